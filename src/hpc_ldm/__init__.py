@@ -1,0 +1,39 @@
+"""Fast surrogates of parameterised, time-dependent PDEs.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from hpc_ldm.data.reader import open_dataset
+    from hpc_ldm.data.trajectory import Trajectory
+    from hpc_ldm.data.writer import write_dataset
+    from hpc_ldm.errors import HpcLdmError
+    from hpc_ldm.evaluation.run import evaluate
+    from hpc_ldm.model.surrogate import load
+    from hpc_ldm.training.run import train
+
+__all__ = ["HpcLdmError", "Trajectory", "evaluate", "load", "open_dataset", "train", "write_dataset"]
+
+# Imported on first use, so that solver ranks and `--help` do not wait for torch.
+_MODULES = {
+    "HpcLdmError": "errors",
+    "Trajectory": "data.trajectory",
+    "evaluate": "evaluation.run",
+    "load": "model.surrogate",
+    "open_dataset": "data.reader",
+    "train": "training.run",
+    "write_dataset": "data.writer",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'hpc_ldm' has no attribute {name!r}")
+    return getattr(_import_module(f"hpc_ldm.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,4 @@
+from hpc_ldm.cli.app import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,40 @@
+"""Results go to standard output, the log to standard error."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from hpc_ldm.evaluation.layout import notes, text_tables
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = record.levelname.lower() + ":" if record.levelno > logging.INFO else time.strftime("%H:%M:%S")
+        # Looked up each time: a progress bar swaps the stream to keep lines above itself.
+        sys.stderr.write(f"{prefix} {self.format(record)}\n")
+
+
+def start_logging(leads: bool) -> None:
+    """Ranks other than the first report only errors."""
+    logger = logging.getLogger("hpc_ldm")
+    logger.handlers = [_Lines()]
+    logger.setLevel(logging.INFO if leads else logging.ERROR)
+
+
+def print_metrics(metrics: dict[str, Any]) -> None:
+    for table in text_tables(metrics):
+        rows = [table.header, *table.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        print(f"\n{table.title}")
+        for first, *others in rows:
+            print("   ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]))
+    print("", *notes(metrics), sep="\n")
+
+
+def print_facts(facts: Iterable[tuple[str, str]]) -> None:
+    rows = list(facts)
+    width = max(len(name) for name, _ in rows)
+    for name, value in rows:
+        print(f"{name:<{width}}  {value}")

@@ -1,0 +1,114 @@
+"""From a preset, a TOML file or a mapping, with `--set` overrides, to validated settings."""
+
+import codecs
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from hpc_ldm.config.schema import SECTIONS, Config
+from hpc_ldm.errors import HpcLdmError, suggestion
+from hpc_ldm.files import PathLike
+
+ConfigSource = PathLike | Mapping[str, Any] | Config | None
+Table = dict[str, Any]
+
+PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
+_LARGEST_FILE = 1_000_000
+
+
+def load_config(source: ConfigSource, overrides: Sequence[str] = ()) -> Config:
+    if isinstance(source, Config):
+        source = source.model_dump()
+    if source is None or isinstance(source, Mapping):
+        origin, table = "the settings", _with_base(dict(source or {}), Path(), ())
+    else:
+        origin, table = str(source), _read(str(source), Path(), ())
+    for override in overrides:
+        table = _merge(table, _parse_override(override))
+    try:
+        return Config.model_validate(_with_problem_defaults(table))
+    except ValidationError as error:
+        where = f"{origin} or --set" if overrides else origin
+        raise HpcLdmError(f"In {where}:\n" + "\n".join(f"  {_explain(e)}" for e in error.errors())) from None
+
+
+def to_toml(config: Config) -> str:
+    return tomli_w.dumps(config.model_dump(exclude_none=True))
+
+
+def _read(name: str, folder: Path, ancestors: tuple[Path, ...]) -> Table:
+    path = PRESETS.get(name, folder / name)
+    if not path.is_file():
+        raise HpcLdmError(f"{str(path)!r} is neither a file nor a preset. {suggestion(name, PRESETS)}")
+    if path.resolve() in ancestors:
+        raise HpcLdmError(f"{path} is its own base. Remove one `base` line.")
+    if path.stat().st_size > _LARGEST_FILE:
+        raise HpcLdmError(f"{path} is larger than 1 MB, so it is no settings file. Give a TOML file.")
+    content = path.read_bytes()
+    encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    try:
+        table = tomllib.loads("\n".join(content.decode(encoding).splitlines()))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise HpcLdmError(f"{path}, line {line}, is not UTF-8 text. Save the file as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise HpcLdmError(f"{path} is not valid TOML: {error}.") from error
+    return _with_base(table, path.parent, (*ancestors, path.resolve()))
+
+
+def _with_base(table: Table, folder: Path, ancestors: tuple[Path, ...]) -> Table:
+    base = table.pop("base", None)
+    return table if base is None else _merge(_read(str(base), folder, ancestors), table)
+
+
+def _with_problem_defaults(table: Table) -> Table:
+    problem = table.get("problem")
+    name = problem.get("name") if isinstance(problem, Mapping) else None
+    if not isinstance(name, str) or name not in PRESETS:
+        return table
+    preset = _read(name, Path(), ())
+    return _merge({section: preset[section] for section in ("problem", "sampling")}, table)
+
+
+def _merge(base: Table, changes: Table) -> Table:
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        merged[key] = {**base[key], **value} if both_tables else value
+    return merged
+
+
+def _parse_override(text: str) -> Table:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    section, dot, key = name.partition(".")
+    if not (equals and dot and value):
+        raise HpcLdmError(f"--set {text!r} is not of the form section.key=value, such as train.steps=500.")
+    try:
+        parsed = tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        # The shell has eaten the quotes of words, and of lists of words.
+        is_list = value.startswith("[") and value.endswith("]")
+        parsed = [word.strip() for word in value[1:-1].split(",")] if is_list else value
+    return {section: {key: parsed}}
+
+
+def _explain(error: ErrorDetails) -> str:
+    place = [str(part) for part in error["loc"]]
+    name = ".".join(place)
+    if error["type"] == "extra_forbidden":
+        keys = [f"{section}.{key}" for section, kind in SECTIONS.items() for key in kind.model_fields]
+        elsewhere = [key for key in keys if key.endswith(f".{place[-1]}")]
+        nearby = [f"{place[0]}.{key}" for key in SECTIONS[place[0]].model_fields] if place[1:] else list(SECTIONS)
+        if elsewhere:
+            return f"{name} is not a setting. Did you mean {elsewhere[0]!r}?"
+        return f"{name} is not a setting. {suggestion(name, nearby)}"
+    if error["type"] == "missing":
+        return f"{name} is missing."
+    if error["type"] == "value_error":
+        return f"[{name}]: {error['msg'].removeprefix('Value error, ')}."
+    return f"{name} = {error['input']!r}: {error['msg']}."

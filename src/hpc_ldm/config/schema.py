@@ -1,0 +1,184 @@
+"""Every setting. docs/settings.md is generated from the descriptions here."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+Scheme = Literal["euler", "midpoint", "ralston2", "ralston4", "rk4"]
+ParameterScale = Literal["linear", "sqrt", "log"]
+Channels = Annotated[int, Field(ge=1, le=1024)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", strict=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+class ProblemSettings(Section):
+    """The full-order model. Settings without a default come from the problem's preset."""
+
+    name: Literal["burgers", "adr"]
+    """The PDE."""
+    nodes: int = Field(ge=3)
+    """Mesh nodes along each side."""
+    steps: int = Field(ge=2)
+    """Backward Euler steps. There is one snapshot more."""
+    final_time: float = Field(gt=0)
+    """T."""
+    train_fraction: float = Field(0.4, gt=0, le=1)
+    """T1 / T. Gradients come from [0, T1] alone."""
+    validation_fraction: float = Field(0.1, ge=0, lt=1)
+    """(T2 - T1) / T. (T1, T2] helps to choose the checkpoint."""
+    tolerance: float = Field(1e-10, gt=0, lt=1)
+    """Newton's residual, relative to the step's right-hand side."""
+    max_iterations: int = Field(25, ge=1)
+    """Newton iterations allowed in one step."""
+
+    @model_validator(mode="after")
+    def _check_fractions(self) -> Self:
+        if self.train_fraction + self.validation_fraction > 1:
+            raise ValueError("train_fraction and validation_fraction add up to more than 1")
+        if round(self.train_fraction * self.steps) < 1:
+            raise ValueError("train_fraction leaves no step to train on")
+        return self
+
+
+class SamplingSettings(Section):
+    """The parameters to solve for. Each list has one entry per parameter."""
+
+    low: list[float]
+    """Lower corner of the training box."""
+    high: list[float]
+    """Upper corner of the training box."""
+    points: list[Annotated[int, Field(ge=2)]]
+    """Equally spaced values along each side of the box. Their grid makes `train` and `val`."""
+    outer_low: list[float]
+    """Lower corner of the box that `extrap` is taken from, outside the training box."""
+    outer_high: list[float]
+    """Upper corner of that box."""
+    interp: int | None = Field(None, ge=0)
+    """How many of the grid's midpoints make `interp`. All of them by default."""
+    extrap: int = Field(ge=0, le=1_000_000)
+    """Size of `extrap`: equally spaced for one parameter, uniformly drawn for several."""
+    validation_share: float = Field(0.2, ge=0, lt=1)
+    """The share of the grid that becomes `val`. Corners stay in `train`."""
+    seed: int = Field(0, ge=0)
+    """Seeds those choices."""
+    shard_size: int = Field(4, ge=1)
+    """Trajectories in a shard: the unit of work of a rank, and the most that it can lose."""
+
+    @model_validator(mode="after")
+    def _check_boxes(self) -> Self:
+        corners = (self.outer_low, self.low, self.high, self.outer_high)
+        if any(len(corner) != len(self.points) for corner in corners):
+            raise ValueError("low, high, points, outer_low and outer_high differ in length")
+        if not all(a <= b < c <= d for a, b, c, d in zip(*corners, strict=True)):
+            raise ValueError("each parameter needs outer_low <= low < high <= outer_high")
+        if self.extrap and (self.outer_low, self.outer_high) == (self.low, self.high):
+            raise ValueError("the outer box is the training box: widen it, or set extrap = 0")
+        return self
+
+
+class ModelSettings(Section):
+    """The network."""
+
+    widths: Annotated[list[Channels], Field(min_length=1, max_length=20)] | None = None
+    """The autoencoder's channels at each level, coarsest first. Each level halves every side of the
+    grid. By default there are enough levels to leave about 16 latent points."""
+    latent_channels: Channels = 1
+    """Channels of the latent state."""
+    channels: Channels = 32
+    """Hidden channels of the latent field."""
+    embedding: Channels = 64
+    """Width of the network that turns time and parameters into the modulation."""
+    scheme: Scheme = "ralston2"
+    """The Runge-Kutta scheme."""
+    time_input: Literal["none", "periodic", "sinusoidal"] = "sinusoidal"
+    """What the field knows of time: nothing (an autonomous problem), the phase within `period`, or the
+    sinusoidal encoding."""
+    period: float | None = Field(None, gt=0)
+    """The forcing's period, in the data's time."""
+    time_scale: float | None = Field(None, gt=0)
+    """The data's time per unit of latent time. By default a tenth of the trained interval."""
+    parameter_input: Literal["scaled", "sinusoidal"] = "scaled"
+    """Each parameter mapped to [-1, 1], or the sinusoidal encoding of that."""
+    parameter_scales: list[ParameterScale] | None = None
+    """The transform of each parameter before that map. Linear by default."""
+    encoding_size: int = Field(8, ge=2, le=256, multiple_of=2)
+    """Sines and cosines per encoded value: the paper's k."""
+    encoding_base: float = Field(2.0, gt=1)
+    """The ratio of successive frequencies: the paper's T_max."""
+
+    @model_validator(mode="after")
+    def _check_period(self) -> Self:
+        if self.time_input == "periodic" and self.period is None:
+            raise ValueError("time_input = 'periodic' needs a period")
+        return self
+
+
+class TrainSettings(Section):
+    """The training recipe."""
+
+    steps: int | None = Field(None, ge=1)
+    """Optimiser steps. Every schedule is a function of these."""
+    minutes: float = Field(5.0, gt=0)
+    """Used only without `steps`: a budget that is turned into steps once, by timing a few."""
+    seed: int = Field(0, ge=0, lt=2**63)
+    """Seeds the weights and the batches."""
+    batch_size: int = Field(16, ge=1, le=65536)
+    """Windows in a step, over all ranks together."""
+    stride: int = Field(1, ge=1)
+    """Training sees every `stride`-th snapshot."""
+    window: int = Field(40, ge=2)
+    """The most snapshots in a window. Each step draws its length from 2 up to this."""
+    window_growth: float = Field(0.3, ge=0, le=1)
+    """The share of the steps over which the longest window grows from 2 to `window`."""
+    initial_share: float = Field(0.1, ge=0, le=1)
+    """The share of windows that start at the initial state, as long rollouts do."""
+    decoded: int = Field(4, ge=0)
+    """Snapshots of a window that enter the loss, stratified at random. 0 takes them all."""
+    substeps: int = Field(1, ge=1, le=1000)
+    """Runge-Kutta steps between two snapshots."""
+    loss: Literal["relative", "squared"] = "relative"
+    """Each snapshot's relative L2 error, or the paper's mean squared error."""
+    consistency: float = Field(0.3, ge=0)
+    """Weight of the distance between a window's last latent state and that snapshot's encoding."""
+    optimizer: Literal["soap", "adam"] = "soap"
+    """SOAP is Adam in the eigenbasis of Shampoo's preconditioner."""
+    learning_rate: float = Field(3e-3, gt=0)
+    """The peak rate. It falls linearly to zero after the warm-up."""
+    warmup: float = Field(0.02, ge=0, lt=1)
+    """The share of the steps over which the rate rises."""
+    weight_decay: float = Field(0.0, ge=0)
+    """Decoupled weight decay."""
+    validations: int = Field(20, ge=1)
+    """How often in a run the model is validated and a checkpoint written."""
+    patience: int = Field(10, ge=0)
+    """Stop after this many validations without a new best. 0 never stops early."""
+
+
+class Config(Section):
+    problem: ProblemSettings | None = None
+    sampling: SamplingSettings | None = None
+    model: ModelSettings = ModelSettings()
+    train: TrainSettings = TrainSettings()
+
+
+SECTIONS: dict[str, type[Section]] = {
+    "problem": ProblemSettings,
+    "sampling": SamplingSettings,
+    "model": ModelSettings,
+    "train": TrainSettings,
+}
+
+
+def differences(before: BaseModel, now: BaseModel) -> list[str]:
+    """One phrase for each setting that differs, such as `train.seed was 0 and is 1`."""
+    old, new = _flatten(before), _flatten(now)
+    return [f"{key} was {old.get(key)} and is {new.get(key)}" for key in old | new if old.get(key) != new.get(key)]
+
+
+def _flatten(settings: BaseModel) -> dict[str, object]:
+    sections = {name: values for name, values in settings if isinstance(values, Section)}
+    return {f"{name}.{key}": value for name, values in sections.items() for key, value in values}

@@ -1,0 +1,1 @@
+"""Sharded HDF5 datasets. docs/formats.md gives the layout."""

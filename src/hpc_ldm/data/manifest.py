@@ -1,0 +1,80 @@
+"""The manifest, which is written last and makes a folder a dataset."""
+
+import hashlib
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.files import Record, parse_record, sha256, write_atomically
+
+MANIFEST_NAME = "manifest.json"
+PLAN_NAME = "plan.json"  # stands in while `generate` is at work
+
+
+class StoredFile(Record):
+    file: Annotated[str, Field(pattern=r"^\w[\w.-]*$")]
+    size: int
+    sha256: str
+
+    @staticmethod
+    def of(path: Path) -> "StoredFile":
+        return StoredFile(file=path.name, size=path.stat().st_size, sha256=sha256(path))
+
+    def fault(self, folder: Path, thorough: bool) -> str | None:
+        path = folder / self.file
+        if not path.is_file():
+            return f"{path} is missing"
+        if (size := path.stat().st_size) != self.size:
+            return f"{path} {'is truncated' if size < self.size else 'has grown'}: {size} bytes, not {self.size}"
+        if thorough and sha256(path) != self.sha256:
+            return f"{path} is damaged: its checksum does not match"
+        return None
+
+
+class Shard(StoredFile):
+    trajectories: tuple[int, ...]
+    solver: str | None = None
+
+
+class Manifest(Record):
+    format_version: int = 1
+    space: tuple[int, ...]
+    fields: tuple[str, ...]
+    parameters: tuple[str, ...]
+    train_until: float | None = None
+    validate_until: float | None = None
+    splits: dict[str, tuple[int, ...]]
+    shards: tuple[Shard, ...]
+    coords: StoredFile | None = None
+    provenance: dict[str, Any]
+
+    @model_validator(mode="after")
+    def _check_splits(self) -> Self:
+        stored = {number for shard in self.shards for number in shard.trajectories}
+        listed = [number for numbers in self.splits.values() for number in numbers]
+        if len(set(listed)) < len(listed) or not stored.issuperset(listed):
+            raise ValueError("a trajectory is in two splits or in no shard")
+        return self
+
+    def files(self) -> list[StoredFile]:
+        return [*self.shards, *([self.coords] if self.coords else [])]
+
+    def fingerprint(self) -> str:
+        """Equal for equal data, whenever and wherever it was written."""
+        return hashlib.sha256(self.model_dump_json(exclude={"provenance"}).encode()).hexdigest()
+
+    def write(self, folder: Path) -> None:
+        write_atomically(folder / MANIFEST_NAME, self.model_dump_json(indent=1))
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / MANIFEST_NAME
+    if path.is_file():
+        return parse_record(Manifest, path.read_bytes(), path)
+    if (folder / PLAN_NAME).exists():
+        raise HpcLdmError(f"The dataset in {folder} is unfinished. Run the same `generate` again to resume it.")
+    inner = folder / "data"
+    hint = f"Did you mean {inner}?" if (inner / MANIFEST_NAME).exists() else "Make one with `hpc-ldm generate`."
+    raise HpcLdmError(f"There is no dataset at {folder}: {MANIFEST_NAME} is missing. {hint}")

@@ -1,0 +1,27 @@
+"""Which parameters validate, and which times belong to which interval."""
+
+import numpy as np
+
+from hpc_ldm.data.manifest import Manifest
+
+
+def choose_validation(mu: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """A seeded mask over the rows of mu that leaves the ends and corners of the range to training."""
+    varied = mu[:, np.ptp(mu, axis=0) > 0]
+    protected = np.zeros(len(mu), dtype=bool)
+    if varied.size:
+        corners = np.flatnonzero(((varied == varied.min(0)) | (varied == varied.max(0))).all(1))
+        protected[corners[np.unique(varied[corners], axis=0, return_index=True)[1]]] = True
+        protected[varied.argmin(0)] = protected[varied.argmax(0)] = True
+    count = min(max(round(share * len(mu)), int(share > 0)), len(mu) - 1)
+    chosen = np.random.default_rng(seed).permutation(np.flatnonzero(~protected))[:count]
+    return np.isin(np.arange(len(mu)), chosen)
+
+
+def intervals(manifest: Manifest, t: np.ndarray) -> dict[str, range]:
+    """The snapshots in [0, T1], (T1, T2] and (T2, T]. A dataset without T1 is all training interval."""
+    first, second = (
+        len(t) if end is None else int(np.searchsorted(t, end, side="right"))
+        for end in (manifest.train_until, manifest.validate_until)
+    )
+    return {"train": range(first), "validation": range(first, second), "extrapolation": range(second, len(t))}

@@ -1,0 +1,65 @@
+"""One simulation, and the checks that it passes on its way in."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_ldm.errors import HpcLdmError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trajectory:
+    """Snapshots `u` (time, *space, field) at increasing times `t` (time,), for the parameters `mu` (parameter,)."""
+
+    t: np.ndarray
+    mu: np.ndarray
+    u: np.ndarray
+
+
+def real_array(values: Any, name: str, dtype: type[np.floating]) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise HpcLdmError(f"{name} is not an array of numbers: {error}") from error
+    if array.dtype.kind not in "fiub":
+        raise HpcLdmError(f"{name} holds values of type {array.dtype}. Give real numbers.")
+    if np.ma.is_masked(values):
+        raise HpcLdmError(f"{name} has masked entries. Fill them with numbers.")
+    with np.errstate(over="ignore"):
+        converted = array.astype(dtype, copy=False)
+    if not np.isfinite(converted).all():
+        place = np.unravel_index(np.argmin(np.isfinite(converted)), array.shape)
+        index = f"[{', '.join(map(str, place))}]" if place else ""
+        raise HpcLdmError(f"{name}{index} is {array[place]}. Every value must be finite as {converted.dtype}.")
+    return converted
+
+
+def check_times(t: np.ndarray, name: str) -> None:
+    stalls = np.flatnonzero(np.diff(t) <= 0)
+    if len(stalls):
+        i = stalls[0]
+        raise HpcLdmError(
+            f"{name} does not increase: t[{i}] = {t[i]:.12g} is followed by t[{i + 1}] = {t[i + 1]:.12g}. "
+            "Sort the times and drop repeats; keep them in float64 if they are close together."
+        )
+
+
+def checked(trajectory: Trajectory, name: str) -> Trajectory:
+    """In the types that a shard stores."""
+    if not isinstance(trajectory, Trajectory):
+        raise HpcLdmError(f"{name} is a {type(trajectory).__name__}. Give hpc_ldm.Trajectory(t=..., mu=..., u=...).")
+    t = real_array(trajectory.t, f"{name}: t", np.float64)
+    mu = np.atleast_1d(real_array([] if trajectory.mu is None else trajectory.mu, f"{name}: mu", np.float64))
+    u = real_array(trajectory.u, f"{name}: u", np.float32)
+    if t.ndim != 1 or len(t) < 2:
+        raise HpcLdmError(f"{name}: t has shape {t.shape}. It must be (time,), with two times or more.")
+    if mu.ndim != 1:
+        raise HpcLdmError(f"{name}: mu has shape {mu.shape}. It must be (parameter,).")
+    if not 3 <= u.ndim <= 5 or len(u) != len(t) or 0 in u.shape:
+        raise HpcLdmError(
+            f"{name}: u has shape {u.shape}. It must be (time, *space, field), with {len(t)} times and 1 to 3 "
+            "axes of space. A single field needs its axis too: u[..., None]."
+        )
+    check_times(t, f"{name}: t")
+    return Trajectory(t=t, mu=mu, u=u)

@@ -1,0 +1,80 @@
+"""`doctor`: tries each part of the installation."""
+
+import platform
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.metadata import version
+from importlib.util import find_spec
+from typing import Literal
+
+import numpy as np
+import torch
+
+from hpc_ldm.config.loading import load_config
+from hpc_ldm.fom.problems import PROBLEMS
+from hpc_ldm.fom.ranks import mpi_library
+from hpc_ldm.fom.solver import Solver, default_library
+from hpc_ldm.kernels import cpu, native
+from hpc_ldm.kernels.self_check import TOLERANCE, largest_difference
+
+Status = Literal["ok", "absent", "FAILED"]
+Verdict = tuple[Status, str]
+
+
+@dataclass(frozen=True)
+class Finding:
+    subject: str
+    status: Status
+    detail: str
+
+
+def examine() -> list[Finding]:
+    checks = {"versions": _versions, "CPU kernels": _cpu_kernels, "GPU": _gpu, "MPI": _mpi, "PETSc": _petsc}
+    return [Finding(subject, *_attempt(check)) for subject, check in checks.items()]
+
+
+def _attempt(check: Callable[[], Verdict]) -> Verdict:
+    try:
+        return check()
+    except Exception as error:  # reporting it is the point, and the other checks still run
+        return "FAILED", f"{type(error).__name__}: {error}"
+
+
+def _versions() -> Verdict:
+    libraries = (f"{name} {version(name)}" for name in ("hpc-ldm", "torch", "numpy", "scipy", "h5py"))
+    return "ok", ", ".join([f"Python {platform.python_version()}", *libraries])
+
+
+def _cpu_kernels() -> Verdict:
+    if reason := cpu.unsupported(torch.empty(0, 16, 1)):
+        return "FAILED", reason
+    name, difference = native.chosen_instructions(), largest_difference(cpu.rollout, cpu.coder)
+    threads = f"{torch.get_num_threads()} thread(s)" if native.build(name).threaded else "one thread (no OpenMP)"
+    return "ok" if difference < TOLERANCE else "FAILED", f"{name}, {threads}, {difference:.1e} from the reference"
+
+
+def _gpu() -> Verdict:
+    if not torch.cuda.is_available():
+        return "absent", "PyTorch sees none"
+    return "ok", f"{torch.cuda.device_count()} x {torch.cuda.get_device_name()}"
+
+
+def _mpi() -> Verdict:
+    if not find_spec("mpi4py"):
+        return "absent", "`make install` adds it; `generate --workers N` needs none"
+    return "ok", f"{mpi_library()}; mpiexec is {shutil.which('mpiexec') or 'not on the PATH'}"
+
+
+def _petsc() -> Verdict:
+    if default_library() != "petsc":
+        return "absent", "`make install` adds it; the SciPy solver runs in its place"
+    differences = []
+    for name, problem in PROBLEMS.items():
+        config = load_config(name, ["problem.nodes=16", "problem.steps=10", "problem.final_time=1"])
+        assert config.problem and config.sampling
+        mu = np.array(config.sampling.high)
+        petsc, scipy = (Solver(problem, config.problem, library).solve(mu).u for library in ("petsc", "scipy"))
+        differences.append(float(np.linalg.norm(petsc - scipy) / np.linalg.norm(scipy)))
+    status: Status = "ok" if max(differences) < 1e-6 else "FAILED"
+    return status, f"petsc4py {version('petsc4py')}, {max(differences):.1e} from the SciPy solver"

@@ -1,0 +1,18 @@
+"""The errors that users are meant to see."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class HpcLdmError(ValueError):
+    """Something that the user can put right. The message names the cause and the remedy."""
+
+
+class DamagedFileError(HpcLdmError):
+    """A file that is not as it was written."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    options = sorted(choices)
+    close = get_close_matches(word, options, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(options)}."

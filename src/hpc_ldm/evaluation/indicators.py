@@ -1,0 +1,35 @@
+"""The error of single snapshots. The paper's other indicators are means and maxima of these."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+def relative_error(truth: np.ndarray, prediction: np.ndarray) -> np.ma.MaskedArray:
+    """|u - û| / |u| for each snapshot of (time, ...). It is undefined, and masked, where |u| is zero."""
+    size = _norms(truth)
+    return np.ma.masked_array(_norms(truth - prediction) / np.where(size > 0, size, 1), mask=size == 0)
+
+
+def pointwise_error(truth: np.ndarray, prediction: np.ndarray) -> np.ma.MaskedArray:
+    """|u(x) - û(x)| / |u| at each point, so that its norm is `relative_error`."""
+    size = np.broadcast_to(_norms(truth).reshape(-1, *[1] * (truth.ndim - 1)), truth.shape)
+    return np.ma.masked_array(np.abs(truth - prediction) / np.where(size > 0, size, 1), mask=size == 0)
+
+
+def _norms(snapshots: np.ndarray) -> np.ndarray:
+    rows = snapshots.reshape(len(snapshots), -1)
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
+
+
+@dataclass
+class Mean:
+    """Over every snapshot added, whichever trajectory it is from."""
+
+    total: float = 0.0
+    count: int = 0
+
+    def add(self, errors: np.ma.MaskedArray) -> None:
+        defined = errors.compressed()
+        self.total += float(defined.sum())
+        self.count += len(defined)

@@ -1,0 +1,84 @@
+"""The paper's long-term and short-term tables, gathered one trajectory at a time."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_ldm.data.reader import Store
+from hpc_ldm.data.splits import intervals
+from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.evaluation.indicators import Mean, relative_error
+from hpc_ldm.model.surrogate import Surrogate
+from hpc_ldm.progress import progress
+
+WINDOW_LENGTHS = (20, 40, 80)
+_STARTS = 4
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Of one trajectory."""
+
+    rollout: np.ma.MaskedArray  # (time,)
+    windows: dict[tuple[str, int], np.ma.MaskedArray]  # by interval and length
+
+
+def measure(model: Surrogate, store: Store) -> dict[str, Any]:
+    splits = {name: numbers for name, numbers in store.manifest.splits.items() if numbers}
+    means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
+    zero_snapshots = dict.fromkeys(splits, 0)
+    trajectories: dict[str, list[dict[str, Any]]] = {name: [] for name in splits}
+    with progress("Evaluating", sum(map(len, splits.values()))) as advance:
+        for split, number in ((split, number) for split, numbers in splits.items() for number in numbers):
+            trajectory = store.read(number)
+            spans = intervals(store.manifest, trajectory.t)
+            errors = _errors(model, trajectory, spans, np.random.default_rng(number))
+            # The paper's "train" row is every parameter of the training grid.
+            for row in ("train", "val") if split == "val" else (split,):
+                for name, span in {**spans, "all": range(len(trajectory.t))}.items():
+                    means["long_term", row, name].add(errors.rollout[span.start : span.stop])
+                for (name, length), values in errors.windows.items():
+                    means["short_term", row, name, str(length)].add(values)
+            defined = errors.rollout.compressed()
+            zero_snapshots[split] += len(errors.rollout) - len(defined)
+            if len(defined):
+                summary = {"mean": _finite(defined.mean()), "largest": _finite(defined.max())}
+                trajectories[split].append({"mu": trajectory.mu.tolist(), **summary})
+            advance(1)
+    return {**_nested(means), "zero_snapshots": zero_snapshots, "trajectories": trajectories}
+
+
+def window_starts(span: range, length: int, random: np.random.Generator) -> np.ndarray:
+    """Windows lie wholly inside the interval, and start after the initial state."""
+    first, last = max(span.start, 1), span.stop - length
+    return random.integers(first, last, _STARTS, endpoint=True) if first <= last else np.empty(0, int)
+
+
+def _errors(model: Surrogate, trajectory: Trajectory, spans: dict[str, range], random: np.random.Generator) -> Errors:
+    t, mu, u = trajectory.t, trajectory.mu, trajectory.u
+    windows = {}
+    for name, span in spans.items():
+        for length in WINDOW_LENGTHS:
+            snapshots = window_starts(span, length, random)[:, None] + np.arange(length)
+            if len(snapshots):
+                prediction = model.predict(u[snapshots[:, 0]], t[snapshots], mu)
+                windows[name, length] = relative_error(u[snapshots.ravel()], prediction.reshape(-1, *u.shape[1:]))
+    return Errors(relative_error(u, model.predict(u[0], t, mu)), windows)
+
+
+def _nested(means: dict[tuple[str, ...], Mean]) -> dict[str, Any]:
+    tables: dict[str, Any] = {"long_term": {}, "short_term": {}}
+    for (*path, last), mean in means.items():
+        if mean.count:
+            table = tables
+            for key in path:
+                table = table.setdefault(key, {})
+            table[last] = _finite(mean.total / mean.count)
+    return tables
+
+
+def _finite(value: float) -> float | None:
+    """JSON has no NaN."""
+    return float(value) if np.isfinite(value) else None

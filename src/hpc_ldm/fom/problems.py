@@ -1,0 +1,84 @@
+"""The PDEs, each stated once for both solvers."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from hpc_ldm.fom.elements import Elements, apply
+
+
+class Problem(ABC):
+    """du/dt + R(u, t; mu) = 0 with natural boundary conditions, given by R's weak form on each cell."""
+
+    bounds: ClassVar[tuple[tuple[float, float], ...]]
+    parameters: ClassVar[tuple[str, ...]]
+    positive: ClassVar[tuple[str, ...]] = ()  # the parameters without which it is ill-posed
+    fields: ClassVar[tuple[str, ...]] = ("u",)
+    linear: ClassVar[bool] = False  # R is affine in u
+    period: ClassVar[float | None] = None  # of a linear problem's Jacobian, whose factors are then reused
+
+    def __init__(self, elements: Elements, mu: np.ndarray) -> None:
+        self.elements, self.mu = elements, mu
+
+    @abstractmethod
+    def initial(self, x: np.ndarray) -> np.ndarray:
+        """Points (dimension, node) to values (field, node)."""
+
+    @abstractmethod
+    def residual(self, u: np.ndarray, t: float) -> np.ndarray:
+        """(field, corner, cell), like u."""
+
+    @abstractmethod
+    def jacobian(self, u: np.ndarray, t: float) -> np.ndarray:
+        """(field, corner, field, corner, cell). One field may leave out the field axes."""
+
+
+class Burgers(Problem):
+    """u_t - nu u_xx + u u_x = 0"""
+
+    bounds = ((-10.0, 10.0),)
+    parameters = positive = ("nu",)
+
+    def __init__(self, elements: Elements, mu: np.ndarray) -> None:
+        super().__init__(elements, mu)
+        self.diffusion = mu[0] * elements.stiffness
+
+    def initial(self, x: np.ndarray) -> np.ndarray:
+        return np.exp(-(x**2))
+
+    def residual(self, u: np.ndarray, t: float) -> np.ndarray:
+        return apply(self.diffusion, u) + apply(self.elements.mass, u) * self.elements.gradient(u[0])
+
+    def jacobian(self, u: np.ndarray, t: float) -> np.ndarray:
+        mass, basis_slope = self.elements.mass, self.elements.basis_gradient[0]
+        return self.diffusion + mass * self.elements.gradient(u[0]) + apply(mass, u[0])[:, None] * basis_slope
+
+
+class AdvectionDiffusionReaction(Problem):
+    """u_t - div(mu_1 grad u) + (cos t, sin t) . grad u + u = 10 exp(-|x - (mu_2, mu_3)|^2 / 0.07^2)"""
+
+    bounds = ((0.0, 1.0), (0.0, 1.0))
+    parameters = ("diffusivity", "source_x", "source_y")
+    positive = ("diffusivity",)
+    linear = True
+    period = 2 * math.pi
+
+    def __init__(self, elements: Elements, mu: np.ndarray) -> None:
+        super().__init__(elements, mu)
+        self.diffusion_reaction = mu[0] * elements.stiffness + elements.mass
+        self.source = elements.load(lambda x: 10 * np.exp(-((x[0] - mu[1]) ** 2 + (x[1] - mu[2]) ** 2) / 0.07**2))
+
+    def initial(self, x: np.ndarray) -> np.ndarray:
+        return np.zeros_like(x[:1])
+
+    def residual(self, u: np.ndarray, t: float) -> np.ndarray:
+        return apply(self.jacobian(u, t), u) - self.source
+
+    def jacobian(self, u: np.ndarray, t: float) -> np.ndarray:
+        along_x, along_y = self.elements.advection
+        return self.diffusion_reaction + math.cos(t) * along_x + math.sin(t) * along_y
+
+
+PROBLEMS: dict[str, type[Problem]] = {"burgers": Burgers, "adr": AdvectionDiffusionReaction}

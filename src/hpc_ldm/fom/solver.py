@@ -1,0 +1,98 @@
+"""Backward Euler, over either solver library."""
+
+import math
+from collections.abc import Iterator
+from importlib.util import find_spec
+
+import numpy as np
+
+from hpc_ldm.config.schema import ProblemSettings
+from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.fom.algebra import Algebra, Factors, NotConvergedError
+from hpc_ldm.fom.assembly import Assembly, Step
+from hpc_ldm.fom.elements import Elements
+from hpc_ldm.fom.problems import Problem
+from hpc_ldm.fom.scipy_algebra import ScipyAlgebra
+
+_KEPT_FACTOR_BYTES = 512 * 2**20
+_INSTALL_PETSC = "Run `make install`, or `pip install '.[petsc]'`, or use --solver scipy."
+
+
+def default_library() -> str:
+    return "petsc" if find_spec("petsc4py") and find_spec("mpi4py") else "scipy"
+
+
+def algebra_of(library: str) -> type[Algebra]:
+    if library == "scipy":
+        return ScipyAlgebra
+    try:
+        from hpc_ldm.fom.petsc_algebra import PetscAlgebra
+    except (ImportError, RuntimeError) as error:
+        raise HpcLdmError(f"PETSc does not load ({error}). {_INSTALL_PETSC}") from error
+    return PetscAlgebra
+
+
+def snapshot_times(settings: ProblemSettings) -> np.ndarray:
+    return np.linspace(0, settings.final_time, settings.steps + 1)
+
+
+class Solver:
+    def __init__(self, problem: type[Problem], settings: ProblemSettings, library: str) -> None:
+        self._kind, self._settings = problem, settings
+        self._elements = Elements.uniform(problem.bounds, settings.nodes)
+        self._assembly = Assembly(self._elements, len(problem.fields))
+        self._algebra = algebra_of(library)(self._assembly)
+        self._t = snapshot_times(settings)
+        self._dt = settings.final_time / settings.steps
+
+    def solve(self, mu: np.ndarray, dtype: type[np.floating] = np.float32) -> Trajectory:
+        """Solves in float64 and stores as `dtype`."""
+        kind, t = self._kind, self._t
+        problem = kind(self._elements, mu)
+        u = np.empty((len(t), self._assembly.size), dtype)
+        u[0] = initial = problem.initial(self._elements.points).T.ravel()
+        states = (self._linear_steps if kind.linear else self._newton_steps)(problem, initial)
+        for index in range(1, len(t)):
+            try:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    u[index] = next(states)
+                if not np.isfinite(u[index]).all():
+                    raise NotConvergedError("the solution is not finite")
+            except NotConvergedError as error:
+                values = ", ".join(f"{name} = {value:g}" for name, value in zip(kind.parameters, mu, strict=True))
+                raise HpcLdmError(
+                    f"The solver did not converge for {values} at step {index} (t = {t[index]:g}): {error}. "
+                    "Raise problem.steps, problem.max_iterations or problem.tolerance."
+                ) from error
+        return Trajectory(t=t, mu=mu, u=u.reshape(len(t), *[self._settings.nodes] * len(kind.bounds), -1))
+
+    def _newton_steps(self, problem: Problem, state: np.ndarray) -> Iterator[np.ndarray]:
+        limits = self._settings.tolerance, self._settings.max_iterations
+        before = earlier = state
+        for t in self._t[1:]:
+            step = Step(problem, self._assembly, state, t, self._dt)
+            try:
+                # From a quadratic extrapolation, one iteration is usually enough.
+                new = self._algebra.newton(step, 3 * (state - before) + earlier, *limits)
+            except NotConvergedError:
+                new = self._algebra.newton(step, state, *limits)
+            earlier, before, state = before, state, new
+            yield state
+
+    def _linear_steps(self, problem: Problem, state: np.ndarray) -> Iterator[np.ndarray]:
+        cycle = self._steps_per_period(problem)
+        kept: dict[int, Factors] = {}
+        for index, t in enumerate(self._t[1:]):
+            step = Step(problem, self._assembly, state, t, self._dt)
+            factors = kept.get(index % cycle) or self._algebra.factorise(step.jacobian(state))
+            comes_again = index < min(cycle, self._settings.steps - cycle)
+            if comes_again and (len(kept) + 1) * factors.size <= _KEPT_FACTOR_BYTES:
+                kept[index] = factors
+            state = state - factors.solve(step.residual(state))
+            yield state
+
+    def _steps_per_period(self, problem: Problem) -> int:
+        """The whole run, unless the period is a whole number of steps."""
+        steps = (problem.period or 0) / self._dt
+        return round(steps) if steps and math.isclose(steps, round(steps), rel_tol=1e-12) else self._settings.steps

@@ -1,0 +1,1 @@
+"""The fused operations. Each has one signature and several back ends; `reference` is the definition."""

@@ -1,0 +1,92 @@
+// Convolution weights, packed in the order in which the tiles read them.
+#pragma once
+
+#include "image.hpp"
+
+namespace {
+
+// Filters have 3 taps along each axis of the grid, or 1.
+struct FilterShape {
+  int outputs, inputs, rows, columns;
+
+  static FilterShape stencil(int outputs, int inputs, Grid grid) {
+    return {outputs, inputs, grid.dimension == 2 ? 3 : 1, 3};
+  }
+  static FilterShape pointwise(int outputs, int inputs) { return {outputs, inputs, 1, 1}; }
+
+  FilterShape adjoint() const { return {inputs, outputs, rows, columns}; }
+  Index weights() const { return Index{outputs} * inputs * rows * columns; }
+  int inputs_in(int block) const { return std::min(kLanes, inputs - block * kLanes); }
+};
+
+// Vec[output block][input block][row][input lane][column]. The same type accumulates a gradient.
+class Filter : public FilterShape {
+ public:
+  Filter() = default;
+  explicit Filter(FilterShape shape) : FilterShape(shape), packed_(blocks_of(outputs) * block_stride()) {}
+
+  // From PyTorch's float[output][input][row][column].
+  static Filter of(FilterShape shape, const float* weights) {
+    Filter filter(shape);
+    filter.each_vector<false>([&](Vec& v, Index first, Index stride, int lanes) {
+      for (int lane = 0; lane < lanes; ++lane) v[lane] = weights[first + lane * stride];
+    });
+    return filter;
+  }
+
+  // The filter that carries gradients back through those weights: transposed and mirrored.
+  static Filter adjoint_of(FilterShape shape, const float* weights) {
+    Filter filter(shape.adjoint());
+    filter.each_vector<true>([&](Vec& v, Index first, Index stride, int lanes) {
+      for (int lane = 0; lane < lanes; ++lane) v[lane] = weights[first + lane * stride];
+    });
+    return filter;
+  }
+
+  // The inverse of `of`, or of `adjoint_of`.
+  template <bool Adjoint = false>
+  void unpack(float* weights) {
+    each_vector<Adjoint>([&](Vec& v, Index first, Index stride, int lanes) {
+      for (int lane = 0; lane < lanes; ++lane) weights[first + lane * stride] = v[lane];
+    });
+  }
+
+  void operator+=(const Filter& other) {
+    for (std::size_t i = 0; i < packed_.size(); ++i) packed_[i] += other.packed_[i];
+  }
+
+  Index block_stride() const { return Index{inputs} * rows * columns; }
+  const Vec* at(int output_block, int input_block, int row) const {
+    return packed_.data() + offset(output_block, input_block, row);
+  }
+  Vec* at(int output_block, int input_block, int row) {
+    return packed_.data() + offset(output_block, input_block, row);
+  }
+
+ private:
+  Buffer packed_;
+
+  Index offset(int output_block, int input_block, int row) const {
+    return output_block * block_stride() + (Index{input_block} * kLanes * rows + row * inputs_in(input_block)) * columns;
+  }
+
+  // Visits each vector with the place of its first lane among PyTorch's weights, and the lanes' stride.
+  template <bool Adjoint, class Visit>
+  void each_vector(Visit visit) {
+    const Index taps = rows * columns;
+    const Index output_stride = Adjoint ? taps : inputs * taps;
+    const Index input_stride = Adjoint ? outputs * taps : taps;
+    Vec* v = packed_.data();
+    for (int output = 0; output < outputs; output += kLanes)
+      for (int block = 0; block < blocks_of(inputs); ++block)
+        for (int row = 0; row < rows; ++row)
+          for (int lane = 0; lane < inputs_in(block); ++lane)
+            for (int column = 0; column < columns; ++column) {
+              const Index tap = row * columns + column;
+              const Index first = output * output_stride + (block * kLanes + lane) * input_stride;
+              visit(*v++, first + (Adjoint ? taps - 1 - tap : tap), output_stride, std::min(kLanes, outputs - output));
+            }
+  }
+};
+
+}  // namespace

@@ -1,0 +1,54 @@
+// An image is Vec[block][y][x]: each vector holds kLanes channels of one position, unused lanes zero.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "simd.hpp"
+
+namespace {
+
+using Buffer = std::vector<Vec>;
+
+// A 1D grid is one row, and its filters have one row of taps.
+struct Grid {
+  int dimension, height, width;
+
+  Index size() const { return Index{height} * width; }
+  Index vectors(int channels) const { return size() * blocks_of(channels); }
+  Grid halved() const { return {dimension, dimension == 2 ? height / 2 : 1, width / 2}; }
+  Grid doubled() const { return {dimension, dimension == 2 ? height * 2 : 1, width * 2}; }
+};
+
+// From float[position][channel], the layout of the tensors that callers pass.
+inline void spread(const float* source, int channels, Grid grid, Vec* image) {
+  const Index size = grid.size();
+  for (int channel = 0; channel < channels; ++channel) {
+    float* lane = floats(image + channel / kLanes * size) + channel % kLanes;
+    for (Index p = 0; p < size; ++p) lane[p * kLanes] = source[p * channels + channel];
+  }
+}
+
+inline void add_block_sums(const Vec* image, int channels, Grid grid, Vec* sums) {
+  for (int block = 0; block < blocks_of(channels); ++block, image += grid.size()) {
+    Vec partial[4] = {};
+    Index p = 0;
+    for (; p + 4 <= grid.size(); p += 4) UNROLL for (int i = 0; i < 4; ++i) partial[i] += image[p + i];
+    for (; p < grid.size(); ++p) partial[0] += image[p];
+    sums[block] += (partial[0] + partial[1]) + (partial[2] + partial[3]);
+  }
+}
+
+inline void add_channel_sums(const float* source, int channels, Grid grid, float* sums) {
+  for (int channel = 0; channel < channels; ++channel) {
+    float sum = 0;
+    for (Index p = 0; p < grid.size(); ++p) sum += source[p * channels + channel];
+    sums[channel] += sum;
+  }
+}
+
+inline void prefetch(const Vec* vectors, Index count) {
+  for (Index i = 0; i < count; i += 64 / sizeof(Vec)) __builtin_prefetch(vectors + i, 0, 2);
+}
+
+}  // namespace

@@ -1,0 +1,194 @@
+// The Python bindings. This file is built once per instruction set, each time as a module of its own,
+// so that the linker can never hand an older processor a newer instruction.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <stdexcept>
+#include <string>
+
+#include "coder.hpp"
+#include "parallel.hpp"
+#include "rollout.hpp"
+
+namespace nb = nanobind;
+
+namespace {
+
+using Input = nb::ndarray<const float, nb::c_contig, nb::device::cpu>;
+using Output = nb::ndarray<float, nb::c_contig, nb::device::cpu>;
+
+// kernels/shapes.py explains bad shapes to the caller. These checks are the last guard of memory.
+void require(bool condition, const char* what) {
+  if (!condition) throw std::invalid_argument(std::string("the CPU kernel was given a bad ") + what);
+}
+
+template <class Array>
+auto* sized(const Array& array, Index size, const char* what) {
+  require(static_cast<Index>(array.size()) == size, what);
+  return array.data();
+}
+
+// A tape's array is `batch` tapes, or empty for none.
+template <class Array>
+Vec* tapes(const Array& array, Index vectors) {
+  if (array.size() == 0) return nullptr;
+  const auto address = reinterpret_cast<std::uintptr_t>(sized(array, vectors * kLanes, "tape"));
+  require(address % alignof(Vec) == 0, "tape alignment");
+  return reinterpret_cast<Vec*>(address);
+}
+
+// Of float[batch][*grid][channel].
+template <class Array>
+Grid grid_of(const Array& array) {
+  require(array.ndim() == 3 || array.ndim() == 4, "number of axes");
+  for (std::size_t axis = 1; axis < array.ndim(); ++axis)
+    require(array.shape(axis) > 0 && array.shape(axis) < (1 << 24), "axis length");
+  const int dimension = static_cast<int>(array.ndim()) - 2;
+  return {dimension, dimension == 2 ? static_cast<int>(array.shape(1)) : 1, static_cast<int>(array.shape(dimension))};
+}
+
+template <class Array>
+int channels_of(const Array& array) { return static_cast<int>(array.shape(array.ndim() - 1)); }
+
+template <class Array>
+RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modulation, const std::vector<float>& tableau) {
+  const Grid grid = grid_of(start);
+  require(dt.ndim() == 2 && dt.shape(0) == start.shape(0), "array of steps");
+  require(modulation.ndim() == 6 && channels_of(modulation) > 0, "modulation");
+  int stages = 1;
+  while (stages * (stages + 1) < static_cast<Index>(tableau.size())) ++stages;
+  require(stages * (stages + 1) == static_cast<Index>(tableau.size()), "tableau");
+  const bool steady = modulation.shape(1) == 1 && modulation.shape(2) == 1;
+  RolloutPlan plan{{grid, channels_of(start), channels_of(modulation)}, static_cast<Index>(dt.shape(1)), stages, tableau, steady};
+  sized(modulation, start.shape(0) * plan.modulation_size(), "modulation");
+  return plan;
+}
+
+void rollout(Input start, Input dt, Input modulation, Input weights, std::vector<float> tableau, Output path,
+             Output tape, int threads) {
+  require(threads > 0, "thread count");
+  const RolloutPlan plan = rollout_plan(start, dt, modulation, tableau);
+  const Index batch = start.shape(0);
+  const PackedLayers layers = pack_forward(plan.field.layers, sized(weights, plan.field.weights.used, "weight vector"));
+  float* const paths = sized(path, batch * plan.path_size(), "path");
+  Vec* const records = tapes(tape, batch * plan.tape_size());
+  const nb::gil_scoped_release unlocked;
+  const auto task = [&](Rollout& worker, Index i) {
+    worker.run(start.data() + i * plan.field.state_size(), dt.data() + i * plan.steps,
+               modulation.data() + i * plan.modulation_size(), paths + i * plan.path_size(),
+               records ? records + i * plan.tape_size() : nullptr);
+  };
+  for_each_sample<Rollout>(batch, threads, task, plan, layers);
+}
+
+void rollout_backward(Input dt, Input modulation, Input weights, std::vector<float> tableau, Input path, Input tape,
+                      Input path_gradient, Output start_gradient, Output dt_gradient, Output modulation_gradient,
+                      Output weight_gradient, int threads) {
+  require(threads > 0, "thread count");
+  const RolloutPlan plan = rollout_plan(start_gradient, dt, modulation, tableau);
+  const Index batch = start_gradient.shape(0), steps = plan.steps, path_size = plan.path_size();
+  const Index modulation_size = plan.modulation_size();
+  sized(weights, plan.field.weights.used, "weight vector");
+  sized(weight_gradient, weights.size(), "weight gradient");
+  sized(path, batch * path_size, "path");
+  sized(path_gradient, path.size(), "path gradient");
+  sized(dt_gradient, dt.size(), "step gradient");
+  sized(modulation_gradient, modulation.size(), "modulation gradient");
+  const Vec* const records = tapes(tape, batch * plan.tape_size());
+  require(records || batch * steps == 0, "tape");
+  const nb::gil_scoped_release unlocked;
+  const Packed first_layer = Packed::forward(plan.field.layers[0], weights.data());
+  const std::vector<Filter> adjoints = pack_backward(plan.field.layers, weights.data());
+  const auto task = [&](RolloutAdjoint& worker, Index i) {
+    worker.run(dt.data() + i * steps, modulation.data() + i * modulation_size, path.data() + i * path_size,
+               records + i * plan.tape_size(), path_gradient.data() + i * path_size,
+               start_gradient.data() + i * plan.field.state_size(), dt_gradient.data() + i * steps,
+               modulation_gradient.data() + i * modulation_size);
+  };
+  auto workers = for_each_sample<RolloutAdjoint>(batch, threads, task, plan, first_layer, adjoints);
+  gather_gradients(plan.field.layers, workers, weight_gradient.data());
+}
+
+CoderPlan coder_plan(const Input& in, int outputs, const std::vector<int>& widths, bool enlarges) {
+  const Grid grid = grid_of(in);
+  require(outputs > 0 && !widths.empty() && widths.size() < 24, "layout");
+  require(*std::min_element(widths.begin(), widths.end()) > 0, "width");
+  const Index factor = Index{1} << (widths.size() - 1);
+  if (enlarges) require(std::max(grid.height, grid.width) * factor < (1 << 24), "grid");
+  else require(grid.width % factor == 0 && (grid.dimension == 1 || grid.height % factor == 0), "grid");
+  return {grid, channels_of(in), outputs, widths, enlarges};
+}
+
+void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool enlarges, Output out, Output tape,
+           int threads) {
+  require(threads > 0, "thread count");
+  const CoderPlan plan = coder_plan(in, outputs, widths, enlarges);
+  const Index batch = in.shape(0);
+  const PackedLayers layers = pack_forward(plan.layers, sized(weights, plan.weights.used, "weight vector"));
+  sized(out, batch * plan.output_size(), "output");
+  Vec* const records = tapes(tape, batch * plan.tape.used);
+  const nb::gil_scoped_release unlocked;
+  const auto task = [&](Coder& worker, Index i) {
+    worker.run(in.data() + i * plan.input_size(), out.data() + i * plan.output_size(),
+               records ? records + i * plan.tape.used : nullptr);
+  };
+  for_each_sample<Coder>(batch, threads, task, plan, layers);
+}
+
+void coder_backward(Input in, Input weights, int outputs, std::vector<int> widths, bool enlarges, Input tape,
+                    Input out_gradient, Output in_gradient, Output weight_gradient, int threads) {
+  require(threads > 0, "thread count");
+  const CoderPlan plan = coder_plan(in, outputs, widths, enlarges);
+  const Index batch = in.shape(0);
+  sized(weights, plan.weights.used, "weight vector");
+  sized(weight_gradient, weights.size(), "weight gradient");
+  sized(out_gradient, batch * plan.output_size(), "output gradient");
+  sized(in_gradient, in.size(), "input gradient");
+  const Vec* const records = tapes(tape, batch * plan.tape.used);
+  require(records || batch == 0, "tape");
+  const nb::gil_scoped_release unlocked;
+  const std::vector<Filter> adjoints = pack_backward(plan.layers, weights.data());
+  const auto task = [&](CoderAdjoint& worker, Index i) {
+    worker.run(in.data() + i * plan.input_size(), records + i * plan.tape.used,
+               out_gradient.data() + i * plan.output_size(), in_gradient.data() + i * plan.input_size());
+  };
+  auto workers = for_each_sample<CoderAdjoint>(batch, threads, task, plan, adjoints);
+  gather_gradients(plan.layers, workers, weight_gradient.data());
+}
+
+// Best first. Only the portable module may be asked before the answer is known.
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> names;
+#if defined(__x86_64__)
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) names.push_back("avx512");
+  if (avx2) names.push_back("avx2");
+#endif
+  names.push_back("portable");
+  return names;
+}
+
+}  // namespace
+
+#define DEFINE_MODULE(name, variable) NB_MODULE(name, variable)
+
+DEFINE_MODULE(MODULE_NAME, m) {
+  m.def("rollout", rollout);
+  m.def("rollout_backward", rollout_backward);
+  m.def("rollout_tape_size", [](Input start, Input dt, Input modulation, std::vector<float> tableau) {
+    return rollout_plan(start, dt, modulation, tableau).tape_size() * kLanes;
+  });
+  m.def("coder", coder);
+  m.def("coder_backward", coder_backward);
+  m.def("coder_tape_size", [](Input in, int outputs, std::vector<int> widths, bool enlarges) {
+    return coder_plan(in, outputs, widths, enlarges).tape.used * kLanes;
+  });
+  m.def("instruction_sets", instruction_sets);
+#if defined(_OPENMP)
+  m.attr("threaded") = true;
+#else
+  m.attr("threaded") = false;
+#endif
+}

@@ -1,0 +1,120 @@
+// An explicit Runge-Kutta rollout of one sample, and its exact discrete adjoint.
+#pragma once
+
+#include "field.hpp"
+
+namespace {
+
+struct RolloutPlan {
+  FieldPlan field;
+  Index steps;
+  int stages;
+  std::vector<float> tableau;  // [stages + 1][stages]: the rows of a, then b
+  bool steady;                 // one modulation serves every step and stage
+
+  float weight(int row, int stage) const { return tableau[row * stages + stage]; }
+  Index modulation_at(Index evaluation) const { return steady ? 0 : evaluation * field.modulation_size(); }
+  Index modulation_size() const { return steady ? field.modulation_size() : modulation_at(steps * stages); }
+  Index path_size() const { return (steps + 1) * field.state_size(); }
+
+  // A step's part of the tape: its stages' field records, then their slopes.
+  Index slopes_at() const { return stages * field.record(); }
+  Index step_tape() const { return slopes_at() + (stages * field.state_size() + kLanes - 1) / kLanes; }
+  Index tape_size() const { return steps * step_tape(); }
+
+  // out = state + dt * (a row of the tableau applied to the slopes before it)
+  void combine(int row, const float* state, float dt, const float* slopes, float* out) const {
+    const Index size = field.state_size();
+    for (Index i = 0; i < size; i += kLanes) {
+      Vec sum{};
+      for (int stage = 0; stage < row; ++stage) sum += weight(row, stage) * load(slopes + stage * size + i, size - i);
+      store(out + i, load(state + i, size - i) + dt * sum, size - i);
+    }
+  }
+};
+
+class Rollout {
+ public:
+  Rollout(const RolloutPlan& plan, const PackedLayers& layers)
+      : plan_(plan),
+        field_(plan.field, layers),
+        stage_state_(plan.field.state_size()),
+        slopes_(plan.stages * plan.field.state_size()) {}
+
+  void run(const float* start, const float* dt, const float* modulation, float* path, Vec* tape) {
+    const Index size = plan_.field.state_size();
+    std::copy_n(start, size, path);
+    for (Index step = 0; step < plan_.steps; ++step, path += size) {
+      Vec* records = tape ? tape + step * plan_.step_tape() : nullptr;
+      float* slopes = tape ? floats(records + plan_.slopes_at()) : slopes_.data();
+      for (int stage = 0; stage < plan_.stages; ++stage) {
+        if (stage) plan_.combine(stage, path, dt[step], slopes, stage_state_.data());
+        field_.evaluate(stage ? stage_state_.data() : path, modulation + plan_.modulation_at(step * plan_.stages + stage),
+                        slopes + stage * size, tape ? records + stage * plan_.field.record() : nullptr);
+      }
+      plan_.combine(plan_.stages, path, dt[step], slopes, path + size);
+    }
+  }
+
+ private:
+  const RolloutPlan& plan_;
+  Field field_;
+  std::vector<float> stage_state_, slopes_;
+};
+
+class RolloutAdjoint {
+ public:
+  PackedLayers gradients;
+
+  RolloutAdjoint(const RolloutPlan& plan, const Packed& first_layer, const std::vector<Filter>& adjoints)
+      : gradients(zero_gradients(plan.field.layers)),
+        plan_(plan),
+        field_(plan.field, first_layer, adjoints),
+        stage_state_(plan.field.state_size()),
+        slope_gradient_(plan.field.state_size()),
+        row_gradients_((plan.stages + 1) * plan.field.state_size()) {}
+
+  void run(const float* dt, const float* modulation, const float* path, const Vec* tape, const float* path_gradient,
+           float* start_gradient, float* dt_gradient, float* modulation_gradient) {
+    const Index size = plan_.field.state_size();
+    const int stages = plan_.stages;
+    // Row r of the tableau made one state: a stage's for r < stages, and last the next step's.
+    float* const next_gradient = row_gradients_.data() + stages * size;
+    std::copy_n(path_gradient + plan_.steps * size, size, next_gradient);
+    std::fill_n(modulation_gradient, plan_.modulation_size(), 0.f);
+    for (Index step = plan_.steps - 1; step >= 0; --step) {
+      const Vec* records = tape + step * plan_.step_tape();
+      const float* slopes = floats(records + plan_.slopes_at());
+      Vec dt_sum{};
+      for (int stage = stages - 1; stage >= 0; --stage) {
+        for (Index i = 0; i < size; i += kLanes) {
+          Vec sum{};
+          for (int row = stage + 1; row <= stages; ++row)
+            sum += plan_.weight(row, stage) * load(&row_gradients_[row * size + i], size - i);
+          dt_sum += sum * load(slopes + stage * size + i, size - i);
+          store(&slope_gradient_[i], dt[step] * sum, size - i);
+        }
+        const Vec* record = records + stage * plan_.field.record();
+        if (step) prefetch(record - plan_.step_tape(), plan_.field.record());
+        const Index at = plan_.modulation_at(step * stages + stage);
+        plan_.combine(stage, path + step * size, dt[step], slopes, stage_state_.data());
+        field_.pull_back(stage_state_.data(), modulation + at, record, slope_gradient_.data(),
+                         &row_gradients_[stage * size], modulation_gradient + at, gradients);
+      }
+      dt_gradient[step] = 0;
+      for (int lane = 0; lane < kLanes; ++lane) dt_gradient[step] += dt_sum[lane];
+      for (int stage = 0; stage < stages; ++stage)
+        for (Index i = 0; i < size; ++i) next_gradient[i] += row_gradients_[stage * size + i];
+      for (Index i = 0; i < size; ++i) next_gradient[i] += path_gradient[step * size + i];
+    }
+    std::copy_n(next_gradient, size, start_gradient);
+    field_.flush(gradients);
+  }
+
+ private:
+  const RolloutPlan& plan_;
+  FieldAdjoint field_;
+  std::vector<float> stage_state_, slope_gradient_, row_gradients_;
+};
+
+}  // namespace

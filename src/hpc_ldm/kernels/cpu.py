@@ -1,0 +1,144 @@
+"""The C++ back end: one call for a whole rollout or coder, and one for its backward pass."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from hpc_ldm.kernels import native
+from hpc_ldm.kernels.operators import empty_like, flatten, needs_gradient, operator
+from hpc_ldm.kernels.shapes import CoderLayout, Rows
+
+
+def unsupported(x: Tensor) -> str | None:
+    if x.device.type != "cpu":
+        return f"the tensors are on {x.device.type}"
+    if x.dtype != torch.float32:
+        return f"it covers float32, not {x.dtype}"
+    if x.ndim > 4:
+        return "it covers 1D and 2D grids"
+    try:
+        native.instruction_sets()
+    except ImportError as error:
+        return f"it does not load ({error}); install hpc-ldm again, with a C++17 compiler"
+    return None
+
+
+def rollout(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows) -> Tensor:
+    tensors = (start, dt, modulation, flatten(weights))
+    tableau = [float(value) for row in rows for value in row]
+    return _rollout(*tensors, tableau, native.chosen_instructions(), needs_gradient(*tensors))[0]
+
+
+def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
+    tensors = (x, flatten(weights))
+    settings = (layout.outputs, list(layout.widths), layout.enlarges, native.chosen_instructions())
+    return _coder(*tensors, *settings, needs_gradient(*tensors))[0]
+
+
+def _call(instructions: str, function: str, *arguments: Any) -> None:
+    arrays = (item.detach().numpy() if isinstance(item, Tensor) else item for item in arguments)
+    getattr(native.build(instructions), function)(*arrays, torch.get_num_threads())
+
+
+def _shape_of(tensor: Tensor) -> np.ndarray:
+    """An empty batch of the same shape, which a fake tensor can give too."""
+    return np.empty((0, *map(int, tensor.shape[1:])), np.float32)
+
+
+def _rollout_outputs(
+    start: Tensor, dt: Tensor, modulation: Tensor, weights: Tensor, tableau: list[float], instructions: str, record: bool
+) -> tuple[Tensor, Tensor]:
+    shapes = map(_shape_of, (start, dt, modulation))
+    tape_size = native.build(instructions).rollout_tape_size(*shapes, tableau) if record else 0
+    batch, steps = dt.shape
+    return start.new_empty(batch, steps + 1, *start.shape[1:]), start.new_empty(batch, tape_size)
+
+
+@operator(_rollout_outputs, ["cpu"])
+def _rollout(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
+    *inputs, instructions, _ = arguments
+    _call(instructions, "rollout", *inputs, *outputs)
+
+
+def _rollout_gradients(
+    dt: Tensor,
+    modulation: Tensor,
+    weights: Tensor,
+    tableau: list[float],
+    path: Tensor,
+    tape: Tensor,
+    path_gradient: Tensor,
+    instructions: str,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    return empty_like(path[:, 0], dt, modulation, weights)
+
+
+@operator(_rollout_gradients, ["cpu"])
+def _rollout_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
+    _call(arguments[-1], "rollout_backward", *arguments[:-1], *outputs)
+
+
+def _coder_outputs(
+    x: Tensor, weights: Tensor, outputs: int, widths: list[int], enlarges: bool, instructions: str, record: bool
+) -> tuple[Tensor, Tensor]:
+    tape_size = native.build(instructions).coder_tape_size(_shape_of(x), outputs, widths, enlarges) if record else 0
+    layout = CoderLayout(x.ndim - 2, x.shape[-1], outputs, tuple(widths), enlarges)
+    return x.new_empty(layout.output_shape(x.shape)), x.new_empty(x.shape[0], tape_size)
+
+
+@operator(_coder_outputs, ["cpu"])
+def _coder(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
+    *inputs, instructions, _ = arguments
+    _call(instructions, "coder", *inputs, *outputs)
+
+
+def _coder_gradients(
+    x: Tensor,
+    weights: Tensor,
+    outputs: int,
+    widths: list[int],
+    enlarges: bool,
+    tape: Tensor,
+    output_gradient: Tensor,
+    instructions: str,
+) -> tuple[Tensor, Tensor]:
+    return empty_like(x, weights)
+
+
+@operator(_coder_gradients, ["cpu"])
+def _coder_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
+    _call(arguments[-1], "coder_backward", *arguments[:-1], *outputs)
+
+
+def _save_rollout(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    _, dt, modulation, weights, ctx.tableau, ctx.instructions, _ = inputs
+    ctx.save_for_backward(dt, modulation, weights, *output)
+    ctx.mark_non_differentiable(output[1])
+    ctx.set_materialize_grads(False)  # or autograd fills a second tape with zeros
+
+
+@once_differentiable
+def _differentiate_rollout(ctx: Any, gradient: Tensor, _: None) -> tuple[Tensor | None, ...]:
+    *inputs, path, tape = ctx.saved_tensors
+    return *_rollout_backward(*inputs, ctx.tableau, path, tape, gradient, ctx.instructions), None, None, None
+
+
+def _save_coder(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    x, weights, *ctx.layout, ctx.instructions, _ = inputs
+    ctx.save_for_backward(x, weights, output[1])
+    ctx.mark_non_differentiable(output[1])
+    ctx.set_materialize_grads(False)
+
+
+@once_differentiable
+def _differentiate_coder(ctx: Any, gradient: Tensor, _: None) -> tuple[Tensor | None, ...]:
+    x, weights, tape = ctx.saved_tensors
+    return *_coder_backward(x, weights, *ctx.layout, tape, gradient, ctx.instructions), *[None] * 5
+
+
+torch.library.register_autograd(_rollout, _differentiate_rollout, setup_context=_save_rollout)
+torch.library.register_autograd(_coder, _differentiate_coder, setup_context=_save_coder)

@@ -1,0 +1,72 @@
+"""Compares a back end with the reference, in values and in every gradient, on small random problems."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from hpc_ldm.kernels import reference
+from hpc_ldm.kernels.shapes import CoderLayout, Rows, Shape, coder_weight_shapes, field_weight_shapes
+
+TOLERANCE = 2e-5
+_KUTTA_3: Rows = ((0, 0, 0), (1 / 2, 0, 0), (-1, 2, 0), (1 / 6, 2 / 3, 1 / 6))
+Operation = Callable[..., Tensor]
+
+
+def random_weights(shapes: Iterable[Shape], generator: torch.Generator) -> list[Tensor]:
+    return [torch.randn(shape, generator=generator) / math.sqrt(math.prod(shape[1:]) + 4) for shape in shapes]
+
+
+def rollout_inputs(
+    batch: int, grid: Shape, latent: int, hidden: int, steps: int, stages: int, steady: bool = False
+) -> list[Tensor]:
+    """The start, uneven steps, the modulation, then the weights."""
+    generator = torch.Generator().manual_seed(0)
+    start = torch.randn(batch, *grid, latent, generator=generator)
+    dt = 0.02 + 0.1 * torch.rand(batch, steps, generator=generator)
+    modulation = 0.3 * torch.randn(batch, *((1, 1) if steady else (steps, stages)), 2, 2, hidden, generator=generator)
+    modulation[..., 0, :] += 1
+    return [start, dt, modulation, *random_weights(field_weight_shapes(len(grid), latent, hidden).values(), generator)]
+
+
+def coder_inputs(batch: int, grid: Shape, layout: CoderLayout) -> list[Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(batch, *grid, layout.inputs, generator=generator)
+    return [x, *random_weights(coder_weight_shapes(layout).values(), generator)]
+
+
+def rollout_difference(rollout: Operation, inputs: Sequence[Tensor], rows: Rows) -> float:
+    return _difference(lambda run, x: run(*x[:3], x[3:], rows), rollout, reference.rollout, inputs)
+
+
+def coder_difference(coder: Operation, inputs: Sequence[Tensor], layout: CoderLayout) -> float:
+    return _difference(lambda run, x: run(x[0], x[1:], layout), coder, reference.coder, inputs)
+
+
+def largest_difference(rollout: Operation, coder: Operation) -> float:
+    """Over both operations, in 1D and 2D."""
+    differences = []
+    for grid in ((16,), (4, 4)):
+        differences.append(rollout_difference(rollout, rollout_inputs(3, grid, 1, 32, 4, 3), _KUTTA_3))
+        for enlarges in (True, False):
+            layout = CoderLayout(len(grid), 2, 3, (32, 16), enlarges)
+            differences.append(coder_difference(coder, coder_inputs(3, grid, layout), layout))
+    return max(differences)
+
+
+def _difference(call: Operation, candidate: Operation, definition: Operation, inputs: Sequence[Tensor]) -> float:
+    """The largest relative distance from the definition in float64 on the CPU. NaN counts as infinite."""
+
+    def value_and_gradients(operation: Operation, tensors: Iterable[Tensor]) -> list[Tensor]:
+        leaves = [tensor.detach().requires_grad_() for tensor in tensors]
+        with torch.enable_grad():
+            value = call(operation, leaves)
+        direction = torch.randn(value.shape, generator=torch.Generator().manual_seed(1)).to(value)
+        return [value.detach(), *torch.autograd.grad(value, leaves, direction)]
+
+    found = value_and_gradients(candidate, inputs)
+    expected = value_and_gradients(definition, (tensor.cpu().double() for tensor in inputs))
+    # A lone number can be a sum that nearly cancels, so sizes count as at least a tenth.
+    errors = [(a.cpu() - b).norm() / b.norm().clamp_min(0.1) for a, b in zip(found, expected, strict=True)]
+    return torch.stack(errors).nan_to_num(math.inf).max().item()

@@ -1,0 +1,103 @@
+"""What the operations take. Channels come last in every tensor but the weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+from torch import Tensor
+
+from hpc_ldm.errors import HpcLdmError
+
+Shape = tuple[int, ...]
+# The rows of a Butcher tableau's a, then its b.
+Rows = tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True)
+class CoderLayout:
+    """An encoder or decoder: a convolution, a residual block at each level, and a convolution."""
+
+    dimension: int
+    inputs: int
+    outputs: int
+    widths: tuple[int, ...]
+    enlarges: bool
+
+    def output_shape(self, shape: Sequence[int]) -> Shape:
+        factor = 2 ** (len(self.widths) - 1)
+        sides = (side * factor if self.enlarges else side // factor for side in shape[1:-1])
+        return (shape[0], *sides, self.outputs)
+
+
+def _convolution(name: str, outputs: int, inputs: int, dimension: int) -> dict[str, Shape]:
+    return {f"{name}_weight": (outputs, inputs, *[3] * dimension), f"{name}_bias": (outputs,)}
+
+
+@cache
+def coder_weight_shapes(layout: CoderLayout) -> dict[str, Shape]:
+    """In the order in which they are applied."""
+    dimension, widths = layout.dimension, layout.widths
+    shapes = _convolution("head", widths[0], layout.inputs, dimension)
+    for level, width in enumerate(widths):
+        if level and width != widths[level - 1]:
+            shapes[f"level{level}_mix_weight"] = (width, widths[level - 1], *[1] * dimension)
+        shapes |= _convolution(f"level{level}_inner", width, width, dimension)
+        shapes |= _convolution(f"level{level}_outer", width, width, dimension)
+    return shapes | _convolution("tail", layout.outputs, widths[-1], dimension)
+
+
+@cache
+def field_weight_shapes(dimension: int, latent: int, hidden: int) -> dict[str, Shape]:
+    """In the order in which they are applied. The modulation's shift is the middle layers' bias."""
+    modulated = {f"{name}_weight": (hidden, hidden, *[3] * dimension) for name in ("first", "second")}
+    return _convolution("head", hidden, latent, dimension) | modulated | _convolution("tail", latent, hidden, dimension)
+
+
+def check_rollout(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows) -> None:
+    _check_grid("start", start)
+    batch, stages = start.shape[0], len(rows) - 1
+    if stages < 1 or any(len(row) != stages or any(row[index:]) for index, row in enumerate(rows)):
+        raise HpcLdmError(f"{rows} is not an explicit tableau: the rows of a strictly lower triangular a, then b.")
+    if dt.ndim != 2 or dt.shape[0] != batch:
+        raise HpcLdmError(f"dt has shape {tuple(dt.shape)}; it must be ({batch}, steps).")
+    allowed = [(batch, dt.shape[1], stages, 2, 2), (batch, 1, 1, 2, 2)]
+    if modulation.shape[:-1] not in allowed or modulation.shape[-1] < 1:
+        raise HpcLdmError(
+            f"modulation has shape {tuple(modulation.shape)}; it must be {allowed[0]} or {allowed[1]}, then channels."
+        )
+    _check_weights(weights, field_weight_shapes(start.ndim - 2, int(start.shape[-1]), int(modulation.shape[-1])))
+    _check_alike(start, [dt, modulation, *weights])
+
+
+def check_coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> None:
+    _check_grid("the input", x)
+    factor = 1 if layout.enlarges else 2 ** (len(layout.widths) - 1)
+    if x.ndim != layout.dimension + 2 or x.shape[-1] != layout.inputs or any(side % factor for side in x.shape[1:-1]):
+        raise HpcLdmError(
+            f"The input has shape {tuple(x.shape)}; it must be a batch, {layout.dimension} sides that are "
+            f"multiples of {factor}, and {layout.inputs} channels."
+        )
+    _check_weights(weights, coder_weight_shapes(layout))
+    _check_alike(x, weights)
+
+
+def _check_grid(name: str, x: Tensor) -> None:
+    if not 3 <= x.ndim <= 5 or 0 in x.shape[1:]:
+        raise HpcLdmError(f"{name} has shape {tuple(x.shape)}; it must be (batch, 1 to 3 sides, channel).")
+
+
+def _check_weights(weights: Sequence[Tensor], shapes: dict[str, Shape]) -> None:
+    if len(weights) != len(shapes):
+        raise HpcLdmError(f"There are {len(weights)} weights; there must be {len(shapes)}: {', '.join(shapes)}.")
+    for weight, (name, shape) in zip(weights, shapes.items(), strict=True):
+        if weight.shape != shape:
+            raise HpcLdmError(f"{name} has shape {tuple(weight.shape)}; it must be {shape}.")
+
+
+def _check_alike(first: Tensor, others: Sequence[Tensor]) -> None:
+    dtype, device = first.dtype, first.device
+    for other in others:
+        if other.dtype != dtype or other.device != device:
+            raise HpcLdmError(
+                f"Tensors of {dtype} on {device} and of {other.dtype} on {other.device} are mixed. Convert one."
+            )

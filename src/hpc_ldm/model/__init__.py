@@ -1,0 +1,1 @@
+"""The latent dynamics model, and the surrogate that users query."""

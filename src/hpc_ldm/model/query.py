@@ -1,0 +1,75 @@
+"""Checks what a caller asks of a surrogate, and brings it into one shape."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hpc_ldm.data.trajectory import check_times, real_array
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.model.description import Description
+
+MOST_STEPS = 10_000_000
+# Times that were rounded to float32 must not double the steps.
+_STEP_SLACK = 1e-2
+
+
+@dataclass(frozen=True)
+class Query:
+    u0: Tensor  # (batch or 1, *space, field)
+    t: Tensor  # (batch, time)
+    mu: Tensor  # (batch, parameter)
+    batched: bool
+
+
+def parse_query(description: Description, device: torch.device, u0: Any, t: Any, mu: Any) -> Query:
+    shape = (*description.space, len(description.fields))
+    names = [parameter.name for parameter in description.parameters]
+    u0, t = _tensor("u0", u0, torch.float32), _tensor("t", t, torch.float64)
+    mu = torch.atleast_1d(_tensor("mu", [] if mu is None else mu, torch.float64))
+    if shape not in (u0.shape, u0.shape[1:]):
+        raise HpcLdmError(
+            f"u0 has shape {tuple(u0.shape)}, but the model takes (*space, field) = {shape}, or a batch of those."
+        )
+    if mu.ndim > 2 or mu.shape[-1] != len(names):
+        raise HpcLdmError(
+            f"mu has shape {tuple(mu.shape)}, but the model takes ({len(names)},) or (batch, {len(names)}): "
+            f"{', '.join(names) or 'it has no parameters'}."
+        )
+    if t.ndim not in (1, 2) or t.shape[-1] == 0:
+        raise HpcLdmError(f"t has shape {tuple(t.shape)}, but it must be (time,) or (batch, time), from u0's time.")
+    leading = {"u0": u0.shape[: u0.ndim - len(shape)], "t": t.shape[:-1], "mu": mu.shape[:-1]}
+    sizes = {name: axes[0] for name, axes in leading.items() if axes}
+    batches = set(sizes.values()) - {1}
+    if len(batches) > 1:
+        raise HpcLdmError(f"The batch sizes differ: {', '.join(f'{name} has {n}' for name, n in sizes.items())}.")
+    t, mu = torch.atleast_2d(t), torch.atleast_2d(mu)
+    for row in t.numpy(force=True):
+        check_times(row, "t")
+    for parameter, values in zip(description.parameters, mu.numpy(force=True).T, strict=True):
+        parameter.check(values)
+    batch = batches.pop() if batches else 1
+    u0 = u0.reshape(-1, *shape)
+    return Query(u0.to(device), t.to(device).expand(batch, -1), mu.to(device).expand(batch, -1), bool(sizes))
+
+
+def substeps_for(t: Tensor, largest_step: float) -> np.ndarray:
+    """The steps to take between neighbouring times of (batch, time), so that none is longer than allowed."""
+    gaps = np.diff(t.numpy(force=True)).max(axis=0, initial=0.0)
+    counts = np.maximum(1, np.ceil(gaps / largest_step - _STEP_SLACK))
+    if counts.sum() > MOST_STEPS:
+        raise HpcLdmError(
+            f"These times take {counts.sum():.3g} steps of at most {largest_step:.3g}, and the limit is "
+            f"{MOST_STEPS:,}. Check their units, or ask for a shorter span."
+        )
+    return counts.astype(np.int64)
+
+
+def _tensor(name: str, values: Any, dtype: torch.dtype) -> Tensor:
+    if not isinstance(values, Tensor):
+        return torch.from_numpy(real_array(values, name, np.float32 if dtype == torch.float32 else np.float64).copy())
+    if values.is_complex() or not values.isfinite().all():
+        raise HpcLdmError(f"{name} holds complex, NaN or infinite values. Give finite real numbers.")
+    return values.to(dtype)

@@ -1,0 +1,24 @@
+"""`run`: from a config to a report."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from hpc_ldm.config.schema import Config
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.evaluation.run import current_metrics, evaluate
+from hpc_ldm.fom.ranks import launched_size
+from hpc_ldm.fom.sweep import generate
+from hpc_ldm.model.network import find_device
+from hpc_ldm.training.run import train
+
+
+def run_all(config: Config, out: Path, library: str | None, device: str, backend: str) -> dict[str, Any]:
+    if launched_size() > 1 or int(os.environ.get("WORLD_SIZE", "1")) > 1:
+        raise HpcLdmError("`run` is one process. Start `generate` with mpiexec or srun, and `train` with torchrun.")
+    find_device(device)
+    data, report = out / "data", out / "report"
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    generate(config, data, library, workers=cores)
+    train(data, out, config, device=device, backend=backend)
+    return current_metrics(out, report) or evaluate(out, data, report, device=device, backend=backend)

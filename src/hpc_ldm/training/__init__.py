@@ -1,0 +1,1 @@
+"""The one training loop, alone or under torchrun."""

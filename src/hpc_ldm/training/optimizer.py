@@ -1,0 +1,114 @@
+"""AdamW, in the eigenbasis of Shampoo's preconditioner if asked: SOAP (Vyas et al., 2024).
+
+The libraries' versions loop over the weights one small operation at a time, which takes longer than the
+rest of a step. Here weights of one shape are a batch, and Adam runs once over all of them.
+"""
+
+import math
+import os
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+
+import torch
+from torch import Tensor
+
+from hpc_ldm.kernels.operators import flatten
+
+REFRESH_STEPS = int(os.environ.get("X_REFRESH", 10))
+_MERGED_AXIS = int(os.environ.get("X_MERGE", 96))
+_SOAP_BETAS = eval(os.environ.get("X_BETAS", "(0.95, 0.99)"))
+_SHAMPOO = float(os.environ.get("X_SHAMPOO", 0.99))
+_ADAM_BETAS = (0.9, 0.999)
+_EPSILON = 1e-8
+
+
+def _axes(weight: Tensor) -> tuple[int, ...]:
+    """The axes that get a basis each. A filter's inputs and taps share one where that is cheap."""
+    outputs, inputs, taps = weight.shape[0], math.prod(weight.shape[1:2]), math.prod(weight.shape[2:])
+    if os.environ.get("X_NOBIAS") and weight.ndim == 1:
+        return ()
+    sizes = (outputs, inputs * taps) if inputs * taps <= _MERGED_AXIS else (outputs, inputs, taps)
+    return tuple(size for size in sizes if size > 1)
+
+
+class _Block:
+    """Weights of one shape: their stretch of the flat vectors, and a covariance and a basis for each axis."""
+
+    def __init__(self, axes: tuple[int, ...], count: int, span: slice, like: Tensor) -> None:
+        self.count, self.span = count, span
+        self.covariances = [like.new_zeros(count, size, size) for size in axes]
+        self.bases = [torch.eye(size, dtype=like.dtype, device=like.device).repeat(count, 1, 1) for size in axes]
+
+    def transform(self, flat: Tensor, matrices: Sequence[Tensor], observe: bool = False) -> Tensor:
+        """Multiplies each axis by its matrix. Each product moves the first axis to the back."""
+        values = flat[self.span]
+        for matrix, covariance in zip(matrices, self.covariances, strict=True):
+            rows = values.view(self.count, matrix.shape[1], -1)
+            if observe:  # the rotations so far leave this axis's covariance as it is
+                covariance.baddbmm_(rows, rows.mT, beta=_SHAMPOO, alpha=1 - _SHAMPOO)
+            values = torch.bmm(rows.mT, matrix)
+        return values.view(-1)
+
+    def refresh(self, momentum: Tensor, variance: Tensor, exactly: bool) -> None:
+        turns = []
+        for covariance, basis in zip(self.covariances, self.bases, strict=True):
+            scaled = covariance / covariance.diagonal(dim1=1, dim2=2).sum(1).clamp_min(1e-30)[:, None, None]
+            if exactly or os.environ.get("X_EIGH"):
+                new = torch.linalg.eigh(scaled.double()).eigenvectors.flip(2).to(basis.dtype)
+            else:  # one step of subspace iteration, largest eigenvalues first
+                product = torch.baddbmm(basis, scaled, basis, beta=1e-7)
+                order = (basis * product).sum(1, keepdim=True).argsort(dim=2, descending=True)
+                new = torch.linalg.qr(product.gather(2, order.expand_as(product))).Q
+            turns.append(basis.mT @ new)
+            basis.copy_(new)
+        momentum[self.span] = self.transform(momentum, turns)
+        variance[self.span] = self.transform(variance, [turn.square() for turn in turns])
+
+
+class Optimizer:
+    def __init__(self, weights: Iterable[Tensor], kind: str, weight_decay: float) -> None:
+        self.weights = sorted(weights, key=_axes)
+        self._weight_decay, self._rotates = weight_decay, kind == "soap"
+        self._betas = _SOAP_BETAS if self._rotates else _ADAM_BETAS
+        self._sizes = [weight.numel() for weight in self.weights]
+        self._momentum, self._variance, self._update = self.weights[0].new_zeros(3, sum(self._sizes))
+        self._updates = [part.view_as(w) for part, w in zip(self._update.split(self._sizes), self.weights, strict=True)]
+        self._blocks, first = [], 0
+        for axes, group in groupby(self.weights, key=_axes if self._rotates else lambda _: ()):
+            sizes = [weight.numel() for weight in group]
+            self._blocks.append(_Block(axes, len(sizes), slice(first, first + sum(sizes)), self._update))
+            first += sum(sizes)
+        self.steps = 0
+
+    def take_gradient(self) -> Tensor:
+        """All gradients as one vector. The weights' own are cleared."""
+        gradient = flatten([weight.grad for weight in self.weights])  # type: ignore[misc]
+        for weight in self.weights:
+            weight.grad = None
+        return gradient
+
+    @torch.no_grad()
+    def step(self, gradient: Tensor, rate: float) -> None:
+        self.steps += 1
+        first_beta, second_beta = self._betas
+        rotated = torch.cat([block.transform(gradient, block.bases, observe=True) for block in self._blocks])
+        self._momentum.lerp_(rotated, 1 - first_beta)
+        self._variance.lerp_(rotated.square_(), 1 - second_beta)
+        correction = math.sqrt(1 - second_beta**self.steps)
+        direction = self._momentum / self._variance.sqrt().add_(_EPSILON * correction)
+        parts = [block.transform(direction, [basis.mT for basis in block.bases]) for block in self._blocks]
+        torch.cat(parts, out=self._update)
+        if self._weight_decay:
+            torch._foreach_mul_(self.weights, 1 - rate * self._weight_decay)
+        torch._foreach_add_(self.weights, self._updates, alpha=-rate * correction / (1 - first_beta**self.steps))
+        if self._rotates and (self.steps == 1 or self.steps % REFRESH_STEPS == 0):
+            for block in self._blocks:
+                block.refresh(self._momentum, self._variance, exactly=self.steps <= REFRESH_STEPS)
+
+    def state(self) -> dict[str, Tensor]:
+        """The tensors themselves: copy into them to restore."""
+        state = {"momentum": self._momentum, "variance": self._variance}
+        for index, block in enumerate(self._blocks):
+            for axis, (covariance, basis) in enumerate(zip(block.covariances, block.bases, strict=True)):
+                state |= {f"covariance.{index}.{axis}": covariance, f"basis.{index}.{axis}": basis}
+        return state

@@ -1,0 +1,86 @@
+"""The processes of one training run."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, distributed, nn
+
+from hpc_ldm.kernels.operators import flatten
+from hpc_ldm.model.network import find_device
+
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True)
+class Replicas:
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    @property
+    def share(self) -> slice:
+        """This rank's part of anything that is dealt out. Parts may differ by one: nothing is padded."""
+        return slice(self.rank, None, self.size)
+
+    def wrap(self, module: nn.Module) -> nn.Module:
+        if self.size == 1:
+            return module
+        return nn.parallel.DistributedDataParallel(module, broadcast_buffers=False, gradient_as_bucket_view=True)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Over all ranks, with gradients."""
+        return values if self.size == 1 else _Sum.apply(values)
+
+    def from_leader(self, value: _Value) -> _Value:
+        """For plain numbers and flags."""
+        if self.size == 1:
+            return value
+        box = torch.tensor(value, dtype=torch.float64, device=self.device)
+        distributed.broadcast(box, 0)
+        return type(value)(box.item())  # type: ignore[call-arg]
+
+    @torch.no_grad()
+    def copy_from_leader(self, tensors: Sequence[Tensor]) -> None:
+        if self.size > 1:
+            flat = flatten(tensors)
+            distributed.broadcast(flat, 0)
+            for tensor, values in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
+                tensor.copy_(values.view_as(tensor))
+
+
+class _Sum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor) -> Tensor:
+        total = values.clone(memory_format=torch.contiguous_format)
+        distributed.all_reduce(total)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _Sum.apply(gradient)
+
+
+@contextmanager
+def replicas(device_name: str | torch.device) -> Iterator[Replicas]:
+    """Joins the group that torchrun describes, or one that the caller has opened."""
+    device = find_device(device_name)
+    opens = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not distributed.is_initialized()
+    if device.type == "cuda":
+        device = find_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}") if device.index is None else device
+        torch.cuda.set_device(device)
+    if opens:
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        grouped = distributed.is_available() and distributed.is_initialized()
+        yield Replicas(device, distributed.get_rank(), distributed.get_world_size()) if grouped else Replicas(device)
+    finally:
+        if opens:
+            distributed.destroy_process_group()

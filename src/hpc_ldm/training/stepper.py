@@ -1,0 +1,81 @@
+"""One optimiser step."""
+
+import logging
+import math
+import time
+
+import torch
+
+from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.data.windows import TrainingPart, draw_windows
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.model.network import Network
+from hpc_ldm.training.loss import WindowLoss
+from hpc_ldm.training.optimizer import REFRESH_STEPS, Optimizer
+from hpc_ldm.training.replicas import Replicas
+
+log = logging.getLogger(__name__)
+
+_LARGEST_GRADIENT = float(__import__("os").environ.get("X_CLIP", 1.0))
+_MOST_SKIPS_IN_A_ROW = 5
+_TIMED_STEPS = 2 * REFRESH_STEPS
+
+
+def learning_rate(settings: TrainSettings, step: int) -> float:
+    assert settings.steps is not None
+    warmup = settings.warmup * settings.steps
+    return settings.learning_rate * min((step + 1) / (warmup + 1), (settings.steps - step) / (settings.steps - warmup))
+
+
+def diverged(what: str, step: int, settings: TrainSettings) -> HpcLdmError:
+    return HpcLdmError(
+        f"Training diverged at step {step}: {what} is NaN or infinite. Start a new run with "
+        f"train.learning_rate below {settings.learning_rate:g}, or with more train.substeps."
+    )
+
+
+class Stepper:
+    def __init__(self, network: Network, part: TrainingPart, settings: TrainSettings, replicas: Replicas) -> None:
+        if settings.batch_size < replicas.size:
+            raise HpcLdmError(f"train.batch_size = {settings.batch_size} is too few for {replicas.size} ranks. Raise it.")
+        self.network, self.part, self.settings, self.replicas = network, part, settings, replicas
+        self.loss = WindowLoss(network, part, settings, replicas)
+        self.optimizer = Optimizer(network.parameters(), settings.optimizer, settings.weight_decay)
+        self._distributed_loss = replicas.wrap(self.loss)
+        self._skips = 0
+
+    def gradient(self, step: int) -> tuple[float, torch.Tensor]:
+        """This rank's loss, and the gradient of the global batch."""
+        loss = self._distributed_loss(draw_windows(self.part, self.settings, step, self.replicas.share))
+        loss.backward()
+        return loss.item(), self.optimizer.take_gradient()
+
+    def __call__(self, step: int) -> float:
+        loss, gradient = self.gradient(step)
+        # Every rank holds the same gradient, so they all skip, or stop, together.
+        norm = torch.linalg.vector_norm(gradient).item()
+        if not math.isfinite(norm):
+            self._skips += 1
+            if self._skips >= _MOST_SKIPS_IN_A_ROW:
+                raise diverged(f"for {self._skips} steps in a row, the loss or its gradient", step + 1, self.settings)
+            log.warning("Step %d is skipped: the loss or its gradient is NaN or infinite.", step + 1)
+            return math.nan
+        self._skips = 0
+        if norm > _LARGEST_GRADIENT:
+            gradient *= _LARGEST_GRADIENT / norm
+        self.optimizer.step(gradient, learning_rate(self.settings, step))
+        if self.optimizer.steps == 1 or self.optimizer.steps % REFRESH_STEPS == 0:
+            # Eigenvectors can differ between nodes, and the replicas would drift apart.
+            self.replicas.copy_from_leader([*self.optimizer.weights, *self.optimizer.state().values()])
+        return loss
+
+
+def steps_within_budget(network: Network, part: TrainingPart, settings: TrainSettings, replicas: Replicas) -> int:
+    """Times steps from all over the schedule. `network` is a throwaway one."""
+    stepper = Stepper(network, part, settings.model_copy(update={"steps": _TIMED_STEPS}), replicas)
+    stepper(0)
+    started = time.perf_counter()
+    for step in range(_TIMED_STEPS):
+        stepper(step)
+    seconds = (time.perf_counter() - started) / _TIMED_STEPS
+    return replicas.from_leader(max(1, int(0.9 * 60 * settings.minutes / seconds)))  # a tenth is for validation
