@@ -67,7 +67,7 @@ class AdvectionDiffusionReaction(Problem):
 
     def __init__(self, elements: Elements, mu: np.ndarray) -> None:
         super().__init__(elements, mu)
-        self.diffusion_reaction = mu[0] * elements.stiffness + elements.mass
+        self.terms = np.stack([mu[0] * elements.stiffness + elements.mass, *elements.advection])
         self.source = elements.load(lambda x: 10 * np.exp(-((x[0] - mu[1]) ** 2 + (x[1] - mu[2]) ** 2) / 0.07**2))
 
     def initial(self, x: np.ndarray) -> np.ndarray:
@@ -77,8 +77,8 @@ class AdvectionDiffusionReaction(Problem):
         return apply(self.jacobian(u, t), u) - self.source
 
     def jacobian(self, u: np.ndarray, t: float) -> np.ndarray:
-        along_x, along_y = self.elements.advection
-        return self.diffusion_reaction + math.cos(t) * along_x + math.sin(t) * along_y
+        weights = np.array([1, math.cos(t), math.sin(t)])
+        return (weights @ self.terms.reshape(3, -1)).reshape(self.terms.shape[1:])
 
 
 PROBLEMS: dict[str, type[Problem]] = {"burgers": Burgers, "adr": AdvectionDiffusionReaction}

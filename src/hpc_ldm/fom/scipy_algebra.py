@@ -17,6 +17,7 @@ class ScipyAlgebra:
         offsets = assembly.rows - assembly.columns
         self._band = int(offsets.max())
         self._band_places = assembly.columns * (3 * self._band + 1) + 2 * self._band + offsets
+        self._lagged: Factors | None = None
 
     def factorise(self, entries: np.ndarray) -> Factors:
         if self._band == 1:
@@ -33,12 +34,18 @@ class ScipyAlgebra:
         u, residual = guess, step.residual(guess)
         size = blas.dnrm2(residual)
         target = tolerance * max(blas.dnrm2(step.right_hand_side), size)
+        if self._lagged and size > target:  # an earlier step's Jacobian is often good enough, and costs nothing
+            trial = u - self._lagged.solve(residual)
+            trial_residual = step.residual(trial)
+            if (trial_size := blas.dnrm2(trial_residual)) < size:
+                u, residual, size = trial, trial_residual, trial_size
         for _ in range(max_iterations):
             if not np.isfinite(size):
                 raise NotConvergedError("the residual is not finite")
             if size <= target:
                 return u
-            update = self.factorise(step.jacobian(u)).solve(residual)
+            self._lagged = self.factorise(step.jacobian(u))
+            update = self._lagged.solve(residual)
             if blas.dnrm2(update) <= STAGNATION * blas.dnrm2(u):
                 return u
             u, residual, size = _line_search(step, u, update, size)
@@ -61,13 +68,10 @@ class ScipyAlgebra:
 
 
 def _tridiagonal(entries: np.ndarray) -> Factors:
-    def solve(b: np.ndarray) -> np.ndarray:  # factorising again costs less than a second call
-        *_, x, singular = lapack.dgtsv(entries[2::3], entries[::3], entries[1::3], b)
-        if singular:
-            raise NotConvergedError("the matrix is singular")
-        return x
-
-    return Factors(solve, entries.nbytes)
+    *lu, singular = lapack.dgttrf(entries[2::3], entries[::3], entries[1::3])
+    if singular:
+        raise NotConvergedError("the matrix is singular")
+    return Factors(lambda b: lapack.dgttrs(*lu, b)[0], 2 * entries.nbytes)
 
 
 def _line_search(step: Step, u: np.ndarray, update: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray, float]:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
+from itertools import accumulate
 from importlib.util import find_spec
 
 import numpy as np
@@ -15,6 +17,7 @@ from hpc_ldm.fom.elements import Elements
 from hpc_ldm.fom.problems import Problem
 from hpc_ldm.fom.scipy_algebra import ScipyAlgebra
 
+_GUESS_DEGREE = 5
 _KEPT_FACTOR_BYTES = 512 * 2**20
 _INSTALL_PETSC = "Run `make install`, or `pip install '.[petsc]'`, or use --solver scipy."
 
@@ -42,7 +45,7 @@ class Solver:
         self._kind, self._settings = problem, settings
         self._elements = Elements.uniform(problem.bounds, settings.nodes)
         self._assembly = Assembly(self._elements, len(problem.fields))
-        self._algebra = algebra_of(library)(self._assembly)
+        self._new_algebra = algebra_of(library)
         self._t = snapshot_times(settings)
         self._dt = settings.final_time / settings.steps
 
@@ -50,9 +53,10 @@ class Solver:
         """Solves in float64 and stores as `dtype`."""
         kind, t = self._kind, self._t
         problem = kind(self._elements, mu)
+        algebra = self._new_algebra(self._assembly)  # a new one, so that no solve depends on the one before
         u = np.empty((len(t), self._assembly.size), dtype)
         u[0] = initial = problem.initial(self._elements.points).T.ravel()
-        states = (self._linear_steps if kind.linear else self._newton_steps)(problem, initial)
+        states = (self._linear_steps if kind.linear else self._newton_steps)(problem, algebra, initial)
         for index in range(1, len(t)):
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -67,25 +71,24 @@ class Solver:
                 ) from error
         return Trajectory(t=t, mu=mu, u=u.reshape(len(t), *[self._settings.nodes] * len(kind.bounds), -1))
 
-    def _newton_steps(self, problem: Problem, state: np.ndarray) -> Iterator[np.ndarray]:
+    def _newton_steps(self, problem: Problem, algebra: Algebra, state: np.ndarray) -> Iterator[np.ndarray]:
         limits = self._settings.tolerance, self._settings.max_iterations
-        before = earlier = state
+        differences = [state]  # backward differences, whose sum extrapolates the next state
         for t in self._t[1:]:
             step = Step(problem, self._assembly, state, t, self._dt)
             try:
-                # From a quadratic extrapolation, one iteration is usually enough.
-                new = self._algebra.newton(step, 3 * (state - before) + earlier, *limits)
+                state = algebra.newton(step, reduce(np.add, differences), *limits)
             except NotConvergedError:
-                new = self._algebra.newton(step, state, *limits)
-            earlier, before, state = before, state, new
+                state = algebra.newton(step, state, *limits)
+            differences = list(accumulate(differences[:_GUESS_DEGREE], np.subtract, initial=state))
             yield state
 
-    def _linear_steps(self, problem: Problem, state: np.ndarray) -> Iterator[np.ndarray]:
+    def _linear_steps(self, problem: Problem, algebra: Algebra, state: np.ndarray) -> Iterator[np.ndarray]:
         cycle = self._steps_per_period(problem)
         kept: dict[int, Factors] = {}
         for index, t in enumerate(self._t[1:]):
             step = Step(problem, self._assembly, state, t, self._dt)
-            factors = kept.get(index % cycle) or self._algebra.factorise(step.jacobian(state))
+            factors = kept.get(index % cycle) or algebra.factorise(step.jacobian(state))
             comes_again = index < min(cycle, self._settings.steps - cycle)
             if comes_again and (len(kept) + 1) * factors.size <= _KEPT_FACTOR_BYTES:
                 kept[index] = factors

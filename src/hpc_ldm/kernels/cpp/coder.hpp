@@ -2,6 +2,7 @@
 // kernels/reference.py is the definition.
 #pragma once
 
+#include "activation.hpp"
 #include "layer.hpp"
 #include "resample.hpp"
 
@@ -114,9 +115,9 @@ class Coder {
     Vec* const state = images_.state;
     Vec* const first = tape ? tape + level.inner_input : images_.spare;
     Vec* const second = tape ? tape + level.outer_input : images_.extra;
-    for (Index i = 0; i < size; ++i) first[i] = elu(state[i]);
+    activate_image<Elu>(state, first, size);
     convolve(inner.filter, level.grid, first, second, inner.bias.data());
-    for (Index i = 0; i < size; ++i) second[i] = elu(second[i]);
+    activate_image<Elu>(second, second, size);
     convolve(outer.filter, level.grid, second, state, outer.bias.data(), state);
   }
 };
@@ -171,10 +172,10 @@ class CoderAdjoint {
     Vec *const state = images_.state, *const middle = images_.spare, *const branch = images_.extra;
     accumulate(level.outer, level.grid, second, state);
     convolve(adjoints_[level.outer], level.grid, state, middle);
-    for (Index i = 0; i < size; ++i) middle[i] *= elu_slope(second[i]);
+    for (Index i = 0; i < size; ++i) middle[i] *= Elu::slope(second[i]);
     accumulate(level.inner, level.grid, first, middle);
     convolve(adjoints_[level.inner], level.grid, middle, branch);
-    for (Index i = 0; i < size; ++i) state[i] += branch[i] * elu_slope(first[i]);
+    for (Index i = 0; i < size; ++i) state[i] += branch[i] * Elu::slope(first[i]);
   }
 };
 

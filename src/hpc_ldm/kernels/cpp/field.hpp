@@ -1,6 +1,7 @@
 // The latent field f(z) and its vector-Jacobian product. kernels/reference.py is the definition.
 #pragma once
 
+#include "activation.hpp"
 #include "layer.hpp"
 
 namespace {
@@ -30,7 +31,7 @@ struct FieldPlan {
 inline void first_activation(const FieldPlan& plan, const Packed& layer, const float* state, Vec* thin, Vec* out) {
   spread(state, plan.latent, plan.grid, thin);
   convolve(layer.filter, plan.grid, thin, out, layer.bias.data());
-  for (Index i = 0, end = plan.image(); i < end; ++i) out[i] = tanh(out[i]);
+  activate_image<Tanh>(out, out, plan.image());
 }
 
 inline void modulated_activation(const FieldPlan& plan, const float* modulation, const Vec* raw, Vec* out) {
@@ -38,7 +39,7 @@ inline void modulated_activation(const FieldPlan& plan, const float* modulation,
   for (int channel = 0; channel < plan.hidden; channel += kLanes, raw += size, out += size) {
     const Vec scale = load(modulation + channel, plan.hidden - channel);
     const Vec shift = load(modulation + plan.hidden + channel, plan.hidden - channel);
-    for (Index p = 0; p < size; ++p) out[p] = tanh(scale * raw[p] + shift);
+    activate<Tanh>([=](Index p) { return scale * raw[p] + shift; }, out, size);
   }
 }
 
@@ -101,7 +102,7 @@ class FieldAdjoint {
                          modulation_gradient + i * pair);
     }
     convolve(adjoints_[1], grid, gradient[1], gradient[0]);
-    for (Index i = 0; i < image; ++i) gradient[0][i] *= tanh_slope(input[1][i]);
+    for (Index i = 0; i < image; ++i) gradient[0][i] *= Tanh::slope(input[1][i]);
     add_block_sums(gradient[0], plan_.hidden, grid, gradients[FieldPlan::kIn].bias.data());
     contract(adjoints_[0], grid, gradient[0], state_gradient, nullptr, scratch_.data());
     if (++pending_ == kPending) flush(gradients);
@@ -134,7 +135,7 @@ class FieldAdjoint {
       const Vec scale = load(modulation + channel, lanes);
       Vec scale_gradient{}, shift_gradient{};
       for (Index p = 0; p < size; ++p) {
-        const Vec inner = gradient[p] * tanh_slope(activation[p]);
+        const Vec inner = gradient[p] * Tanh::slope(activation[p]);
         scale_gradient += inner * raw[p];
         shift_gradient += inner;
         gradient[p] = inner * scale;

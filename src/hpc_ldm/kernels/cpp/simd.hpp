@@ -72,30 +72,6 @@ ALWAYS_INLINE Vec at_least(Vec x, float bound) {
 #endif
 }
 
-// A minimax rational fit on [-8, 8]: relative error 2.3e-7 before rounding, beyond the bounds too.
-ALWAYS_INLINE Vec tanh(Vec x) {
-  x = at_most(at_least(x, -8.f), 8.f);
-  const Vec s = x * x;
-  const Vec p = ((1.14751479e-5f * s + 2.95581089e-3f) * s + 0.129303577f) * s + 1.f;
-  const Vec q = (((2.47324351e-7f * s + 2.39315376e-4f) * s + 2.38357984e-2f) * s + 0.462636119f) * s + 1.f;
-  return x * p / q;
-}
-
-// exp(x) - 1 = 2^n (exp(r) - 1) + (2^n - 1), with a minimax polynomial in r: absolute error 1e-7.
-ALWAYS_INLINE Vec elu(Vec x) {
-  constexpr float kRounder = 12582912.f + 127.f;  // adding it leaves n's biased exponent in the low bits
-  const Vec bounded = at_least(x, -20.f);
-  const Vec shifted = bounded * 1.44269504f + kRounder;
-  const Vec r = bounded - (shifted - kRounder) * 0.693147181f;
-  const Vec p = (((8.37464033e-3f * r + 4.1898279e-2f) * r + 0.166664572f) * r + 0.49999147f) * r + 1.f;
-  const Vec power = (Vec)((Bits)shifted << 23);
-  return x > 0.f ? x : (power * r) * p + (power - 1.f);
-}
-
-// The derivatives, from the activation's own output.
-ALWAYS_INLINE Vec tanh_slope(Vec output) { return 1.f - output * output; }
-ALWAYS_INLINE Vec elu_slope(Vec output) { return at_most(output, 0.f) + 1.f; }
-
 template <std::size_t... Lane>
 ALWAYS_INLINE Vec add_neighbours(Vec a, Vec b, std::index_sequence<Lane...>) {
 #if defined(__clang__)
