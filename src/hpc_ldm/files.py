@@ -39,9 +39,7 @@ def parse_record(kind: type[_RecordType], text: str | bytes, source: Path) -> _R
         raise DamagedFileError(f"{source} is damaged ({place}: {first['msg']}). Restore it.") from error
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedFileError(f"{source} is damaged or was not written by hpc-ldm ({error}). Restore it.") from error
-    raise HpcLdmError(
-        f"{source} has format version {version}, and this release reads up to {known}. Upgrade hpc-ldm."
-    )
+    raise HpcLdmError(f"{source} has format version {version}, and this release reads up to {known}. Upgrade hpc-ldm.")
 
 
 def partial_name(path: Path) -> Path:

@@ -51,9 +51,10 @@ def run(
         out: The run's folder, with the dataset in data/ and the report in report/. runs/CONFIG by default.
     """
     from hpc_ldm.config.loading import load_config
-    from hpc_ldm.pipeline import run_all
 
     settings = load_config(config, overrides)
+    from hpc_ldm.pipeline import run_all
+
     print_metrics(run_all(settings, out or Path("runs", Path(config).stem), solver, device, backend))
 
 

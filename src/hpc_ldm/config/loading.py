@@ -1,6 +1,7 @@
 """From a preset, a TOML file or a mapping, with `--set` overrides, to validated settings."""
 
 import codecs
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -52,7 +53,7 @@ def _read(name: str, folder: Path, ancestors: tuple[Path, ...]) -> Table:
     content = path.read_bytes()
     encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
-        table = tomllib.loads("\n".join(content.decode(encoding).splitlines()))
+        table = tomllib.loads(re.sub(r"\r\n?", "\n", content.decode(encoding)))
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise HpcLdmError(f"{path}, line {line}, is not UTF-8 text. Save the file as UTF-8.") from error

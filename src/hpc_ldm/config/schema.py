@@ -101,6 +101,8 @@ class ModelSettings(Section):
     """The forcing's period, in the data's time."""
     time_scale: float | None = Field(None, gt=0)
     """The data's time per unit of latent time. By default a tenth of the trained interval."""
+    field_scaling: Literal["standard", "range"] = "standard"
+    """Each field less its median and over its root-mean-square spread, or the paper's map to [-1, 1]."""
     parameter_input: Literal["scaled", "sinusoidal"] = "scaled"
     """Each parameter mapped to [-1, 1], or the sinusoidal encoding of that."""
     parameter_scales: list[ParameterScale] | None = None

@@ -94,7 +94,7 @@ class Dataset(Mapping[str, Split]):
         return len(self._store.manifest.splits)
 
     def __repr__(self) -> str:
-        return f"Dataset({str(self._store.folder)!r}, {({name: len(split) for name, split in self.items()})})"
+        return f"Dataset({str(self._store.folder)!r}, { ({name: len(split) for name, split in self.items()}) })"
 
 
 def open_dataset(path: PathLike) -> Dataset:

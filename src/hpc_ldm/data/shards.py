@@ -1,8 +1,10 @@
 """One HDF5 file of trajectories, with one writer and no locks: they fail on Lustre and NFS."""
 
-from collections.abc import Iterable, Iterator
+import io
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5py
 
@@ -19,10 +21,46 @@ def shard_name(number: int) -> str:
     return f"shard-{number:05d}.h5"
 
 
+class _DeferredErrors(io.FileIO):
+    """HDF5 crashes the process when a write fails. So it is not told, and `check` raises outside of it."""
+
+    _error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        content = memoryview(data).cast("B")
+        size = len(content)
+        try:
+            while content and not self._error:
+                content = content[super().write(content) :]
+        except OSError as error:
+            self._error = error.with_traceback(None)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = self._error or error.with_traceback(None)
+            return 0
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+
+@contextmanager
+def new_hdf5(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """Yields the file, and a function that raises if a write has failed so far."""
+    with atomic(path) as temporary, _DeferredErrors(temporary, "w+") as stream:
+        with h5py.File(stream, "w") as file:
+            yield file, stream.check
+        stream.check()
+
+
 def write_shard(path: Path, trajectories: Iterable[tuple[int, Trajectory]], solver: str | None = None) -> Shard:
     """Holds one trajectory at a time."""
     numbers = []
-    with atomic(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
+    with new_hdf5(path) as (file, check):
         for number, trajectory in trajectories:
             u = trajectory.u
             group = file.create_group(str(number))
@@ -30,6 +68,7 @@ def write_shard(path: Path, trajectories: Iterable[tuple[int, Trajectory]], solv
             group.create_dataset("mu", data=trajectory.mu, fletcher32=len(trajectory.mu) > 0)
             chunk = (min(len(u), max(1, _CHUNK_BYTES // u[0].nbytes)), *u.shape[1:])
             group.create_dataset("u", data=u, chunks=chunk, fletcher32=True)
+            check()
             numbers.append(number)
     return Shard(**dict(StoredFile.of(path)), trajectories=tuple(numbers), solver=solver)
 

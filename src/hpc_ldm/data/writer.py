@@ -6,15 +6,14 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from hpc_ldm.data.manifest import Manifest, Shard, StoredFile
-from hpc_ldm.data.shards import shard_name, write_shard
+from hpc_ldm.data.shards import new_hdf5, shard_name, write_shard
 from hpc_ldm.data.splits import choose_validation
 from hpc_ldm.data.trajectory import Trajectory, checked, real_array
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import PathLike, atomic, partial_name
+from hpc_ldm.files import PathLike, partial_name
 from hpc_ldm.provenance import provenance
 
 _SHARD_BYTES = 64 * 2**20
@@ -90,12 +89,14 @@ class _Intake:
         shape = trajectory.u.shape[1:]
         self.shape = self.shape or shape
         if shape != self.shape:
-            raise HpcLdmError(f"{name} has snapshots of shape {shape}, and the first has {self.shape}. Make them equal.")
+            raise HpcLdmError(
+                f"{name} has snapshots of shape {shape}, and the first has {self.shape}. Make them equal."
+            )
         if self.mu and len(trajectory.mu) != len(self.mu[0]):
             raise HpcLdmError(f"{name} has {len(trajectory.mu)} parameters, and the first has {len(self.mu[0])}.")
         if self.coords is not None and shape[:-1] != (len(self.coords),):
             raise HpcLdmError(
-                f"{name}: u has shape {trajectory.u.shape}. With these coords it must be (time, {len(self.coords)}, field)."
+                f"{name}: u has shape {trajectory.u.shape}; coords need (time, {len(self.coords)}, field)."
             )
 
 
@@ -112,7 +113,7 @@ def _write_shards(folder: Path, stream: Iterator[_Numbered]) -> list[Shard]:
 
 
 def _write_coords(path: Path, coords: np.ndarray) -> StoredFile:
-    with atomic(path) as temporary, h5py.File(temporary, "w", locking=False) as file:
+    with new_hdf5(path) as (file, _):
         file.create_dataset("coords", data=coords, fletcher32=True)
     return StoredFile.of(path)
 

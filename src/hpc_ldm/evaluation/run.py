@@ -40,7 +40,9 @@ def evaluate(
     }
     template = (Path(__file__).parent / "report.html").read_text(encoding="utf-8")
     page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(template)
-    write_atomically(folder / PAGE_NAME, page.render(metrics=metrics, tables=text_tables(metrics), notes=notes(metrics)))
+    write_atomically(
+        folder / PAGE_NAME, page.render(metrics=metrics, tables=text_tables(metrics), notes=notes(metrics))
+    )
     write_atomically(folder / METRICS_NAME, json.dumps(metrics, indent=1, allow_nan=False))
     log.info("The report is %s.", folder / PAGE_NAME)
     return metrics

@@ -40,7 +40,9 @@ class Task:
 class Plan:
     def __init__(self, config: Config) -> None:
         if config.problem is None or config.sampling is None:
-            raise HpcLdmError("The config has no [problem] to solve. Add one, or start from a preset: base = 'burgers'.")
+            raise HpcLdmError(
+                "The config has no [problem] to solve. Add one, or start from a preset: base = 'burgers'."
+            )
         self.request = Request(problem=config.problem, sampling=config.sampling)
         self.problem = PROBLEMS[config.problem.name]
         self.space = (config.problem.nodes,) * len(self.problem.bounds)
@@ -69,7 +71,11 @@ class Plan:
             validate_until=t[round((settings.train_fraction + settings.validation_fraction) * settings.steps)],
             splits=self.splits,
             shards=tuple(sorted(shards, key=lambda shard: shard.trajectories)),
-            provenance={"solver": " and ".join(solvers), **provenance(*libraries), "request": self.request.model_dump()},
+            provenance={
+                "solver": " and ".join(solvers),
+                **provenance(*libraries),
+                "request": self.request.model_dump(),
+            },
         )
 
     def _check(self, sampling: SamplingSettings) -> None:
@@ -84,5 +90,6 @@ class Plan:
         if math.prod(self.space) > _MOST_NODES or self.trajectory_bytes > _LARGEST_TRAJECTORY:
             raise HpcLdmError(
                 f"A trajectory would have {math.prod(self.space):,} nodes and {self.trajectory_bytes / 2**30:.1f} GiB. "
-                f"The limits are {_MOST_NODES:,} and {_LARGEST_TRAJECTORY >> 30} GiB: lower problem.nodes or problem.steps."
+                f"The limits are {_MOST_NODES:,} and {_LARGEST_TRAJECTORY >> 30} GiB: "
+                "lower problem.nodes or problem.steps."
             )

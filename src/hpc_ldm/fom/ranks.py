@@ -53,7 +53,9 @@ def mpi_ranks() -> Iterator[Ranks]:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        raise HpcLdmError(f"{expected} ranks need mpi4py, which does not load ({error}). Run `make install`.") from error
+        raise HpcLdmError(
+            f"{expected} ranks need mpi4py, which does not load ({error}). Run `make install`."
+        ) from error
     world = MPI.COMM_WORLD
     if world.size != expected:
         raise HpcLdmError(

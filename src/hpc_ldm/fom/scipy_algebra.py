@@ -51,7 +51,9 @@ class ScipyAlgebra:
             u, residual, size = _line_search(step, u, update, size)
         if size <= target:
             return u
-        raise NotConvergedError(f"after {max_iterations} Newton iterations the residual is {size:.1e}, not {target:.1e}")
+        raise NotConvergedError(
+            f"after {max_iterations} Newton iterations the residual is {size:.1e}, not {target:.1e}"
+        )
 
     def _banded(self, entries: np.ndarray) -> Factors:
         band = self._band

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 from functools import reduce
-from itertools import accumulate
 from importlib.util import find_spec
+from itertools import accumulate
 
 import numpy as np
 

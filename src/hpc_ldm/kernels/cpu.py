@@ -50,7 +50,13 @@ def _shape_of(tensor: Tensor) -> np.ndarray:
 
 
 def _rollout_outputs(
-    start: Tensor, dt: Tensor, modulation: Tensor, weights: Tensor, tableau: list[float], instructions: str, record: bool
+    start: Tensor,
+    dt: Tensor,
+    modulation: Tensor,
+    weights: Tensor,
+    tableau: list[float],
+    instructions: str,
+    record: bool,
 ) -> tuple[Tensor, Tensor]:
     shapes = map(_shape_of, (start, dt, modulation))
     tape_size = native.build(instructions).rollout_tape_size(*shapes, tableau) if record else 0

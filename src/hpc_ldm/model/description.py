@@ -11,6 +11,8 @@ class FieldRange(Record):
     name: str
     low: float
     high: float
+    centre: float  # the network sees (u - centre) / radius
+    radius: float
 
 
 class ParameterRange(Record):

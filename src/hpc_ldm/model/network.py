@@ -20,11 +20,11 @@ class Network(nn.Module):
         assert settings.widths is not None
         self.description = description
         self.backend = backend
-        low, high = torch.tensor([(field.low, field.high) for field in description.fields], dtype=torch.float64).T
-        self.scaling = Scaling(low, high, torch.float32)
+        centre, radius = torch.tensor([(f.centre, f.radius) for f in description.fields], dtype=torch.float32).T
+        self.scaling = Scaling(centre.contiguous(), radius)
         with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay as they were
             torch.default_generator.manual_seed(seed)
-            self.autoencoder = Autoencoder(description.space, len(low), settings.latent_channels, settings.widths)
+            self.autoencoder = Autoencoder(description.space, len(centre), settings.latent_channels, settings.widths)
             self.dynamics = Dynamics(description)
 
     @property
@@ -47,7 +47,7 @@ class Network(nn.Module):
 
 
 def find_device(name: str | torch.device) -> torch.device:
-    """"auto" is a GPU where there is one."""
+    """ "auto" is a GPU where there is one."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:

@@ -25,7 +25,9 @@ def predict_to_file(
     check_times(real_array(t, "--times", np.float64), "--times")
     model_file = read_model(model)
     description = model_file.record.description
-    require_memory(12 * len(t) * math.prod(description.space) * len(description.fields), "The result", "Ask for fewer times.")
+    require_memory(
+        12 * len(t) * math.prod(description.space) * len(description.fields), "The result", "Ask for fewer times."
+    )
     if initial is None:
         u0, lead_in = _stored_start(model_file, t)
     else:

@@ -1,4 +1,4 @@
-"""Physical units to [-1, 1] and back."""
+"""Physical units to those of the network, and back."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,16 +11,16 @@ _TRANSFORMS: dict[str, Callable[[Tensor], Tensor]] = {"linear": torch.positive, 
 
 
 class Scaling(nn.Module):
-    """Maps the range of each entry of the last axis to [-1, 1], and a constant to 0."""
+    """Shifts and scales each entry of the last axis."""
 
     centre: Tensor
     radius: Tensor
 
-    def __init__(self, low: Tensor, high: Tensor, dtype: torch.dtype) -> None:
+    def __init__(self, centre: Tensor, radius: Tensor) -> None:
         super().__init__()
-        size = torch.where(high != 0, high.abs(), 1.0)
-        self.register_buffer("centre", ((low + high) / 2).to(dtype), persistent=False)
-        self.register_buffer("radius", torch.where(high > low, (high - low) / 2, size).to(dtype), persistent=False)
+        size = torch.where(centre != 0, centre.abs(), 1.0)  # stands in for a constant's radius
+        self.register_buffer("centre", centre, persistent=False)
+        self.register_buffer("radius", torch.where(radius > 0, radius, size), persistent=False)
 
     def forward(self, values: Tensor) -> Tensor:
         return (values - self.centre) / self.radius
@@ -30,12 +30,14 @@ class Scaling(nn.Module):
 
 
 class ParameterScaling(nn.Module):
+    """Maps each transformed parameter's range to [-1, 1]."""
+
     def __init__(self, parameters: Sequence[ParameterRange]) -> None:
         super().__init__()
         self.transforms = [_TRANSFORMS[parameter.scale] for parameter in parameters]
         ends = torch.tensor([[p.low for p in parameters], [p.high for p in parameters]], dtype=torch.float64)
         low, high = self._transform(ends)
-        self.scaling = Scaling(low, high, torch.float64)
+        self.scaling = Scaling((low + high) / 2, (high - low) / 2)
 
     def forward(self, mu: Tensor) -> Tensor:
         return self.scaling(self._transform(mu))

@@ -38,7 +38,9 @@ def checkpoint_paths(run: Path) -> list[Path]:
 def write_checkpoint(run: Path, checkpoint: Checkpoint) -> None:
     path = run / "checkpoints" / f"step-{checkpoint.record.history[-1].step:09d}.safetensors"
     header = _Header(run=checkpoint.record, optimizer_steps=checkpoint.optimizer_steps)
-    flat = {f"{group}/{name}": tensor for group, tensors in checkpoint.tensors.items() for name, tensor in tensors.items()}
+    flat = {
+        f"{group}/{name}": tensor for group, tensors in checkpoint.tensors.items() for name, tensor in tensors.items()
+    }
     write_tensors(path, "checkpoint", header, flat)
     for old in [other for other in checkpoint_paths(run) if other <= path][_KEPT:]:
         old.unlink()

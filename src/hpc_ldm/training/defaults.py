@@ -12,6 +12,7 @@ from hpc_ldm.model.description import Description, FieldRange, ParameterRange
 
 _LATENT_POINTS = 16
 _LATENT_DURATION = 10.0
+_SAMPLED_VALUES = 2**21
 
 
 def describe(config: Config, manifest: Manifest, part: TrainingPart) -> Description:
@@ -28,7 +29,7 @@ def describe(config: Config, manifest: Manifest, part: TrainingPart) -> Descript
         settings=given.model_copy(update=gaps),
         space=manifest.space,
         fields=tuple(
-            FieldRange(name=name, low=float(values.min()), high=float(values.max()))
+            _field_range(name, values, given)
             for name, values in zip(manifest.fields, np.moveaxis(part.u, -1, 0), strict=True)
         ),
         parameters=tuple(
@@ -39,6 +40,17 @@ def describe(config: Config, manifest: Manifest, part: TrainingPart) -> Descript
         last_time=last,
         largest_step=min(part.finest_step, training_step),
     )
+
+
+def _field_range(name: str, values: np.ndarray, settings: ModelSettings) -> FieldRange:
+    low, high = float(values.min()), float(values.max())
+    centre, radius = (low + high) / 2, (high - low) / 2
+    if settings.field_scaling == "standard":
+        # About the median, a quiet background is zero, like the convolutions' padding.
+        sample = values[:: math.ceil(values.size / _SAMPLED_VALUES)].astype(np.float64)
+        centre = float(np.median(sample))
+        radius = float(np.sqrt(np.mean((sample - centre) ** 2))) or radius
+    return FieldRange(name=name, low=low, high=high, centre=centre, radius=radius)
 
 
 def _widths(given: ModelSettings, space: tuple[int, ...]) -> list[int]:

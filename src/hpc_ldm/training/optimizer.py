@@ -5,7 +5,6 @@ rest of a step. Here weights of one shape are a batch, and Adam runs once over a
 """
 
 import math
-import os
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
@@ -14,20 +13,21 @@ from torch import Tensor
 
 from hpc_ldm.kernels.operators import flatten
 
-REFRESH_STEPS = int(os.environ.get("X_REFRESH", 10))
-_MERGED_AXIS = int(os.environ.get("X_MERGE", 96))
-_SOAP_BETAS = eval(os.environ.get("X_BETAS", "(0.95, 0.99)"))
-_SHAMPOO = float(os.environ.get("X_SHAMPOO", 0.99))
-_ADAM_BETAS = (0.9, 0.999)
+REFRESH_STEPS = 10
+_LONGEST_MERGED_AXIS = 96
+_BETAS = {"soap": (0.95, 0.95), "adam": (0.9, 0.999)}
+_COVARIANCE_DECAY = 0.95
 _EPSILON = 1e-8
+# Directions below this share of a covariance are rounding noise. They keep the vectors that they had.
+_NOISE_FLOOR = 1e-6
 
 
 def _axes(weight: Tensor) -> tuple[int, ...]:
     """The axes that get a basis each. A filter's inputs and taps share one where that is cheap."""
-    outputs, inputs, taps = weight.shape[0], math.prod(weight.shape[1:2]), math.prod(weight.shape[2:])
-    if os.environ.get("X_NOBIAS") and weight.ndim == 1:
+    if weight.ndim == 1:
         return ()
-    sizes = (outputs, inputs * taps) if inputs * taps <= _MERGED_AXIS else (outputs, inputs, taps)
+    outputs, inputs, taps = *weight.shape[:2], math.prod(weight.shape[2:])
+    sizes = (outputs, inputs * taps) if inputs * taps <= _LONGEST_MERGED_AXIS else (outputs, inputs, taps)
     return tuple(size for size in sizes if size > 1)
 
 
@@ -45,36 +45,35 @@ class _Block:
         for matrix, covariance in zip(matrices, self.covariances, strict=True):
             rows = values.view(self.count, matrix.shape[1], -1)
             if observe:  # the rotations so far leave this axis's covariance as it is
-                covariance.baddbmm_(rows, rows.mT, beta=_SHAMPOO, alpha=1 - _SHAMPOO)
+                covariance.baddbmm_(rows, rows.mT, beta=_COVARIANCE_DECAY, alpha=1 - _COVARIANCE_DECAY)
             values = torch.bmm(rows.mT, matrix)
         return values.view(-1)
 
-    def refresh(self, momentum: Tensor, variance: Tensor, exactly: bool) -> None:
-        turns = []
+    def refresh(self, momentum: Tensor, variance: Tensor) -> None:
+        """One step of subspace iteration, largest eigenvalues first. The moments follow their vectors."""
+        turns, permutations = [], []
         for covariance, basis in zip(self.covariances, self.bases, strict=True):
-            scaled = covariance / covariance.diagonal(dim1=1, dim2=2).sum(1).clamp_min(1e-30)[:, None, None]
-            if exactly or os.environ.get("X_EIGH"):
-                new = torch.linalg.eigh(scaled.double()).eigenvectors.flip(2).to(basis.dtype)
-            else:  # one step of subspace iteration, largest eigenvalues first
-                product = torch.baddbmm(basis, scaled, basis, beta=1e-7)
-                order = (basis * product).sum(1, keepdim=True).argsort(dim=2, descending=True)
-                new = torch.linalg.qr(product.gather(2, order.expand_as(product))).Q
+            trace = covariance.diagonal(dim1=1, dim2=2).sum(1).clamp_min(1e-30)
+            product = torch.baddbmm(basis, covariance / trace[:, None, None], basis, beta=_NOISE_FLOOR)
+            order = (basis * product).sum(1, keepdim=True).argsort(dim=2, descending=True, stable=True)
+            new = torch.linalg.qr(product.gather(2, order.expand_as(product))).Q
             turns.append(basis.mT @ new)
+            permutations.append(torch.zeros_like(basis).scatter_(1, order, 1.0))
             basis.copy_(new)
         momentum[self.span] = self.transform(momentum, turns)
-        variance[self.span] = self.transform(variance, [turn.square() for turn in turns])
+        variance[self.span] = self.transform(variance, permutations)
 
 
 class Optimizer:
     def __init__(self, weights: Iterable[Tensor], kind: str, weight_decay: float) -> None:
         self.weights = sorted(weights, key=_axes)
-        self._weight_decay, self._rotates = weight_decay, kind == "soap"
-        self._betas = _SOAP_BETAS if self._rotates else _ADAM_BETAS
+        self._weight_decay = weight_decay
+        self._betas = _BETAS[kind]
         self._sizes = [weight.numel() for weight in self.weights]
         self._momentum, self._variance, self._update = self.weights[0].new_zeros(3, sum(self._sizes))
         self._updates = [part.view_as(w) for part, w in zip(self._update.split(self._sizes), self.weights, strict=True)]
         self._blocks, first = [], 0
-        for axes, group in groupby(self.weights, key=_axes if self._rotates else lambda _: ()):
+        for axes, group in groupby(self.weights, key=_axes if kind == "soap" else lambda _: ()):
             sizes = [weight.numel() for weight in group]
             self._blocks.append(_Block(axes, len(sizes), slice(first, first + sum(sizes)), self._update))
             first += sum(sizes)
@@ -101,9 +100,9 @@ class Optimizer:
         if self._weight_decay:
             torch._foreach_mul_(self.weights, 1 - rate * self._weight_decay)
         torch._foreach_add_(self.weights, self._updates, alpha=-rate * correction / (1 - first_beta**self.steps))
-        if self._rotates and (self.steps == 1 or self.steps % REFRESH_STEPS == 0):
+        if self.steps % REFRESH_STEPS == 0:
             for block in self._blocks:
-                block.refresh(self._momentum, self._variance, exactly=self.steps <= REFRESH_STEPS)
+                block.refresh(self._momentum, self._variance)
 
     def state(self) -> dict[str, Tensor]:
         """The tensors themselves: copy into them to restore."""

@@ -16,7 +16,7 @@ from hpc_ldm.training.replicas import Replicas
 
 log = logging.getLogger(__name__)
 
-_LARGEST_GRADIENT = float(__import__("os").environ.get("X_CLIP", 1.0))
+_LARGEST_GRADIENT = 1.0
 _MOST_SKIPS_IN_A_ROW = 5
 _TIMED_STEPS = 2 * REFRESH_STEPS
 
@@ -37,7 +37,9 @@ def diverged(what: str, step: int, settings: TrainSettings) -> HpcLdmError:
 class Stepper:
     def __init__(self, network: Network, part: TrainingPart, settings: TrainSettings, replicas: Replicas) -> None:
         if settings.batch_size < replicas.size:
-            raise HpcLdmError(f"train.batch_size = {settings.batch_size} is too few for {replicas.size} ranks. Raise it.")
+            raise HpcLdmError(
+                f"train.batch_size = {settings.batch_size} is too few for {replicas.size} ranks. Raise it."
+            )
         self.network, self.part, self.settings, self.replicas = network, part, settings, replicas
         self.loss = WindowLoss(network, part, settings, replicas)
         self.optimizer = Optimizer(network.parameters(), settings.optimizer, settings.weight_decay)
@@ -64,7 +66,7 @@ class Stepper:
         if norm > _LARGEST_GRADIENT:
             gradient *= _LARGEST_GRADIENT / norm
         self.optimizer.step(gradient, learning_rate(self.settings, step))
-        if self.optimizer.steps == 1 or self.optimizer.steps % REFRESH_STEPS == 0:
+        if self.optimizer.steps % REFRESH_STEPS == 0:
             # Eigenvectors can differ between nodes, and the replicas would drift apart.
             self.replicas.copy_from_leader([*self.optimizer.weights, *self.optimizer.state().values()])
         return loss

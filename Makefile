@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PACKAGE := $(PIP) --no-build-isolation --config-settings build-dir=build/kernels --editable
+KERNELS := CMakeLists.txt $(wildcard src/hpc_ldm/kernels/cpp/*)
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo install lint test acceptance bench docs
+
+demo: $(VENV)/.package
+	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
+
+install: $(VENV)/.package $(VENV)/.tools $(VENV)/.petsc
+
+lint: $(VENV)/.package $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+test: install lint
+	$(BIN)/pytest
+
+acceptance: install
+	$(BIN)/pytest -m acceptance --capture=no
+
+bench: install
+	$(BIN)/python -m benchmarks
+
+docs: $(VENV)/.package
+	$(BIN)/python scripts/settings_page.py > docs/settings.md
+
+$(VENV)/.base: constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(PIP) pip scikit-build-core nanobind cmake ninja
+	scripts/install-torch.sh $(VENV)
+	@touch $@
+
+$(VENV)/.package: $(VENV)/.base pyproject.toml $(KERNELS)
+	$(PACKAGE) .
+	@touch $@
+
+$(VENV)/.tools: $(VENV)/.base pyproject.toml
+	$(PIP) --group dev
+	@touch $@
+
+$(VENV)/.petsc: $(VENV)/.base scripts/install-petsc.sh
+	scripts/install-petsc.sh $(VENV)
+	@touch $@

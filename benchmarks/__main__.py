@@ -1,0 +1,37 @@
+import argparse
+import re
+from importlib import import_module
+from pathlib import Path
+
+from benchmarks.machine import describe_machine
+from benchmarks.timing import Bench
+
+SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query"]
+PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks", description="A full run rewrites docs/performance.md."
+    )
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"only print these: {', '.join(SECTIONS)}")
+    parser.add_argument("--miniature", action="store_true", help="tiny sizes, to check that everything runs and agrees")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section {unknown.pop()!r}: choose from {', '.join(SECTIONS)}")
+    bench = Bench(options.miniature)
+    results = {"machine": describe_machine()}
+    print(results["machine"])
+    for name in options.sections or SECTIONS:
+        results[name] = "\n\n".join(import_module(f"benchmarks.{name}").run(bench))
+        print(f"\n{results[name]}", flush=True)
+    if not (options.sections or options.miniature):
+        page = PAGE.read_text()
+        for name, text in results.items():
+            before, _, after = re.split(rf"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- /{name} -->)", page)
+            page = f"{before}{text}\n{after}"
+        PAGE.write_text(page)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""Ralston's second-order rollout in JAX, compiled whole. Each is handed the modulation ready-made."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from torch import Tensor
+
+Convolve = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+def xla_convolution(x: jax.Array, weight: jax.Array) -> jax.Array:
+    """x is (batch, *grid, input) and weight is (*taps, input, output)."""
+    space = "HW"[: x.ndim - 2]
+    layout = (f"N{space}C", f"{space}IO", f"N{space}C")
+    return jax.lax.conv_general_dilated(
+        x, weight, (1,) * len(space), "SAME", dimension_numbers=layout, precision="highest"
+    )
+
+
+def matrix_product(x: jax.Array, weight: jax.Array) -> jax.Array:
+    grid = x.shape[1:-1]
+    padded = jnp.pad(x, [(0, 0), *[(1, 1)] * len(grid), (0, 0)])
+    shifted = [
+        padded[(slice(None), *(slice(tap, tap + side) for tap, side in zip(taps, grid, strict=True)))]
+        for taps in itertools.product(range(3), repeat=len(grid))
+    ]
+    return jnp.matmul(jnp.concatenate(shifted, -1), weight.reshape(-1, weight.shape[-1]), precision="highest")
+
+
+def _field(convolve: Convolve, weights: Sequence[jax.Array], z: jax.Array, modulation: jax.Array) -> jax.Array:
+    head, head_bias, first, second, tail, tail_bias = weights
+    modulation = modulation.reshape(len(z), *[1] * (z.ndim - 2), 2, 2, -1)
+    hidden = jnp.tanh(convolve(z, head) + head_bias)
+    for layer, weight in enumerate((first, second)):
+        hidden = jnp.tanh(modulation[..., layer, 0, :] * convolve(hidden, weight) + modulation[..., layer, 1, :])
+    return convolve(hidden, tail) + tail_bias
+
+
+def with_scan(convolve: Convolve, dt: float, start: jax.Array, modulation: jax.Array, *weights: jax.Array) -> jax.Array:
+    """modulation is (step, stage, batch, ...), and the result (step, batch, ...)."""
+    field = partial(_field, convolve, weights)
+
+    def step(z: jax.Array, stages: jax.Array) -> tuple[jax.Array, jax.Array]:
+        first = field(z, stages[0])
+        z = z + dt * (first / 4 + 3 / 4 * field(z + 2 / 3 * dt * first, stages[1]))
+        return z, z
+
+    return jnp.concatenate([start[None], jax.lax.scan(step, start, modulation)[1]])
+
+
+def with_diffrax(
+    convolve: Convolve, dt: float, start: jax.Array, modulation: jax.Array, *weights: jax.Array
+) -> jax.Array:
+    steps, by_stage = len(modulation), modulation.reshape(-1, *modulation.shape[2:])
+
+    def field(t: jax.Array, z: jax.Array, arguments: tuple) -> jax.Array:
+        table, weights = arguments
+        return _field(convolve, weights, z, table[jnp.floor(2 * t / dt + 0.1).astype(int)])
+
+    return diffrax.diffeqsolve(
+        *(diffrax.ODETerm(field), diffrax.Ralston(), 0.0, steps * dt, dt, start, (by_stage, weights)),
+        saveat=diffrax.SaveAt(t0=True, steps=True),
+        max_steps=steps,
+        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=steps),
+        throw=False,
+    ).ys
+
+
+PEERS = {
+    "diffrax, convolutions": partial(with_diffrax, xla_convolution),
+    "diffrax, matrix products": partial(with_diffrax, matrix_product),
+    "`jax.lax.scan`, convolutions": partial(with_scan, xla_convolution),
+    "`jax.lax.scan`, matrix products": partial(with_scan, matrix_product),
+}
+
+
+def prepare(
+    peer: Callable[..., jax.Array], inputs: Sequence[Tensor], backward: bool
+) -> tuple[Callable[[], object], list]:
+    """The call to time, on arrays in JAX's favourite layout, and its results in ours."""
+    start, dt, modulation, *weights = (tensor.numpy(force=True) for tensor in inputs)
+    orders = [
+        range(start.ndim),
+        (1, 2, 0, 3, 4, 5),
+        *((*range(2, w.ndim), 1, 0) if w.ndim > 1 else (0,) for w in weights),
+    ]
+    arrays = [jnp.asarray(a.transpose(order)) for a, order in zip([start, modulation, *weights], orders, strict=True)]
+    rollout = partial(peer, float(dt[0, 0]))
+
+    @jax.jit
+    def compiled(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+        if not backward:
+            return (rollout(*arrays),)
+        path, pull_back = jax.vjp(rollout, *arrays)
+        return path, *pull_back(path)
+
+    path, *gradients = map(np.array, compiled(*arrays))
+    results = [
+        path.swapaxes(0, 1),
+        *(g.transpose(np.argsort(order)) for g, order in zip(gradients, orders, strict=False)),
+    ]
+    return lambda: jax.block_until_ready(compiled(*arrays)), results

@@ -1,0 +1,67 @@
+"""The Runge-Kutta kernel against itself: threads, batch, steps and memory."""
+
+import ctypes
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+from benchmarks.rollout import GRIDS, caller, problem
+from benchmarks.timing import Bench, table, threads, times
+from hpc_ldm.kernels import dispatch, reference
+
+fused = partial(dispatch.rollout, backend="cpu")
+
+
+def on_threads(count: int, call: Callable[[], object]) -> None:
+    with threads(count):
+        call()
+
+
+def peak_growth(call: Callable[[], object]) -> int:
+    """Of resident memory, in bytes."""
+
+    def status(name: str) -> int:
+        return 1024 * int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    call()
+    ctypes.CDLL(None).malloc_trim(0)  # or freed memory is reused and not counted
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    result = call()
+    peak = max(status("VmHWM"), status("VmRSS"))
+    del result
+    return peak - before
+
+
+def run(bench: Bench) -> Iterator[str]:
+    batch, window, steps = bench.size((32, 39, 1000), (2, 2, 3))
+    comparisons = {
+        "rollout: 10 times the steps, over 10 times the time": ((1, steps, False), (1, 10 * steps, False)),
+        "rollout: 10 times the batch": ((1, steps, False), (10, steps, False)),
+        "forward + backward: 10 times the steps": ((batch, window, True), (batch, 10 * window, True)),
+        "forward + backward: 10 times the batch": ((batch, window, True), (10 * batch, window, True)),
+    }
+    columns = []
+    for grid in GRIDS.values():
+
+        def call(samples: int, length: int, backward: bool, grid: tuple[int, ...] = grid) -> Callable[[], object]:
+            return caller(fused, problem(grid, samples, length), backward)
+
+        both = call(batch, window, True)
+        timings = bench.race({count: partial(on_threads, count, both) for count in (1, 2)}, rounds=41)
+        column = [times(timings[1].median / timings[2].median)]
+        with threads(1):
+            for sizes in comparisons.values():
+                small, large = bench.race({size: call(*size) for size in sizes}).values()
+                column.append(f"{large.median / small.median / 10:.2f}")
+            inputs, output = problem(grid, batch, 4 * steps), 4 * 16 * batch * (4 * steps + 1)
+            column += [f"{peak_growth(caller(end, inputs, False)) / output:.2f}" for end in (fused, reference.rollout)]
+        columns.append(column)
+    labels = [
+        "forward + backward: two threads over one",
+        *comparisons,
+        "rollout: peak memory over the size of its output",
+        "the same for the eager loop",
+    ]
+    yield table(["", *GRIDS, "target"], zip(labels, *columns, ["1.7x", *["1"] * 5, ""], strict=True))

@@ -1,0 +1,47 @@
+"""A whole training step of the presets: drawing the batch, both passes and the optimiser."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from benchmarks.cases import NAMES, Case, case_of
+from benchmarks.timing import Bench, ms, table, threads, times
+from hpc_ldm.training.optimizer import REFRESH_STEPS
+from hpc_ldm.training.replicas import Replicas
+from hpc_ldm.training.stepper import Stepper
+
+BACKENDS = ("reference", "cpu")
+
+
+def stepper_of(case: Case, backend: str, **changes: object) -> Stepper:
+    settings = case.config.train.model_copy(update=changes)
+    return Stepper(case.network(backend), case.part, settings, Replicas(torch.device("cpu")))
+
+
+def step_seconds(bench: Bench, case: Case) -> list[float]:
+    """Over a whole cycle of the optimiser, on the same batches, once windows have their full range of lengths."""
+    first, count = case.config.train.steps // 2, bench.size(REFRESH_STEPS, 1)
+    steppers = {backend: stepper_of(case, backend) for backend in BACKENDS}
+    calls = {name: lambda step=step: [step(first + i) for i in range(count)] for name, step in steppers.items()}
+    return [timing.median / count for timing in bench.race(calls, rounds=5).values()]
+
+
+def loss_difference(bench: Bench, case: Case) -> float:
+    """The largest relative difference between the back ends' losses, each training by itself."""
+    steps = bench.size(30, 2)
+    steppers = [stepper_of(case, backend, window_growth=0.0) for backend in BACKENDS]
+    expected, found = np.array([[step(index) for index in range(steps)] for step in steppers])
+    return np.abs(found / expected - 1).max()
+
+
+def run(bench: Bench) -> Iterator[str]:
+    rows = []
+    for preset, name in NAMES.items():
+        case = case_of(bench, preset)
+        for count in (1, 2):
+            with threads(count):
+                slow, fast = step_seconds(bench, case)
+                difference = f"{loss_difference(bench, case):.0e}"
+            rows.append([f"{name}, {count} thread(s)", ms(slow), ms(fast), times(slow / fast), "6x", difference])
+    yield table(["ms a step", "reference", "fused", "ratio", "target", "losses of 30 steps differ by"], rows)

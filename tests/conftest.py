@@ -1,0 +1,48 @@
+import logging
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import SMALL_BURGERS
+
+import hpc_ldm
+from hpc_ldm.cli.app import main
+from hpc_ldm.config.loading import load_config
+from hpc_ldm.fom.sweep import generate
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def burgers_data(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("burgers") / "data"
+    generate(load_config(SMALL_BURGERS), folder, "scipy")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def burgers_run(burgers_data):
+    hpc_ldm.train(burgers_data, burgers_data.parent / "run", SMALL_BURGERS, device="cpu")
+    return burgers_data.parent / "run"
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs the command in this process, and gives its exit code, output and log."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["hpc-ldm", *map(str, arguments)])
+        code = 0
+        try:
+            main()
+        except SystemExit as stop:
+            code = stop.code
+        finally:
+            logging.getLogger("hpc_ldm").handlers.clear()
+            logging.getLogger("hpc_ldm").setLevel(logging.NOTSET)
+        return (code, *capsys.readouterr())
+
+    return run

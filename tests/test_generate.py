@@ -1,0 +1,158 @@
+import json
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from support import HPC_LDM, SMALL_BURGERS, changed, config_file, kill_when, launch, mpiexec, snapshots
+
+import hpc_ldm
+from hpc_ldm.config.loading import load_config
+from hpc_ldm.fom.sampling import parameter_sets
+from hpc_ldm.fom.sweep import generate
+
+SMALL_ADR = {
+    "base": "adr",
+    "problem": {"nodes": 8, "steps": 10},
+    "sampling": {"points": [2, 2, 3], "extrap": 1, "shard_size": 2},
+}
+
+
+def stamps(folder):
+    return {path.name: path.stat().st_mtime_ns for path in folder.glob("*.h5")}
+
+
+def test_burgers_parameters_are_the_papers():
+    sets = {name: mu[:, 0] for name, mu in parameter_sets(load_config("burgers").sampling).items()}
+    assert {name: len(mu) for name, mu in sets.items()} == {"train": 80, "val": 20, "interp": 99, "extrap": 50}
+    assert np.sort(np.r_[sets["train"], sets["val"]]) == pytest.approx(0.005 * np.arange(1, 101))
+    assert (sets["train"].min(), sets["train"].max()) == (0.005, 0.5)
+    assert sets["interp"][[20, 40, 94]] == pytest.approx([0.1075, 0.2075, 0.4775])
+    assert sets["extrap"] == pytest.approx(0.5 + 0.01 * np.arange(1, 51))
+
+
+def test_adr_parameters_are_the_papers():
+    sets = parameter_sets(load_config("adr").sampling)
+    assert {name: len(mu) for name, mu in sets.items()} == {"train": 800, "val": 200, "interp": 729, "extrap": 400}
+    low, high, extrap = np.array([0.02, 0.4, 0.4]), np.array([0.05, 0.6, 0.6]), sets["extrap"]
+    assert ((sets["train"] == low) | (sets["train"] == high)).all(1).sum() == 8
+    assert ((extrap < low) | (extrap > high)).any(1).all()
+    assert ((extrap >= [0.01, 0.3, 0.3]) & (extrap <= [0.06, 0.7, 0.7])).all()
+    # Of the shell's volume 0.0068, the part with the source outside the square is 0.006.
+    assert ((extrap < low) | (extrap > high))[:, 1:].any(1).mean() == pytest.approx(0.006 / 0.0068, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("config", "solver"), [(SMALL_BURGERS, "petsc"), (SMALL_BURGERS, "scipy"), (SMALL_ADR, "petsc")]
+)
+def test_one_and_two_ranks_write_the_same_bytes(tmp_path, config, solver):
+    generate(load_config(config), tmp_path / "one", solver)
+    result = launch(
+        *mpiexec(2), *HPC_LDM, "generate", config_file(tmp_path, config), "--out", tmp_path / "two", "--solver", solver
+    )
+    assert result.returncode == 0, result.stderr
+    assert f"with {solver} on 2 process" in result.stderr
+    one, two = (json.loads((tmp_path / name / "manifest.json").read_text()) for name in ("one", "two"))
+    assert one["shards"] == two["shards"]
+    assert two["provenance"]["solver"] == solver
+
+
+def test_without_petsc_scipy_runs_and_says_so(tmp_path):
+    program = "import sys; sys.modules['petsc4py'] = sys.modules['torch'] = None; import hpc_ldm.cli.app as a; a.main()"
+    command = [HPC_LDM[0], "-c", program, "generate", config_file(tmp_path, SMALL_ADR), "--out"]
+    result = launch(*command, tmp_path / "data")
+    assert result.returncode == 0, result.stderr
+    assert "with scipy (PETSc is not installed)" in result.stderr
+    refused = launch(*command, tmp_path / "other", "--solver", "petsc")
+    assert (refused.returncode, "make install" in refused.stderr) == (2, True)
+    assert not (tmp_path / "other").exists()
+
+
+def test_petsc_options_are_honoured(tmp_path):
+    command = [*HPC_LDM, "generate", config_file(tmp_path, SMALL_ADR), "--out"]
+    failed = launch(*command, tmp_path / "a", PETSC_OPTIONS="-ksp_type gmres -pc_type none -ksp_max_it 1")
+    assert (failed.returncode, "KSP ended with DIVERGED" in failed.stderr) == (2, True)
+    assert launch(*command, tmp_path / "b", PETSC_OPTIONS="-pc_type jacobi").returncode == 0
+    generate(load_config(SMALL_ADR), tmp_path / "c", "scipy")
+    np.testing.assert_allclose(snapshots(tmp_path / "b")["train"], snapshots(tmp_path / "c")["train"], atol=1e-7)
+
+
+def test_a_killed_run_redoes_only_what_is_missing(tmp_path):
+    config, folder = changed(SMALL_BURGERS, problem={"steps": 500}), tmp_path / "data"
+    command = [*HPC_LDM, "generate", config_file(tmp_path, config), "--out", folder, "--solver", "scipy"]
+    kill_when(lambda: len(list(folder.glob("*.receipt"))) >= 2, *command)
+    with pytest.raises(hpc_ldm.HpcLdmError, match="unfinished"):
+        hpc_ldm.open_dataset(folder)
+    kept = {name: stamp for name, stamp in stamps(folder).items() if (folder / f"{name}.receipt").exists()}
+    generate(load_config(config), folder, "scipy", workers=2)
+    assert kept.items() < stamps(folder).items()
+    assert {path.name for path in folder.iterdir()} == {"manifest.json", *stamps(folder)}
+    assert [len(split) for split in snapshots(folder).values()] == [8, 2, 3, 2]
+
+
+def test_damaged_shards_are_solved_again(burgers_data, tmp_path):
+    folder = shutil.copytree(burgers_data, tmp_path / "data")
+    before = stamps(folder)
+    (folder / "shard-00000.h5").unlink()
+    with (folder / "shard-00003.h5").open("r+b") as file:
+        file.seek(20_000)
+        file.write(b"flipped")
+    generate(load_config(SMALL_BURGERS), folder, "scipy")
+    assert {name for name, stamp in stamps(folder).items() if stamp != before[name]} == {
+        "shard-00000.h5",
+        "shard-00003.h5",
+    }
+    np.testing.assert_equal(snapshots(folder), snapshots(burgers_data))
+
+
+def test_other_settings_and_other_files_are_left_alone(burgers_data, tmp_path):
+    with pytest.raises(hpc_ldm.HpcLdmError, match=r"problem\.nodes was 64 and is 32"):
+        generate(load_config(SMALL_BURGERS, ["problem.nodes=32"]), burgers_data)
+    (tmp_path / "thesis.tex").write_text("mine")
+    with pytest.raises(hpc_ldm.HpcLdmError, match="neither empty nor a dataset"):
+        generate(load_config(SMALL_BURGERS), tmp_path)
+
+
+def test_free_disk_is_checked_first(tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=10**9))
+    with pytest.raises(hpc_ldm.HpcLdmError, match=r"needs 8\.9 GB more.* has 1 GB free"):
+        generate(load_config("adr"), tmp_path / "data", "scipy")
+    assert not (tmp_path / "data").exists()
+
+
+def test_a_failed_write_is_named_and_resumes(tmp_path, burgers_data):
+    command = [
+        *HPC_LDM,
+        "generate",
+        config_file(tmp_path, SMALL_BURGERS),
+        "--out",
+        tmp_path / "data",
+        "--solver",
+        "scipy",
+    ]
+    result = launch("sh", "-c", 'ulimit -f 60 && exec "$@"', "sh", *command)
+    assert (result.returncode, "Traceback" in result.stderr) == (2, False), result.stderr
+    assert "shard-00000.h5: File too large" in result.stderr
+    assert launch(*command).returncode == 0
+    np.testing.assert_equal(snapshots(tmp_path / "data"), snapshots(burgers_data))
+
+
+def test_one_rank_that_does_not_converge_ends_them_all(tmp_path):
+    # Three iterations are enough at the large viscosity, which the other rank has.
+    config = changed(
+        SMALL_BURGERS,
+        problem={"nodes": 256, "steps": 5, "max_iterations": 3},
+        sampling={"low": [1e-3], "outer_low": [1e-3], "high": [50.0], "outer_high": [50.0], "points": [2]}
+        | {"interp": 0, "extrap": 0, "shard_size": 1},
+    )
+    result = launch(*mpiexec(2), *HPC_LDM, "generate", config_file(tmp_path, config), "--out", tmp_path / "data")
+    assert result.returncode != 0
+    assert "rank 0: The solver did not converge for nu = 0.001" in result.stderr
+    assert "rank 1: The solver" not in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_a_launcher_of_another_mpi_is_refused(tmp_path):
+    result = launch(*HPC_LDM, "generate", "burgers", "--out", tmp_path / "data", OMPI_COMM_WORLD_SIZE="4")
+    assert (result.returncode, "started 4 processes, but MPI sees 1" in result.stderr) == (2, True)
+    assert not (tmp_path / "data").exists()

@@ -1,0 +1,189 @@
+import logging
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hpc_ldm import HpcLdmError
+from hpc_ldm.kernels import cpu, dispatch, native, reference
+from hpc_ldm.kernels.self_check import (
+    TOLERANCE,
+    coder_difference,
+    coder_inputs,
+    rollout_difference,
+    rollout_inputs,
+)
+from hpc_ldm.kernels.shapes import CoderLayout
+from hpc_ldm.model.tableau import TABLEAUX
+
+ROWS = TABLEAUX["ralston2"].rows
+grids = st.lists(st.integers(1, 9), min_size=2, max_size=2) | st.lists(st.integers(1, 50), min_size=1, max_size=1)
+
+
+@pytest.fixture(params=native.instruction_sets())
+def instructions(request, monkeypatch):
+    monkeypatch.setenv(native.OVERRIDE, request.param)
+    return request.param
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("scheme", TABLEAUX)
+@pytest.mark.parametrize(
+    ("grid", "latent", "hidden"), [((16,), 1, 32), ((4, 4), 1, 32), ((19,), 3, 21), ((3, 5), 2, 7), ((1,), 17, 1)]
+)
+def test_rollout_matches_the_reference(instructions, scheme, grid, latent, hidden):
+    tableau = TABLEAUX[scheme]
+    inputs = rollout_inputs(3, grid, latent, hidden, 5, len(tableau.b))
+    assert rollout_difference(cpu.rollout, inputs, tableau.rows) < TOLERANCE
+
+
+@given(
+    st.integers(1, 5), grids, st.integers(1, 5), st.integers(1, 50), st.integers(1, 6), st.booleans(), st.integers(1, 6)
+)
+def test_rollout_matches_for_any_size_and_tableau(instructions, batch, grid, latent, hidden, steps, steady, stages):
+    a = torch.rand(stages + 1, stages, generator=torch.Generator().manual_seed(stages)).tril(-1) / stages
+    inputs = rollout_inputs(batch, grid, latent, hidden, steps, stages, steady)
+    assert rollout_difference(cpu.rollout, inputs, tuple(map(tuple, a.tolist()))) < TOLERANCE
+
+
+@pytest.mark.parametrize("enlarges", [True, False])
+@pytest.mark.parametrize(("grid", "widths"), [((16,), (32, 32, 32, 16, 16, 16)), ((4, 4), (48, 32, 16))])
+def test_the_presets_coders_match_the_reference(instructions, grid, widths, enlarges):
+    patch = 2 ** len(grid)
+    layout = CoderLayout(len(grid), 1, patch, widths, True)
+    if not enlarges:
+        grid, layout = layout.output_shape((1, *grid, 1))[1:-1], CoderLayout(len(grid), patch, 1, widths[::-1], False)
+    assert coder_difference(cpu.coder, coder_inputs(3, grid, layout), layout) < TOLERANCE
+
+
+@given(
+    st.integers(1, 4),
+    grids,
+    st.integers(1, 20),
+    st.integers(1, 20),
+    st.lists(st.integers(1, 50), min_size=1, max_size=3),
+    st.booleans(),
+)
+def test_coders_of_any_size_match_the_reference(instructions, batch, grid, inputs, outputs, widths, enlarges):
+    layout = CoderLayout(len(grid), inputs, outputs, tuple(widths), enlarges)
+    grid = grid if enlarges else [side * 2 ** (len(widths) - 1) for side in grid]
+    assert coder_difference(cpu.coder, coder_inputs(batch, grid, layout), layout) < TOLERANCE
+
+
+def test_the_comparison_notices_one_wrong_gradient():
+    def skewed(start, dt, *others):
+        return reference.rollout(start, dt + 1e-3 * (dt - dt.detach()), *others)
+
+    assert rollout_difference(skewed, rollout_inputs(2, (16,), 1, 8, 3, 2), ROWS) > 10 * TOLERANCE
+
+
+def test_the_references_gradients_are_its_derivatives():
+    inputs = [tensor.double().requires_grad_() for tensor in rollout_inputs(2, (4,), 1, 2, 2, 2)]
+    assert torch.autograd.gradcheck(lambda *x: reference.rollout(*x[:3], x[3:], ROWS), inputs)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 30, 1e30])
+def test_activations_hold_far_from_one(instructions, scale):
+    start, *others = rollout_inputs(2, (16,), 1, 8, 1, 1)
+    path, expected = (
+        end.rollout(scale * start, *others[:2], others[2:], TABLEAUX["euler"].rows) for end in (cpu, reference)
+    )
+    torch.testing.assert_close(path, expected)
+    layout = CoderLayout(1, 1, 1, (8,), True)
+    x, *weights = coder_inputs(2, (16,), layout)
+    found, expected = (end.coder(scale * x, weights, layout) for end in (cpu, reference))
+    assert (found - expected).abs().max() < 1e-5 * expected.abs().max()
+
+
+def test_nan_stays_nan_and_stays_in_its_sample(instructions, threads):
+    threads(1)
+    start, dt, modulation, *weights = rollout_inputs(2, (5,), 1, 7, 4, 2)
+    modulation[0, 1] = torch.nan
+    path = cpu.rollout(start, dt, modulation, weights, ROWS)
+    assert path[0, 2:].isnan().all()
+    assert path[1].isfinite().all()
+    layout = CoderLayout(1, 1, 3, (7, 5), True)
+    x, *weights = coder_inputs(2, (5,), layout)
+    x[0] = torch.nan
+    assert cpu.coder(x, weights, layout).isnan().flatten(1).float().mean(1).tolist() == [1, 0]
+
+
+def test_results_repeat_bit_for_bit_and_values_ignore_threads(threads):
+    inputs = [tensor.requires_grad_() for tensor in rollout_inputs(5, (4, 4), 1, 32, 6, 2)]
+
+    def run(count):
+        threads(count)
+        path = cpu.rollout(*inputs[:3], inputs[3:], ROWS)
+        return [path, *torch.autograd.grad(path.square().sum(), inputs)]
+
+    single, first, second = run(1), run(3), run(3)
+    assert all(map(torch.equal, first, second))
+    assert torch.equal(single[0], first[0])
+    torch.testing.assert_close(single, first, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(("batch", "steps"), [(0, 3), (2, 0)])
+def test_empty_batches_and_rollouts(batch, steps):
+    inputs = [tensor.requires_grad_() for tensor in rollout_inputs(batch, (16,), 1, 8, steps, 2)]
+    path = dispatch.rollout(*inputs[:3], inputs[3:], ROWS, "cpu")
+    start_gradient, *_, bias_gradient = torch.autograd.grad(path.sum(), inputs)
+    assert path.shape == (batch, steps + 1, 16, 1)
+    assert (start_gradient == 1).all()
+    assert (bias_gradient == 0).all()
+
+
+def test_strided_inputs():
+    start, dt, modulation, *weights = rollout_inputs(4, (4, 4), 1, 8, 6, 2)
+    arguments = (start[::2].transpose(1, 2), dt[::2, ::2], modulation[::2, ::2], weights, ROWS)
+    torch.testing.assert_close(cpu.rollout(*arguments), reference.rollout(*arguments))
+
+
+@pytest.mark.parametrize(
+    ("index", "spoil", "message"),
+    [
+        (0, lambda x: x[:, :, 0], "start has shape"),
+        (1, lambda x: x[1:], "dt has shape"),
+        (2, lambda x: x[:, 1:], "modulation has shape"),
+        (5, lambda x: x[1:], "first_weight has shape"),
+        (1, torch.Tensor.double, "float64"),
+    ],
+)
+def test_bad_tensors_are_named(index, spoil, message):
+    inputs = rollout_inputs(2, (16,), 1, 8, 3, 2)
+    inputs[index] = spoil(inputs[index])
+    with pytest.raises(HpcLdmError, match=message):
+        dispatch.rollout(*inputs[:3], inputs[3:], ROWS)
+
+
+def test_the_cpp_guards_its_own_memory():
+    start, dt, modulation, *weights = rollout_inputs(2, (16,), 1, 8, 3, 2)
+    with pytest.raises(ValueError, match="bad weight vector"):
+        cpu.rollout(start, dt, modulation, weights[:-1], ROWS)
+
+
+@pytest.mark.parametrize(
+    ("grid", "dtype", "reason"), [((16,), torch.float64, "float64"), ((2, 2, 2), torch.float32, "1D and 2D")]
+)
+def test_only_auto_falls_back_and_says_so_once(caplog, grid, dtype, reason):
+    dispatch._announce_fallback.cache_clear()
+    start, dt, modulation, *weights = (tensor.to(dtype) for tensor in rollout_inputs(2, grid, 1, 4, 2, 2))
+    with caplog.at_level(logging.WARNING):
+        for _ in range(2):
+            path = dispatch.rollout(start, dt, modulation, weights, ROWS)
+    assert [reason in message for message in caplog.messages] == [True]
+    assert torch.equal(path, reference.rollout(start, dt, modulation, weights, ROWS))
+    with pytest.raises(HpcLdmError, match=reason):
+        dispatch.rollout(start, dt, modulation, weights, ROWS, "cpu")
+
+
+def test_an_instruction_set_that_the_processor_lacks_is_refused(monkeypatch):
+    monkeypatch.setenv(native.OVERRIDE, "sve")
+    with pytest.raises(HpcLdmError, match="runs only"):
+        native.chosen_instructions()

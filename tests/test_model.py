@@ -1,0 +1,120 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import orders
+
+from hpc_ldm.config.loading import PRESETS, load_config
+from hpc_ldm.config.schema import ModelSettings
+from hpc_ldm.model import dynamics
+from hpc_ldm.model.autoencoder import Autoencoder, _from_patches, _to_patches
+from hpc_ldm.model.description import Description, FieldRange, ParameterRange
+from hpc_ldm.model.modulation import sinusoidal_encoding
+from hpc_ldm.model.network import Network
+from hpc_ldm.model.scaling import ParameterScaling, Scaling
+
+MU = torch.tensor([[0.3], [0.8]], dtype=torch.float64)
+
+
+def network_of(settings, space=(32,), parameters=1, first_time=0.0):
+    description = Description(
+        settings=settings,
+        space=space,
+        fields=(FieldRange(name="u", low=0, high=1, centre=0, radius=1),),
+        parameters=(ParameterRange(name="mu", low=0.1, high=1, scale="linear"),) * parameters,
+        first_time=first_time,
+        last_time=first_time + 1,
+        largest_step=0.1,
+    )
+    return Network(description)
+
+
+def latent_path(t, substeps, first_time=0.0, **settings):
+    settings = ModelSettings(**{"widths": [8], "channels": 8, "time_scale": 1.0} | settings)
+    network = network_of(settings, first_time=first_time).double().requires_grad_(False)
+    start = torch.linspace(-1, 1, 16, dtype=torch.float64).view(1, 16, 1).expand(2, -1, -1)
+    return network.dynamics(start, torch.tensor(t, dtype=torch.float64).expand(2, -1), MU, substeps, "reference")
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_presets_keep_to_the_papers_limits(preset):
+    config = load_config(preset)
+    dimension = {"burgers": 1, "adr": 2}[config.problem.name]
+    network = network_of(config.model, (config.problem.nodes,) * dimension, len(config.sampling.low))
+    assert math.prod(network.autoencoder.latent_shape) == 16
+    assert network.weight_count() <= 200_000
+    assert (config.problem.nodes**dimension, config.problem.steps) == (1024, 1000)
+    assert config.train.stride == {1: 2, 2: 5}[dimension]
+
+
+@given(st.lists(st.integers(1, 13), min_size=1, max_size=3), st.integers(1, 3), st.integers(1, 3))
+def test_any_grid_comes_back_in_its_own_shape(space, fields, levels):
+    autoencoder, u = Autoencoder(space, fields, 2, [4] * levels), torch.ones(2, *space, fields)
+    z = autoencoder.encode(u, "reference")
+    assert z.shape == (2, *autoencoder.latent_shape)
+    assert autoencoder.decode(z, "reference").shape == u.shape
+
+
+def test_patches_hold_neighbours():
+    u = torch.arange(24.0).view(1, 4, 6, 1)
+    assert _to_patches(u)[0, 1, 2].tolist() == [16, 17, 22, 23]
+    assert torch.equal(_from_patches(_to_patches(u)), u)
+
+
+def test_sinusoidal_encoding_is_the_papers():
+    expected = [math.sin(2), math.sin(0.2), math.sin(0.02), math.cos(2), math.cos(0.2), math.cos(0.02)]
+    assert sinusoidal_encoding(torch.tensor(2.0), 6, 10.0).tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("scale", "middle"), [("linear", 50.5), ("sqrt", 30.25), ("log", 10.0)])
+def test_parameter_scales(scale, middle):
+    scaling = ParameterScaling([ParameterRange(name="mu", low=1, high=100, scale=scale)])
+    assert scaling(torch.tensor([[1], [middle], [100]]).double()).ravel().tolist() == pytest.approx(
+        [-1, 0, 1], abs=1e-12
+    )
+
+
+def test_constants_scale_to_zero():
+    constants = torch.tensor([0.0, 5e6])
+    assert Scaling(constants, 0 * constants)(constants).tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("scheme", ["midpoint", "ralston2"])
+def test_stages_see_their_own_times(scheme):
+    """Wrong times would leave first order. Fourth is out of reach here: ELU has one continuous derivative."""
+    exact = latent_path([0, 1, 3], 256, scheme="rk4")
+    errors = [(latent_path([0, 1, 3], substeps, scheme=scheme) - exact).norm().item() for substeps in (16, 32)]
+    assert orders(errors) == pytest.approx(2, abs=0.1)
+
+
+def test_substeps_and_chunks_only_choose_what_is_returned(monkeypatch):
+    every_step = latent_path([0, 0.1, 0.2, 0.3, 0.5, 0.55, 0.6], 1)
+    monkeypatch.setattr(dynamics, "_STEPS_PER_CALL", 4)
+    torch.testing.assert_close(latent_path([0, 0.3, 0.5, 0.6], np.array([3, 1, 2])), every_step[:, [0, 3, 4, 6]])
+
+
+def test_each_sample_has_its_own_times():
+    grids = [[0, 0.1, 0.5], [2, 2.3, 2.4]]
+    together = latent_path(grids, 2)
+    for index, t in enumerate(grids):
+        torch.testing.assert_close(together[index], latent_path(t, 2)[index])
+
+
+def test_what_the_field_knows_of_time():
+    def shifted(by, **settings):
+        return (latent_path([by, by + 1], 4, **settings) - latent_path([0, 1], 4, **settings)).abs().max()
+
+    assert shifted(0.7, time_input="none") < 1e-14
+    assert shifted(3.0, time_input="periodic", period=3.0, time_scale=2.0) < 1e-14
+    assert shifted(0.7, time_input="periodic", period=3.0, time_scale=2.0) > 1e-5
+    assert shifted(0.7, time_input="sinusoidal") > 1e-5
+
+
+def test_small_steps_at_a_large_offset():
+    t = 1e-5 * np.arange(5)
+    torch.testing.assert_close(
+        latent_path(1000 + t, 1, first_time=1000.0, time_scale=1e-4), latent_path(t, 1, time_scale=1e-4)
+    )

@@ -1,0 +1,42 @@
+import shutil
+
+import gradient_job
+import pytest
+import torch
+from safetensors.torch import load_file
+from support import SMALL_BURGERS, config_file, launch, torchrun
+
+from hpc_ldm.model.model_file import read_model
+from hpc_ldm.training.checkpoints import checkpoint_paths
+
+
+def train_on_two_ranks(tmp_path, data, *more):
+    arguments = [config_file(tmp_path, SMALL_BURGERS), "--data", data, "--out", tmp_path / "run", "--device", "cpu"]
+    return launch(*torchrun(2), "-m", "hpc_ldm", "train", *arguments, *more)
+
+
+def test_two_ranks_give_the_gradient_of_one(burgers_data, tmp_path):
+    gradient_job.main(burgers_data, tmp_path / "alone")
+    result = launch(*torchrun(2), gradient_job.__file__, burgers_data, tmp_path / "rank")
+    assert result.returncode == 0, result.stderr
+    alone, first, second = (load_file(tmp_path / name) for name in ("alone0", "rank0", "rank1"))
+    assert (first["gradient"] - alone["gradient"]).norm() < 1e-5 * alone["gradient"].norm()
+    assert first["validation"].item() == pytest.approx(alone["validation"].item(), rel=1e-6)
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+
+
+def test_two_ranks_resume_what_one_began(burgers_data, burgers_run, tmp_path):
+    run = shutil.copytree(burgers_run, tmp_path / "run")
+    (run / "model.safetensors").unlink()
+    checkpoint_paths(run)[0].unlink()
+    result = train_on_two_ranks(tmp_path, burgers_data)
+    assert result.returncode == 0, result.stderr
+    assert result.stderr.count("Resuming from step 200") == result.stderr.count("2 rank(s)") == 1
+    losses = [read_model(folder).record.history[-1].loss for folder in (run, burgers_run)]
+    assert losses[0] == pytest.approx(losses[1], rel=0.1)
+
+
+def test_a_nan_loss_ends_every_rank(burgers_data, tmp_path):
+    result = train_on_two_ranks(tmp_path, burgers_data, "--set", "train.learning_rate=1e30")
+    assert result.returncode != 0
+    assert "error: Training diverged at step 6" in result.stderr

@@ -1,0 +1,157 @@
+import os
+import shutil
+import tomllib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from support import HPC_LDM, SMALL_BURGERS, changed, config_file, decaying_waves, kill_when
+
+import hpc_ldm
+from hpc_ldm import HpcLdmError
+from hpc_ldm.config.loading import load_config
+from hpc_ldm.data.reader import Store
+from hpc_ldm.model.model_file import read_model
+from hpc_ldm.training.checkpoints import checkpoint_paths, newest_checkpoint
+from hpc_ldm.training.validation import Validator
+
+BRIEF = changed(SMALL_BURGERS, train={"steps": 12})
+
+
+def train(data, out, config, **options):
+    hpc_ldm.train(data, out, config, device="cpu", **options)
+    return read_model(out)
+
+
+def assert_same_weights(first, second):
+    torch.testing.assert_close(dict(first), dict(second), rtol=0, atol=0)
+
+
+def test_both_back_ends_give_the_same_losses(burgers_data, tmp_path):
+    config = changed(SMALL_BURGERS, train={"steps": 30, "validations": 30, "patience": 0, "optimizer": "adam"})
+    fused, reference = (train(burgers_data, tmp_path / name, config, backend=name) for name in ("cpu", "reference"))
+    losses = [[validation.loss for validation in model.record.history] for model in (fused, reference)]
+    assert losses[0] == pytest.approx(losses[1], rel=1e-3)
+    assert losses[0][-1] < 0.8 * losses[0][0]
+
+
+def test_test_parameters_and_times_never_reach_training(burgers_data, tmp_path, monkeypatch):
+    expected, read = train(burgers_data, tmp_path / "plain", BRIEF), Store.read
+
+    def poisoned(store, number, snapshots):
+        one, splits = read(store, number, snapshots), store.manifest.splits
+        assert number in splits["train"] + splits["val"]
+        assert one.t.max() <= store.manifest.validate_until
+        gives_gradients = (one.t <= store.manifest.train_until) & (number in splits["train"])
+        return replace(one, u=np.where(gives_gradients[:, None, None], one.u, 2 * one.u))
+
+    monkeypatch.setattr(Store, "read", poisoned)
+    found = train(burgers_data, tmp_path / "poisoned", BRIEF)
+    assert found.record.description == expected.record.description
+    assert found.record.history[-1].error != expected.record.history[-1].error
+    assert_same_weights(*(newest_checkpoint(tmp_path / name).tensors["weights"] for name in ("plain", "poisoned")))
+
+
+def test_a_killed_run_ends_with_the_same_weights(burgers_data, burgers_run, tmp_path):
+    run = tmp_path / "run"
+    command = [
+        *HPC_LDM,
+        "train",
+        config_file(tmp_path, SMALL_BURGERS),
+        "--data",
+        burgers_data,
+        "--out",
+        run,
+        "--device",
+        "cpu",
+    ]
+    kill_when((run / "best.safetensors").exists, *command)
+    with pytest.raises(HpcLdmError, match="has not finished"):
+        hpc_ldm.load(run)
+    before = newest_checkpoint(run).record.history
+    resumed = train(burgers_data, run, SMALL_BURGERS)
+    assert resumed.record.history[: len(before)] == before
+    assert_same_weights(resumed.weights, read_model(burgers_run).weights)
+
+
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(burgers_data, burgers_run, tmp_path, caplog):
+    run = shutil.copytree(burgers_run, tmp_path / "run")
+    (run / "model.safetensors").unlink()
+    os.truncate(checkpoint_paths(run)[0], 100)
+    assert_same_weights(train(burgers_data, run, SMALL_BURGERS).weights, read_model(burgers_run).weights)
+    assert "Passing over a checkpoint" in caplog.text
+
+
+def test_a_finished_run_is_left_as_it_is(burgers_data, burgers_run, tmp_path):
+    def stamps():
+        return {path: path.stat().st_mtime_ns for path in burgers_run.rglob("*")}
+
+    before = stamps()
+    train(burgers_data, burgers_run, SMALL_BURGERS)
+    train(burgers_data, burgers_run, burgers_run / "config.toml")
+    with pytest.raises(HpcLdmError, match=r"train\.steps was 300 and is 12"):
+        train(burgers_data, burgers_run, BRIEF)
+    hpc_ldm.write_dataset(tmp_path / "other", decaying_waves(3, (64,)))
+    with pytest.raises(HpcLdmError, match="another dataset"):
+        train(tmp_path / "other", burgers_run, SMALL_BURGERS)
+    assert stamps() == before
+
+
+def test_early_stopping_keeps_the_best(burgers_data, tmp_path, monkeypatch):
+    errors, seen = iter([0.5, 0.2, 0.3, 0.2]), []
+
+    def scripted(validator, network, relative_error):
+        seen.append({name: weight.clone() for name, weight in network.state_dict().items()})
+        return next(errors)
+
+    monkeypatch.setattr(Validator, "__call__", scripted)
+    model = train(burgers_data, tmp_path, changed(SMALL_BURGERS, train={"steps": 20, "validations": 10, "patience": 2}))
+    assert [validation.step for validation in model.record.history] == [2, 4, 6, 8]
+    assert_same_weights(model.weights, seen[1])
+
+
+def test_a_budget_becomes_steps_once(tmp_path):
+    hpc_ldm.write_dataset(tmp_path / "data", decaying_waves(4))
+    config = {"train": {"minutes": 0.005, "validations": 2}}
+    steps = train(tmp_path / "data", tmp_path / "run", config).record.train.steps
+    assert tomllib.loads((tmp_path / "run/config.toml").read_text())["train"]["steps"] == steps
+    (tmp_path / "run/model.safetensors").unlink()
+    assert train(tmp_path / "data", tmp_path / "run", config).record.history[-1].step == steps
+
+
+@pytest.mark.parametrize(
+    ("space", "fields", "parameters", "count"), [((25,), 2, 0, 1), ((9, 14), 3, 2, 6), ((4, 5, 4), 1, 1, 6)]
+)
+def test_users_grids_are_learnt_with_the_default_model(tmp_path, space, fields, parameters, count):
+    trajectories = list(decaying_waves(count, space, fields, parameters, times=6))
+    hpc_ldm.write_dataset(tmp_path / "data", trajectories)
+    config = {"model": {"channels": 8}, "train": {"steps": 150, "validations": 1, "batch_size": 4}}
+    model, one = hpc_ldm.train(data=tmp_path / "data", out=tmp_path / "run", config=config), trajectories[0]
+    error = (model.predict(one.u[0], one.t, one.mu) - one.u).reshape(-1, fields)
+    assert (np.linalg.norm(error, axis=0) < 0.15 * np.linalg.norm(one.u.reshape(-1, fields), axis=0)).all()
+
+
+def test_the_papers_recipe_learns(burgers_data, tmp_path):
+    config = load_config("burgers-paper", ["model.widths=[16,16]", "train.steps=60", "train.validations=3"])
+    history = train(burgers_data, tmp_path, config).record.history
+    assert history[-1].loss < 0.5 * history[0].loss
+
+
+def test_one_step_still_writes_a_model(burgers_data, tmp_path):
+    assert len(train(burgers_data, tmp_path, changed(SMALL_BURGERS, train={"steps": 1})).record.history) == 1
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"train": {"learning_rate": 1e30}}, "diverged at step .*NaN.*train.learning_rate"),
+        ({"train": {"stride": 500}}, "train.stride = 500"),
+        ({"model": {"widths": [8] * 7}}, "7 levels"),
+        ({"model": {"parameter_scales": ["log", "log"]}}, r"2 entries.*\(nu\)"),
+    ],
+)
+def test_what_cannot_train_says_why(burgers_data, tmp_path, change, message):
+    with pytest.raises(HpcLdmError, match=message):
+        train(burgers_data, tmp_path, changed(SMALL_BURGERS, **change))
+    assert not (tmp_path / "model.safetensors").exists()

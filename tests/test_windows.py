@@ -1,0 +1,58 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import decaying_waves
+
+import hpc_ldm
+from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.data.reader import Store
+from hpc_ldm.data.windows import TrainingPart, draw_windows
+
+
+@pytest.fixture(scope="module")
+def part(tmp_path_factory):
+    """Ragged trajectories whose snapshots hold their own time and parameter."""
+    folder = tmp_path_factory.mktemp("windows")
+    trajectories = [
+        replace(one, t=one.t[:length], u=np.stack(np.broadcast_arrays(one.t[:length], one.mu), -1)[:, None])
+        for one, length in zip(decaying_waves(3), (21, 2, 12), strict=True)
+    ]
+    hpc_ldm.write_dataset(folder, {"train": trajectories})
+    return TrainingPart(Store(folder), stride=1)
+
+
+def test_training_sees_only_its_own_parameters_and_times(burgers_data):
+    part, train = TrainingPart(Store(burgers_data), stride=2), hpc_ldm.open_dataset(burgers_data)["train"]
+    np.testing.assert_equal(part.u, np.concatenate([one.u[:41:2] for one in train]))
+    assert part.t.max() == 2.0
+
+
+@given(st.integers(0, 999), st.integers(2, 40), st.integers(0, 6), st.integers(1, 4))
+def test_windows_are_consistent_and_ranks_share_one_batch(part, step, window, decoded, ranks):
+    settings = TrainSettings(steps=1000, window=window, decoded=decoded, batch_size=7)
+    whole = draw_windows(part, settings, step)
+    assert 2 <= whole.t.shape[1] <= window
+    assert np.diff(whole.t) == pytest.approx(0.05)
+    assert whole.ends[:, :, 0, 0] == pytest.approx(whole.t[:, [0, -1]])
+    assert whole.targets[:, :, 0, 0] == pytest.approx(np.take_along_axis(whole.t, whole.positions, 1))
+    assert np.abs(whole.targets[:, :, 0, 1] - whole.mu).max() < 1e-6
+    for rank in range(ranks):
+        share = draw_windows(part, settings, step, slice(rank, None, ranks))
+        np.testing.assert_equal(vars(share), {name: array[rank::ranks] for name, array in vars(whole).items()})
+
+
+def test_decoded_snapshots_are_an_unbiased_sample(part):
+    settings = TrainSettings(steps=1, window=7, window_growth=0.0, batch_size=4000)
+    batches = {windows.t.shape[1]: windows for windows in (draw_windows(part, settings, step) for step in range(40))}
+    assert sorted(batches) == [2, 3, 4, 5, 6, 7]
+    for length, windows in batches.items():
+        assert np.bincount(windows.positions.ravel()) / windows.positions.size == pytest.approx(1 / length, rel=0.06)
+
+
+def test_windows_grow(part):
+    settings = TrainSettings(steps=1000, window=20, window_growth=0.5)
+    lengths = [draw_windows(part, settings, step).t.shape[1] for step in range(1000)]
+    assert (max(lengths[:10]), max(lengths[:250]) <= 11, max(lengths[500:])) == (2, True, 20)
