@@ -3,10 +3,12 @@ import re
 from importlib import import_module
 from pathlib import Path
 
+import torch
+
 from benchmarks.machine import describe_machine
 from benchmarks.timing import Bench
 
-SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query"]
+SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query", "gpu", "gpu_builds"]
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 
 
@@ -20,6 +22,8 @@ def main() -> None:
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()!r}: choose from {', '.join(SECTIONS)}")
     bench = Bench(options.miniature)
+    if options.miniature:
+        torch.compiler.set_stance("force_eager")  # compiling takes minutes, and checks nothing of ours
     results = {"machine": describe_machine()}
     print(results["machine"])
     for name in options.sections or SECTIONS:

@@ -62,21 +62,28 @@ def race_all(bench: Bench, inputs: Sequence[Tensor], backward: bool) -> dict[str
     return bench.race(dict(sorted(calls.items(), key=lambda item: item[0] in builds)), rounds=9)
 
 
-def nominal_operations(grid: tuple[int, ...], steps: int) -> int:
-    """Of the convolutions, taps on the padding included."""
-    return 2 * steps * 2 * 16 * 3 ** len(grid) * (2 * HIDDEN * HIDDEN + 2 * HIDDEN)
+def nominal_operations(inputs: Sequence[Tensor]) -> int:
+    """Of a rollout's convolutions, taps on the padding included."""
+    start, dt, _, *weights = inputs
+    evaluations, points = dt.numel() * (len(ROWS) - 1), start[0, ..., 0].numel()
+    return 2 * evaluations * points * sum(weight.numel() for weight in weights if weight.ndim > 1)
+
+
+def tasks(bench: Bench, device: str = "cpu") -> dict[str, tuple[list[Tensor], bool]]:
+    """Each one's inputs, and whether it has a backward pass."""
+    rollout, window = bench.size(((1, 1000), (32, 39)), ((1, 3), (2, 3)))
+    return {
+        f"{task}, {name}": (problem(grid, *size, device), backward)
+        for task, size, backward in (("rollout", rollout, False), ("forward + backward", window, True))
+        for name, grid in bench.size(GRIDS, {"2D": GRIDS["2D"]}).items()
+    }
 
 
 def run(bench: Bench) -> Iterator[str]:
-    steps, grids = bench.size(1000, 3), bench.size(GRIDS, {"2D": GRIDS["2D"]})
-    tasks = {"rollout": (1, steps, False), "forward + backward": (bench.size(32, 2), bench.size(39, 3), True)}
+    problems = tasks(bench)
     with one_core(), patch.dict(os.environ):
         peak = fma_peak()
-        columns = {
-            f"{task}, {name}": race_all(bench, problem(grid, batch, length), backward)
-            for task, (batch, length, backward) in tasks.items()
-            for name, grid in grids.items()
-        }
+        columns = {task: race_all(bench, inputs, backward) for task, (inputs, backward) in problems.items()}
     names = list(next(iter(columns.values())))
     yield table(["ms", *columns], ([name, *(ms(column[name].median) for column in columns.values())] for name in names))
 
@@ -94,10 +101,8 @@ def run(bench: Bench) -> Iterator[str]:
         ["AVX2 build over the fastest peer", *ratios(build, peers), "1x; 1x"] for build in builds if "avx2" in build
     ]
     shares = []
-    for name, grid in grids.items():
-        timing, seconds_at_peak = columns[f"rollout, {name}"][builds[0]], nominal_operations(grid, steps) / peak
-        shares.append(f"{seconds_at_peak / timing.median:.0%} ({seconds_at_peak / timing.best:.0%})")
-    rows.append(
-        [f"share of the {peak / 1e9:.0f} GFLOP/s FMA peak (in the best turn)", *shares, *[""] * len(grids), "60%"]
-    )
+    for task, (inputs, backward) in problems.items():
+        timing, at_peak = columns[task][builds[0]], nominal_operations(inputs) / peak
+        shares.append("" if backward else f"{at_peak / timing.median:.0%} ({at_peak / timing.best:.0%})")
+    rows.append([f"share of the {peak / 1e9:.0f} GFLOP/s FMA peak (in the best turn)", *shares, "60%"])
     yield table(["hpc-ldm", *columns, "target"], rows)

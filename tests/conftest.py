@@ -1,14 +1,18 @@
 import logging
+import os
 import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
-from support import SMALL_BURGERS
+from support import DEVICE, SMALL_BURGERS
 
 import hpc_ldm
 from hpc_ldm.cli.app import main
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.fom.sweep import generate
+
+if DEVICE.type == "cpu":
+    os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is imported
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)

@@ -9,9 +9,18 @@ from pathlib import Path
 
 import numpy as np
 import tomli_w
+import torch
 
 import hpc_ldm
+from hpc_ldm.config.loading import load_config
+from hpc_ldm.data.reader import Store
+from hpc_ldm.data.windows import TrainingPart
+from hpc_ldm.model.network import Network
+from hpc_ldm.training.defaults import describe
+from hpc_ldm.training.replicas import Replicas
+from hpc_ldm.training.stepper import Stepper
 
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 SMALL_BURGERS = {
     "base": "burgers",
     "problem": {"nodes": 64, "steps": 100, "final_time": 5.0},
@@ -30,6 +39,13 @@ def config_file(folder, config):
     path = folder / "settings.toml"
     path.write_text(tomli_w.dumps(config))
     return path
+
+
+def stepper_of(data, config, backend, device):
+    config, store = load_config(config), Store(data)
+    part = TrainingPart(store, config.train.stride)
+    network = Network(describe(config, store.manifest, part), backend).to(device)
+    return Stepper(network, part, config.train, Replicas(device))
 
 
 def mpiexec(ranks):

@@ -1,20 +1,30 @@
+import re
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from support import launch
+from support import DEVICE, launch
 
+from benchmarks import gpu
 from benchmarks.__main__ import PAGE, SECTIONS
-from benchmarks.timing import require_agreement
+from benchmarks.timing import Bench, require_agreement
 
 
 def test_a_miniature_runs_and_every_peer_agrees():
     root = str(Path(__file__).parent.parent)
-    # Compiling would take minutes, and tests nothing of ours.
-    result = launch(sys.executable, "-m", "benchmarks", "--miniature", PYTHONPATH=root, TORCH_COMPILE_DISABLE="1")
+    result = launch(
+        sys.executable, "-m", "benchmarks", "--miniature", timeout=900, PYTHONPATH=root, TRITON_INTERPRET="0"
+    )
     assert result.returncode == 0, result.stderr
     assert all(name in result.stdout for name in ("torchode", "diffrax", "hpc-ldm, portable", "the final state"))
+    assert "sm_80 | sm_90 | gfx942" in result.stdout
+    assert len(re.findall(r"\| \d+ / \d+ / \d+ ", result.stdout)) == 18  # programs, grids and targets
+
+
+def test_the_gpu_section_runs_and_every_peer_agrees():
+    with torch.compiler.set_stance("force_eager"):
+        assert "Triton" in gpu.timings(Bench(miniature=True), DEVICE.type)
 
 
 def test_a_contender_that_disagrees_stops_the_run():

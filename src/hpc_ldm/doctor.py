@@ -15,8 +15,9 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.fom.problems import PROBLEMS
 from hpc_ldm.fom.ranks import mpi_library
 from hpc_ldm.fom.solver import Solver, default_library
-from hpc_ldm.kernels import cpu, native
+from hpc_ldm.kernels import cpu, gpu, native
 from hpc_ldm.kernels.self_check import TOLERANCE, largest_difference
+from hpc_ldm.model.tableau import TABLEAUX
 
 Status = Literal["ok", "absent", "FAILED"]
 Verdict = tuple[Status, str]
@@ -57,7 +58,15 @@ def _cpu_kernels() -> Verdict:
 def _gpu() -> Verdict:
     if not torch.cuda.is_available():
         return "absent", "PyTorch sees none"
-    return "ok", f"{torch.cuda.device_count()} x {torch.cuda.get_device_name()}"
+    devices = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    if fault := triton_fault(devices):
+        return "FAILED", f"the Triton kernel cannot be used, so the PyTorch reference would run: {fault}"
+    return "ok", f"{len(devices)} x {torch.cuda.get_device_name()}; the Triton kernel agrees with the reference"
+
+
+def triton_fault(devices: list[torch.device]) -> str | None:
+    starts = (torch.empty(0, *grid, 1, device=device) for device in devices for grid in ((16,), (4, 4)))
+    return next(filter(None, (gpu.unsupported(start, 32, TABLEAUX["ralston2"].rows) for start in starts)), None)
 
 
 def _mpi() -> Verdict:

@@ -30,7 +30,7 @@ Overrides = Annotated[
 ]
 Library = Annotated[Literal["petsc", "scipy"] | None, Parameter(help="PETSc by default, where it is installed.")]
 Device = Annotated[str, Parameter(help="auto, cpu, cuda or cuda:N.")]
-Backend = Annotated[Literal["auto", "reference", "cpu"], Parameter(help="The kernels. Only auto falls back.")]
+Backend = Annotated[Literal["auto", "reference", "cpu", "triton"], Parameter(help="The kernels. Only auto falls back.")]
 Numbers = Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)]
 
 

@@ -1,19 +1,18 @@
 """The operations' signatures, and the choice of back end."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
-from types import ModuleType
 
 from torch import Tensor
 
 from hpc_ldm.errors import HpcLdmError, suggestion
-from hpc_ldm.kernels import cpu, reference
+from hpc_ldm.kernels import cpu, gpu, reference
 from hpc_ldm.kernels.shapes import CoderLayout, Rows, check_coder, check_rollout
 
 log = logging.getLogger(__name__)
 
-_BACKENDS = {"reference": reference, "cpu": cpu}
+_ROLLOUTS = {"reference": reference.rollout, "cpu": cpu.rollout, "triton": gpu.rollout}
 
 
 def rollout(
@@ -27,21 +26,29 @@ def rollout(
     returns     (batch, step + 1, *grid, latent)
     """
     check_rollout(start, dt, modulation, weights, rows)
-    return _choose(backend, start).rollout(start, dt, modulation, weights, rows)
+    return _ROLLOUTS[rollout_backend(backend, start, modulation.shape[-1], rows)](start, dt, modulation, weights, rows)
 
 
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: str = "auto") -> Tensor:
     """Runs an encoder or a decoder on (batch, *grid, channel)."""
     check_coder(x, weights, layout)
-    return _choose(backend, x).coder(x, weights, layout)
+    fused = _settle(backend, x, lambda name: cpu.unsupported(x) if name == "cpu" else None) == "cpu"
+    return (cpu.coder if fused else reference.coder)(x, weights, layout)
 
 
-def backend_for(backend: str, x: Tensor) -> str:
-    """The back end that will serve tensors like `x`. Only "auto" falls back, and it says so once."""
-    name = "cpu" if backend == "auto" else backend
-    if name not in _BACKENDS:
-        raise HpcLdmError(f"There is no back end {backend!r}. {suggestion(backend, ['auto', *_BACKENDS])}")
-    reason = _BACKENDS[name].unsupported(x)
+def rollout_backend(backend: str, start: Tensor, hidden: int, rows: Rows) -> str:
+    """The back end that will serve such a rollout."""
+    return _settle(
+        backend, start, lambda name: cpu.unsupported(start) if name == "cpu" else gpu.unsupported(start, hidden, rows)
+    )
+
+
+def _settle(backend: str, x: Tensor, unsupported: Callable[[str], str | None]) -> str:
+    """Only "auto" falls back, and it says so once."""
+    name = _native_backend(x) if backend == "auto" else backend
+    if name not in _ROLLOUTS:
+        raise HpcLdmError(f"There is no back end {backend!r}. {suggestion(backend, ['auto', *_ROLLOUTS])}")
+    reason = None if name == "reference" else unsupported(name)
     if reason is None:
         return name
     if backend != "auto":
@@ -50,8 +57,8 @@ def backend_for(backend: str, x: Tensor) -> str:
     return "reference"
 
 
-def _choose(backend: str, x: Tensor) -> ModuleType:
-    return _BACKENDS[backend_for(backend, x)]
+def _native_backend(x: Tensor) -> str:
+    return "cpu" if x.is_cpu else "triton"
 
 
 @cache

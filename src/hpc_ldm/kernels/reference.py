@@ -13,10 +13,6 @@ _POOLS = {3: functional.avg_pool1d, 4: functional.avg_pool2d, 5: functional.avg_
 _INTERPOLATIONS = {3: "linear", 4: "bilinear", 5: "trilinear"}
 
 
-def unsupported(x: Tensor) -> str | None:
-    return None
-
-
 def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     return _CONVOLUTIONS[x.ndim](x, weight, bias, padding=weight.shape[-1] // 2)
 

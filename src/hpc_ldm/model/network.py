@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.kernels.dispatch import backend_for
+from hpc_ldm.kernels.dispatch import rollout_backend
 from hpc_ldm.model.autoencoder import Autoencoder
 from hpc_ldm.model.description import Description
 from hpc_ldm.model.dynamics import Dynamics
@@ -33,7 +33,8 @@ class Network(nn.Module):
 
     def backend_in_use(self) -> str:
         """Raises if the back end was asked for by name and cannot serve this network."""
-        return backend_for(self.backend, self.scaling.centre.new_empty(0, *self.autoencoder.latent_shape))
+        start = self.scaling.centre.new_empty(0, *self.autoencoder.latent_shape)
+        return rollout_backend(self.backend, start, self.description.settings.channels, self.dynamics.tableau.rows)
 
     def weight_count(self) -> int:
         return sum(weight.numel() for weight in self.parameters())

@@ -1,0 +1,138 @@
+"""The Triton programs as PyTorch operators, on tensors that are padded and packed already."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from hpc_ldm.kernels import gpu_programs
+from hpc_ldm.kernels.operators import empty_like, operator
+
+# The programs' loops are chains of small dependent steps, so prefetching stages would only cost shared memory.
+OPTIONS = {"num_warps": 4, "num_stages": 1, "enable_fp_fusion": True}
+_DEVICES = ["cuda", "cpu"]  # the CPU through Triton's interpreter
+
+
+def launch(program: Any, grid: tuple[int, ...], *arguments: Any) -> None:
+    first = arguments[0]
+    if math.prod(grid):
+        with torch.cuda.device(first.device if first.is_cuda else -1):
+            program[grid](*arguments, **OPTIONS)
+
+
+@cache
+def _neighbours(grid: tuple[int, ...], points: int, device: torch.device) -> Tensor:
+    numbers = np.pad(np.arange(math.prod(grid)).reshape(grid), 1, constant_values=-1)
+    table = np.full((3 ** len(grid), points), -1, np.int32)
+    for row, tap in zip(table, itertools.product(range(3), repeat=len(grid)), strict=True):
+        row[: math.prod(grid)] = numbers[tuple(map(slice, tap, np.add(tap, grid)))].ravel()
+    return torch.from_numpy(table).to(device)
+
+
+@cache
+def _tableau(rows: tuple[float, ...], device: torch.device) -> Tensor:
+    stages = math.isqrt(len(rows))
+    slots = 1 << (stages - 1).bit_length()
+    table = np.zeros((slots + 1, slots), np.float32)
+    table[[*range(stages), slots], :stages] = np.reshape(rows, (-1, stages))
+    return torch.from_numpy(table).to(device)
+
+
+def _layout(
+    state: Tensor, dt: Tensor, modulation: Tensor, grid: list[int], rows: list[float]
+) -> tuple[tuple[Tensor, Tensor], tuple[int, ...], tuple[int, ...]]:
+    """The arguments that both passes take: tables, counts, and the sizes that they are compiled for."""
+    points, latent = state.shape[-2:]
+    tableau, neighbours = _tableau(tuple(rows), dt.device), _neighbours(tuple(grid), points, dt.device)
+    counts = (dt.shape[1], math.isqrt(len(rows)), int(modulation.shape[1:3] == (1, 1)))
+    return (tableau, neighbours), counts, (points, latent, modulation.shape[-1], len(neighbours), tableau.shape[1])
+
+
+def _rollout_outputs(
+    start: Tensor,
+    dt: Tensor,
+    modulation: Tensor,
+    head: Tensor,
+    head_bias: Tensor,
+    middle: Tensor,
+    tail: Tensor,
+    tail_bias: Tensor,
+    grid: list[int],
+    rows: list[float],
+    record: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    (batch, steps), (points, latent) = dt.shape, start.shape[1:]
+    evaluations = steps * math.isqrt(len(rows)) * record
+    return (
+        start.new_empty(batch, steps + 1, points, latent),
+        start.new_empty(batch, evaluations, 2, points, latent),
+        start.new_empty(batch, evaluations, 5, points, len(head_bias)),
+    )
+
+
+@operator(_rollout_outputs, _DEVICES)
+def _rollout(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
+    *tensors, grid, rows, record = arguments
+    tables, counts, sizes = _layout(tensors[0], tensors[1], tensors[2], grid, rows)
+    launch(gpu_programs.forward, (len(tensors[0]),), *tensors, *tables, *outputs, *counts, int(record), *sizes)
+
+
+def _rollout_gradients(
+    path_gradient: Tensor,
+    dt: Tensor,
+    modulation: Tensor,
+    head: Tensor,
+    middle: Tensor,
+    tail: Tensor,
+    thin_tape: Tensor,
+    wide_tape: Tensor,
+    grid: list[int],
+    rows: list[float],
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+    return empty_like(path_gradient[:, 0], dt, modulation, head, head[0, 0], middle, tail, tail[0, 0])
+
+
+@operator(_rollout_gradients, _DEVICES)
+def _rollout_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
+    path_gradient, dt, modulation, *filters, thin_tape, wide_tape, grid, rows = arguments
+    start_gradient, dt_gradient, modulation_gradient, head, head_bias, middle, tail, tail_bias = outputs
+    tables, counts, sizes = _layout(start_gradient, dt, modulation, grid, rows)
+    adjoints = [weights.flip(-3).mT.contiguous() for weights in filters]
+    slopes, raw = empty_like(thin_tape[:, :, 0], wide_tape[:, :, :3])
+    steady = counts[2]
+    by_evaluation = dt.new_empty(*slopes.shape[:2], *modulation.shape[3:]) if steady else modulation_gradient
+    given = (path_gradient, dt, modulation, *adjoints, *tables, thin_tape, wide_tape)
+    written = (start_gradient, dt_gradient, by_evaluation, slopes, raw)
+    launch(gpu_programs.backward, (len(dt),), *given, *written, *counts, *sizes)
+    if steady:
+        torch.sum(by_evaluation, 1, out=modulation_gradient[:, 0, 0])
+    inputs, output_gradients = (thin_tape[:, :, 0], *wide_tape.unbind(2)[:3]), (*raw.unbind(2), slopes)
+    for total, images, gradients in zip((head, *middle, tail), inputs, output_gradients, strict=True):
+        parts = total.new_empty(len(dt), *total.shape)
+        extents = (images.shape[1], images.stride(1), gradients.stride(1), images.shape[2], *total.shape[1:])
+        launch(gpu_programs.correlate, parts.shape[:2], images, gradients, tables[1], parts, *extents)
+        torch.sum(parts, 0, out=total)
+    torch.sum(raw[:, :, 0], (0, 1, 2), out=head_bias)
+    torch.sum(slopes, (0, 1, 2), out=tail_bias)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    _, dt, modulation, head, _, middle, tail, _, ctx.grid, ctx.rows, _ = inputs
+    ctx.save_for_backward(dt, modulation, head, middle, tail, *output[1:])
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)
+
+
+@once_differentiable
+def _differentiate(ctx: Any, gradient: Tensor, *_: None) -> tuple[Tensor | None, ...]:
+    return *_rollout_backward(gradient, *ctx.saved_tensors, ctx.grid, ctx.rows), None, None, None
+
+
+torch.library.register_autograd(_rollout, _differentiate, setup_context=_save)
+padded_rollout: Callable[..., tuple[Tensor, ...]] = _rollout
