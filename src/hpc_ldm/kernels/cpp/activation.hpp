@@ -20,7 +20,12 @@ struct Tanh {
     EACH p[i] = p[i] * s[i] + 0.129303577f, q[i] = q[i] * s[i] + 2.38357984e-2f;
     EACH p[i] = p[i] * s[i] + 1.f, q[i] = q[i] * s[i] + 0.462636119f;
     EACH x[i] *= p[i], q[i] = q[i] * s[i] + 1.f;
-    EACH x[i] /= q[i];
+    if constexpr (Count % 2) {
+      EACH x[i] /= q[i];
+    } else {  // division is the slowest step, so two vectors share one
+      EACH if (i % 2 == 0) s[i] = s[i + 1] = 1.f / (q[i] * q[i + 1]);
+      EACH x[i] = x[i] * q[i ^ 1] * s[i];
+    }
   }
 
   static ALWAYS_INLINE Vec slope(Vec output) { return 1.f - output * output; }

@@ -6,20 +6,21 @@
 
 namespace {
 
+// Into partial[position][channel], from column `first` on.
 template <int Positions>
-void contract_tiles(const Filter& adjoint, int channel, Grid grid, const Vec* in, Vec* partial, int first) {
-  const int last = first + (grid.width - first) / Positions * Positions;
-  for (int y = 0; y < grid.height && last > first; ++y)
-    for (int x = first; x < last; x += Positions) {
+void contract_tiles(const Filter& adjoint, Grid grid, const Vec* in, int y, int first, int end, Vec* partial) {
+  const int channels = adjoint.inputs, blocks = blocks_of(adjoint.outputs);
+  const Index block_stride = adjoint.block_stride();
+  int x = first;
+  for (; x + Positions <= end; x += Positions, partial += Positions * channels)
+    for (int channel = 0; channel < channels; ++channel) {
       Vec sums[Positions] = {};
       for (int row = 0; row < adjoint.rows; ++row) {
         const int source_y = y + adjoint.rows / 2 - row;
         if (source_y < 0 || source_y >= grid.height) continue;
-        const Vec* source = in + Index{source_y} * grid.width + x;
-        const Vec* weights = adjoint.at(0, channel / kLanes, row) + channel % kLanes * 3;
-        for (int block = 0; block < blocks_of(adjoint.outputs); ++block) {
-          const Vec* w = weights + block * adjoint.block_stride();
-          const Vec* centre = source + block * grid.size();
+        const Vec* centre = in + Index{source_y} * grid.width + x;
+        const Vec* w = adjoint.at(0, channel / kLanes, row) + channel % kLanes * 3;
+        for (int block = 0; block < blocks; ++block, w += block_stride, centre += grid.size()) {
           const Vec left = x > 0 ? centre[-1] : Vec{};
           const Vec right = x + Positions < grid.width ? centre[Positions] : Vec{};
           UNROLL for (int p = 0; p < Positions; ++p) {
@@ -29,26 +30,33 @@ void contract_tiles(const Filter& adjoint, int channel, Grid grid, const Vec* in
           }
         }
       }
-      UNROLL for (int p = 0; p < Positions; ++p) partial[Index{y} * grid.width + x + p] = sums[p];
+      UNROLL for (int p = 0; p < Positions; ++p) partial[p * channels + channel] = sums[p];
     }
   if constexpr (Positions > 1)
-    if (last < grid.width) contract_tiles<Positions / 2>(adjoint, channel, grid, in, partial, last);
+    if (x < end) contract_tiles<Positions / 2>(adjoint, grid, in, y, x, end, partial);
 }
 
-inline Index contract_scratch(Grid grid) { return grid.size() + kLanes; }
+constexpr int kContractStrip = 16;  // positions whose partial sums wait in L1
 
-// Applies the adjoint of a few-to-many filter, into float[position][channel]. `bias` may be null.
+inline Index contract_scratch(FilterShape shape) { return 2 * kContractStrip * std::max(shape.inputs, shape.outputs) + kLanes; }
+
+// Applies the adjoint of a few-to-many filter, into float[position][channel].
+// `bias` is null, or repeats the channels' for a vector's length beyond them.
 inline void contract(const Filter& adjoint, Grid grid, const Vec* in, float* out, const float* bias, Vec* scratch) {
   const int channels = adjoint.inputs;
-  for (int channel = 0; channel < channels; ++channel) {
-    contract_tiles<kAccumulators>(adjoint, channel, grid, in, scratch, 0);
-    for (Index p = 0; p < grid.size(); p += kLanes) {
-      const Vec sums = lane_sums(scratch + p) + (bias ? bias[channel] : 0.f);
-      const Index count = std::min<Index>(kLanes, grid.size() - p);
-      if (channels == 1) store(out + p, sums, count);
-      else for (int lane = 0; lane < count; ++lane) out[(p + lane) * channels + channel] = sums[lane];
+  Index waiting = 0;
+  for (int y = 0; y < grid.height; ++y)
+    for (int x = 0; x < grid.width; x += kContractStrip) {
+      const int end = std::min(grid.width, x + kContractStrip);
+      contract_tiles<kAccumulators>(adjoint, grid, in, y, x, end, scratch + waiting);
+      waiting += (end - x) * channels;
+      if (waiting < kContractStrip * channels && (y + 1 < grid.height || end < grid.width)) continue;
+      for (Index i = 0, channel = 0; i < waiting; i += kLanes) {
+        store(out + i, lane_sums(scratch + i) + (bias ? load(bias + channel) : Vec{}), waiting - i);
+        for (channel += kLanes % channels; channel >= channels;) channel -= channels;
+      }
+      out += std::exchange(waiting, 0);
     }
-  }
 }
 
 }  // namespace

@@ -16,6 +16,7 @@ struct Convolution {
   Vec* out;
   const Vec* bias;
   const Vec* addend;
+  TapRows taps{0, filter.rows};
 
   template <int Count>
   ALWAYS_INLINE void begin(Vec (&sums)[Count], int block) const {
@@ -45,14 +46,14 @@ NEVER_INLINE void row_tiles(const Convolution& job, int block, int first, int la
       Vec sums[Blocks][Positions];
       UNROLL for (int b = 0; b < Blocks; ++b) job.begin(sums[b], block + b);
       for (int input = 0; input < blocks_of(filter.inputs); ++input)
-        for (int row = 0; row < filter.rows; ++row) {
-          const int source_y = y + row - filter.rows / 2;
+        for (int row = 0; row < job.taps.count; ++row) {
+          const int source_y = y + row - job.taps.count / 2;
           if (source_y < 0 || source_y >= grid.height) continue;
           const Vec* source = job.in + input * grid.size() + Index{source_y} * grid.width + x;
           const float* centre = floats(source);
           const float* left = floats(x > 0 ? source - 1 : &kZero);
           const float* right = floats(x + Positions < grid.width ? source + Positions : &kZero);
-          const Vec* weights = filter.at(block, input, row);
+          const Vec* weights = filter.at(block, input, job.taps.first + row);
           const float* const end = centre + filter.inputs_in(input);
           do {
             Vec w[Blocks][Columns];
@@ -72,32 +73,6 @@ NEVER_INLINE void row_tiles(const Convolution& job, int block, int first, int la
       UNROLL for (int b = 0; b < Blocks; ++b)
         job.finish(sums[b], (block + b) * grid.size() + Index{y} * grid.width + x);
     }
-}
-
-// The 4 x 4 latent grid whole in registers: 100 of its 144 taps, and each weight read once.
-inline NEVER_INLINE void square_tile(const Convolution& job, int block) {
-  const Filter& filter = job.filter;
-  Vec sums[16];
-  job.begin(sums, block);
-  for (int input = 0; input < blocks_of(filter.inputs); ++input) {
-    const int lanes = filter.inputs_in(input);
-    const float* source = floats(job.in + input * 16);
-    const float* const end = source + lanes;
-    const Vec* weights = filter.at(block, input, 0);
-    do {
-      Vec w[3][3];
-      UNROLL for (int r = 0; r < 3; ++r) UNROLL for (int c = 0; c < 3; ++c) w[r][c] = weights[r * lanes * 3 + c];
-      UNROLL for (int p = 0; p < 16; ++p) {
-        const Vec value = splat(source[p * kLanes]);
-        UNROLL for (int r = 0; r < 3; ++r) UNROLL for (int c = 0; c < 3; ++c) {
-          const int y = p / 4 + 1 - r, x = p % 4 + 1 - c;
-          if (y >= 0 && y < 4 && x >= 0 && x < 4) sums[y * 4 + x] += w[r][c] * value;
-        }
-      }
-      weights += 3;
-    } while (++source != end);
-  }
-  job.finish(sums, block * 16);
 }
 
 // Covers the columns from `first` on with the widest tiles that fit, then what is left with narrower ones.
@@ -120,13 +95,9 @@ void cover(const Convolution& job, int first) {
     if (last < job.grid.width) cover<Positions / 2, Columns>(job, last);
 }
 
-inline void convolve(const Filter& filter, Grid grid, const Vec* in, Vec* out, const Vec* bias = nullptr,
-                     const Vec* addend = nullptr) {
-  const Convolution job{filter, grid, in, out, bias, addend};
-  if (filter.columns == 1) return cover<kAccumulators / 2, 1>(job, 0);
-  if (kAccumulators < 16 || filter.rows != 3 || grid.height != 4 || grid.width != 4)
-    return cover<kAccumulators, 3>(job, 0);
-  for (int block = 0; block < blocks_of(filter.outputs); ++block) square_tile(job, block);
+inline void convolve(const Convolution& job) {
+  // With one tap, only a second block of outputs can share an input's broadcast.
+  job.filter.columns == 1 ? cover<kAccumulators / 2, 1>(job, 0) : cover<kAccumulators, 3>(job, 0);
 }
 
 }  // namespace

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "activation.hpp"
-#include "layer.hpp"
+#include "gradient.hpp"
 
 namespace {
 
@@ -15,9 +15,10 @@ struct FieldPlan {
   Cursor weights;
 
   FieldPlan(Grid grid, int latent, int hidden) : grid(grid), latent(latent), hidden(hidden) {
-    layers.emplace_back(FilterShape::stencil(hidden, latent, grid), Layer::kBiased, weights);
-    for (int i = 0; i < 2; ++i) layers.emplace_back(FilterShape::stencil(hidden, hidden, grid), Layer::kPlain, weights);
-    layers.emplace_back(FilterShape::stencil(latent, hidden, grid), Layer::kContracting, weights);
+    add(hidden, latent, Layer::kExpanding);
+    add(hidden, hidden, Layer::kPlain);
+    add(hidden, hidden, Layer::kPlain);
+    add(latent, hidden, Layer::kContracting);
   }
 
   Index state_size() const { return grid.size() * latent; }
@@ -26,11 +27,16 @@ struct FieldPlan {
   // again than to fetch from memory.
   Index record() const { return 2 * image(); }
   Index modulation_size() const { return 4 * Index{hidden}; }  // [layer][scale, shift][channel]
+
+ private:
+  void add(int outputs, int inputs, Layer::Kind kind) {
+    layers.emplace_back(FilterShape::stencil(outputs, inputs, grid), grid, kind, weights);
+  }
 };
 
 inline void first_activation(const FieldPlan& plan, const Packed& layer, const float* state, Vec* thin, Vec* out) {
   spread(state, plan.latent, plan.grid, thin);
-  convolve(layer.filter, plan.grid, thin, out, layer.bias.data());
+  layer.apply(thin, out, nullptr);
   activate_image<Tanh>(out, out, plan.image());
 }
 
@@ -50,7 +56,8 @@ class Field {
         layers_(layers),
         thin_(plan.grid.vectors(plan.latent)),
         hidden_(plan.image()),
-        raw_(std::max(plan.image(), contract_scratch(plan.grid))) {}
+        raw_(plan.image()),
+        scratch_(scratch_size(plan.layers)) {}
 
   // `record` is null when no backward pass will follow.
   void evaluate(const float* state, const float* modulation, float* slope, Vec* record) {
@@ -58,73 +65,57 @@ class Field {
     for (int i = 0; i < 2; ++i) {
       Vec* raw = record ? record + i * plan_.image() : raw_.data();
       if (record) prefetch(raw, plan_.image());
-      convolve(layers_[FieldPlan::kFirst + i].filter, plan_.grid, hidden_.data(), raw);
+      layers_[FieldPlan::kFirst + i].apply(hidden_.data(), raw, scratch_.data());
       modulated_activation(plan_, modulation + 2 * i * plan_.hidden, raw, hidden_.data());
     }
-    const Packed& out = layers_[FieldPlan::kOut];
-    contract(out.filter, plan_.grid, hidden_.data(), slope, floats(out.bias.data()), raw_.data());
+    layers_[FieldPlan::kOut].apply(hidden_.data(), slope, scratch_.data());
   }
 
  private:
   const FieldPlan& plan_;
   const PackedLayers& layers_;
-  Buffer thin_, hidden_, raw_;
+  Buffer thin_, hidden_, raw_, scratch_;
 };
 
 class FieldAdjoint {
  public:
-  FieldAdjoint(const FieldPlan& plan, const Packed& first_layer, const std::vector<Filter>& adjoints)
-      : plan_(plan), first_layer_(first_layer), adjoints_(adjoints), scratch_(contract_scratch(plan.grid)) {
-    for (const Layer& layer : plan.layers) {
-      inputs_.emplace_back(kPending * plan.grid.vectors(layer.shape.inputs));
-      output_gradients_.emplace_back(kPending * plan.grid.vectors(layer.shape.outputs));
-    }
-  }
+  FieldAdjoint(const FieldPlan& plan, const Packed& first_layer, const PackedLayers& adjoints)
+      : plan_(plan),
+        first_layer_(first_layer),
+        adjoints_(adjoints),
+        thin_(plan.grid.vectors(plan.latent)),
+        activation_(plan.image()),
+        gradient_(plan.image()),
+        spare_(plan.image()),
+        scratch_(scratch_size(plan.layers)) {}
 
-  // Writes the state's gradient, and adds to the modulation's. The weights' are complete after `flush`.
+  // Writes the state's gradient, and adds to the modulation's and the weights'.
   void pull_back(const float* state, const float* modulation, const Vec* record, const float* slope_gradient,
-                 float* state_gradient, float* modulation_gradient, PackedLayers& gradients) {
-    const Grid grid = plan_.grid;
+                 float* state_gradient, float* modulation_gradient, Gradients& gradients) {
     const Index image = plan_.image(), pair = 2 * plan_.hidden;
-    Vec *input[4], *gradient[4];
-    for (int i = 0; i < 4; ++i) {
-      input[i] = inputs_[i].data() + pending_ * inputs_[i].size() / kPending;
-      gradient[i] = output_gradients_[i].data() + pending_ * output_gradients_[i].size() / kPending;
+    Vec *const activation = activation_.data(), *gradient = gradient_.data(), *spare = spare_.data();
+    const Vec* out_gradient = thin_.data();
+    spread(slope_gradient, plan_.latent, plan_.grid, thin_.data());
+    for (int i = 1; i >= -1; --i) {  // the modulated layer before the convolution, or -1 for the first layer
+      if (i >= 0) modulated_activation(plan_, modulation + i * pair, record + i * image, activation);
+      else first_activation(plan_, first_layer_, state, thin_.data(), activation);
+      gradients[i + 2].accumulate(activation, out_gradient);
+      adjoints_[i + 2].apply(out_gradient, gradient, scratch_.data());
+      if (i >= 0)
+        through_modulation(modulation + i * pair, record + i * image, activation, gradient, modulation_gradient + i * pair);
+      out_gradient = gradient;
+      std::swap(gradient, spare);
     }
-    first_activation(plan_, first_layer_, state, input[0], input[1]);
-    for (int i = 0; i < 2; ++i) modulated_activation(plan_, modulation + i * pair, record + i * image, input[i + 2]);
-
-    spread(slope_gradient, plan_.latent, grid, gradient[3]);
-    add_channel_sums(slope_gradient, plan_.latent, grid, floats(gradients[FieldPlan::kOut].bias.data()));
-    for (int i = 1; i >= 0; --i) {
-      convolve(adjoints_[i + 2], grid, gradient[i + 2], gradient[i + 1]);
-      through_modulation(modulation + i * pair, record + i * image, input[i + 2], gradient[i + 1],
-                         modulation_gradient + i * pair);
-    }
-    convolve(adjoints_[1], grid, gradient[1], gradient[0]);
-    for (Index i = 0; i < image; ++i) gradient[0][i] *= Tanh::slope(input[1][i]);
-    add_block_sums(gradient[0], plan_.hidden, grid, gradients[FieldPlan::kIn].bias.data());
-    contract(adjoints_[0], grid, gradient[0], state_gradient, nullptr, scratch_.data());
-    if (++pending_ == kPending) flush(gradients);
-  }
-
-  void flush(PackedLayers& gradients) {
-    for (int i = 0; i < FieldPlan::kOut; ++i)
-      correlate(gradients[i].filter, plan_.grid, inputs_[i].data(), output_gradients_[i].data(), pending_);
-    // The last gradient is kept as its adjoint, which swaps the two roles.
-    correlate(gradients[3].filter, plan_.grid, output_gradients_[3].data(), inputs_[3].data(), pending_);
-    pending_ = 0;
+    for (Index i = 0; i < image; ++i) spare[i] *= Tanh::slope(activation[i]);
+    gradients[FieldPlan::kIn].accumulate(thin_.data(), spare);
+    adjoints_[FieldPlan::kIn].apply(spare, state_gradient, scratch_.data());
   }
 
  private:
-  static constexpr int kPending = 8;  // evaluations whose images one weight-gradient tile finds in L1
-
   const FieldPlan& plan_;
   const Packed& first_layer_;
-  const std::vector<Filter>& adjoints_;
-  std::vector<Buffer> inputs_, output_gradients_;
-  Buffer scratch_;
-  int pending_ = 0;
+  const PackedLayers& adjoints_;
+  Buffer thin_, activation_, gradient_, spare_, scratch_;
 
   void through_modulation(const float* modulation, const Vec* raw, const Vec* activation, Vec* gradient,
                           float* modulation_gradient) const {

@@ -19,6 +19,11 @@ struct FilterShape {
   int inputs_in(int block) const { return std::min(kLanes, inputs - block * kLanes); }
 };
 
+// The rows of a filter that take part. The middle one meets an output's own row.
+struct TapRows {
+  int first, count;
+};
+
 // Vec[output block][input block][row][input lane][column]. The same type accumulates a gradient.
 class Filter : public FilterShape {
  public:

@@ -39,14 +39,6 @@ inline void add_block_sums(const Vec* image, int channels, Grid grid, Vec* sums)
   }
 }
 
-inline void add_channel_sums(const float* source, int channels, Grid grid, float* sums) {
-  for (int channel = 0; channel < channels; ++channel) {
-    float sum = 0;
-    for (Index p = 0; p < grid.size(); ++p) sum += source[p * channels + channel];
-    sums[channel] += sum;
-  }
-}
-
 inline void prefetch(const Vec* vectors, Index count) {
   for (Index i = 0; i < count; i += 64 / sizeof(Vec)) __builtin_prefetch(vectors + i, 0, 2);
 }

@@ -2,7 +2,8 @@
 #pragma once
 
 #include "contract.hpp"
-#include "correlate.hpp"
+#include "winograd_line.hpp"
+#include "winograd_rows.hpp"
 
 namespace {
 
@@ -12,86 +13,89 @@ struct Cursor {
   Index take(Index count) { return std::exchange(used, used + count); }
 };
 
+// A network's first layer expands a few channels and its last contracts to a few. Both have a bias.
 struct Layer {
-  enum Kind { kPlain, kBiased, kContracting };  // a contracting layer has a bias too
+  enum Kind { kExpanding, kPlain, kBiased, kContracting };
 
-  FilterShape shape{};
-  Kind kind = kPlain;
-  Index weights = 0, bias = 0;
+  FilterShape shape;
+  Grid grid;
+  Kind kind;
+  Index weights, bias;
 
-  Layer() = default;
-  Layer(FilterShape shape, Kind kind, Cursor& cursor)
-      : shape(shape),
-        kind(kind),
-        weights(cursor.take(shape.weights())),
-        bias(cursor.take(kind == kPlain ? 0 : shape.outputs)) {}
+  Layer(FilterShape shape, Grid grid, Kind kind, Cursor& cursor)
+      : shape(shape), grid(grid), kind(kind), weights(cursor.take(shape.weights())), bias(cursor.take(bias_channels())) {}
 
   int bias_channels() const { return kind == kPlain ? 0 : shape.outputs; }
-};
 
-// A filter and its bias, or their gradients.
-struct Packed {
-  Filter filter;
-  Buffer bias;
-
-  Packed() = default;
-  Packed(const Layer& layer, Filter filter) : filter(std::move(filter)), bias(blocks_of(layer.bias_channels())) {}
-
-  // `contract` takes the adjoint of the filter that it applies.
-  static Packed forward(const Layer& layer, const float* weights) {
-    const auto pack = layer.kind == Layer::kContracting ? Filter::adjoint_of : Filter::of;
-    Packed packed(layer, pack(layer.shape, weights + layer.weights));
-    std::copy_n(weights + layer.bias, layer.bias_channels(), floats(packed.bias.data()));
-    return packed;
-  }
-
-  static Packed zero_gradient(const Layer& layer) {
-    return {layer, Filter(layer.kind == Layer::kContracting ? layer.shape.adjoint() : layer.shape)};
-  }
-
-  void operator+=(const Packed& other) {
-    filter += other.filter;
-    for (std::size_t i = 0; i < bias.size(); ++i) bias[i] += other.bias[i];
-  }
-
-  void unpack(const Layer& layer, float* weights) {
-    if (layer.kind == Layer::kContracting) filter.unpack<true>(weights + layer.weights);
-    else filter.unpack(weights + layer.weights);
-    std::copy_n(floats(bias.data()), layer.bias_channels(), weights + layer.bias);
+  // With few channels the transforms cost more than they save.
+  bool suits_winograd() const {
+    const bool is_inner = kind == kPlain || kind == kBiased;
+    return is_inner && shape.columns == 3 && std::min(shape.inputs, shape.outputs) >= 8 &&
+           (grid.dimension == 1 ? grid.width : grid.height) % 4 == 0;
   }
 };
 
 using Layers = std::vector<Layer>;
+
+// What `Packed::apply` needs.
+inline Index scratch_size(const Layers& layers) {
+  Index size = 0;
+  for (const Layer& layer : layers) {
+    size = std::max(size, contract_scratch(layer.shape));
+    if (!layer.suits_winograd()) continue;
+    size = std::max(size, layer.grid.dimension == 1 ? line_scratch(layer.shape) : rows_scratch(layer.shape, layer.grid));
+  }
+  return size;
+}
+
+// A layer's weights, ready for one direction.
+class Packed {
+ public:
+  static Packed forward(const Layer& layer, const float* weights) {
+    Packed packed(layer, weights, layer.kind == Layer::kContracting);
+    const int channels = layer.bias_channels(), length = channels + (layer.kind == Layer::kContracting ? kLanes : 0);
+    packed.bias_.resize(blocks_of(length));
+    for (int i = 0; i < length; ++i) floats(packed.bias_.data())[i] = weights[layer.bias + i % channels];
+    return packed;
+  }
+
+  static Packed backward(const Layer& layer, const float* weights) {
+    return {layer, weights, layer.kind != Layer::kExpanding};
+  }
+
+  void apply(const Vec* in, Vec* out, Vec* scratch, const Vec* addend = nullptr) const {
+    const Convolution job{filter_, grid_, in, out, bias_.empty() ? nullptr : bias_.data(), addend};
+    if (!winograd_) convolve(job);
+    else if (grid_.dimension == 1) convolve_line<kLineTiles>(job, scratch);
+    else if (is_one_tile(grid_)) convolve_square(job, scratch);
+    else convolve_rows(job, scratch);
+  }
+
+  // Out of the network, at either end. The filter is then the adjoint of the one that is applied.
+  void apply(const Vec* in, float* out, Vec* scratch) const {
+    contract(filter_, grid_, in, out, bias_.empty() ? nullptr : floats(bias_.data()), scratch);
+  }
+
+ private:
+  Grid grid_;
+  bool winograd_;
+  Filter filter_;
+  Buffer bias_;
+
+  Packed(const Layer& layer, const float* weights, bool adjoint)
+      : grid_(layer.grid),
+        winograd_(layer.suits_winograd()),
+        filter_((adjoint ? Filter::adjoint_of : Filter::of)(layer.shape, weights + layer.weights)) {
+    if (winograd_) filter_ = transform_filter(std::move(filter_));
+  }
+};
+
 using PackedLayers = std::vector<Packed>;
 
-inline PackedLayers pack_forward(const Layers& layers, const float* weights) {
+inline PackedLayers pack(const Layers& layers, const float* weights, Packed (*direction)(const Layer&, const float*)) {
   PackedLayers packed;
-  for (const Layer& layer : layers) packed.push_back(Packed::forward(layer, weights));
+  for (const Layer& layer : layers) packed.push_back(direction(layer, weights));
   return packed;
-}
-
-// The first layer of a network is thin on its input side, so gradients leave it through `contract`.
-inline std::vector<Filter> pack_backward(const Layers& layers, const float* weights) {
-  std::vector<Filter> filters;
-  for (const Layer& layer : layers)
-    filters.push_back((filters.empty() ? Filter::of : Filter::adjoint_of)(layer.shape, weights + layer.weights));
-  return filters;
-}
-
-inline PackedLayers zero_gradients(const Layers& layers) {
-  PackedLayers packed;
-  for (const Layer& layer : layers) packed.push_back(Packed::zero_gradient(layer));
-  return packed;
-}
-
-// Sums the workers' gradients in a fixed order, so that a run repeats bit for bit.
-template <class Worker>
-void gather_gradients(const Layers& layers, std::vector<Worker>& workers, float* weights) {
-  for (std::size_t i = 0; i < layers.size(); ++i) {
-    Packed& total = workers[0].gradients[i];
-    for (std::size_t worker = 1; worker < workers.size(); ++worker) total += workers[worker].gradients[i];
-    total.unpack(layers[i], weights);
-  }
 }
 
 }  // namespace

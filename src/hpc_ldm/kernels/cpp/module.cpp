@@ -71,7 +71,7 @@ void rollout(Input start, Input dt, Input modulation, Input weights, std::vector
   require(threads > 0, "thread count");
   const RolloutPlan plan = rollout_plan(start, dt, modulation, tableau);
   const Index batch = start.shape(0);
-  const PackedLayers layers = pack_forward(plan.field.layers, sized(weights, plan.field.weights.used, "weight vector"));
+  const PackedLayers layers = pack(plan.field.layers, sized(weights, plan.field.weights.used, "weight vector"), Packed::forward);
   float* const paths = sized(path, batch * plan.path_size(), "path");
   Vec* const records = tapes(tape, batch * plan.tape_size());
   const nb::gil_scoped_release unlocked;
@@ -100,7 +100,7 @@ void rollout_backward(Input dt, Input modulation, Input weights, std::vector<flo
   require(records || batch * steps == 0, "tape");
   const nb::gil_scoped_release unlocked;
   const Packed first_layer = Packed::forward(plan.field.layers[0], weights.data());
-  const std::vector<Filter> adjoints = pack_backward(plan.field.layers, weights.data());
+  const PackedLayers adjoints = pack(plan.field.layers, weights.data(), Packed::backward);
   const auto task = [&](RolloutAdjoint& worker, Index i) {
     worker.run(dt.data() + i * steps, modulation.data() + i * modulation_size, path.data() + i * path_size,
                records + i * plan.tape_size(), path_gradient.data() + i * path_size,
@@ -108,7 +108,7 @@ void rollout_backward(Input dt, Input modulation, Input weights, std::vector<flo
                modulation_gradient.data() + i * modulation_size);
   };
   auto workers = for_each_sample<RolloutAdjoint>(batch, threads, task, plan, first_layer, adjoints);
-  gather_gradients(plan.field.layers, workers, weight_gradient.data());
+  gather_gradients(workers, weight_gradient.data());
 }
 
 CoderPlan coder_plan(const Input& in, int outputs, const std::vector<int>& widths, bool enlarges) {
@@ -126,7 +126,7 @@ void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool e
   require(threads > 0, "thread count");
   const CoderPlan plan = coder_plan(in, outputs, widths, enlarges);
   const Index batch = in.shape(0);
-  const PackedLayers layers = pack_forward(plan.layers, sized(weights, plan.weights.used, "weight vector"));
+  const PackedLayers layers = pack(plan.layers, sized(weights, plan.weights.used, "weight vector"), Packed::forward);
   sized(out, batch * plan.output_size(), "output");
   Vec* const records = tapes(tape, batch * plan.tape.used);
   const nb::gil_scoped_release unlocked;
@@ -149,13 +149,13 @@ void coder_backward(Input in, Input weights, int outputs, std::vector<int> width
   const Vec* const records = tapes(tape, batch * plan.tape.used);
   require(records || batch == 0, "tape");
   const nb::gil_scoped_release unlocked;
-  const std::vector<Filter> adjoints = pack_backward(plan.layers, weights.data());
+  const PackedLayers adjoints = pack(plan.layers, weights.data(), Packed::backward);
   const auto task = [&](CoderAdjoint& worker, Index i) {
     worker.run(in.data() + i * plan.input_size(), records + i * plan.tape.used,
                out_gradient.data() + i * plan.output_size(), in_gradient.data() + i * plan.input_size());
   };
   auto workers = for_each_sample<CoderAdjoint>(batch, threads, task, plan, adjoints);
-  gather_gradients(plan.layers, workers, weight_gradient.data());
+  gather_gradients(workers, weight_gradient.data());
 }
 
 // Best first. Only the portable module may be asked before the answer is known.

@@ -64,10 +64,10 @@ class Rollout {
 
 class RolloutAdjoint {
  public:
-  PackedLayers gradients;
+  Gradients gradients;
 
-  RolloutAdjoint(const RolloutPlan& plan, const Packed& first_layer, const std::vector<Filter>& adjoints)
-      : gradients(zero_gradients(plan.field.layers)),
+  RolloutAdjoint(const RolloutPlan& plan, const Packed& first_layer, const PackedLayers& adjoints)
+      : gradients(plan.field.layers.begin(), plan.field.layers.end()),
         plan_(plan),
         field_(plan.field, first_layer, adjoints),
         stage_state_(plan.field.state_size()),
@@ -108,7 +108,6 @@ class RolloutAdjoint {
       for (Index i = 0; i < size; ++i) next_gradient[i] += path_gradient[step * size + i];
     }
     std::copy_n(next_gradient, size, start_gradient);
-    field_.flush(gradients);
   }
 
  private:

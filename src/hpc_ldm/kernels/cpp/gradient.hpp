@@ -1,0 +1,71 @@
+// The gradient of a layer's weights, summed over the images that one worker sees.
+#pragma once
+
+#include <optional>
+
+#include "layer.hpp"
+
+namespace {
+
+// A contracting layer's is kept as its adjoint, so that its vectors are full.
+class Gradient {
+ public:
+  explicit Gradient(const Layer& layer) : layer_(layer), bias_(blocks_of(layer.bias_channels())) {
+    const FilterShape shape = layer.shape;
+    filter_ = Filter(contracts() ? shape.adjoint() : layer.suits_winograd() ? transformed(shape) : shape);
+    if (layer.suits_winograd() && layer.grid.dimension == 1) line_.emplace(shape, layer.grid);
+    else if (layer.suits_winograd()) rows_.emplace(shape, layer.grid);
+  }
+
+  void accumulate(const Vec* in, const Vec* out_gradient) {
+    add_block_sums(out_gradient, layer_.bias_channels(), layer_.grid, bias_.data());
+    if (contracts()) std::swap(in, out_gradient);
+    if (line_) line_->add(in, out_gradient, filter_);
+    else if (rows_) rows_->add(in, out_gradient, filter_);
+    else correlate({layer_.grid, in, out_gradient, 1, {0, filter_.rows}}, filter_);
+  }
+
+  // After the last `accumulate`, and before anything below.
+  void flush() {
+    if (line_) line_->flush(filter_);
+    if (rows_) rows_->flush(filter_);
+  }
+
+  void operator+=(const Gradient& other) {
+    filter_ += other.filter_;
+    for (std::size_t i = 0; i < bias_.size(); ++i) bias_[i] += other.bias_[i];
+  }
+
+  void unpack(float* weights) {
+    float* const target = weights + layer_.weights;
+    if (contracts()) filter_.unpack<true>(target);
+    else if (layer_.suits_winograd()) transform_filter_adjoint(layer_.shape, filter_).unpack(target);
+    else filter_.unpack(target);
+    std::copy_n(floats(bias_.data()), layer_.bias_channels(), weights + layer_.bias);
+  }
+
+ private:
+  const Layer& layer_;
+  Filter filter_;
+  Buffer bias_;
+  std::optional<LineQueue> line_;
+  std::optional<RowsQueue> rows_;
+
+  bool contracts() const { return layer_.kind == Layer::kContracting; }
+};
+
+using Gradients = std::vector<Gradient>;
+
+// Sums the workers' gradients in a fixed order, so that a run repeats bit for bit.
+template <class Worker>
+void gather_gradients(std::vector<Worker>& workers, float* weights) {
+  [[maybe_unused]] const FlushDenormals flush;
+  for (std::size_t i = 0; i < workers[0].gradients.size(); ++i) {
+    for (Worker& worker : workers) worker.gradients[i].flush();
+    Gradient& total = workers[0].gradients[i];
+    for (std::size_t worker = 1; worker < workers.size(); ++worker) total += workers[worker].gradients[i];
+    total.unpack(weights);
+  }
+}
+
+}  // namespace
