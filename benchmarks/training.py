@@ -24,12 +24,12 @@ def step_seconds(bench: Bench, case: Case) -> list[float]:
     first, count = case.config.train.steps // 2, bench.size(REFRESH_STEPS, 1)
     steppers = {backend: stepper_of(case, backend) for backend in BACKENDS}
     calls = {name: lambda step=step: [step(first + i) for i in range(count)] for name, step in steppers.items()}
-    return [timing.median / count for timing in bench.race(calls, rounds=5).values()]
+    return [timing.median / count for timing in bench.race(calls, rounds=3).values()]
 
 
 def loss_difference(bench: Bench, case: Case) -> float:
     """The largest relative difference between the back ends' losses, each training by itself."""
-    steps = bench.size(30, 2)
+    steps = bench.size(30, 1)
     steppers = [stepper_of(case, backend, window_growth=0.0) for backend in BACKENDS]
     expected, found = np.array([[step(index) for index in range(steps)] for step in steppers])
     return np.abs(found / expected - 1).max()
@@ -39,9 +39,9 @@ def run(bench: Bench) -> Iterator[str]:
     rows = []
     for preset, name in NAMES.items():
         case = case_of(bench, preset)
-        for count in (1, 2):
+        difference = f"{loss_difference(bench, case):.0e}"
+        for count in bench.size((1, 2), (1,)):
             with threads(count):
                 slow, fast = step_seconds(bench, case)
-                difference = f"{loss_difference(bench, case):.0e}"
             rows.append([f"{name}, {count} thread(s)", ms(slow), ms(fast), times(slow / fast), "6x", difference])
     yield table(["ms a step", "reference", "fused", "ratio", "target", "losses of 30 steps differ by"], rows)

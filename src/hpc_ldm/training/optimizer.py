@@ -5,7 +5,7 @@ rest of a step. Here weights of one shape are a batch, and Adam runs once over a
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
 import torch
@@ -31,6 +31,9 @@ def _axes(weight: Tensor) -> tuple[int, ...]:
     return tuple(size for size in sizes if size > 1)
 
 
+Product = tuple[Tensor, Tensor, Tensor]  # left, right and result
+
+
 class _Block:
     """Weights of one shape: their stretch of the flat vectors, and a covariance and a basis for each axis."""
 
@@ -39,15 +42,14 @@ class _Block:
         self.covariances = [like.new_zeros(count, size, size) for size in axes]
         self.bases = [torch.eye(size, dtype=like.dtype, device=like.device).repeat(count, 1, 1) for size in axes]
 
-    def transform(self, flat: Tensor, matrices: Sequence[Tensor], observe: bool = False) -> Tensor:
-        """Multiplies each axis by its matrix. Each product moves the first axis to the back."""
-        values = flat[self.span]
-        for matrix, covariance in zip(matrices, self.covariances, strict=True):
-            rows = values.view(self.count, matrix.shape[1], -1)
-            if observe:  # the rotations so far leave this axis's covariance as it is
-                covariance.baddbmm_(rows, rows.mT, beta=_COVARIANCE_DECAY, alpha=1 - _COVARIANCE_DECAY)
-            values = torch.bmm(rows.mT, matrix)
-        return values.view(-1)
+    def products(self, source: Tensor, matrices: Sequence[Tensor], target: Tensor) -> Iterator[Product]:
+        """Those that multiply each axis by its matrix. Each moves the first axis to the back."""
+        values = source[self.span]
+        for axis, matrix in enumerate(matrices, 1):
+            result = target[self.span] if axis == len(matrices) else torch.empty_like(values)
+            size = matrix.shape[1]
+            yield values.view(self.count, size, -1).mT, matrix, result.view(self.count, -1, size)
+            values = result
 
     def refresh(self, momentum: Tensor, variance: Tensor) -> None:
         """One step of subspace iteration, largest eigenvalues first. The moments follow their vectors."""
@@ -60,8 +62,13 @@ class _Block:
             turns.append(basis.mT @ new)
             permutations.append(torch.zeros_like(basis).scatter_(1, order, 1.0))
             basis.copy_(new)
-        momentum[self.span] = self.transform(momentum, turns)
-        variance[self.span] = self.transform(variance, permutations)
+        for moment, matrices in ((momentum, turns), (variance, permutations)):
+            _multiply(self.products(moment.clone(), matrices, moment))
+
+
+def _multiply(products: Iterable[Product]) -> None:
+    for left, right, result in products:
+        torch.bmm(left, right, out=result)
 
 
 class Optimizer:
@@ -70,13 +77,23 @@ class Optimizer:
         self._weight_decay = weight_decay
         self._betas = _BETAS[kind]
         self._sizes = [weight.numel() for weight in self.weights]
-        self._momentum, self._variance, self._update = self.weights[0].new_zeros(3, sum(self._sizes))
-        self._updates = [part.view_as(w) for part, w in zip(self._update.split(self._sizes), self.weights, strict=True)]
+        self._momentum, self._variance, self._plain, self._rotated = self.weights[0].new_zeros(4, sum(self._sizes))
+        self._updates = [part.view_as(w) for part, w in zip(self._plain.split(self._sizes), self.weights, strict=True)]
         self._blocks, first = [], 0
         for axes, group in groupby(self.weights, key=_axes if kind == "soap" else lambda _: ()):
             sizes = [weight.numel() for weight in group]
-            self._blocks.append(_Block(axes, len(sizes), slice(first, first + sum(sizes)), self._update))
+            self._blocks.append(_Block(axes, len(sizes), slice(first, first + sum(sizes)), self._plain))
             first += sum(sizes)
+        # Making views costs more than these small products do, so they are made once.
+        self._into_basis: list[Product] = []
+        self._out_of_basis: list[Product] = []
+        self._observations = []
+        for block in self._blocks:
+            into = list(block.products(self._plain, block.bases, self._rotated))
+            self._into_basis += into
+            self._out_of_basis += block.products(self._rotated, [basis.mT for basis in block.bases], self._plain)
+            # Rotating the other axes leaves an axis's covariance as it is.
+            self._observations += [(c, left.mT, left) for c, (left, _, _) in zip(block.covariances, into, strict=True)]
         self.steps = 0
 
     def take_gradient(self) -> Tensor:
@@ -90,13 +107,17 @@ class Optimizer:
     def step(self, gradient: Tensor, rate: float) -> None:
         self.steps += 1
         first_beta, second_beta = self._betas
-        rotated = torch.cat([block.transform(gradient, block.bases, observe=True) for block in self._blocks])
-        self._momentum.lerp_(rotated, 1 - first_beta)
-        self._variance.lerp_(rotated.square_(), 1 - second_beta)
+        self._plain.copy_(gradient)
+        self._rotated.copy_(gradient)  # for the weights without a basis, as below
+        _multiply(self._into_basis)
+        for covariance, rows, columns in self._observations:
+            covariance.baddbmm_(rows, columns, beta=_COVARIANCE_DECAY, alpha=1 - _COVARIANCE_DECAY)
+        self._momentum.lerp_(self._rotated, 1 - first_beta)
+        self._variance.lerp_(self._rotated.square_(), 1 - second_beta)
         correction = math.sqrt(1 - second_beta**self.steps)
-        direction = self._momentum / self._variance.sqrt().add_(_EPSILON * correction)
-        parts = [block.transform(direction, [basis.mT for basis in block.bases]) for block in self._blocks]
-        torch.cat(parts, out=self._update)
+        torch.sqrt(self._variance, out=self._rotated).add_(_EPSILON * correction)
+        self._plain.copy_(torch.div(self._momentum, self._rotated, out=self._rotated))
+        _multiply(self._out_of_basis)
         if self._weight_decay:
             torch._foreach_mul_(self.weights, 1 - rate * self._weight_decay)
         torch._foreach_add_(self.weights, self._updates, alpha=-rate * correction / (1 - first_beta**self.steps))
