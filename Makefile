@@ -6,7 +6,7 @@ PACKAGE := $(PIP) --no-build-isolation --config-settings build-dir=build/kernels
 KERNELS := CMakeLists.txt $(wildcard src/hpc_ldm/kernels/cpp/*)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install lint test acceptance bench docs
+.PHONY: demo install lint test acceptance bench sanitize docs
 
 demo: $(VENV)/.package
 	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
@@ -27,6 +27,9 @@ acceptance: install
 
 bench: install
 	$(BIN)/python -m benchmarks
+
+sanitize: $(VENV)/.package $(VENV)/.tools
+	scripts/sanitize.sh $(VENV)
 
 docs: $(VENV)/.package
 	$(BIN)/python scripts/settings_page.py > docs/settings.md
