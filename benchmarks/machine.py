@@ -18,7 +18,9 @@ def describe_machine() -> str:
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     processor = next((line.partition(":")[2].strip() for line in lines if "model name" in line), platform.machine())
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "jax", "diffrax", "torchdiffeq", "torchode", "triton"))
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("torch", "jax", "diffrax", "torchdiffeq", "torchode", "triton")
+    )
     return f"{processor}, {len(os.sched_getaffinity(0))} cores, {native.chosen_instructions()}, {gpu}; {libraries}."
 
 

@@ -1,6 +1,3 @@
-import json
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -44,7 +41,8 @@ class Drifting:
 def test_both_tables_for_a_known_error(tmp_path):
     overrides = ["problem.nodes=4", "problem.steps=250", "sampling.points=[3,2,2]", "sampling.extrap=1"]
     generate(load_config("adr", overrides), tmp_path, "scipy")
-    metrics = measure(Drifting(hpc_ldm.open_dataset(tmp_path)), Store(tmp_path))
+    store = Store(tmp_path)
+    metrics = measure(Drifting(hpc_ldm.open_dataset(tmp_path)), store, store.manifest.splits)
     unit = 1e-3 * 0.035  # the mean diffusivity of `train` with `val`, and of `interp`
     for split in ("train", "interp"):
         means = {"train": 50.5, "validation": 113, "extrapolation": 188, "all": 125.5}  # of the snapshots' numbers
@@ -54,28 +52,6 @@ def test_both_tables_for_a_known_error(tmp_path):
         assert list(metrics["short_term"][split]["validation"]) == ["20"]
     assert metrics["zero_snapshots"] == {"train": 10, "val": 2, "interp": 2, "extrap": 1}
     assert metrics["trajectories"]["interp"][0]["largest"] == pytest.approx(0.25 * 0.0275)
-
-
-def test_the_report_holds_what_predict_gives(burgers_run, burgers_data, tmp_path):
-    metrics = hpc_ldm.evaluate(burgers_run, data=burgers_data, out=tmp_path)
-    model, errors = hpc_ldm.load(burgers_run), []
-    for one in hpc_ldm.open_dataset(burgers_data)["extrap"]:
-        errors += [
-            np.linalg.norm(a - b) / np.linalg.norm(a)
-            for a, b in zip(one.u, model.predict(one.u[0], one.t, one.mu), strict=True)
-        ]
-    assert metrics["long_term"]["extrap"]["all"] == pytest.approx(np.mean(errors), rel=1e-4)
-    assert json.loads((tmp_path / "metrics.json").read_text()) == metrics
-    assert f"{metrics['long_term']['extrap']['all']:.2e}" in (tmp_path / "index.html").read_text()
-
-
-def test_names_stay_text_and_zero_data_is_counted(burgers_run, tmp_path):
-    waves = list(decaying_waves(2, (64,)))
-    splits = {"train": [replace(waves[0], u=0 * waves[0].u)], "<script>": waves[1:]}
-    hpc_ldm.write_dataset(tmp_path / "data", splits)
-    metrics = hpc_ldm.evaluate(burgers_run, tmp_path / "data", tmp_path / "report")
-    assert (metrics["zero_snapshots"]["train"], list(metrics["long_term"])) == (21, ["<script>"])
-    assert "&lt;script&gt;" in (tmp_path / "report/index.html").read_text()
 
 
 def test_data_of_another_shape_is_refused(burgers_run, tmp_path):

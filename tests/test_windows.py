@@ -44,6 +44,29 @@ def test_windows_are_consistent_and_ranks_share_one_batch(part, step, window, de
         np.testing.assert_equal(vars(share), {name: array[rank::ranks] for name, array in vars(whole).items()})
 
 
+@given(st.integers(0, 999), st.integers(0, 6), st.integers(1, 4), st.sampled_from([0, 2, 4, 10]))
+def test_substeps_and_interpolated_targets_are_consistent(part, step, decoded, substeps, interpolation):
+    settings = TrainSettings(steps=1000, decoded=decoded, substeps=substeps, interpolation=interpolation)
+    whole, half = (draw_windows(part, settings, step, share) for share in (np.s_[:], np.s_[1::2]))
+    paces = np.diff(whole.t) * substeps / 0.05
+    assert paces.min() > (0.5 if interpolation else 0.999) and paces.max() < 1.001
+    assert whole.ends[:, :, 0, 0] == pytest.approx(whole.t[:, [0, -1]], abs=1e-5)
+    assert whole.targets[:, :, 0, 0] == pytest.approx(np.take_along_axis(whole.t, whole.positions, 1), abs=1e-5)
+    assert np.abs(whole.targets[:, :, 0, 1] - whole.mu).max() < 1e-5
+    np.testing.assert_equal(vars(half), {name: array[1::2] for name, array in vars(whole).items()})
+
+
+@pytest.mark.parametrize("nodes", [2, 4, 6])
+def test_interpolation_is_exact_to_its_degree_on_uneven_times(tmp_path, nodes):
+    t = 1e6 + np.cumsum(np.random.default_rng(0).uniform(0.1, 0.2, 12))
+    powers = (t[:, None, None] - 1e6 - 1) ** np.array([nodes - 1, nodes])
+    hpc_ldm.write_dataset(tmp_path, {"train": [hpc_ldm.Trajectory(t=t, mu=np.empty(0), u=powers)]})
+    part, places = TrainingPart(Store(tmp_path), stride=1), np.linspace(0, 11, 50)
+    expected = (np.interp(places, np.arange(12), t)[:, None] - 1e6 - 1) ** np.array([nodes - 1, nodes])
+    exact, beyond = np.abs(part.states_at(places, nodes)[:, 0] - expected).max(0)
+    assert exact < 1e-6 and beyond > 1e-5
+
+
 def test_decoded_snapshots_are_an_unbiased_sample(part):
     settings = TrainSettings(steps=1, window=7, window_growth=0.0, batch_size=4000)
     batches = {windows.t.shape[1]: windows for windows in (draw_windows(part, settings, step) for step in range(40))}

@@ -99,15 +99,25 @@ def train(
 
 
 @app.command(sort_key=3)
-def evaluate(model: Model, /, *, data: Data, out: Path, device: Device = "auto", backend: Backend = "auto") -> None:
-    """Print the paper's two error tables, and write metrics.json and index.html.
+def evaluate(
+    model: Model,
+    /,
+    *,
+    data: Data,
+    out: Path,
+    everything: Annotated[bool, Parameter(name="--all")] = False,
+    device: Device = "auto",
+    backend: Backend = "auto",
+) -> None:
+    """Print the paper's two error tables, and write them and its studies to metrics.json and index.html.
 
     Args:
         out: The report's folder.
+        everything: Take every trajectory, in place of a seeded 100 of each split.
     """
     from hpc_ldm.evaluation import run as evaluation
 
-    print_metrics(evaluation.evaluate(model, data, out, device=device, backend=backend))
+    print_metrics(evaluation.evaluate(model, data, out, all_trajectories=everything, device=device, backend=backend))
 
 
 @app.command(sort_key=4)

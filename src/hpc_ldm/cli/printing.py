@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from hpc_ldm.evaluation.layout import notes, text_tables
+from hpc_ldm.evaluation.report.tables import error_tables, notes
 
 
 class _Lines(logging.Handler):
@@ -24,7 +24,7 @@ def start_logging(leads: bool) -> None:
 
 
 def print_metrics(metrics: dict[str, Any]) -> None:
-    for table in text_tables(metrics):
+    for table in error_tables(metrics):
         rows = [table.header, *table.rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         print(f"\n{table.title}")

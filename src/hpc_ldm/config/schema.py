@@ -142,6 +142,9 @@ class TrainSettings(Section):
     """Snapshots of a window that enter the loss, stratified at random. 0 takes them all."""
     substeps: int = Field(1, ge=1, le=1000)
     """Runge-Kutta steps between two snapshots."""
+    interpolation: int = Field(0, ge=0, le=12, multiple_of=2)
+    """Also train between snapshots, on the polynomial in time through this many of them. It suits smooth data
+    whose snapshots are far apart. 0 trains on the snapshots alone."""
     loss: Literal["relative", "squared"] = "relative"
     """Each snapshot's relative L2 error, or the paper's mean squared error."""
     consistency: float = Field(0.3, ge=0)

@@ -12,6 +12,8 @@ from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.memory import require_memory
 
+_SLOWEST_PACE = 0.5
+
 
 class TrainingPart:
     """Every `stride`-th snapshot of the `train` split on [0, T1], laid end to end. Gradients and scaling
@@ -42,14 +44,40 @@ class TrainingPart:
             )
             self.mu[index] = trajectory.mu
 
+    def times_at(self, places: np.ndarray) -> np.ndarray:
+        """A place is a snapshot's number, or lies between two."""
+        before = places.astype(int)
+        return self.t[before] + (places - before) * (self.t.take(before + 1, mode="clip") - self.t[before])
+
+    def states_at(self, places: np.ndarray, nodes: int) -> np.ndarray:
+        """Between snapshots, the polynomial in time through the nearest `nodes` of the same trajectory."""
+        before = places.astype(int)
+        if not nodes:
+            return self.u[before]
+        trajectory = np.searchsorted(self.starts, before, side="right") - 1
+        first, end = self.starts[trajectory], self.starts[trajectory] + self.lengths[trajectory]
+        numbers = np.maximum(first, np.minimum(before + 1 - nodes // 2, end - nodes))[..., None] + np.arange(nodes)
+        exists = numbers < end[..., None]
+        numbers = np.minimum(numbers, end[..., None] - 1)
+        weights = _lagrange_weights(self.t[numbers] - self.times_at(places)[..., None], exists)
+        states = weights[..., None, :].astype(np.float32) @ self.u.reshape(len(self.u), -1)[numbers]
+        return states.reshape(*places.shape, *self.u.shape[1:])
+
     def shared_initial_state(self) -> np.ndarray | None:
         u, t = self.u[self.starts], self.t[self.starts]
         return u[0] if (u == u[0]).all() and (t == t[0]).all() else None
 
 
+def _lagrange_weights(nodes: np.ndarray, exists: np.ndarray) -> np.ndarray:
+    """For the value at zero, from the nodes along the last axis."""
+    pairs = exists[..., None] & exists[..., None, :] & ~np.eye(nodes.shape[-1], dtype=bool)
+    others = nodes[..., None, :]
+    return exists * np.prod(others / np.where(pairs, others - nodes[..., None], 1), -1, where=pairs)
+
+
 @dataclass(frozen=True)
 class Windows:
-    t: np.ndarray  # (window, time)
+    t: np.ndarray  # (window, time): of every Runge-Kutta step
     mu: np.ndarray  # (window, parameter)
     ends: np.ndarray  # (window, first and last, *space, field)
     positions: np.ndarray  # (window, decoded): where in its window each target lies
@@ -69,16 +97,25 @@ def draw_windows(part: TrainingPart, settings: TrainSettings, step: int, share: 
     ends = np.cumsum(room)
     ticket = random.integers(ends[-1], size=batch)  # every window is equally likely
     trajectory = np.searchsorted(ends, ticket, side="right")
-    offset = np.where(random.random(batch) < settings.initial_share, 0, ends[trajectory] - 1 - ticket)
-    first = (part.starts[trajectory] + offset)[share, None]
+    is_initial = random.random(batch) < settings.initial_share
+    first = part.starts[trajectory] + np.where(is_initial, 0, ends[trajectory] - 1 - ticket)
+    offsets = np.arange((length - 1) * settings.substeps + 1) / settings.substeps
 
-    decoded = min(settings.decoded or length, length)
+    spacing = 1 if settings.interpolation else settings.substeps  # of the steps that have a target
+    candidates = len(offsets[::spacing])
+    decoded = min(settings.decoded or candidates, candidates)
     # One draw from each of `decoded` equal strata: an unbiased estimate of the mean over the window.
-    positions = (np.arange(decoded) * length + random.integers(length, size=(batch, decoded)))[share] // decoded
+    draws = np.arange(decoded) * candidates + random.integers(candidates, size=(batch, decoded))
+    positions = (draws // decoded * spacing)[share]
+
+    if settings.interpolation:  # steps of many lengths, so that no one integrator's error can be learnt
+        pace, shift = random.uniform(_SLOWEST_PACE, 1, (batch, 1)), random.random((batch, 1)) * ~is_initial[:, None]
+        offsets = pace * offsets + shift * (1 - pace) * (length - 1)
+    places = (first[:, None] + offsets)[share]
     return Windows(
-        t=part.t[first + np.arange(length)],
+        t=part.times_at(places),
         mu=part.mu[trajectory[share]],
-        ends=part.u[first + np.array([0, length - 1])],
+        ends=part.states_at(places[:, [0, -1]], settings.interpolation),
         positions=positions,
-        targets=part.u[first + positions],
+        targets=part.states_at(np.take_along_axis(places, positions, 1), settings.interpolation),
     )

@@ -1,6 +1,8 @@
 """The error of single snapshots. The paper's other indicators are means and maxima of these."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,15 @@ def pointwise_error(truth: np.ndarray, prediction: np.ndarray) -> np.ma.MaskedAr
     """|u(x) - û(x)| / |u| at each point, so that its norm is `relative_error`."""
     size = np.broadcast_to(_norms(truth).reshape(-1, *[1] * (truth.ndim - 1)), truth.shape)
     return np.ma.masked_array(np.abs(truth - prediction) / np.where(size > 0, size, 1), mask=size == 0)
+
+
+def finite(value: float) -> float | None:
+    """JSON has no NaN."""
+    return float(value) if np.isfinite(value) else None
+
+
+def largest(errors: np.ma.MaskedArray) -> float | None:
+    return finite(errors.compressed().max()) if errors.count() else None
 
 
 def _norms(snapshots: np.ndarray) -> np.ndarray:
@@ -33,3 +44,15 @@ class Mean:
         defined = errors.compressed()
         self.total += float(defined.sum())
         self.count += len(defined)
+
+
+def nested_means(means: Mapping[tuple[str, ...], Mean]) -> dict[str, Any]:
+    """A level of dictionaries for each part of the keys. A mean of nothing is left out."""
+    nested: dict[str, Any] = {}
+    for (*path, last), mean in means.items():
+        if mean.count:
+            level = nested
+            for key in path:
+                level = level.setdefault(key, {})
+            level[last] = finite(mean.total / mean.count)
+    return nested

@@ -2,17 +2,28 @@
 
 import json
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from jinja2 import Environment, StrictUndefined
 
 from hpc_ldm.data.reader import Store
+from hpc_ldm.data.splits import intervals
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.evaluation.layout import notes, text_tables
+from hpc_ldm.evaluation.breakdown import error_breakdown
+from hpc_ldm.evaluation.continuity import time_continuity
+from hpc_ldm.evaluation.paper import paper_errors
+from hpc_ldm.evaluation.probe import Probe
+from hpc_ldm.evaluation.query_time import query_seconds
+from hpc_ldm.evaluation.report.page import render_page
+from hpc_ldm.evaluation.selection import select, studied_splits
+from hpc_ldm.evaluation.stability import field_bound, zero_stability
 from hpc_ldm.evaluation.tables import measure
 from hpc_ldm.files import PathLike, make_folder, write_atomically
+from hpc_ldm.fom.plan import Request
+from hpc_ldm.kernels.precision import true_float32
 from hpc_ldm.model.description import Description
 from hpc_ldm.model.model_file import MODEL_NAME, read_model
 from hpc_ldm.model.surrogate import Surrogate, restore
@@ -20,41 +31,73 @@ from hpc_ldm.model.surrogate import Surrogate, restore
 log = logging.getLogger(__name__)
 
 METRICS_NAME, PAGE_NAME = "metrics.json", "index.html"
+SAMPLE_SIZE = 100
 
 
 def evaluate(
-    model: PathLike, data: PathLike, out: PathLike, *, device: str | torch.device = "auto", backend: str = "auto"
+    model: PathLike,
+    data: PathLike,
+    out: PathLike,
+    *,
+    all_trajectories: bool = False,
+    device: str | torch.device = "auto",
+    backend: str = "auto",
 ) -> dict[str, Any]:
-    """Writes `metrics.json` and `index.html` into `out`, and returns the metrics."""
+    """Writes `metrics.json` and `index.html` into `out`, and returns the metrics.
+
+    A split of more than 100 trajectories is sampled, with a fixed seed, unless `all_trajectories` is set.
+    """
     model_file, store, folder = read_model(model), Store(data), Path(out)
-    _check_fit(model_file.record.description, store)
-    surrogate = Surrogate(restore(model_file, device, backend))
+    record, manifest = model_file.record, store.manifest
+    _check_fit(record.description, store)
+    network, request = restore(model_file, device, backend), Request.of(manifest, store.folder)
+    surrogate, probe, stride = Surrogate(network), Probe(network), record.train.stride
+    selection = select(manifest, None if all_trajectories else SAMPLE_SIZE)
     make_folder(folder)
-    manifest = store.manifest
-    metrics = {
-        "format_version": 1,
-        "model": str(model),
-        "data": str(data),
-        "intervals": {"train_until": manifest.train_until, "validate_until": manifest.validate_until},
-        **measure(surrogate, store),
-    }
-    template = (Path(__file__).parent / "report.html").read_text(encoding="utf-8")
-    page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(template)
-    write_atomically(
-        folder / PAGE_NAME, page.render(metrics=metrics, tables=text_tables(metrics), notes=notes(metrics))
-    )
-    write_atomically(folder / METRICS_NAME, json.dumps(metrics, indent=1, allow_nan=False))
+    with true_float32(), np.errstate(over="ignore", invalid="ignore"):  # a diverged model is reported as one
+        tables = measure(surrogate, store, selection)
+        medians = {
+            split: _median_trajectory(tables["trajectories"][split], selection[split][0])
+            for split in studied_splits(selection)
+        }
+        shown = {split: store.read(number) for split, number in medians.items()}
+        metrics = {
+            "format_version": 1,
+            "model": str(model),
+            "data": str(data),
+            "intervals": {"train_until": manifest.train_until, "validate_until": manifest.validate_until},
+            "sample": {split: [len(numbers), len(manifest.splits[split])] for split, numbers in selection.items()},
+            **tables,
+            "paper": paper_errors(request),
+            "breakdown": error_breakdown(probe, store, selection, stride),
+            "time_continuity": {
+                split: time_continuity(probe, one, stride, len(intervals(manifest, one.t)["train"]))
+                for split, one in shown.items()
+            },
+            "zero_stability": {
+                split: zero_stability(probe, store, selection[split], number) for split, number in medians.items()
+            },
+            "field_bound": field_bound(probe),
+            "query_seconds": query_seconds(surrogate, next(iter(shown.values())), request.problem if request else None),
+        }
+        write_atomically(folder / METRICS_NAME, json.dumps(metrics, indent=1, allow_nan=False))
+        write_atomically(folder / PAGE_NAME, render_page(metrics, record, probe, shown))
     log.info("The report is %s.", folder / PAGE_NAME)
     return metrics
 
 
+def _median_trajectory(summaries: list[dict[str, Any]], otherwise: int) -> int:
+    ranked = sorted(summaries, key=lambda one: math.inf if one["mean"] is None else one["mean"])
+    return ranked[len(ranked) // 2]["number"] if ranked else otherwise
+
+
 def current_metrics(run: Path, report: Path) -> dict[str, Any] | None:
     """The metrics of a report that is newer than the run's model."""
-    path = report / METRICS_NAME
-    if not (path.exists() and (report / PAGE_NAME).exists()):
+    path, page = report / METRICS_NAME, report / PAGE_NAME
+    if not all(file.exists() and file.stat().st_mtime >= (run / MODEL_NAME).stat().st_mtime for file in (path, page)):
         return None
     try:
-        return json.loads(path.read_bytes()) if path.stat().st_mtime >= (run / MODEL_NAME).stat().st_mtime else None
+        return json.loads(path.read_bytes())
     except ValueError:
         log.warning("%s is damaged, so it is made again.", path)
         return None

@@ -9,7 +9,8 @@ import numpy as np
 from hpc_ldm.data.reader import Store
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.data.trajectory import Trajectory
-from hpc_ldm.evaluation.indicators import Mean, relative_error
+from hpc_ldm.evaluation.indicators import Mean, finite, largest, nested_means, relative_error
+from hpc_ldm.evaluation.selection import Selection
 from hpc_ldm.model.surrogate import Surrogate
 from hpc_ldm.progress import progress
 
@@ -25,8 +26,7 @@ class Errors:
     windows: dict[tuple[str, int], np.ma.MaskedArray]  # by interval and length
 
 
-def measure(model: Surrogate, store: Store) -> dict[str, Any]:
-    splits = {name: numbers for name, numbers in store.manifest.splits.items() if numbers}
+def measure(model: Surrogate, store: Store, splits: Selection) -> dict[str, Any]:
     means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
     zero_snapshots = dict.fromkeys(splits, 0)
     trajectories: dict[str, list[dict[str, Any]]] = {name: [] for name in splits}
@@ -44,10 +44,11 @@ def measure(model: Surrogate, store: Store) -> dict[str, Any]:
             defined = errors.rollout.compressed()
             zero_snapshots[split] += len(errors.rollout) - len(defined)
             if len(defined):
-                summary = {"mean": _finite(defined.mean()), "largest": _finite(defined.max())}
-                trajectories[split].append({"mu": trajectory.mu.tolist(), **summary})
+                summary = {"mean": finite(defined.mean()), "largest": largest(errors.rollout)}
+                trajectories[split].append({"number": number, "mu": trajectory.mu.tolist(), **summary})
             advance(1)
-    return {**_nested(means), "zero_snapshots": zero_snapshots, "trajectories": trajectories}
+    tables = {"long_term": {}, "short_term": {}, **nested_means(means)}
+    return {**tables, "zero_snapshots": zero_snapshots, "trajectories": trajectories}
 
 
 def window_starts(span: range, length: int, random: np.random.Generator) -> np.ndarray:
@@ -66,19 +67,3 @@ def _errors(model: Surrogate, trajectory: Trajectory, spans: dict[str, range], r
                 prediction = model.predict(u[snapshots[:, 0]], t[snapshots], mu)
                 windows[name, length] = relative_error(u[snapshots.ravel()], prediction.reshape(-1, *u.shape[1:]))
     return Errors(relative_error(u, model.predict(u[0], t, mu)), windows)
-
-
-def _nested(means: dict[tuple[str, ...], Mean]) -> dict[str, Any]:
-    tables: dict[str, Any] = {"long_term": {}, "short_term": {}}
-    for (*path, last), mean in means.items():
-        if mean.count:
-            table = tables
-            for key in path:
-                table = table.setdefault(key, {})
-            table[last] = _finite(mean.total / mean.count)
-    return tables
-
-
-def _finite(value: float) -> float | None:
-    """JSON has no NaN."""
-    return float(value) if np.isfinite(value) else None

@@ -1,15 +1,17 @@
 """What a config asks `generate` to write. It does not depend on the number of ranks."""
 
+import json
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from hpc_ldm.config.schema import Config, ProblemSettings, SamplingSettings
-from hpc_ldm.data.manifest import Manifest, Shard
+from hpc_ldm.data.manifest import MANIFEST_NAME, Manifest, Shard
 from hpc_ldm.data.shards import shard_name
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import Record
+from hpc_ldm.files import Record, parse_record
 from hpc_ldm.fom.problems import PROBLEMS
 from hpc_ldm.fom.sampling import parameter_sets
 from hpc_ldm.fom.solver import snapshot_times
@@ -26,6 +28,12 @@ class Request(Record):
     format_version: int = 1
     problem: ProblemSettings
     sampling: SamplingSettings
+
+    @staticmethod
+    def of(manifest: Manifest, folder: Path) -> "Request | None":
+        """None for a dataset that `generate` did not make."""
+        stored = manifest.provenance.get("request")
+        return None if stored is None else parse_record(Request, json.dumps(stored), folder / MANIFEST_NAME)
 
 
 @dataclass(frozen=True)

@@ -28,9 +28,9 @@ class Workshop:
         remove_partial_files(folder)
         if (folder / MANIFEST_NAME).exists():
             manifest = read_manifest(folder)
-            if "request" not in manifest.provenance:
+            if not (stored := Request.of(manifest, self.folder)):
                 raise HpcLdmError(f"{folder} holds a dataset that `generate` did not make. Choose another --out.")
-            self._check_same(Request.model_validate(manifest.provenance["request"]), request)
+            self._check_same(stored, request)
             return list(({shard.file: shard for shard in manifest.shards} | self._receipts()).values())
         if plan.exists():
             self._check_same(parse_record(Request, plan.read_bytes(), plan), request)

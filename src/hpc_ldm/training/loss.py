@@ -58,7 +58,7 @@ class WindowLoss(nn.Module):
         )
         ends = network.scaling(ends if settings.consistency else ends[:, :1])
         encoded = network.encode(ends.flatten(0, 1)).unflatten(0, ends.shape[:2])
-        path = network.dynamics(encoded[:, 0], t, mu, settings.substeps, network.backend)
+        path = network.dynamics(encoded[:, 0], t, mu, 1, network.backend)
         decoded = network.decode(path[torch.arange(len(path), device=path.device)[:, None], positions])
         targets = network.scaling(targets)
         if settings.loss == "relative":

@@ -1,0 +1,86 @@
+"""Linear models of the surrogate's size, fitted to the snapshots that it was trained on."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import CubicSpline, RBFInterpolator
+from scipy.linalg import eigh
+
+from hpc_ldm.data.reader import Store
+from hpc_ldm.data.splits import intervals
+from hpc_ldm.evaluation.selection import seeded_sample
+
+_BASIS_SNAPSHOTS = 2048
+_BASIS_BYTES = 2**29
+_INTERPOLATED_TRAJECTORIES = 2000
+
+
+def _training_snapshots(store: Store, number: int, stride: int) -> np.ndarray:
+    return np.arange(0, len(intervals(store.manifest, store.times(number))["train"]), stride)
+
+
+class Pod:
+    """The leading modes of a seeded sample of the training snapshots. Each field counts by its own spread."""
+
+    def __init__(self, store: Store, stride: int, size: int, spreads: np.ndarray) -> None:
+        self._shape, self._spreads = (*store.manifest.space, len(spreads)), spreads.astype(np.float64)
+        count = max(size, min(_BASIS_SNAPSHOTS, _BASIS_BYTES // (8 * math.prod(self._shape))))
+        numbers, random = seeded_sample(store.manifest.splits["train"], max(1, count // 8)), np.random.default_rng(0)
+        pieces = []
+        for number in numbers:
+            chosen = random.permutation(_training_snapshots(store, number, stride))[: count // len(numbers)]
+            pieces.append(self._rows(store.read(number, np.sort(chosen)).u))
+        rows = np.concatenate(pieces)
+        wide = rows.shape[1] > len(rows)
+        gram = rows @ rows.T if wide else rows.T @ rows
+        vectors = eigh(gram, subset_by_index=(max(0, len(gram) - size), len(gram) - 1))[1][:, ::-1]
+        self._modes = np.linalg.qr(rows.T @ vectors).Q if wide else vectors
+
+    def coefficients(self, u: np.ndarray) -> np.ndarray:
+        return self._rows(u) @ self._modes
+
+    def snapshots(self, coefficients: np.ndarray) -> np.ndarray:
+        return (coefficients @ self._modes.T).reshape(-1, *self._shape) * self._spreads
+
+    def _rows(self, u: np.ndarray) -> np.ndarray:
+        return (u / self._spreads).reshape(len(u), -1)
+
+
+class PodInterpolation:
+    """The modes' coefficients, by a cubic radial basis over the parameters and a cubic spline in time."""
+
+    def __init__(self, pod: Pod, store: Store, stride: int, scale: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._pod, self._scale = pod, scale
+        mu, paths = [], []
+        for number in seeded_sample(store.manifest.splits["train"], _INTERPOLATED_TRAJECTORIES):
+            snapshots = _training_snapshots(store, number, stride)
+            if len(snapshots) > 1:
+                one = store.read(number, np.s_[: snapshots[-1] + 1 : stride])
+                mu.append(one.mu)
+                paths.append(CubicSpline(one.t, pod.coefficients(one.u)))
+        self._t = np.empty(0)
+        if paths:
+            first, last = max(path.x[0] for path in paths), min(path.x[-1] for path in paths)
+            self._t = paths[0].x[(first <= paths[0].x) & (paths[0].x <= last)]
+            self._at = _interpolant(scale(np.array(mu)), np.array([path(self._t) for path in paths]))
+
+    def covers(self, t: np.ndarray) -> np.ndarray:
+        """Only the times that all training trajectories share: it has no dynamics to go further."""
+        return (self._t[0] <= t) & (t <= self._t[-1]) if len(self._t) > 1 else np.zeros(len(t), bool)
+
+    def predict(self, t: np.ndarray, mu: np.ndarray) -> np.ndarray:
+        return self._pod.snapshots(CubicSpline(self._t, self._at(self._scale(mu[None])))(t))
+
+
+def _interpolant(points: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Repeated points are averaged, and directions in which the points do not vary are dropped."""
+    points, group = np.unique(points, axis=0, return_inverse=True)
+    values = np.array([values[group.ravel() == index].mean(0) for index in range(len(points))])
+    if len(points) == 1 or values.size == 0:
+        return lambda _: values[0]
+    centre = points.mean(0)
+    _, lengths, directions = np.linalg.svd(points - centre, full_matrices=False)
+    directions = directions[lengths > 1e-8 * lengths[0]].T
+    radial = RBFInterpolator((points - centre) @ directions, values, kernel="cubic", smoothing=1e-12)
+    return lambda point: radial((point - centre) @ directions)[0]

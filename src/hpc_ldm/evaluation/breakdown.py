@@ -1,0 +1,45 @@
+"""The autoencoder's error apart from the dynamics', beside linear baselines, on the same snapshots."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+from hpc_ldm.data.reader import Store
+from hpc_ldm.data.splits import intervals
+from hpc_ldm.evaluation.baselines import Pod, PodInterpolation
+from hpc_ldm.evaluation.indicators import Mean, nested_means, relative_error
+from hpc_ldm.evaluation.probe import Probe
+from hpc_ldm.evaluation.selection import Selection, spread_snapshots, studied_splits
+from hpc_ldm.progress import progress
+
+
+def error_breakdown(probe: Probe, store: Store, selection: Selection, stride: int) -> dict[str, Any]:
+    """By split, part and interval. Without a `train` split there are no baselines."""
+    network = probe.network
+    pod = interpolation = None
+    if store.manifest.splits.get("train"):
+        size, spreads = math.prod(network.autoencoder.latent_shape), network.scaling.radius.numpy(force=True)
+        pod = Pod(store, stride, size, spreads)
+        interpolation = PodInterpolation(pod, store, stride, probe.scaled_parameters)
+    means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
+    chosen = [(split, number) for split in studied_splits(selection) for number in selection[split]]
+    with progress("Taking the error apart", len(chosen)) as advance:
+        for split, number in chosen:
+            one = store.read(number, spread_snapshots(len(store.times(number))))
+            predicted, encoded = (probe.decode(z) for z in (probe.path(one.u[0], one.t, one.mu), probe.encode(one.u)))
+            errors = {
+                "surrogate": relative_error(one.u, predicted),
+                "autoencoder": relative_error(one.u, encoded),
+                "dynamics": relative_error(one.u, one.u + (predicted - encoded)),
+            }
+            if pod:
+                errors["pod_projection"] = relative_error(one.u, pod.snapshots(pod.coefficients(one.u)))
+            spans = intervals(store.manifest, one.t)
+            for name, span in {**spans, "all": range(len(one.t))}.items():
+                for part, values in errors.items():
+                    means[split, part, name].add(values[span.start : span.stop])
+            if interpolation and (covered := interpolation.covers(one.t)).any():
+                estimate = interpolation.predict(one.t[covered], one.mu)
+                means[split, "pod_interpolation", "train"].add(relative_error(one.u[covered], estimate))
+            advance(1)
+    return nested_means(means)

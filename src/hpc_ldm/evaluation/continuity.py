@@ -1,0 +1,36 @@
+"""Time-continuity: the largest error against the integration step."""
+
+from typing import Any
+
+import numpy as np
+
+from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.evaluation.indicators import largest, relative_error
+from hpc_ldm.evaluation.probe import Probe
+
+_SUBSTEPS = (30, 10, 5, 2)
+_SKIPS = (1, 2, 5, 10, 20, 50, 100)
+_MOST_STEPS = 300_000
+
+
+def time_continuity(probe: Probe, one: Trajectory, stride: int, trained_snapshots: int) -> dict[str, Any]:
+    """Steps divide the data's, or are multiples of it. Each grid is scored at the data's times that it contains."""
+    intervals, data_step = len(one.t) - 1, float(np.median(np.diff(one.t)))
+    grids = [(1, substeps) for substeps in _SUBSTEPS if substeps * intervals <= _MOST_STEPS]
+    grids += [(skip, 1) for skip in sorted({*_SKIPS, stride}) if skip == 1 or 2 * skip <= intervals]
+    rows, finest = [], None
+    for skip, substeps in grids:
+        u, numbers = one.u[::skip], np.arange(0, len(one.t), skip)
+        predicted = probe.decode(probe.path(u[0], one.t[::skip], one.mu, substeps))
+        finest = predicted if finest is None else finest
+        errors = relative_error(u, predicted)
+        rows.append(
+            {
+                "step": data_step * skip / substeps,
+                "largest": largest(errors),
+                "largest_at_training_times": largest(errors[(numbers % stride == 0) & (numbers < trained_snapshots)]),
+                "integrator": largest(relative_error(u, u + (predicted - finest[::skip]))),
+            }
+        )
+    order = probe.network.dynamics.tableau.order
+    return {"mu": one.mu.tolist(), "order": order, "training_step": data_step * stride, "steps": rows}

@@ -1,0 +1,40 @@
+"""The report: one HTML file that holds its own pictures."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.evaluation.probe import Probe
+from hpc_ldm.evaluation.report import curves, tables
+from hpc_ldm.evaluation.report.canvas import data_url, style
+from hpc_ldm.evaluation.report.solution import side_by_side
+from hpc_ldm.model.model_file import TrainingRecord
+
+
+def render_page(metrics: dict[str, Any], record: TrainingRecord, probe: Probe, shown: Mapping[str, Trajectory]) -> str:
+    parameters = record.description.parameters
+    names = [parameter.name for parameter in parameters]
+    ends = [end for end in metrics["intervals"].values() if end is not None]
+    with style():
+        solutions = [data_url(side_by_side(probe, split, one, ends)) for split, one in shown.items()]
+        figures = {
+            "continuity": curves.continuity(metrics["time_continuity"], names),
+            "stability": curves.stability(metrics["zero_stability"], names, ends),
+            "training": curves.training_curves(record.history),
+        }
+        if parameters:
+            figures["parameters"] = curves.parameter_space(metrics["trajectories"], parameters)
+        pictures = {name: data_url(figure) for name, figure in figures.items()}
+    template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
+    page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(template)
+    return page.render(
+        metrics=metrics,
+        record=record,
+        network=probe.network,
+        tables=tables,
+        solutions=solutions,
+        pictures=pictures,
+    )

@@ -1,0 +1,118 @@
+"""The tables as rows of text, for the terminal and the page alike."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+MISS = " !"
+_INTERVALS = {"train": "[0, T1]", "validation": "(T1, T2]", "extrapolation": "(T2, T]", "all": "[0, T]"}
+_PARTS = {
+    "surrogate": "surrogate",
+    "autoencoder": "its autoencoder's part",
+    "dynamics": "its dynamics' part",
+    "pod_projection": "POD projection",
+    "pod_interpolation": "POD with interpolation",
+}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def error_tables(metrics: dict[str, Any]) -> list[TextTable]:
+    long_term, short_term = metrics["long_term"], metrics["short_term"]
+    paper = metrics["paper"] or {"long_term": {}, "short_term": {}}
+
+    def label(split: str) -> str:
+        return "train + val" if split == "train" and "val" in long_term else split
+
+    spans = _spans(long_term.values())
+    tables = [
+        TextTable(
+            "Long term: mean relative error, rolled out from the initial state",
+            ["parameters", *spans.values()],
+            [
+                [label(split), *(_cell(row, name, paper["long_term"].get(split, {}).get(name)) for name in spans)]
+                for split, row in long_term.items()
+            ],
+        )
+    ]
+    rows, spans = [], _spans(short_term.values())
+    for split, row in short_term.items():
+        theirs = paper["short_term"].get(split, {})
+        for length in sorted({length for lengths in row.values() for length in lengths}, key=int):
+            cells = (_cell(row.get(name, {}), length, theirs.get(name, {}).get(length)) for name in spans)
+            rows.append([label(split), length, *cells])
+    if rows:
+        header = ["parameters", "snapshots", *spans.values()]
+        tables.append(TextTable("Short term: mean relative error of windows, each encoded afresh", header, rows))
+    return tables
+
+
+def breakdown_table(metrics: dict[str, Any]) -> TextTable:
+    rows = {
+        f"{split}: {label}": parts[part]
+        for split, parts in metrics["breakdown"].items()
+        for part, label in _PARTS.items()
+        if part in parts
+    }
+    return _by_interval("Mean relative error, at up to 101 times of each trajectory", rows)
+
+
+def noise_table(metrics: dict[str, Any]) -> TextTable:
+    rows = {
+        f"{split} ({study['trajectories']} trajectories): {float(level):.0%} noise": row
+        for split, study in metrics["zero_stability"].items()
+        for level, row in study["mean"].items()
+    }
+    return _by_interval("Mean relative error", rows)
+
+
+def time_table(metrics: dict[str, Any]) -> TextTable:
+    seconds = metrics["query_seconds"]
+    labels = {"solver": "full-order solver", "every_snapshot": "every snapshot", "final_state": "the final state"}
+    rows = [
+        [
+            label,
+            f"{1e3 * seconds[key]:,.1f}",
+            *([f"{seconds['solver'] / seconds[key]:.1f}"] if "solver" in seconds else []),
+        ]
+        for key, label in labels.items()
+        if key in seconds
+    ]
+    return TextTable("One trajectory, on one thread", ["", "ms", "speed-up"][: len(rows[0])], rows)
+
+
+def notes(metrics: dict[str, Any]) -> list[str]:
+    lines = []
+    if metrics["intervals"]["train_until"] is not None:
+        lines.append("T1 = {train_until:.6g}, T2 = {validate_until:.6g}.".format(**metrics["intervals"]))
+    if metrics["paper"]:
+        lines.append(f"In brackets is the paper's error, on its own parameter sets;{MISS} marks where ours is larger.")
+    if samples := [f"{used} of {size} in {name}" for name, (used, size) in metrics["sample"].items() if used < size]:
+        lines.append(f"A seeded sample was evaluated: {', '.join(samples)}. --all takes every trajectory.")
+    if zeros := sum(metrics["zero_snapshots"].values()):
+        lines.append(f"{zeros} snapshots are zero everywhere. They have no relative error and are left out.")
+    return lines
+
+
+def _spans(rows: Iterable[dict[str, Any]]) -> dict[str, str]:
+    present = {name for row in rows for name in row}
+    return {name: label for name, label in _INTERVALS.items() if name in present}
+
+
+def _by_interval(title: str, rows: dict[str, dict[str, float | None]]) -> TextTable:
+    spans = _spans(rows.values())
+    cells = [[label, *(_cell(row, name) for name in spans)] for label, row in rows.items()]
+    return TextTable(title, ["", *spans.values()], cells)
+
+
+def _cell(row: dict[str, float | None], key: str, paper: float | None = None) -> str:
+    if key not in row:
+        return "-"
+    value = row[key]
+    text = "not finite" if value is None else f"{value:.2e}"
+    return text if paper is None else f"{text} ({paper:.2e}){MISS * (value is None or value > paper)}"

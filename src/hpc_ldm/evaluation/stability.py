@@ -1,0 +1,49 @@
+"""Zero-stability: the error over time when the initial state is noisy."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpc_ldm.data.reader import Store
+from hpc_ldm.data.splits import intervals
+from hpc_ldm.evaluation.indicators import Mean, finite, nested_means, relative_error
+from hpc_ldm.evaluation.probe import Probe
+from hpc_ldm.evaluation.selection import seeded_sample, spread_snapshots
+
+NOISE_LEVELS = (0.0, 0.01, 0.05, 0.1, 0.2)
+_TRAJECTORIES = 16
+
+
+def zero_stability(probe: Probe, store: Store, numbers: Sequence[int], shown: int) -> dict[str, Any]:
+    """Curves for the trajectory `shown`, and means over a sample of `numbers`.
+
+    A level is the noise's standard deviation, as a share of half of each field's training range.
+    """
+    half_ranges = np.array([(field.high - field.low) / 2 for field in probe.network.description.fields], np.float32)
+    sample = seeded_sample(numbers, _TRAJECTORIES)
+    means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
+    result: dict[str, Any] = {"trajectories": len(sample)}
+    for number in sorted({*sample, shown}):
+        one = store.read(number, spread_snapshots(len(store.times(number))))
+        noise = half_ranges * np.random.default_rng(number).standard_normal(one.u[0].shape, np.float32)
+        errors = {
+            f"{level:g}": relative_error(one.u, probe.decode(probe.path(one.u[0] + level * noise, one.t, one.mu)))
+            for level in NOISE_LEVELS
+        }
+        if number == shown:
+            curves = {level: list(map(finite, values.filled(np.nan))) for level, values in errors.items()}
+            result |= {"mu": one.mu.tolist(), "t": one.t.tolist(), "curves": curves}
+        if number in sample:
+            for name, span in intervals(store.manifest, one.t).items():
+                for level, values in errors.items():
+                    means[level, name].add(values[span.start : span.stop])
+    return {**result, "mean": nested_means(means)}
+
+
+def field_bound(probe: Probe) -> float:
+    """On |dz/dt| at any state, in the data's time: tanh is at most 1, so the last layer's weights bound it."""
+    dynamics = probe.network.dynamics
+    *_, weight, bias = dynamics.field.in_order()
+    return (weight.abs().flatten(1).sum(1) + bias.abs()).max().item() / dynamics.time_scale
