@@ -71,7 +71,7 @@ def nominal_operations(inputs: Sequence[Tensor]) -> int:
 
 def tasks(bench: Bench, device: str = "cpu") -> dict[str, tuple[list[Tensor], bool]]:
     """Each one's inputs, and whether it has a backward pass."""
-    rollout, window = bench.size(((1, 1000), (32, 39)), ((1, 3), (2, 3)))
+    rollout, window = bench.size(((1, 1000), (32, 39)), ((1, 2), (2, 2)))
     return {
         f"{task}, {name}": (problem(grid, *size, device), backward)
         for task, size, backward in (("rollout", rollout, False), ("forward + backward", window, True))

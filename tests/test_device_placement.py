@@ -40,8 +40,11 @@ def test_the_rule_catches_a_stray_tensor():
     "changes",
     [
         {},
-        {"model": {"time_input": "periodic", "period": 1.0}, "train": {"substeps": 2}},
-        {"model": {"time_input": "sinusoidal", "parameter_input": "sinusoidal"}, "train": {"loss": "squared"}},
+        {"model": {"time_input": "periodic", "period": 1.0, "boundary": "zero"}, "train": {"interpolation": 4}},
+        {
+            "model": {"time_input": "sinusoidal", "parameter_input": "sinusoidal", "embedding": 0},
+            "train": {"loss": "squared"},
+        },
     ],
 )
 def test_a_whole_training_step_stays_on_the_device(burgers_data, monkeypatch, changes):

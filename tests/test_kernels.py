@@ -11,6 +11,7 @@ from hpc_ldm.kernels.self_check import (
     TOLERANCE,
     coder_difference,
     coder_inputs,
+    one_ghost,
     rollout_difference,
     rollout_inputs,
 )
@@ -36,7 +37,8 @@ def threads():
 
 @pytest.mark.parametrize("scheme", TABLEAUX)
 @pytest.mark.parametrize(
-    ("grid", "latent", "hidden"), [((16,), 1, 32), ((4, 4), 1, 32), ((19,), 3, 21), ((3, 5), 2, 7), ((1,), 17, 1)]
+    ("grid", "latent", "hidden"),
+    [((16,), 1, 32), ((4, 4), 1, 32), ((28,), 2, 19), ((12, 7), 1, 19), ((19,), 3, 21), ((3, 5), 2, 7), ((1,), 17, 1)],
 )
 def test_rollout_matches_the_reference(instructions, scheme, grid, latent, hidden):
     tableau = TABLEAUX[scheme]
@@ -50,7 +52,7 @@ def test_rollout_matches_the_reference(instructions, scheme, grid, latent, hidde
 def test_rollout_matches_for_any_size_and_tableau(instructions, batch, grid, latent, hidden, steps, steady, stages):
     a = torch.rand(stages + 1, stages, generator=torch.Generator().manual_seed(stages)).tril(-1) / stages
     inputs = rollout_inputs(batch, grid, latent, hidden, steps, stages, steady)
-    assert rollout_difference(cpu.rollout, inputs, tuple(map(tuple, a.tolist()))) < TOLERANCE
+    assert rollout_difference(cpu.rollout, inputs, tuple(map(tuple, a.tolist())), one_ghost(grid)) < TOLERANCE
 
 
 @pytest.mark.parametrize("enlarges", [True, False])
@@ -75,6 +77,12 @@ def test_coders_of_any_size_match_the_reference(instructions, batch, grid, input
     layout = CoderLayout(len(grid), inputs, outputs, tuple(widths), enlarges)
     grid = grid if enlarges else [side * 2 ** (len(widths) - 1) for side in grid]
     assert coder_difference(cpu.coder, coder_inputs(batch, grid, layout), layout) < TOLERANCE
+
+
+@pytest.mark.parametrize("grid", [(16,), (4, 4)])
+def test_gradients_of_more_images_than_their_queues_hold(instructions, threads, grid):
+    threads(1)
+    assert rollout_difference(cpu.rollout, rollout_inputs(3, grid, 1, 32, 13, 2), ROWS) < TOLERANCE
 
 
 def test_the_comparison_notices_one_wrong_gradient():
@@ -160,6 +168,15 @@ def test_bad_tensors_are_named(index, spoil, message):
     inputs[index] = spoil(inputs[index])
     with pytest.raises(HpcLdmError, match=message):
         dispatch.rollout(*inputs[:3], inputs[3:], ROWS)
+
+
+@pytest.mark.parametrize("sources", [(0, 1), (0, 1, 3), (-1, 1, 2), (1, 2, 2)])
+def test_bad_sources_are_refused_twice(sources):
+    start, dt, modulation, *weights = rollout_inputs(2, (3,), 1, 8, 3, 2)
+    with pytest.raises(HpcLdmError, match="its own source"):
+        dispatch.rollout(start, dt, modulation, weights, ROWS, sources=sources)
+    with pytest.raises(ValueError, match=r"bad .*source"):
+        cpu.rollout(start, dt, modulation, weights, ROWS, sources)
 
 
 def test_the_cpp_guards_its_own_memory():

@@ -19,12 +19,12 @@ from hpc_ldm.model.scaling import ParameterScaling, Scaling
 MU = torch.tensor([[0.3], [0.8]], dtype=torch.float64)
 
 
-def network_of(settings, space=(32,), parameters=1, first_time=0.0):
+def network_of(settings, space=(32,), parameters=1, first_time=0.0, scale="linear"):
     description = Description(
         settings=settings,
         space=space,
         fields=(FieldRange(name="u", low=0, high=1, centre=0, radius=1),),
-        parameters=(ParameterRange(name="mu", low=0.1, high=1, scale="linear"),) * parameters,
+        parameters=(ParameterRange(name="mu", low=0.1, high=1, scale=scale),) * parameters,
         first_time=first_time,
         last_time=first_time + 1,
         largest_step=0.1,
@@ -52,10 +52,16 @@ def test_presets_keep_to_the_papers_limits(preset):
 
 @given(st.lists(st.integers(1, 13), min_size=1, max_size=3), st.integers(1, 3), st.integers(1, 3))
 def test_any_grid_comes_back_in_its_own_shape(space, fields, levels):
-    autoencoder, u = Autoencoder(space, fields, 2, [4] * levels), torch.ones(2, *space, fields)
+    autoencoder, u = Autoencoder(space, fields, 2, [4] * levels, True), torch.ones(2, *space, fields)
     z = autoencoder.encode(u, "reference")
     assert z.shape == (2, *autoencoder.latent_shape)
     assert autoencoder.decode(z, "reference").shape == u.shape
+
+
+@pytest.mark.parametrize(("channels", "expected"), [(1, [[3], [8.5]]), (3, [[3, 4, 0], [8.5, 9.5, 0]])])
+def test_cell_averages_by_hand(channels, expected):
+    u = torch.tensor([[0.0, 1], [2, 3], [4, 5], [6, 7], [7, 8], [9, 10]])[None]  # the last point pads its cell
+    assert Autoencoder((6,), 2, channels, [4, 4], True).cell_averages(u)[0].tolist() == expected
 
 
 def test_patches_hold_neighbours():
@@ -69,12 +75,34 @@ def test_sinusoidal_encoding_is_the_papers():
     assert sinusoidal_encoding(torch.tensor(2.0), 6, 10.0).tolist() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("scale", "middle"), [("linear", 50.5), ("sqrt", 30.25), ("log", 10.0)])
+@pytest.mark.parametrize(
+    ("scale", "middle"), [("linear", 50.5), ("sqrt", 30.25), ("log", 10.0), ("rate", 30 * 3230 / 4830)]
+)
 def test_parameter_scales(scale, middle):
     scaling = ParameterScaling([ParameterRange(name="mu", low=1, high=100, scale=scale)])
-    assert scaling(torch.tensor([[1], [middle], [100]]).double()).ravel().tolist() == pytest.approx(
+    assert scaling(torch.tensor([[1], [middle], [100]], dtype=torch.float64)).ravel().tolist() == pytest.approx(
         [-1, 0, 1], abs=1e-12
     )
+
+
+def test_a_rate_speeds_the_clock_up():
+    settings = ModelSettings(widths=[8], channels=8, embedding=0, time_scale=1.0, time_input="none")
+    plain, rated = (network_of(settings, scale=scale).double().dynamics for scale in ("linear", "rate"))
+    start, t, ends = torch.ones(2, 16, 1).double(), torch.tensor([[0.0, 0.5]] * 2).double(), torch.tensor([[0.1], [1]])
+    expected = plain(start, t * (ends + 0.3) / 0.85, ends.double(), 4, "reference")
+    torch.testing.assert_close(rated(start, t, ends.double(), 4, "reference"), expected)
+
+
+@pytest.mark.parametrize("space", [(32,), (6,), (6, 8)])
+def test_a_mirrored_field_is_that_of_the_unfolded_grid(space):
+    settings = ModelSettings(widths=[8], channels=8, time_scale=1.0, scheme="euler")
+    mirrored = network_of(settings.model_copy(update={"boundary": "mirror"}), space)
+    start = torch.randn(2, *mirrored.autoencoder.latent_shape, generator=torch.Generator().manual_seed(0))
+    t = torch.tensor([[0, 0.1, 0.2]] * 2, dtype=torch.float64)
+    path = mirrored.dynamics(start, t, MU, 1, "cpu").detach()
+    unfolded = np.pad(path[:, 1], [(0, 0), *[(6, 6)] * len(space), (0, 0)], "symmetric")
+    expected = network_of(settings, space).dynamics(torch.tensor(unfolded), t[:, 1:], MU, 1, "reference")
+    torch.testing.assert_close(path[:, 2], expected[:, 1, *[slice(6, -6)] * len(space)])
 
 
 def test_constants_scale_to_zero():

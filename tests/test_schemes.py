@@ -41,12 +41,11 @@ def test_a_tableau_checks_its_own_sums():
 
 
 @pytest.mark.parametrize("name", TABLEAUX)
-@pytest.mark.parametrize(("backend", "dtype"), [("reference", torch.float64), ("cpu", torch.float32)])
-def test_measured_order_on_uneven_steps(name, backend, dtype):
+def test_measured_order_on_uneven_steps(name):
     """Against SciPy's eighth-order solution of a field that depends on time."""
     tableau = TABLEAUX[name]
     start, _, base, *weights = (tensor.double() for tensor in rollout_inputs(1, (16,), 1, 8, 1, 1))
-    start = 0.1 * start  # a small state keeps float32's rounding below the fourth-order schemes' error
+    start = 0.1 * start
 
     def modulation(t):
         return base[0, 0, 0] * (1 + 0.5 * torch.sin(3 * t))[..., None, None, None]
@@ -58,11 +57,30 @@ def test_measured_order_on_uneven_steps(name, backend, dtype):
 
     exact = solve_ivp(slope, (0, 3), start.ravel(), "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
     errors = []
-    for steps in (12, 24) if (tableau.order, dtype) == (4, torch.float32) else (64, 128, 256):
-        even = torch.linspace(0, 1, steps + 1, dtype=torch.float64)[None]
-        t = 3 * even * (0.8 + 0.2 * even)
-        stage_times = t[:, :-1, None] + t.diff()[..., None] * torch.tensor(tableau.c, dtype=torch.float64)
-        inputs = [tensor.to(dtype) for tensor in (start, t.diff(), modulation(stage_times), *weights)]
-        path = dispatch.rollout(*inputs[:3], inputs[3:], tableau.rows, backend)
+    for steps in (64, 128, 256):
+        dt, stage_times = uneven_steps(tableau, 3, steps)
+        path = reference.rollout(start, dt, modulation(stage_times), weights, tableau.rows)
         errors.append(np.linalg.norm(path[0, -1].ravel().numpy() - exact))
     assert orders(errors) == pytest.approx(tableau.order, abs=0.1)
+
+
+@pytest.mark.parametrize("name", TABLEAUX)
+def test_measured_order_of_the_cpu_kernel(name):
+    """A rotation at a changing speed. Over many turns the scheme's error adds up, clear of float32's rounding."""
+    tableau, identity, centre = TABLEAUX[name], torch.eye(2), torch.tensor([0.0, 1, 0])
+    keep, turn = identity[..., None] * centre, torch.tensor([[0.0, -1], [1, 0]])[..., None] * centre
+    weights, start = [keep, torch.zeros(2), keep, keep, turn, torch.zeros(2)], torch.tensor([[[0.01, 0]]])
+    duration, fewest = {1: (2, 100), 2: (20, 200), 4: (200, 800)}[tableau.order]
+    ends = []
+    for steps in (fewest, 2 * fewest, 4 * fewest):
+        dt, stage_times = uneven_steps(tableau, duration, steps)
+        modulation = torch.zeros(*stage_times.shape, 2, 2, 2)
+        modulation[..., 0, :] = (1 + 0.1 * torch.sin(stage_times))[..., None, None]
+        ends.append(dispatch.rollout(start, dt.float(), modulation, weights, tableau.rows, "cpu")[0, -1, 0])
+    assert orders(np.linalg.norm(np.diff(ends, axis=0), axis=1)) == pytest.approx(tableau.order, abs=0.1)
+
+
+def uneven_steps(tableau, duration, steps):
+    even = torch.linspace(0, 1, steps + 1, dtype=torch.float64)[None]
+    t = duration * even * (0.8 + 0.2 * even)
+    return t.diff(), t[:, :-1, None] + t.diff()[..., None] * torch.tensor(tableau.c, dtype=torch.float64)

@@ -82,7 +82,7 @@ def test_the_integrators_part_has_the_schemes_order(probe, burgers_data, scheme)
 
 
 def test_the_fields_bound_holds_and_is_reached(probe, burgers_data):
-    one = hpc_ldm.open_dataset(burgers_data)["interp"][0]
+    one = hpc_ldm.open_dataset(burgers_data)["train"][-1]  # the largest viscosity
 
     def fastest():
         return np.abs(np.diff(probe.path(5 * one.u[0], one.t, one.mu), axis=0)).max() / 0.05

@@ -76,7 +76,7 @@ def test_loading_leaves_the_random_numbers_alone(burgers_run):
         ({"u0": np.zeros((2, 64, 1)), "mu": np.ones((3, 1))}, "u0 has 2, mu has 3"),
         ({"mu": [0.1, 0.2]}, r"mu has shape \(2,\).*nu"),
         ({"mu": None}, "mu has shape"),
-        ({"mu": [-0.1]}, "nu = -0.1 has no sqrt"),
+        ({"mu": [-0.1]}, "nu = -0.1 does not suit the scale 'rate'"),
         ({"mu": torch.tensor([torch.nan])}, "mu holds"),
         ({"t": [0, 1, 1]}, r"t does not increase: t\[1\] = 1"),
         ({"t": []}, "t has shape"),

@@ -14,6 +14,7 @@ from hpc_ldm import HpcLdmError
 from hpc_ldm.doctor import triton_fault
 from hpc_ldm.kernels import dispatch, gpu, gpu_launch, reference
 from hpc_ldm.kernels.self_check import TOLERANCE, rollout_difference, rollout_inputs
+from hpc_ldm.model.ghosts import Ghosts
 from hpc_ldm.model.tableau import TABLEAUX
 
 ROWS = TABLEAUX["ralston2"].rows
@@ -57,6 +58,11 @@ def test_any_size_and_tableau_matches_the_reference(grid, latent, hidden, steady
     a = torch.rand(stages + 1, stages, generator=torch.Generator().manual_seed(stages)).tril(-1) / stages
     inputs = inputs_on_device(1, grid, latent, hidden, 2, stages, steady)
     assert rollout_difference(gpu.rollout, inputs, tuple(map(tuple, a.tolist()))) < TOLERANCE
+
+
+def test_a_mirror_matches_the_reference():
+    inputs = inputs_on_device(1, (11,), 2, 16, 2, 2)
+    assert rollout_difference(gpu.rollout, inputs, ROWS, Ghosts((3,)).sources) < TOLERANCE
 
 
 def test_a_rollout_is_one_launch_and_without_gradients_keeps_no_tape(monkeypatch):

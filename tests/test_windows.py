@@ -9,6 +9,7 @@ from support import decaying_waves
 import hpc_ldm
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.reader import Store
+from hpc_ldm.data.warps import warp
 from hpc_ldm.data.windows import TrainingPart, draw_windows
 
 
@@ -65,6 +66,25 @@ def test_interpolation_is_exact_to_its_degree_on_uneven_times(tmp_path, nodes):
     expected = (np.interp(places, np.arange(12), t)[:, None] - 1e6 - 1) ** np.array([nodes - 1, nodes])
     exact, beyond = np.abs(part.states_at(places, nodes)[:, 0] - expected).max(0)
     assert exact < 1e-6 and beyond > 1e-5
+
+
+def test_a_warp_by_hand():
+    x, y = np.meshgrid(np.arange(50) - 24.5, np.arange(25) - 12, indexing="ij")
+
+    def bump(x, y):
+        return np.exp(-(x**2 + y**2) / 9)[..., None] * [1, -2]
+
+    found = warp(100 + bump(x, y), np.array([100, 100]), 4.0, np.array([-0.5, 1, 1, 0]))
+    np.testing.assert_allclose(found, 100 + 1.35 / 2 * bump(x / 2 + 6, y / 2), atol=2e-3)
+
+
+@pytest.mark.parametrize("ranks", [2, 6])
+def test_ranks_share_the_warped_copies(part, ranks):
+    settings = TrainSettings(steps=10, batch_size=7, augmentation=0.3)
+    whole = draw_windows(part, settings, 5).warped
+    assert len(whole) == 4
+    for rank in range(ranks):
+        np.testing.assert_equal(draw_windows(part, settings, 5, slice(rank, None, ranks)).warped, whole[rank::ranks])
 
 
 def test_decoded_snapshots_are_an_unbiased_sample(part):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Scheme = Literal["euler", "midpoint", "ralston2", "ralston4", "rk4"]
-ParameterScale = Literal["linear", "sqrt", "log"]
+ParameterScale = Literal["linear", "sqrt", "log", "rate"]
 Channels = Annotated[int, Field(ge=1, le=1024)]
 
 
@@ -88,10 +88,16 @@ class ModelSettings(Section):
     grid. By default there are enough levels to leave about 16 latent points."""
     latent_channels: Channels = 1
     """Channels of the latent state."""
+    cell_averages: bool = True
+    """The latent state is the snapshot's cell averages plus the encoder's correction. The paper's is the encoder's
+    output alone."""
     channels: Channels = 32
     """Hidden channels of the latent field."""
-    embedding: Channels = 64
-    """Width of the network that turns time and parameters into the modulation."""
+    embedding: int = Field(64, ge=0, le=1024)
+    """Width of the network that turns time and parameters into the modulation. 0 makes that an affine map."""
+    boundary: Literal["zero", "mirror"] = "zero"
+    """What the latent field sees beyond the grid. A mirror suits an equation that is the same everywhere, with
+    zero-gradient boundaries. It adds 8 points to each side, which is cheap only in 1D."""
     scheme: Scheme = "ralston2"
     """The Runge-Kutta scheme."""
     time_input: Literal["none", "periodic", "sinusoidal"] = "sinusoidal"
@@ -106,16 +112,19 @@ class ModelSettings(Section):
     parameter_input: Literal["scaled", "sinusoidal"] = "scaled"
     """Each parameter mapped to [-1, 1], or the sinusoidal encoding of that."""
     parameter_scales: list[ParameterScale] | None = None
-    """The transform of each parameter before that map. Linear by default."""
+    """The transform of each parameter before that map. Linear by default. One may be a `rate`: a factor of one of
+    the equation's terms, such as a viscosity."""
     encoding_size: int = Field(8, ge=2, le=256, multiple_of=2)
     """Sines and cosines per encoded value: the paper's k."""
     encoding_base: float = Field(2.0, gt=1)
     """The ratio of successive frequencies: the paper's T_max."""
 
     @model_validator(mode="after")
-    def _check_period(self) -> Self:
+    def _check_inputs(self) -> Self:
         if self.time_input == "periodic" and self.period is None:
             raise ValueError("time_input = 'periodic' needs a period")
+        if (self.parameter_scales or []).count("rate") > 1:
+            raise ValueError("only one of parameter_scales can be 'rate'")
         return self
 
 
@@ -147,8 +156,15 @@ class TrainSettings(Section):
     whose snapshots are far apart. 0 trains on the snapshots alone."""
     loss: Literal["relative", "squared"] = "relative"
     """Each snapshot's relative L2 error, or the paper's mean squared error."""
-    consistency: float = Field(0.3, ge=0)
+    consistency: float = Field(1.0, ge=0)
     """Weight of the distance between a window's last latent state and that snapshot's encoding."""
+    anchor: float = Field(0.02, ge=0)
+    """Weight of the size of the encoder's correction to the cell averages, where the model has them."""
+    augmentation: float = Field(0.0, ge=0)
+    """Weight of the autoencoder's error on stretched, shifted and scaled copies of training snapshots. It helps
+    where solutions leave the trained region of space."""
+    stretch: float = Field(1.1, ge=1, le=10)
+    """The most that such a copy is stretched."""
     optimizer: Literal["soap", "adam"] = "soap"
     """SOAP is Adam in the eigenbasis of Shampoo's preconditioner."""
     learning_rate: float = Field(3e-3, gt=0)

@@ -9,6 +9,7 @@ from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.reader import Store
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.data.trajectory import real_array
+from hpc_ldm.data.warps import warp
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.memory import require_memory
 
@@ -43,6 +44,9 @@ class TrainingPart:
                 trajectory.u, f"{store.folder}, trajectory {number}: u", np.float32
             )
             self.mu[index] = trajectory.mu
+        # A field's size is measured from zero, or from the nearer end of a range without it: an offset would hide it.
+        values = self.u.reshape(-1, shape[-1])
+        self.origin = np.zeros_like(values[0]).clip(values.min(0), values.max(0))
 
     def times_at(self, places: np.ndarray) -> np.ndarray:
         """A place is a snapshot's number, or lies between two."""
@@ -82,6 +86,12 @@ class Windows:
     ends: np.ndarray  # (window, first and last, *space, field)
     positions: np.ndarray  # (window, decoded): where in its window each target lies
     targets: np.ndarray  # (window, decoded, *space, field)
+    warped: np.ndarray  # (copy, *space, field): for the autoencoder alone
+
+
+def warped_count(settings: TrainSettings) -> int:
+    """In a global batch."""
+    return math.ceil(settings.batch_size / 2) if settings.augmentation else 0
 
 
 def draw_windows(part: TrainingPart, settings: TrainSettings, step: int, share: slice = np.s_[:]) -> Windows:
@@ -112,10 +122,14 @@ def draw_windows(part: TrainingPart, settings: TrainSettings, step: int, share: 
         pace, shift = random.uniform(_SLOWEST_PACE, 1, (batch, 1)), random.random((batch, 1)) * ~is_initial[:, None]
         offsets = pace * offsets + shift * (1 - pace) * (length - 1)
     places = (first[:, None] + offsets)[share]
+    targets = part.states_at(np.take_along_axis(places, positions, 1), settings.interpolation)
+    warps = random.uniform(-1, 1, (warped_count(settings), part.u.ndim))[share]
+    warped = [warp(u, part.origin, settings.stretch, draws) for u, draws in zip(targets[:, 0], warps, strict=False)]
     return Windows(
         t=part.times_at(places),
         mu=part.mu[trajectory[share]],
         ends=part.states_at(places[:, [0, -1]], settings.interpolation),
         positions=positions,
-        targets=part.states_at(np.take_along_axis(places, positions, 1), settings.interpolation),
+        targets=targets,
+        warped=np.array(warped, np.float32).reshape(-1, *part.u.shape[1:]),
     )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from hpc_ldm.data.reader import Store
 from hpc_ldm.data.splits import intervals
@@ -43,7 +44,8 @@ def zero_stability(probe: Probe, store: Store, numbers: Sequence[int], shown: in
 
 
 def field_bound(probe: Probe) -> float:
-    """On |dz/dt| at any state, in the data's time: tanh is at most 1, so the last layer's weights bound it."""
-    dynamics = probe.network.dynamics
+    """On |dz/dt| at any state and trained parameter: tanh is at most 1, so the last layer's weights bound it."""
+    dynamics, parameters = probe.network.dynamics, probe.network.description.parameters
+    fastest = float(dynamics.scaling.pace(torch.tensor([[p.high for p in parameters]], dtype=torch.float64)))
     *_, weight, bias = dynamics.field.in_order()
-    return (weight.abs().flatten(1).sum(1) + bias.abs()).max().item() / dynamics.time_scale
+    return fastest * (weight.abs().flatten(1).sum(1) + bias.abs()).max().item() / dynamics.time_scale

@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from hpc_ldm.kernels import native
 from hpc_ldm.kernels.operators import empty_like, flatten, needs_gradient, operator
-from hpc_ldm.kernels.shapes import CoderLayout, Rows
+from hpc_ldm.kernels.shapes import CoderLayout, Rows, Sources
 
 
 def unsupported(x: Tensor) -> str | None:
@@ -27,10 +27,12 @@ def unsupported(x: Tensor) -> str | None:
     return None
 
 
-def rollout(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows) -> Tensor:
+def rollout(
+    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows, sources: Sources = ()
+) -> Tensor:
     tensors = (start, dt, modulation, flatten(weights))
     tableau = [float(value) for row in rows for value in row]
-    return _rollout(*tensors, tableau, native.chosen_instructions(), needs_gradient(*tensors))[0]
+    return _rollout(*tensors, tableau, list(sources), native.chosen_instructions(), needs_gradient(*tensors))[0]
 
 
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
@@ -55,6 +57,7 @@ def _rollout_outputs(
     modulation: Tensor,
     weights: Tensor,
     tableau: list[float],
+    sources: list[int],
     instructions: str,
     record: bool,
 ) -> tuple[Tensor, Tensor]:
@@ -75,6 +78,7 @@ def _rollout_gradients(
     modulation: Tensor,
     weights: Tensor,
     tableau: list[float],
+    sources: list[int],
     path: Tensor,
     tape: Tensor,
     path_gradient: Tensor,
@@ -121,7 +125,7 @@ def _coder_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
 
 
 def _save_rollout(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    _, dt, modulation, weights, ctx.tableau, ctx.instructions, _ = inputs
+    _, dt, modulation, weights, *ctx.tables, ctx.instructions, _ = inputs
     ctx.save_for_backward(dt, modulation, weights, *output)
     ctx.mark_non_differentiable(output[1])
     ctx.set_materialize_grads(False)  # or autograd fills a second tape with zeros
@@ -130,7 +134,7 @@ def _save_rollout(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tenso
 @once_differentiable
 def _differentiate_rollout(ctx: Any, gradient: Tensor, _: None) -> tuple[Tensor | None, ...]:
     *inputs, path, tape = ctx.saved_tensors
-    return *_rollout_backward(*inputs, ctx.tableau, path, tape, gradient, ctx.instructions), None, None, None
+    return *_rollout_backward(*inputs, *ctx.tables, path, tape, gradient, ctx.instructions), *[None] * 4
 
 
 def _save_coder(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.kernels import cpu, gpu, reference
-from hpc_ldm.kernels.shapes import CoderLayout, Rows, check_coder, check_rollout
+from hpc_ldm.kernels.shapes import CoderLayout, Rows, Sources, check_coder, check_rollout
 
 log = logging.getLogger(__name__)
 
@@ -16,17 +16,25 @@ _ROLLOUTS = {"reference": reference.rollout, "cpu": cpu.rollout, "triton": gpu.r
 
 
 def rollout(
-    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows, backend: str = "auto"
+    start: Tensor,
+    dt: Tensor,
+    modulation: Tensor,
+    weights: Sequence[Tensor],
+    rows: Rows,
+    backend: str = "auto",
+    sources: Sources = (),
 ) -> Tensor:
     """Integrates the latent field with an explicit Runge-Kutta scheme.
 
     start       (batch, *grid, latent)
     dt          (batch, step)
     modulation  (batch, step, stage, layer, scale and shift, hidden); step and stage may both be 1
+    sources     for each point of the flattened grid, the point whose slope it takes; by default its own
     returns     (batch, step + 1, *grid, latent)
     """
-    check_rollout(start, dt, modulation, weights, rows)
-    return _ROLLOUTS[rollout_backend(backend, start, modulation.shape[-1], rows)](start, dt, modulation, weights, rows)
+    check_rollout(start, dt, modulation, weights, rows, sources)
+    run = _ROLLOUTS[rollout_backend(backend, start, modulation.shape[-1], rows)]
+    return run(start, dt, modulation, weights, rows, sources)
 
 
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: str = "auto") -> Tensor:

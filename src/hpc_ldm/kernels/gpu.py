@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from hpc_ldm.kernels import self_check
 from hpc_ldm.kernels.operators import needs_gradient
-from hpc_ldm.kernels.shapes import Rows, Shape
+from hpc_ldm.kernels.shapes import Rows, Shape, Sources
 
 # A sample's state and activations are held in one block's registers.
 LIMITS = {"latent points": 64, "latent channels": 16, "hidden channels": 64, "stages": 8}
@@ -36,7 +36,8 @@ def _fault(device: torch.device, grid: Shape, latent: int, hidden: int, rows: Ro
     try:
         with torch.inference_mode(False):
             inputs = self_check.rollout_inputs(2, grid, latent, hidden, 2, len(rows) - 1)
-            difference = self_check.rollout_difference(rollout, [tensor.to(device) for tensor in inputs], rows)
+            inputs = [tensor.to(device) for tensor in inputs]
+            difference = self_check.rollout_difference(rollout, inputs, rows, self_check.one_ghost(grid))
     except Exception as error:  # Triton raises many kinds, and the caller reports this one
         return f"it does not compile or run on {device} ({type(error).__name__}: {error})"
     return (
@@ -44,7 +45,9 @@ def _fault(device: torch.device, grid: Shape, latent: int, hidden: int, rows: Ro
     )
 
 
-def rollout(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows) -> Tensor:
+def rollout(
+    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows, sources: Sources = ()
+) -> Tensor:
     from hpc_ldm.kernels.gpu_launch import padded_rollout  # Triton is slow to import, and may be missing
 
     *grid, latent = start.shape[1:]
@@ -64,7 +67,7 @@ def rollout(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Ten
         _padded(tail_bias, thin),
     )
     tableau = [float(value) for row in rows for value in row]
-    path = padded_rollout(*tensors, grid, tableau, needs_gradient(*tensors))[0]
+    path = padded_rollout(*tensors, grid, tableau, list(sources), needs_gradient(*tensors))[0]
     return path[:, :, :points, :latent].unflatten(2, grid)
 
 

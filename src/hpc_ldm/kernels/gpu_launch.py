@@ -44,14 +44,20 @@ def _tableau(rows: tuple[float, ...], device: torch.device) -> Tensor:
     return torch.from_numpy(table).to(device)
 
 
+@cache
+def _sources(sources: tuple[int, ...], points: int, device: torch.device) -> Tensor:
+    return torch.tensor([*sources, *range(len(sources), points)], dtype=torch.int32).to(device)
+
+
 def _layout(
-    state: Tensor, dt: Tensor, modulation: Tensor, grid: list[int], rows: list[float]
-) -> tuple[tuple[Tensor, Tensor], tuple[int, ...], tuple[int, ...]]:
+    state: Tensor, dt: Tensor, modulation: Tensor, grid: list[int], rows: list[float], sources: list[int]
+) -> tuple[tuple[Tensor, ...], tuple[int, ...], tuple[int, ...]]:
     """The arguments that both passes take: tables, counts, and the sizes that they are compiled for."""
     points, latent = state.shape[-2:]
     tableau, neighbours = _tableau(tuple(rows), dt.device), _neighbours(tuple(grid), points, dt.device)
     counts = (dt.shape[1], math.isqrt(len(rows)), int(modulation.shape[1:3] == (1, 1)))
-    return (tableau, neighbours), counts, (points, latent, modulation.shape[-1], len(neighbours), tableau.shape[1])
+    tables = (tableau, neighbours, _sources(tuple(sources), points, dt.device))
+    return tables, counts, (points, latent, modulation.shape[-1], len(neighbours), tableau.shape[1])
 
 
 def _rollout_outputs(
@@ -65,6 +71,7 @@ def _rollout_outputs(
     tail_bias: Tensor,
     grid: list[int],
     rows: list[float],
+    sources: list[int],
     record: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     (batch, steps), (points, latent) = dt.shape, start.shape[1:]
@@ -78,8 +85,8 @@ def _rollout_outputs(
 
 @operator(_rollout_outputs, _DEVICES)
 def _rollout(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
-    *tensors, grid, rows, record = arguments
-    tables, counts, sizes = _layout(tensors[0], tensors[1], tensors[2], grid, rows)
+    *tensors, grid, rows, sources, record = arguments
+    tables, counts, sizes = _layout(tensors[0], tensors[1], tensors[2], grid, rows, sources)
     launch(gpu_programs.forward, (len(tensors[0]),), *tensors, *tables, *outputs, *counts, int(record), *sizes)
 
 
@@ -94,15 +101,16 @@ def _rollout_gradients(
     wide_tape: Tensor,
     grid: list[int],
     rows: list[float],
+    sources: list[int],
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     return empty_like(path_gradient[:, 0], dt, modulation, head, head[0, 0], middle, tail, tail[0, 0])
 
 
 @operator(_rollout_gradients, _DEVICES)
 def _rollout_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
-    path_gradient, dt, modulation, *filters, thin_tape, wide_tape, grid, rows = arguments
+    path_gradient, dt, modulation, *filters, thin_tape, wide_tape, grid, rows, sources = arguments
     start_gradient, dt_gradient, modulation_gradient, head, head_bias, middle, tail, tail_bias = outputs
-    tables, counts, sizes = _layout(start_gradient, dt, modulation, grid, rows)
+    tables, counts, sizes = _layout(start_gradient, dt, modulation, grid, rows, sources)
     adjoints = [weights.flip(-3).mT.contiguous() for weights in filters]
     slopes, raw = empty_like(thin_tape[:, :, 0], wide_tape[:, :, :3])
     steady = counts[2]
@@ -123,7 +131,7 @@ def _rollout_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    _, dt, modulation, head, _, middle, tail, _, ctx.grid, ctx.rows, _ = inputs
+    _, dt, modulation, head, _, middle, tail, _, *ctx.tables, _ = inputs
     ctx.save_for_backward(dt, modulation, head, middle, tail, *output[1:])
     ctx.mark_non_differentiable(*output[1:])
     ctx.set_materialize_grads(False)
@@ -131,7 +139,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 @once_differentiable
 def _differentiate(ctx: Any, gradient: Tensor, *_: None) -> tuple[Tensor | None, ...]:
-    return *_rollout_backward(gradient, *ctx.saved_tensors, ctx.grid, ctx.rows), None, None, None
+    return *_rollout_backward(gradient, *ctx.saved_tensors, *ctx.tables), *[None] * 4
 
 
 torch.library.register_autograd(_rollout, _differentiate, setup_context=_save)

@@ -82,6 +82,7 @@ def forward(
     tail_bias: Pointer,
     tableau: Pointer,
     neighbours: Pointer,
+    sources: Pointer,
     path: Pointer,
     thin_tape: Pointer,
     wide_tape: Pointer,
@@ -98,6 +99,7 @@ def forward(
     """One sample's rollout. The tableau is [slots + 1, slots], with b last."""
     sample = tl.program_id(0).to(tl.int64)
     thin, wide = _places(points, latent), _places(points, hidden)
+    source = tl.broadcast_to(tl.load(sources + tl.arange(0, points))[:, None], (points, latent))
     z = tl.load(start + sample * points * latent + thin)
     tl.store(path + sample * (steps + 1) * points * latent + thin, z)
     for step in range(steps):
@@ -120,6 +122,7 @@ def forward(
                     tl.store(wide_record + (1 + layer) * points * hidden, activation)
                     tl.store(wide_record + (3 + layer) * points * hidden, raw)
             slope = _convolve(activation, tail, neighbours, taps, latent) + _row(tail_bias, latent)
+            slope = tl.gather(slope, source, 0)
             if record:
                 tl.store(thin_record, state)
                 tl.store(thin_record + points * latent, slope)
@@ -138,6 +141,7 @@ def backward(
     tail: Pointer,
     tableau: Pointer,
     neighbours: Pointer,
+    sources: Pointer,
     thin_tape: Pointer,
     wide_tape: Pointer,
     start_gradient: Pointer,
@@ -157,6 +161,7 @@ def backward(
     """The exact adjoint, given the adjoint filters. It leaves each convolution's output gradient for `correlate`."""
     sample = tl.program_id(0).to(tl.int64)
     thin, wide = _places(points, latent), _places(points, hidden)
+    followers = tl.where(tl.arange(0, points)[:, None] == _row(sources, points), 1.0, 0.0)
     carried = tl.load(path_gradient + (sample * (steps + 1) + steps) * points * latent + thin)
     for steps_done in range(steps):
         step = steps - 1 - steps_done
@@ -172,8 +177,9 @@ def backward(
             pull = tl.load(tableau + slots * slots + stage) * carried
             pull += _combine(tableau + stage, slots, state_gradients)
             size_gradient += pull * tl.load(thin_tape + (2 * evaluation + 1) * points * latent + thin)
-            tl.store(slope_gradients + evaluation * points * latent + thin, size * pull)
-            gradient = _convolve(size * pull, tail, neighbours, taps, hidden)
+            slope_gradient = _add_product(tl.zeros((points, latent), tl.float32), followers, size * pull)
+            tl.store(slope_gradients + evaluation * points * latent + thin, slope_gradient)
+            gradient = _convolve(slope_gradient, tail, neighbours, taps, hidden)
             for layers_done in range(2):
                 layer = 1 - layers_done
                 activation = tl.load(wide_record + (1 + layer) * points * hidden)

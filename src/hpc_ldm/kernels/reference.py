@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_ldm.kernels.shapes import CoderLayout, Rows
+from hpc_ldm.kernels.shapes import CoderLayout, Rows, Sources
 
 _CONVOLUTIONS = {3: functional.conv1d, 4: functional.conv2d, 5: functional.conv3d}
 _POOLS = {3: functional.avg_pool1d, 4: functional.avg_pool2d, 5: functional.avg_pool3d}
@@ -28,7 +28,9 @@ def field(z: Tensor, modulation: Tensor, weights: Sequence[Tensor]) -> Tensor:
     return _convolve(hidden, tail, tail_bias)
 
 
-def step(z: Tensor, dt: Tensor, modulations: Sequence[Tensor], weights: Sequence[Tensor], rows: Rows) -> Tensor:
+def step(
+    z: Tensor, dt: Tensor, modulations: Sequence[Tensor], weights: Sequence[Tensor], rows: Rows, sources: Sources = ()
+) -> Tensor:
     slopes: list[Tensor] = []
 
     def combine(row: Sequence[float]) -> Tensor:
@@ -39,16 +41,19 @@ def step(z: Tensor, dt: Tensor, modulations: Sequence[Tensor], weights: Sequence
         return state
 
     for row, modulation in zip(rows[:-1], modulations, strict=True):
-        slopes.append(field(combine(row), modulation, weights))
+        slope = field(combine(row), modulation, weights)
+        slopes.append(slope.flatten(2)[:, :, list(sources)].view_as(slope) if sources else slope)
     return combine(rows[-1])
 
 
-def rollout(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows) -> Tensor:
+def rollout(
+    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows, sources: Sources = ()
+) -> Tensor:
     modulation = modulation.expand(-1, dt.shape[1], len(rows) - 1, -1, -1, -1)
     dt = dt.reshape(*dt.shape, *[1] * (start.ndim - 1))
     path = [start.movedim(-1, 1)]
     for size, stages in zip(dt.unbind(1), modulation.unbind(1), strict=True):
-        path.append(step(path[-1], size, stages.unbind(1), weights, rows))
+        path.append(step(path[-1], size, stages.unbind(1), weights, rows, sources))
     return torch.stack(path, 1).movedim(2, -1)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hpc_ldm.kernels import reference
-from hpc_ldm.kernels.shapes import CoderLayout, Rows, Shape, coder_weight_shapes, field_weight_shapes
+from hpc_ldm.kernels.shapes import CoderLayout, Rows, Shape, Sources, coder_weight_shapes, field_weight_shapes
 
 TOLERANCE = 2e-5
 _KUTTA_3: Rows = ((0, 0, 0), (1 / 2, 0, 0), (-1, 2, 0), (1 / 6, 2 / 3, 1 / 6))
@@ -30,14 +30,20 @@ def rollout_inputs(
     return [start, dt, modulation, *random_weights(field_weight_shapes(len(grid), latent, hidden).values(), generator)]
 
 
+def one_ghost(grid: Shape) -> Sources:
+    """The first point follows the last."""
+    points = math.prod(grid)
+    return (points - 1, *range(1, points))
+
+
 def coder_inputs(batch: int, grid: Shape, layout: CoderLayout) -> list[Tensor]:
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(batch, *grid, layout.inputs, generator=generator)
     return [x, *random_weights(coder_weight_shapes(layout).values(), generator)]
 
 
-def rollout_difference(rollout: Operation, inputs: Sequence[Tensor], rows: Rows) -> float:
-    return _difference(lambda run, x: run(*x[:3], x[3:], rows), rollout, reference.rollout, inputs)
+def rollout_difference(rollout: Operation, inputs: Sequence[Tensor], rows: Rows, sources: Sources = ()) -> float:
+    return _difference(lambda run, x: run(*x[:3], x[3:], rows, sources), rollout, reference.rollout, inputs)
 
 
 def coder_difference(coder: Operation, inputs: Sequence[Tensor], layout: CoderLayout) -> float:
@@ -48,7 +54,7 @@ def largest_difference(rollout: Operation, coder: Operation) -> float:
     """Over both operations, in 1D and 2D."""
     differences = []
     for grid in ((16,), (4, 4)):
-        differences.append(rollout_difference(rollout, rollout_inputs(3, grid, 1, 32, 4, 3), _KUTTA_3))
+        differences.append(rollout_difference(rollout, rollout_inputs(3, grid, 1, 32, 4, 3), _KUTTA_3, one_ghost(grid)))
         for enlarges in (True, False):
             layout = CoderLayout(len(grid), 2, 3, (32, 16), enlarges)
             differences.append(coder_difference(coder, coder_inputs(3, grid, layout), layout))

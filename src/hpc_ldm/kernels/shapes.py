@@ -1,5 +1,6 @@
 """What the operations take. Channels come last in every tensor but the weights."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -11,6 +12,8 @@ from hpc_ldm.errors import HpcLdmError
 Shape = tuple[int, ...]
 # The rows of a Butcher tableau's a, then its b.
 Rows = tuple[tuple[float, ...], ...]
+# For each point of a flattened grid, the point whose slope it takes. Empty means its own.
+Sources = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,16 @@ def field_weight_shapes(dimension: int, latent: int, hidden: int) -> dict[str, S
     return _convolution("head", hidden, latent, dimension) | modulated | _convolution("tail", latent, hidden, dimension)
 
 
-def check_rollout(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows) -> None:
+def check_rollout(
+    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows, sources: Sources
+) -> None:
     _check_grid("start", start)
     batch, stages = start.shape[0], len(rows) - 1
     if stages < 1 or any(len(row) != stages or any(row[index:]) for index, row in enumerate(rows)):
         raise HpcLdmError(f"{rows} is not an explicit tableau: the rows of a strictly lower triangular a, then b.")
+    points = math.prod(start.shape[1:-1])
+    if sources and (len(sources) != points or not all(0 <= at < points and sources[at] == at for at in sources)):
+        raise HpcLdmError(f"sources must name, for each of the {points} points, a point that is its own source.")
     if dt.ndim != 2 or dt.shape[0] != batch:
         raise HpcLdmError(f"dt has shape {tuple(dt.shape)}; it must be ({batch}, steps).")
     allowed = [(batch, dt.shape[1], stages, 2, 2), (batch, 1, 1, 2, 2)]

@@ -16,10 +16,12 @@ class Autoencoder(nn.Module):
     """The finest halving and doubling are linear and next to a linear convolution, so each pair is one
     convolution on the coarser grid, whose channels are the points of a 2 x ... x 2 patch."""
 
-    def __init__(self, space: Sequence[int], fields: int, latent_channels: int, widths: Sequence[int]) -> None:
+    def __init__(
+        self, space: Sequence[int], fields: int, latent_channels: int, widths: Sequence[int], cell_averages: bool
+    ) -> None:
         super().__init__()
         factor, dimension = 2 ** len(widths), len(space)
-        self.space = tuple(space)
+        self.space, self.has_averages = tuple(space), cell_averages
         self.latent_shape = (*(math.ceil(side / factor) for side in space), latent_channels)
         self.padding = [-side % factor for side in space]
         patch = 2**dimension * fields
@@ -33,10 +35,21 @@ class Autoencoder(nn.Module):
 
     def encode(self, u: Tensor, backend: str) -> Tensor:
         """(batch, *space, field) to (batch, *grid, channel)."""
-        if any(self.padding):
-            ends = [amount for padding in reversed(self.padding) for amount in (0, padding)]
-            u = functional.pad(u.movedim(-1, 1), ends, mode="replicate").movedim(1, -1)
-        return coder(_to_patches(u), self.encoder.in_order(), self.encoder_layout, backend)
+        z = coder(_to_patches(self._padded(u)), self.encoder.in_order(), self.encoder_layout, backend)
+        return z + self.cell_averages(u) if self.has_averages else z
+
+    def cell_averages(self, u: Tensor) -> Tensor:
+        """Of each field that has a latent channel. Channels beyond the fields are zero."""
+        *grid, channels = self.latent_shape
+        factor, fields = 2 ** len(self.encoder_layout.widths), u.shape[-1]
+        cells = self._padded(u).reshape(len(u), *(size for side in grid for size in (side, factor)), fields)
+        return functional.pad(cells.mean(tuple(range(2, 2 * len(grid) + 1, 2))), (0, channels - fields))
+
+    def _padded(self, u: Tensor) -> Tensor:
+        if not any(self.padding):
+            return u
+        ends = [amount for padding in reversed(self.padding) for amount in (0, padding)]
+        return functional.pad(u.movedim(-1, 1), ends, mode="replicate").movedim(1, -1)
 
     def decode(self, z: Tensor, backend: str) -> Tensor:
         u = _from_patches(coder(z, self.decoder.in_order(), self.decoder_layout, backend))

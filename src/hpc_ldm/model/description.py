@@ -23,9 +23,9 @@ class ParameterRange(Record):
 
     def check(self, values: np.ndarray) -> None:
         lowest = values.min(initial=np.inf)
-        if (self.scale == "sqrt" and lowest < 0) or (self.scale == "log" and lowest <= 0):
+        if (self.scale in ("sqrt", "rate") and lowest < 0) or (self.scale == "log" and lowest <= 0):
             raise HpcLdmError(
-                f"{self.name} = {lowest:g} has no {self.scale}, which model.parameter_scales asks for. "
+                f"{self.name} = {lowest:g} does not suit the scale {self.scale!r} of model.parameter_scales. "
                 "Give a positive value, or train with the scale 'linear'."
             )
 

@@ -5,8 +5,9 @@ import torch
 from torch import Tensor, nn
 
 from hpc_ldm.kernels.dispatch import rollout
-from hpc_ldm.kernels.shapes import field_weight_shapes
+from hpc_ldm.kernels.shapes import Shape, field_weight_shapes
 from hpc_ldm.model.description import Description
+from hpc_ldm.model.ghosts import Ghosts
 from hpc_ldm.model.modulation import Modulation
 from hpc_ldm.model.scaling import ParameterScaling
 from hpc_ldm.model.tableau import TABLEAUX
@@ -17,20 +18,20 @@ _STEPS_PER_CALL = 16384
 
 
 class Dynamics(nn.Module):
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: Description, grid: Shape) -> None:
         super().__init__()
         settings = description.settings
         assert settings.time_scale is not None
         self.first_time, self.time_scale = description.first_time, settings.time_scale
         self.tableau = TABLEAUX[settings.scheme]
         self.scaling = ParameterScaling(description.parameters)
+        self.ghosts = Ghosts(grid) if settings.boundary == "mirror" else None
         self.modulation = Modulation(settings, len(description.parameters))
         self.field = Weights(field_weight_shapes(len(description.space), settings.latent_channels, settings.channels))
 
     def forward(self, start: Tensor, t: Tensor, mu: Tensor, substeps: int | np.ndarray, backend: str) -> Tensor:
         """The latent states (batch, time, *grid, channel) at t (batch, time), taking `substeps` between
         neighbouring times. t and mu are physical and float64: float32 would merge close times."""
-        mu = self.scaling(mu)
         time = (t - self.first_time) / self.time_scale
         counts = np.broadcast_to(substeps, t.shape[1] - 1)
         ends = np.cumsum(counts)
@@ -54,5 +55,14 @@ class Dynamics(nn.Module):
             stage_times = time[:, :1, None]
         else:
             stage_times = torch.addcmul(time[..., None], dt[..., None], dt.new_tensor(self.tableau.c))
-        modulation = self.modulation(stage_times, mu)
-        return rollout(start, dt.to(start.dtype), modulation, self.field.in_order(), self.tableau.rows, backend)
+        modulation = self.modulation(stage_times, self.scaling(mu))
+        shared = (
+            (dt * self.scaling.pace(mu)).to(start.dtype),
+            modulation,
+            self.field.in_order(),
+            self.tableau.rows,
+            backend,
+        )
+        if self.ghosts is None:
+            return rollout(start, *shared)
+        return self.ghosts.removed(rollout(self.ghosts.added(start), *shared, self.ghosts.sources))

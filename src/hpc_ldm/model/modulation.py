@@ -22,16 +22,16 @@ class Modulation(nn.Module):
         self.steady = settings.time_input == "none"
         time_inputs = {"none": 0, "periodic": 2, "sinusoidal": settings.encoding_size}[settings.time_input]
         parameter_inputs = parameters * (settings.encoding_size if settings.parameter_input == "sinusoidal" else 1)
-        width = settings.embedding
-        self.layers = nn.Sequential(
-            nn.Linear(max(1, time_inputs + parameter_inputs), width),
-            nn.ELU(inplace=True),
-            nn.Linear(width, width),
-            nn.ELU(inplace=True),
-            output := nn.Linear(width, 4 * settings.channels),
-        )
-        with torch.no_grad():
-            output.bias.view(2, 2, -1)[:, 0] += 1  # scales start near one
+        inputs, width = max(1, time_inputs + parameter_inputs), settings.embedding
+        hidden = [
+            layer for size in (inputs, width) if width for layer in (nn.Linear(size, width), nn.ELU(inplace=True))
+        ]
+        self.layers = nn.Sequential(*hidden, output := nn.Linear(width or inputs, 4 * settings.channels))
+        with torch.no_grad():  # scales start near one, and shifts near zero
+            if not width:
+                output.weight.mul_(0.2)
+                output.bias.mul_(0.1)
+            output.bias.view(2, 2, -1)[:, 0] += 1
 
     def forward(self, time: Tensor, mu: Tensor) -> Tensor:
         """Latent time (batch, step, stage) and scaled mu (batch, parameter), both float64, to

@@ -24,8 +24,10 @@ class Network(nn.Module):
         self.scaling = Scaling(centre.contiguous(), radius)
         with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay as they were
             torch.default_generator.manual_seed(seed)
-            self.autoencoder = Autoencoder(description.space, len(centre), settings.latent_channels, settings.widths)
-            self.dynamics = Dynamics(description)
+            self.autoencoder = Autoencoder(
+                description.space, len(centre), settings.latent_channels, settings.widths, settings.cell_averages
+            )
+            self.dynamics = Dynamics(description, self.autoencoder.latent_shape[:-1])
 
     @property
     def device(self) -> torch.device:
@@ -34,6 +36,8 @@ class Network(nn.Module):
     def backend_in_use(self) -> str:
         """Raises if the back end was asked for by name and cannot serve this network."""
         start = self.scaling.centre.new_empty(0, *self.autoencoder.latent_shape)
+        if self.dynamics.ghosts:
+            start = self.dynamics.ghosts.added(start)
         return rollout_backend(self.backend, start, self.description.settings.channels, self.dynamics.tableau.rows)
 
     def weight_count(self) -> int:

@@ -30,11 +30,15 @@ class Scaling(nn.Module):
 
 
 class ParameterScaling(nn.Module):
-    """Maps each transformed parameter's range to [-1, 1]."""
+    """Maps each transformed parameter's range to [-1, 1].
+
+    An equation u' = a(u) + r b(u) with a rate r is (r + c) times a blend of a and b with the weight r / (r + c).
+    So the field is given that weight, which hardly moves beyond the trained range, and its clock runs at r + c.
+    """
 
     def __init__(self, parameters: Sequence[ParameterRange]) -> None:
         super().__init__()
-        self.transforms = [_TRANSFORMS[parameter.scale] for parameter in parameters]
+        self.ranges = parameters
         ends = torch.tensor([[p.low for p in parameters], [p.high for p in parameters]], dtype=torch.float64)
         low, high = self._transform(ends)
         self.scaling = Scaling((low + high) / 2, (high - low) / 2)
@@ -42,6 +46,20 @@ class ParameterScaling(nn.Module):
     def forward(self, mu: Tensor) -> Tensor:
         return self.scaling(self._transform(mu))
 
+    def pace(self, mu: Tensor) -> Tensor | float:
+        """Of the field's clock, (batch, 1). It is 1 in the middle of the range."""
+        for index, p in enumerate(self.ranges):
+            if p.scale == "rate":
+                return (mu[:, index, None] + _rate_offset(p)) / ((p.low + p.high) / 2 + _rate_offset(p))
+        return 1.0
+
     def _transform(self, mu: Tensor) -> Tensor:
-        columns = [transform(mu[:, index]) for index, transform in enumerate(self.transforms)]
+        columns = [
+            values / (values + _rate_offset(p)) if p.scale == "rate" else _TRANSFORMS[p.scale](values)
+            for values, p in zip(mu.unbind(1), self.ranges, strict=True)
+        ]
         return torch.stack(columns, -1) if columns else mu
+
+
+def _rate_offset(parameter: ParameterRange) -> float:
+    return 0.3 * parameter.high or 1.0

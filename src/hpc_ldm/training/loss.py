@@ -1,12 +1,11 @@
 """The loss of a batch of windows."""
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.linalg import vector_norm
 
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.windows import TrainingPart, Windows
+from hpc_ldm.data.windows import TrainingPart, Windows, warped_count
 from hpc_ldm.model.network import Network
 from hpc_ldm.training.replicas import Replicas
 
@@ -16,20 +15,16 @@ _SAMPLED_SNAPSHOTS = 512
 
 
 class RelativeError(nn.Module):
-    """The relative L2 error of scaled snapshots, averaged over the fields.
-
-    Norms are measured from zero, or from the nearest end of a range that does not contain it: a large
-    offset would hide a field's errors.
-    """
+    """The relative L2 error of scaled snapshots, averaged over the fields."""
 
     origin: Tensor
     floor: Tensor
 
     def __init__(self, network: Network, part: TrainingPart) -> None:
         super().__init__()
-        scaling, fields = network.scaling, network.description.fields
+        scaling = network.scaling
         self.space_axes = tuple(range(-1 - len(network.description.space), -1))
-        origin = scaling.centre.new_tensor([np.clip(0, field.low, field.high) for field in fields])
+        origin = scaling.centre.new_tensor(part.origin)
         self.register_buffer("origin", scaling(origin), persistent=False)
         sample = scaling(scaling.centre.new_tensor(part.u[:: max(1, len(part.u) // _SAMPLED_SNAPSHOTS)]))
         typical = self._norm(sample - self.origin).mean(0)
@@ -50,25 +45,40 @@ class WindowLoss(nn.Module):
         self.relative_error = RelativeError(network, part)
 
     def forward(self, windows: Windows) -> Tensor:
-        """Weighted so that the mean over the ranks, which DDP takes, is the mean over the global batch."""
+        """This rank's part of each global mean, weighted so that DDP's mean over the ranks adds the parts."""
         network, settings = self.network, self.settings
-        t, mu, ends, positions, targets = (
+        t, mu, positions, ends, targets, warped = (
             torch.from_numpy(array).to(network.device)
-            for array in (windows.t, windows.mu, windows.ends, windows.positions, windows.targets)
+            for array in (windows.t, windows.mu, windows.positions, windows.ends, windows.targets, windows.warped)
         )
-        ends = network.scaling(ends if settings.consistency else ends[:, :1])
-        encoded = network.encode(ends.flatten(0, 1)).unflatten(0, ends.shape[:2])
-        path = network.dynamics(encoded[:, 0], t, mu, 1, network.backend)
-        decoded = network.decode(path[torch.arange(len(path), device=path.device)[:, None], positions])
-        targets = network.scaling(targets)
-        if settings.loss == "relative":
-            loss = self.relative_error(decoded, targets).mean()
-        else:
-            loss = nn.functional.mse_loss(decoded, targets)
+        ends = ends if settings.consistency else ends[:, :1]
+        # The warped copies go last, and share the windows' two calls of the coders.
+        given, wanted = (network.scaling(torch.cat([u.flatten(0, 1), warped])) for u in (ends, targets))
+        encoded = network.encode(given)
+        at_ends, of_warped = encoded.split([len(given) - len(warped), len(warped)])
+        at_ends = at_ends.unflatten(0, ends.shape[:2])
+        path = network.dynamics(at_ends[:, 0], t, mu, 1, network.backend)
+        states = path[torch.arange(len(path), device=path.device)[:, None], positions].flatten(0, 1)
+        errors = self._errors(network.decode(torch.cat([states, of_warped])[None])[0], wanted)
+
+        loss = errors[: len(states)].sum() / (settings.batch_size * positions.shape[1])
+        if settings.augmentation:
+            loss = loss + settings.augmentation * errors[len(states) :].sum() / warped_count(settings)
         if settings.consistency:
-            drift = vector_norm((path[:, -1] - encoded[:, 1]).flatten(1), dim=1).mean()
-            loss = loss + settings.consistency * drift / self._spread(encoded.flatten(0, 1).flatten(1))
-        return loss * (len(path) * self.replicas.size / settings.batch_size)
+            drift = vector_norm((path[:, -1] - at_ends[:, 1]).flatten(1), dim=1).sum() / settings.batch_size
+            loss = loss + settings.consistency * drift / self._spread(at_ends.flatten(0, 1).flatten(1))
+        if settings.anchor and network.autoencoder.has_averages:
+            corrections = (encoded - network.autoencoder.cell_averages(given)).flatten(1)
+            count = settings.batch_size * ends.shape[1] + warped_count(settings)
+            loss = loss + settings.anchor * vector_norm(corrections, dim=1).sum() / (
+                count * corrections.shape[1] ** 0.5
+            )
+        return loss * self.replicas.size
+
+    def _errors(self, prediction: Tensor, target: Tensor) -> Tensor:
+        if self.settings.loss == "relative":
+            return self.relative_error(prediction, target)
+        return (prediction - target).square().flatten(1).mean(1)
 
     def _spread(self, states: Tensor) -> Tensor:
         """Over the global batch. Unless drift is relative to it, the encoder shrinks to a point."""

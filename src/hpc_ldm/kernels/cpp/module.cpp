@@ -53,7 +53,8 @@ template <class Array>
 int channels_of(const Array& array) { return static_cast<int>(array.shape(array.ndim() - 1)); }
 
 template <class Array>
-RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modulation, const std::vector<float>& tableau) {
+RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modulation, const std::vector<float>& tableau,
+                         const std::vector<int>& sources) {
   const Grid grid = grid_of(start);
   require(dt.ndim() == 2 && dt.shape(0) == start.shape(0), "array of steps");
   require(modulation.ndim() == 6 && channels_of(modulation) > 0, "modulation");
@@ -61,15 +62,18 @@ RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modul
   while (stages * (stages + 1) < static_cast<Index>(tableau.size())) ++stages;
   require(stages * (stages + 1) == static_cast<Index>(tableau.size()), "tableau");
   const bool steady = modulation.shape(1) == 1 && modulation.shape(2) == 1;
-  RolloutPlan plan{{grid, channels_of(start), channels_of(modulation)}, static_cast<Index>(dt.shape(1)), stages, tableau, steady};
+  require(sources.empty() || static_cast<Index>(sources.size()) == grid.size(), "list of sources");
+  for (const int source : sources) require(source >= 0 && source < grid.size() && sources[source] == source, "source");
+  const FieldPlan field{grid, channels_of(start), channels_of(modulation)};
+  RolloutPlan plan{field, static_cast<Index>(dt.shape(1)), stages, tableau, steady, sources};
   sized(modulation, start.shape(0) * plan.modulation_size(), "modulation");
   return plan;
 }
 
-void rollout(Input start, Input dt, Input modulation, Input weights, std::vector<float> tableau, Output path,
-             Output tape, int threads) {
+void rollout(Input start, Input dt, Input modulation, Input weights, std::vector<float> tableau,
+             std::vector<int> sources, Output path, Output tape, int threads) {
   require(threads > 0, "thread count");
-  const RolloutPlan plan = rollout_plan(start, dt, modulation, tableau);
+  const RolloutPlan plan = rollout_plan(start, dt, modulation, tableau, sources);
   const Index batch = start.shape(0);
   const PackedLayers layers = pack(plan.field.layers, sized(weights, plan.field.weights.used, "weight vector"), Packed::forward);
   float* const paths = sized(path, batch * plan.path_size(), "path");
@@ -83,11 +87,11 @@ void rollout(Input start, Input dt, Input modulation, Input weights, std::vector
   for_each_sample<Rollout>(batch, threads, task, plan, layers);
 }
 
-void rollout_backward(Input dt, Input modulation, Input weights, std::vector<float> tableau, Input path, Input tape,
-                      Input path_gradient, Output start_gradient, Output dt_gradient, Output modulation_gradient,
-                      Output weight_gradient, int threads) {
+void rollout_backward(Input dt, Input modulation, Input weights, std::vector<float> tableau, std::vector<int> sources,
+                      Input path, Input tape, Input path_gradient, Output start_gradient, Output dt_gradient,
+                      Output modulation_gradient, Output weight_gradient, int threads) {
   require(threads > 0, "thread count");
-  const RolloutPlan plan = rollout_plan(start_gradient, dt, modulation, tableau);
+  const RolloutPlan plan = rollout_plan(start_gradient, dt, modulation, tableau, sources);
   const Index batch = start_gradient.shape(0), steps = plan.steps, path_size = plan.path_size();
   const Index modulation_size = plan.modulation_size();
   sized(weights, plan.field.weights.used, "weight vector");
@@ -178,7 +182,7 @@ DEFINE_MODULE(MODULE_NAME, m) {
   m.def("rollout", rollout);
   m.def("rollout_backward", rollout_backward);
   m.def("rollout_tape_size", [](Input start, Input dt, Input modulation, std::vector<float> tableau) {
-    return rollout_plan(start, dt, modulation, tableau).tape_size() * kLanes;
+    return rollout_plan(start, dt, modulation, tableau, {}).tape_size() * kLanes;
   });
   m.def("coder", coder);
   m.def("coder_backward", coder_backward);

@@ -11,6 +11,7 @@ struct RolloutPlan {
   int stages;
   std::vector<float> tableau;  // [stages + 1][stages]: the rows of a, then b
   bool steady;                 // one modulation serves every step and stage
+  std::vector<int> sources;    // for each point, the one whose slope it takes; empty for its own
 
   float weight(int row, int stage) const { return tableau[row * stages + stage]; }
   Index modulation_at(Index evaluation) const { return steady ? 0 : evaluation * field.modulation_size(); }
@@ -21,6 +22,18 @@ struct RolloutPlan {
   Index slopes_at() const { return stages * field.record(); }
   Index step_tape() const { return slopes_at() + (stages * field.state_size() + kLanes - 1) / kLanes; }
   Index tape_size() const { return steps * step_tape(); }
+
+  // A source is its own source, so both of these work in place.
+  void copy_to_ghosts(float* slope) const {
+    for (Index point = 0; point < static_cast<Index>(sources.size()); ++point)
+      for (int c = 0; c < field.latent; ++c) slope[point * field.latent + c] = slope[Index{sources[point]} * field.latent + c];
+  }
+
+  void gather_from_ghosts(float* gradient) const {
+    for (Index point = 0; point < static_cast<Index>(sources.size()); ++point)
+      for (int c = 0; c < field.latent && sources[point] != point; ++c)
+        gradient[Index{sources[point]} * field.latent + c] += std::exchange(gradient[point * field.latent + c], 0.f);
+  }
 
   // out = state + dt * (a row of the tableau applied to the slopes before it)
   void combine(int row, const float* state, float dt, const float* slopes, float* out) const {
@@ -51,6 +64,7 @@ class Rollout {
         if (stage) plan_.combine(stage, path, dt[step], slopes, stage_state_.data());
         field_.evaluate(stage ? stage_state_.data() : path, modulation + plan_.modulation_at(step * plan_.stages + stage),
                         slopes + stage * size, tape ? records + stage * plan_.field.record() : nullptr);
+        plan_.copy_to_ghosts(slopes + stage * size);
       }
       plan_.combine(plan_.stages, path, dt[step], slopes, path + size);
     }
@@ -94,6 +108,7 @@ class RolloutAdjoint {
           dt_sum += sum * load(slopes + stage * size + i, size - i);
           store(&slope_gradient_[i], dt[step] * sum, size - i);
         }
+        plan_.gather_from_ghosts(slope_gradient_.data());
         const Vec* record = records + stage * plan_.field.record();
         if (step) prefetch(record - plan_.step_tape(), plan_.field.record());
         const Index at = plan_.modulation_at(step * stages + stage);

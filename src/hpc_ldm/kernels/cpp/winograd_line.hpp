@@ -47,7 +47,7 @@ NEVER_INLINE void convolve_line(const Convolution& job, Vec* scratch, int x = 0)
     }
   }
   if constexpr (Tiles > 1)
-    if (x < width) convolve_line<1>(job, scratch, x);
+    if (x < width) convolve_line<Tiles / 2>(job, scratch, x);
 }
 
 template <int Inputs>

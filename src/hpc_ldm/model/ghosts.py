@@ -1,0 +1,27 @@
+"""A mirror at the edges of the latent grid, made of ghost points that move as their images do."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from hpc_ldm.kernels.shapes import Sources
+
+_REACH = 4  # of the field's four convolutions, so that no real point sees the zeros beyond the ghosts
+
+
+class Ghosts:
+    def __init__(self, grid: Sequence[int]) -> None:
+        self._images = np.pad(np.arange(math.prod(grid)).reshape(grid), _REACH, mode="symmetric")
+        self._inside = (slice(_REACH, -_REACH),) * len(grid)
+        places = np.arange(self._images.size).reshape(self._images.shape)[self._inside].ravel()
+        self.sources: Sources = tuple(places[self._images].ravel().tolist())
+
+    def added(self, state: Tensor) -> Tensor:
+        """To (batch, *grid, channel)."""
+        return state.flatten(1, -2)[:, self._images]
+
+    def removed(self, path: Tensor) -> Tensor:
+        """From (batch, time, *grid, channel)."""
+        return path[:, :, *self._inside]
