@@ -24,7 +24,7 @@ def step_seconds(bench: Bench, case: Case) -> list[float]:
     first, count = case.config.train.steps // 2, bench.size(REFRESH_STEPS, 1)
     steppers = {backend: stepper_of(case, backend) for backend in BACKENDS}
     calls = {name: lambda step=step: [step(first + i) for i in range(count)] for name, step in steppers.items()}
-    return [timing.median / count for timing in bench.race(calls, rounds=3).values()]
+    return [timing.median / count for timing in bench.race(calls, rounds=2).values()]
 
 
 def loss_difference(bench: Bench, case: Case) -> float:

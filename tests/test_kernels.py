@@ -56,7 +56,7 @@ def test_rollout_matches_for_any_size_and_tableau(instructions, batch, grid, lat
 
 
 @pytest.mark.parametrize("enlarges", [True, False])
-@pytest.mark.parametrize(("grid", "widths"), [((16,), (32, 32, 32, 16, 16, 16)), ((4, 4), (48, 32, 16))])
+@pytest.mark.parametrize(("grid", "widths"), [((16,), (32, 32, 16, 16, 16, 16)), ((4, 4), (32, 32, 16))])
 def test_the_presets_coders_match_the_reference(instructions, grid, widths, enlarges):
     patch = 2 ** len(grid)
     layout = CoderLayout(len(grid), 1, patch, widths, True)

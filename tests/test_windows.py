@@ -74,8 +74,10 @@ def test_a_warp_by_hand():
     def bump(x, y):
         return np.exp(-(x**2 + y**2) / 9)[..., None] * [1, -2]
 
-    found = warp(100 + bump(x, y), np.array([100, 100]), 4.0, np.array([-0.5, 1, 1, 0]))
-    np.testing.assert_allclose(found, 100 + 1.35 / 2 * bump(x / 2 + 6, y / 2), atol=2e-3)
+    draws = np.array([[-0.5, 1, 1, 0], [0, 0, 0, -1]])
+    found, shifted = warp(100 + np.stack([bump(x, y), bump(x, y + 12)]), np.array([100, 100]), 4.0, draws)
+    np.testing.assert_allclose(shifted, 100 + bump(x, np.abs(y + 9.5) - 0.5))  # mirrored at the edge
+    np.testing.assert_allclose(found, 100 + 1.35 / 2 * bump(x / 2 + 6, y / 2), atol=1e-2)  # the cubic's error bound
 
 
 @pytest.mark.parametrize("ranks", [2, 6])

@@ -167,7 +167,7 @@ class TrainSettings(Section):
     """The most that such a copy is stretched."""
     optimizer: Literal["soap", "adam"] = "soap"
     """SOAP is Adam in the eigenbasis of Shampoo's preconditioner."""
-    learning_rate: float = Field(3e-3, gt=0)
+    learning_rate: float = Field(5e-3, gt=0)
     """The peak rate. It falls linearly to zero after the warm-up."""
     warmup: float = Field(0.02, ge=0, lt=1)
     """The share of the steps over which the rate rises."""

@@ -1,19 +1,28 @@
 """Stretched, shifted and scaled copies of snapshots. They solve no PDE, and teach only the autoencoder."""
 
 import numpy as np
-from scipy import ndimage
 
 _LARGEST_SHIFT = 0.12  # of a side
 _LARGEST_GAIN = 1.35
 
 
 def warp(u: np.ndarray, origin: np.ndarray, largest_stretch: float, draws: np.ndarray) -> np.ndarray:
-    """u is (*space, field). `draws` are uniform on [-1, 1]: the stretch, the gain, and a shift for each side."""
-    sides = np.array(u.shape[:-1])
-    stretch, middle = largest_stretch ** abs(draws[0]), (sides - 1) / 2
-    offset = middle - middle / stretch + _LARGEST_SHIFT * sides * draws[2:]
-    fields = [
-        ndimage.affine_transform(field, np.full(len(sides), 1 / stretch), offset, mode="reflect")
-        for field in np.moveaxis(u - origin, -1, 0)
-    ]
-    return origin + np.float32(_LARGEST_GAIN ** draws[1] / stretch) * np.stack(fields, -1)  # what spreads out, falls
+    """u is (copy, *space, field). Each copy's `draws` are uniform on [-1, 1]: stretch, gain, and each side's shift."""
+    stretch, u = largest_stretch ** np.abs(draws[:, :1]), u - origin
+    for axis, side in enumerate(u.shape[1:-1], 1):
+        middle = (side - 1) / 2
+        places = middle + (np.arange(side) - middle) / stretch + _LARGEST_SHIFT * side * draws[:, axis + 1, None]
+        u = _cubic_at(u.swapaxes(1, axis), places).swapaxes(1, axis)
+    gain = (_LARGEST_GAIN ** draws[:, 1] / stretch[:, 0]).astype(u.dtype)  # what spreads out, falls
+    return origin + (u.T * gain).T
+
+
+def _cubic_at(u: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Along the second axis, mirrored at its ends. scipy.ndimage takes one image at a time, and far longer."""
+    count, side, *rest = u.shape
+    before = np.floor(places)
+    x = (places - before).astype(u.dtype).reshape(count, side, *[1] * len(rest))
+    images = np.pad(np.arange(side), side + 2, "symmetric")
+    first, rows = before.astype(int) + side + 1, u.reshape(count * side, *rest)
+    a, b, c, d = (rows.take(images[first + i] + side * np.arange(count)[:, None], 0) for i in range(4))
+    return b + x * (c - b + (x - 1) / 6 * ((2 - x) * (a - 2 * b + c) + (1 + x) * (b - 2 * c + d)))

@@ -124,12 +124,12 @@ def draw_windows(part: TrainingPart, settings: TrainSettings, step: int, share: 
     places = (first[:, None] + offsets)[share]
     targets = part.states_at(np.take_along_axis(places, positions, 1), settings.interpolation)
     warps = random.uniform(-1, 1, (warped_count(settings), part.u.ndim))[share]
-    warped = [warp(u, part.origin, settings.stretch, draws) for u, draws in zip(targets[:, 0], warps, strict=False)]
+    unwarped = targets[: len(warps), 0]
     return Windows(
         t=part.times_at(places),
         mu=part.mu[trajectory[share]],
         ends=part.states_at(places[:, [0, -1]], settings.interpolation),
         positions=positions,
         targets=targets,
-        warped=np.array(warped, np.float32).reshape(-1, *part.u.shape[1:]),
+        warped=warp(unwarped, part.origin, settings.stretch, warps) if len(warps) else unwarped,
     )

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from hpc_ldm.kernels.operators import flatten
 
-REFRESH_STEPS = 10
-_LONGEST_MERGED_AXIS = 96
+REFRESH_STEPS = 20
+_LONGEST_MERGED_AXIS = 288
 _BETAS = {"soap": (0.95, 0.95), "adam": (0.9, 0.999)}
 _COVARIANCE_DECAY = 0.95
 _EPSILON = 1e-8

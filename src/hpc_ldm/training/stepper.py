@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 _LARGEST_GRADIENT = 1.0
 _MOST_SKIPS_IN_A_ROW = 5
-_TIMED_STEPS = 2 * REFRESH_STEPS
+_TIMED_STEPS = REFRESH_STEPS
 
 
 def learning_rate(settings: TrainSettings, step: int) -> float:
