@@ -59,7 +59,7 @@ def race_all(bench: Bench, inputs: Sequence[Tensor], backward: bool) -> dict[str
         calls[name], results[name] = jax_peers.prepare(peer, inputs, backward)
     for name, found in results.items():
         require_agreement(name, found, results[EAGER])
-    return bench.race(dict(sorted(calls.items(), key=lambda item: item[0] in builds)), rounds=9)
+    return bench.race(dict(sorted(calls.items(), key=lambda item: item[0] in builds)), rounds=7)
 
 
 def nominal_operations(inputs: Sequence[Tensor]) -> int:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+import torch
+
 from benchmarks.rollout import GRIDS, caller, problem
 from benchmarks.timing import Bench, table, threads, times
 from hpc_ldm.kernels import dispatch, reference
@@ -14,8 +16,8 @@ fused = partial(dispatch.rollout, backend="cpu")
 
 
 def on_threads(count: int, call: Callable[[], object]) -> None:
-    with threads(count):
-        call()
+    torch.set_num_threads(count)  # `threads` also searches the loaded libraries, which takes milliseconds
+    call()
 
 
 def peak_growth(call: Callable[[], object]) -> int:
@@ -49,11 +51,12 @@ def run(bench: Bench) -> Iterator[str]:
             return caller(fused, problem(grid, samples, length), backward)
 
         both = call(batch, window, True)
-        timings = bench.race({count: partial(on_threads, count, both) for count in (1, 2)}, rounds=41)
+        with threads(2):
+            timings = bench.race({count: partial(on_threads, count, both) for count in (1, 2)}, rounds=41)
         column = [times(timings[1].median / timings[2].median)]
         with threads(1):
             for sizes in comparisons.values():
-                small, large = bench.race({size: call(*size) for size in sizes}).values()
+                small, large = bench.race({size: call(*size) for size in sizes}, rounds=9).values()
                 column.append(f"{large.median / small.median / 10:.2f}")
             inputs, output = problem(grid, batch, 4 * steps), 4 * 16 * batch * (4 * steps + 1)
             column += [f"{peak_growth(caller(end, inputs, False)) / output:.2f}" for end in (fused, reference.rollout)]

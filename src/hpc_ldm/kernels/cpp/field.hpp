@@ -61,6 +61,7 @@ class Field {
 
   // `record` is null when no backward pass will follow.
   void evaluate(const float* state, const float* modulation, float* slope, Vec* record) {
+    prefetch(modulation, plan_.modulation_size());
     first_activation(plan_, layers_[FieldPlan::kIn], state, thin_.data(), hidden_.data());
     for (int i = 0; i < 2; ++i) {
       Vec* raw = record ? record + i * plan_.image() : raw_.data();

@@ -39,8 +39,9 @@ inline void add_block_sums(const Vec* image, int channels, Grid grid, Vec* sums)
   }
 }
 
-inline void prefetch(const Vec* vectors, Index count) {
-  for (Index i = 0; i < count; i += 64 / sizeof(Vec)) __builtin_prefetch(vectors + i, 0, 2);
+template <class Element>
+void prefetch(const Element* first, Index count) {
+  for (Index i = 0; i < count; i += 64 / sizeof(Element)) __builtin_prefetch(first + i, 0, 2);
 }
 
 }  // namespace

@@ -5,6 +5,8 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <sys/mman.h>
+
 #include <stdexcept>
 #include <string>
 
@@ -37,6 +39,16 @@ Vec* tapes(const Array& array, Index vectors) {
   const auto address = reinterpret_cast<std::uintptr_t>(sized(array, vectors * kLanes, "tape"));
   require(address % alignof(Vec) == 0, "tape alignment");
   return reinterpret_cast<Vec*>(address);
+}
+
+// malloc maps so large an array afresh for each call, and its page faults add up.
+void ask_for_huge_pages([[maybe_unused]] const Output& array) {
+#if defined(MADV_HUGEPAGE)
+  constexpr std::uintptr_t kPage = 2 << 20;
+  const auto first = reinterpret_cast<std::uintptr_t>(array.data()), aligned = (first + kPage - 1) / kPage * kPage;
+  if (array.nbytes() >= 16 * kPage)
+    madvise(reinterpret_cast<void*>(aligned), (first + array.nbytes() - aligned) / kPage * kPage, MADV_HUGEPAGE);
+#endif
 }
 
 // Of float[batch][*grid][channel].
@@ -78,6 +90,7 @@ void rollout(Input start, Input dt, Input modulation, Input weights, std::vector
   const PackedLayers layers = pack(plan.field.layers, sized(weights, plan.field.weights.used, "weight vector"), Packed::forward);
   float* const paths = sized(path, batch * plan.path_size(), "path");
   Vec* const records = tapes(tape, batch * plan.tape_size());
+  ask_for_huge_pages(tape);
   const nb::gil_scoped_release unlocked;
   const auto task = [&](Rollout& worker, Index i) {
     worker.run(start.data() + i * plan.field.state_size(), dt.data() + i * plan.steps,
@@ -133,6 +146,7 @@ void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool e
   const PackedLayers layers = pack(plan.layers, sized(weights, plan.weights.used, "weight vector"), Packed::forward);
   sized(out, batch * plan.output_size(), "output");
   Vec* const records = tapes(tape, batch * plan.tape.used);
+  ask_for_huge_pages(tape);
   const nb::gil_scoped_release unlocked;
   const auto task = [&](Coder& worker, Index i) {
     worker.run(in.data() + i * plan.input_size(), out.data() + i * plan.output_size(),

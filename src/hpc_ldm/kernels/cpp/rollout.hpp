@@ -110,8 +110,13 @@ class RolloutAdjoint {
         }
         plan_.gather_from_ghosts(slope_gradient_.data());
         const Vec* record = records + stage * plan_.field.record();
-        if (step) prefetch(record - plan_.step_tape(), plan_.field.record());
         const Index at = plan_.modulation_at(step * stages + stage);
+        if (step) {
+          const Index earlier = at - plan_.modulation_at(stages);
+          prefetch(record - plan_.step_tape(), plan_.field.record());
+          prefetch(modulation + earlier, plan_.field.modulation_size());
+          prefetch(modulation_gradient + earlier, plan_.field.modulation_size());
+        }
         plan_.combine(stage, path + step * size, dt[step], slopes, stage_state_.data());
         field_.pull_back(stage_state_.data(), modulation + at, record, slope_gradient_.data(),
                          &row_gradients_[stage * size], modulation_gradient + at, gradients);
