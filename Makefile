@@ -6,7 +6,7 @@ PACKAGE := $(PIP) --no-build-isolation --config-settings build-dir=build/kernels
 KERNELS := CMakeLists.txt $(wildcard src/hpc_ldm/kernels/cpp/*)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install lint test acceptance bench sanitize docs
+.PHONY: demo install lint slurm test acceptance bench results sanitize docs
 
 demo: $(VENV)/.package
 	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
@@ -19,20 +19,26 @@ lint: $(VENV)/.package $(VENV)/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-test: install lint
-	$(BIN)/pytest
+slurm:
+	scripts/install-slurm.sh
 
-acceptance: install
+test: install lint slurm
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+acceptance: install slurm
 	$(BIN)/pytest -m acceptance --capture=no
 
 bench: install
 	$(BIN)/python -m benchmarks
 
+results: $(VENV)/.package
+	$(BIN)/python -m benchmarks.accuracy
+
 sanitize: $(VENV)/.package $(VENV)/.tools
 	scripts/sanitize.sh $(VENV)
 
 docs: $(VENV)/.package
-	$(BIN)/python scripts/settings_page.py > docs/settings.md
+	$(BIN)/python scripts/reference_pages.py
 
 $(VENV)/.base: constraints.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'

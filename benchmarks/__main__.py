@@ -1,15 +1,15 @@
 import argparse
-import re
 from importlib import import_module
-from pathlib import Path
 
 import torch
 
 from benchmarks.machine import describe_machine
+from benchmarks.page import DOCS, rewrite
 from benchmarks.timing import Bench
 
 SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query", "gpu", "gpu_builds"]
-PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+SECTIONS += ["ranks", "shared_solve", "streaming"]
+PAGE = DOCS / "performance.md"
 
 
 def main() -> None:
@@ -30,11 +30,7 @@ def main() -> None:
         results[name] = "\n\n".join(import_module(f"benchmarks.{name}").run(bench))
         print(f"\n{results[name]}", flush=True)
     if not (options.sections or options.miniature):
-        page = PAGE.read_text()
-        for name, text in results.items():
-            before, _, after = re.split(rf"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- /{name} -->)", page)
-            page = f"{before}{text}\n{after}"
-        PAGE.write_text(page)
+        rewrite(PAGE, results)
 
 
 if __name__ == "__main__":

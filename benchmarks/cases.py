@@ -9,33 +9,35 @@ import numpy as np
 from benchmarks.timing import Bench
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.config.schema import Config
+from hpc_ldm.data.part import TrainingPart
 from hpc_ldm.data.reader import Store
-from hpc_ldm.data.windows import TrainingPart
 from hpc_ldm.fom.problems import PROBLEMS
+from hpc_ldm.fom.run import generate
 from hpc_ldm.fom.solver import Solver
-from hpc_ldm.fom.sweep import generate
 from hpc_ldm.model.network import Network
-from hpc_ldm.training.defaults import describe
+from hpc_ldm.training.blueprint import Blueprint
 
 NAMES = {"burgers": "Burgers", "adr": "ADR"}
+CORNERS = {
+    preset: [f"sampling.points={[2] * len(PROBLEMS[preset].parameters)}", "sampling.interp=0", "sampling.extrap=0"]
+    for preset in NAMES
+}
+TINY = ["problem.steps=20", "problem.final_time=0.6", "train.batch_size=2"]
 
 
 class Case:
     """A preset, with only the corners of its parameter box solved. Untrained weights take as long as trained ones."""
 
     def __init__(self, bench: Bench, preset: str) -> None:
-        corners = [2] * len(PROBLEMS[preset].parameters)
-        smaller = ["problem.steps=20", "problem.final_time=0.6", "train.batch_size=2"]
-        overrides = [f"sampling.points={corners}", "sampling.interp=0", "sampling.extrap=0", *bench.size([], smaller)]
-        self.config: Config = load_config(preset, overrides)
+        self.config: Config = load_config(preset, [*CORNERS[preset], *bench.size([], TINY)])
         with tempfile.TemporaryDirectory() as folder:
             generate(self.config, Path(folder), "scipy")
             store = Store(folder)
             self.part, self.trajectory = TrainingPart(store, self.config.train.stride), store.read(0)
-        self.description = describe(self.config, store.manifest, self.part)
+        self._blueprint = Blueprint(self.config, store.manifest, self.part)
 
     def network(self, backend: str) -> Network:
-        return Network(self.description, backend)
+        return self._blueprint.network(backend)
 
     def solver(self, library: str) -> Solver:
         return Solver(PROBLEMS[self.config.problem.name], self.config.problem, library)

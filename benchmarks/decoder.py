@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from benchmarks.cases import NAMES
-from benchmarks.timing import Bench, ms, one_core, require_agreement, table, times
+from benchmarks.page import table
+from benchmarks.timing import Bench, ms, one_core, require_agreement, times
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.kernels import dispatch, native, reference
 from hpc_ldm.kernels.self_check import coder_inputs
@@ -39,7 +40,8 @@ def channels_last(x: Tensor, weights: list[Tensor], layout: CoderLayout) -> Tens
             hidden = functional.interpolate(hidden, scale_factor=stretch, mode="bilinear")
         inner = convolve(functional.elu(hidden), take(), take())
         hidden = convolve(functional.elu_(inner), take(), take()).add_(hidden)
-    return convolve(hidden, take(), take()).movedim(1, -1)
+    patches = convolve(hidden, take(), take())
+    return (patches if layout.dimension == 1 else functional.pixel_shuffle(patches, 2)).movedim(1, -1)
 
 
 def contenders(x: Tensor, weights: list[Tensor], layout: CoderLayout) -> dict[str, Callable[[], Tensor]]:
@@ -67,7 +69,7 @@ def contenders(x: Tensor, weights: list[Tensor], layout: CoderLayout) -> dict[st
 def run(bench: Bench) -> Iterator[str]:
     columns = {}
     for preset, grid in GRIDS.items():
-        layout = CoderLayout(len(grid), 1, 2 ** len(grid), tuple(load_config(preset).model.widths), enlarges=True)
+        layout = CoderLayout(len(grid), 1, 1, tuple(load_config(preset).model.widths), enlarges=True)
         x, *weights = coder_inputs(bench.size(1000, 2), grid, layout)
         with one_core(), torch.no_grad(), patch.dict(os.environ):
             calls = contenders(x, weights, layout)

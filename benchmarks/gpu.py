@@ -6,8 +6,9 @@ from functools import partial
 import torch
 
 from benchmarks import torch_peers
+from benchmarks.page import table
 from benchmarks.rollout import EAGER, caller, tasks
-from benchmarks.timing import Bench, ms, require_agreement, table
+from benchmarks.timing import Bench, ms, require_agreement
 from hpc_ldm.kernels import dispatch
 from hpc_ldm.kernels.precision import true_float32
 

@@ -13,8 +13,9 @@ from torch import Tensor
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, CompiledKernel
 
+from benchmarks.page import table
 from benchmarks.rollout import GRIDS, caller, problem
-from benchmarks.timing import Bench, table
+from benchmarks.timing import Bench
 from hpc_ldm.kernels import gpu, gpu_launch
 
 TARGETS = {

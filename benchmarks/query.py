@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks.cases import NAMES, case_of
+from benchmarks.page import table
 from benchmarks.solvers import LIBRARIES
-from benchmarks.timing import Bench, ms, one_core, table, times
+from benchmarks.timing import Bench, ms, one_core, times
 from hpc_ldm.model.surrogate import Surrogate
 
 

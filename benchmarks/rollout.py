@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from benchmarks.machine import fma_peak
-from benchmarks.timing import Bench, Timing, ms, one_core, require_agreement, table, times
+from benchmarks.page import table
+from benchmarks.timing import Bench, Timing, ms, one_core, require_agreement, times
 from hpc_ldm.kernels import dispatch, native
 from hpc_ldm.kernels.self_check import rollout_inputs
 from hpc_ldm.model.tableau import TABLEAUX

@@ -3,13 +3,16 @@
 import ctypes
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import torch
 
+from benchmarks.page import table
 from benchmarks.rollout import GRIDS, caller, problem
-from benchmarks.timing import Bench, table, threads, times
+from benchmarks.timing import Bench, threads, times
 from hpc_ldm.kernels import dispatch, reference
 
 fused = partial(dispatch.rollout, backend="cpu")
@@ -36,6 +39,12 @@ def peak_growth(call: Callable[[], object]) -> int:
     return peak - before
 
 
+def memory_over_output(grid: tuple[int, ...], batch: int, steps: int) -> list[float]:
+    inputs, output = problem(grid, batch, steps), 4 * 16 * batch * (steps + 1)
+    with threads(1):
+        return [peak_growth(caller(end, inputs, False)) / output for end in (fused, reference.rollout)]
+
+
 def run(bench: Bench) -> Iterator[str]:
     batch, window, steps = bench.size((32, 39, 1000), (2, 2, 3))
     comparisons = {
@@ -44,6 +53,9 @@ def run(bench: Bench) -> Iterator[str]:
         "forward + backward: 10 times the steps": ((batch, window, True), (batch, 10 * window, True)),
         "forward + backward: 10 times the batch": ((batch, window, True), (10 * batch, window, True)),
     }
+    # In a new process, whose heap the other sections have not shaped.
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        memory = {grid: fresh.submit(memory_over_output, grid, batch, 4 * steps) for grid in GRIDS.values()}
     columns = []
     for grid in GRIDS.values():
 
@@ -58,9 +70,7 @@ def run(bench: Bench) -> Iterator[str]:
             for sizes in comparisons.values():
                 small, large = bench.race({size: call(*size) for size in sizes}, rounds=9).values()
                 column.append(f"{large.median / small.median / 10:.2f}")
-            inputs, output = problem(grid, batch, 4 * steps), 4 * 16 * batch * (4 * steps + 1)
-            column += [f"{peak_growth(caller(end, inputs, False)) / output:.2f}" for end in (fused, reference.rollout)]
-        columns.append(column)
+        columns.append([*column, *(f"{ratio:.2f}" for ratio in memory[grid].result())])
     labels = [
         "forward + backward: two threads over one",
         *comparisons,

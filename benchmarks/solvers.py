@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from benchmarks.cases import NAMES, case_of
-from benchmarks.timing import Bench, one_core, require_agreement, table
+from benchmarks.page import table
+from benchmarks.timing import Bench, one_core, require_agreement
 
 TARGETS = {"burgers": 0.5, "adr": 1.2}
 LIBRARIES = ("scipy", "petsc")

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from benchmarks.cases import NAMES, Case, case_of
-from benchmarks.timing import Bench, ms, table, threads, times
+from benchmarks.page import table
+from benchmarks.timing import Bench, ms, threads, times
 from hpc_ldm.training.optimizer import REFRESH_STEPS
 from hpc_ldm.training.replicas import Replicas
 from hpc_ldm.training.stepper import Stepper
@@ -14,23 +15,22 @@ from hpc_ldm.training.stepper import Stepper
 BACKENDS = ("reference", "cpu")
 
 
-def stepper_of(case: Case, backend: str, **changes: object) -> Stepper:
-    settings = case.config.train.model_copy(update=changes)
-    return Stepper(case.network(backend), case.part, settings, Replicas(torch.device("cpu")))
+def stepper_of(case: Case, backend: str) -> Stepper:
+    return Stepper(case.network(backend), case.part, case.config.train, Replicas(torch.device("cpu")))
 
 
 def step_seconds(bench: Bench, case: Case) -> list[float]:
-    """Over a whole cycle of the optimiser, on the same batches, once windows have their full range of lengths."""
-    first, count = case.config.train.steps // 2, bench.size(REFRESH_STEPS, 1)
+    """Over a whole cycle of the optimiser, on the same batches."""
+    count = bench.size(REFRESH_STEPS, 1)
     steppers = {backend: stepper_of(case, backend) for backend in BACKENDS}
-    calls = {name: lambda step=step: [step(first + i) for i in range(count)] for name, step in steppers.items()}
+    calls = {name: lambda step=step: [step(i) for i in range(count)] for name, step in steppers.items()}
     return [timing.median / count for timing in bench.race(calls, rounds=2).values()]
 
 
 def loss_difference(bench: Bench, case: Case) -> float:
     """The largest relative difference between the back ends' losses, each training by itself."""
     steps = bench.size(30, 1)
-    steppers = [stepper_of(case, backend, window_growth=0.0) for backend in BACKENDS]
+    steppers = [stepper_of(case, backend) for backend in BACKENDS]
     expected, found = np.array([[step(index) for index in range(steps)] for step in steppers])
     return np.abs(found / expected - 1).max()
 

@@ -4,12 +4,13 @@ import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
+from sandbox import Sandbox
 from support import DEVICE, SMALL_BURGERS
 
 import hpc_ldm
 from hpc_ldm.cli.app import main
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.sweep import generate
+from hpc_ldm.fom.run import generate
 
 if DEVICE.type == "cpu":
     os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is imported
@@ -31,6 +32,12 @@ def burgers_data(tmp_path_factory):
 def burgers_run(burgers_data):
     hpc_ldm.train(burgers_data, burgers_data.parent / "run", SMALL_BURGERS, device="cpu")
     return burgers_data.parent / "run"
+
+
+@pytest.fixture
+def sandbox():
+    with Sandbox.opened() as opened:
+        yield opened
 
 
 @pytest.fixture

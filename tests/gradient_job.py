@@ -7,11 +7,10 @@ from safetensors.torch import save_file
 from support import SMALL_BURGERS
 
 from hpc_ldm.config.loading import load_config
+from hpc_ldm.data.part import TrainingPart
 from hpc_ldm.data.reader import Store
-from hpc_ldm.data.windows import TrainingPart
 from hpc_ldm.kernels.operators import flatten
-from hpc_ldm.model.network import Network
-from hpc_ldm.training.defaults import describe
+from hpc_ldm.training.blueprint import Blueprint
 from hpc_ldm.training.replicas import replicas
 from hpc_ldm.training.stepper import Stepper
 from hpc_ldm.training.validation import Validator
@@ -22,9 +21,9 @@ def main(data, out):
     config, store = load_config(SMALL_BURGERS, ["train.batch_size=7"]), Store(data)
     part = TrainingPart(store, config.train.stride)
     with replicas("cpu") as group:
-        network = Network(describe(config, store.manifest, part))
+        network = Blueprint(config, store.manifest, part).network()
         stepper = Stepper(network, part, config.train, group)
-        results = {"gradient": stepper.gradient(200)[1]}
+        results = {"gradient": stepper.gradient(200)[1], "again": stepper.gradient(200)[1]}
         results["validation"] = torch.tensor(Validator(store, 2, group)(network, stepper.loss.relative_error))
         for step in range(25):
             stepper(step)

@@ -1,10 +1,11 @@
 """Small problems, and ways to start real processes."""
 
 import os
-import shutil
 import subprocess
 import sys
+import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,11 @@ import torch
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
+from hpc_ldm.data.part import TrainingPart
 from hpc_ldm.data.reader import Store
-from hpc_ldm.data.windows import TrainingPart
-from hpc_ldm.model.network import Network
-from hpc_ldm.training.defaults import describe
+from hpc_ldm.model.model_file import read_model
+from hpc_ldm.training.blueprint import Blueprint
+from hpc_ldm.training.checkpoints import newest_checkpoint
 from hpc_ldm.training.replicas import Replicas
 from hpc_ldm.training.stepper import Stepper
 
@@ -28,6 +30,12 @@ SMALL_BURGERS = {
     "model": {"widths": [16, 16], "channels": 16, "embedding": 16},
     "train": {"steps": 300, "validations": 3, "window": 10, "batch_size": 8},
 }
+SMALL_ADR = {
+    "base": "adr",
+    "problem": {"nodes": 8, "steps": 10},
+    "sampling": {"points": [2, 2, 3], "extrap": 1, "shard_size": 2},
+}
+ROOT = Path(__file__).parent.parent
 HPC_LDM = [sys.executable, "-m", "hpc_ldm"]
 
 
@@ -41,27 +49,15 @@ def config_file(folder, config):
     return path
 
 
+def train_arguments(config, data, run):
+    return ["train", config_file(run.parent, config), "--data", data, "--out", run, "--device", "cpu"]
+
+
 def stepper_of(data, config, backend, device):
     config, store = load_config(config), Store(data)
     part = TrainingPart(store, config.train.stride)
-    network = Network(describe(config, store.manifest, part), backend).to(device)
-    return Stepper(network, part, config.train, Replicas(device))
-
-
-def mpiexec(ranks):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    return [shutil.which("mpiexec", path=path), "-n", ranks]
-
-
-def torchrun(ranks):
-    return [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-        f"--nproc-per-node={ranks}",
-    ]
+    blueprint = Blueprint(config, store.manifest, part)
+    return Stepper(blueprint.network(backend).to(device), part, blueprint.train, Replicas(device))
 
 
 def launch(*command, timeout=240, **environment):
@@ -71,17 +67,36 @@ def launch(*command, timeout=240, **environment):
     )
 
 
-def kill_when(ready, *command, **environment):
-    process = subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL, env={**os.environ, **environment})
-    deadline = time.monotonic() + 120
-    try:
-        while not ready():
-            assert process.poll() is None, "it ended before it could be killed"
-            assert time.monotonic() < deadline
-            time.sleep(0.005)
-    finally:
-        process.kill()
-        process.wait()
+@contextmanager
+def running(*command, **environment):
+    """Kills the process at the end, if it still runs. Its log is `process.log()`."""
+    with tempfile.NamedTemporaryFile() as log:
+        process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, env={**os.environ, **environment})
+        process.log = Path(log.name).read_text
+        try:
+            yield process
+        finally:
+            process.kill()
+            process.wait()
+
+
+def wait_until(ready, process=None, pause=0.005, timeout=240):
+    deadline = time.monotonic() + timeout
+    while not (result := ready()):
+        assert process is None or process.poll() is None, f"it ended too soon:\n{process.log()}"
+        assert time.monotonic() < deadline
+        time.sleep(pause)
+    return result
+
+
+def assert_same_weights(first, second):
+    """Of two runs' last checkpoints and model files, bit for bit."""
+    for weights in (lambda run: newest_checkpoint(run).tensors["weights"], lambda run: read_model(run).weights):
+        torch.testing.assert_close(dict(weights(first)), dict(weights(second)), rtol=0, atol=0)
+
+
+def stamps(folder, pattern="*"):
+    return {str(path.relative_to(folder)): path.stat().st_mtime_ns for path in folder.rglob(pattern)}
 
 
 def snapshots(folder):

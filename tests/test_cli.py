@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import HPC_LDM, SMALL_BURGERS, changed, config_file, launch
+from support import HPC_LDM, ROOT, SMALL_BURGERS, changed, config_file, launch, stamps
 
 import hpc_ldm
 from hpc_ldm.config.loading import PRESETS
@@ -33,9 +33,9 @@ def test_a_miniature_of_each_preset_runs_and_is_then_skipped(cli, tmp_path, pres
     metrics = json.loads((tmp_path / "report/metrics.json").read_text())
     assert f"{metrics['long_term']['interp']['all']:.2e}" in output
     assert f"{metrics['short_term']['extrap']['train']['20']:.2e}" in output
-    stamps = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+    before = stamps(tmp_path)
     assert cli(*command)[:2] == (0, output)
-    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")} == stamps
+    assert stamps(tmp_path) == before
 
 
 @pytest.mark.parametrize("times", [["0.5", "1", "1.5"], ["0.5,1,1.5"], ["0.5:1.5:3"]])
@@ -74,8 +74,8 @@ def test_predict_takes_a_state_and_warns_outside_training(cli, burgers_run, tmp_
         ("predict {run} --mu 0.2 --times 1 1 --out x.npz", "--times does not increase"),
         ("predict {run} --mu 0.2 --times 0:1 --out x.npz", "FIRST:LAST:COUNT"),
         ("predict {run} --mu 0.2 0.3 --times 1 --out x.npz", "mu has shape (2,)"),
-        ("predict {run} --mu 0.2 --times 1 --out x.csv", "must end in .npz"),
-        ("predict {run} --mu 0.2 --times 1 --initial {run}/config.toml --out x.npz", "not a whole .npy"),
+        ("predict {run} --mu 0.2 --times 1 --out x.csv", "must end in one of: .npz"),
+        ("predict {run} --mu 0.2 --times 1 --initial {run}/config.toml --out x.npz", "not a .npy"),
         ("info .", "not a dataset"),
         ("trian", "trian"),
     ],
@@ -103,18 +103,49 @@ def test_doctor_passes_and_can_fail(cli, monkeypatch):
         "CPU kernels",
         "MPI",
         "PETSc",
+        "sweeps",
     ]
     monkeypatch.setenv("HPC_LDM_INSTRUCTIONS", "sve")
     code, output, _ = cli("doctor")
     assert (code, "FAILED" in output) == (1, True)
 
 
-def test_help_and_bad_settings_do_not_wait_for_torch():
-    for arguments in (["--help"], ["train", "--set", "train.stpes=1", "--data", "x", "--out", "y"], ["run", "nothing"]):
-        imports = launch(sys.executable, "-X", "importtime", "-m", "hpc_ldm", *arguments).stderr
-        assert "cyclopts" in imports
-        assert "| torch" not in imports
-        assert " torch._C" not in imports
+@pytest.mark.parametrize(
+    ("command", "code"),
+    [
+        ("--help", 0),
+        ("predict --help", 0),
+        ("run nothing", 2),
+        ("run burgers --device gpu", 2),
+        ("train --set train.stpes=1 --data {data} --out x", 2),
+        ("train --data nowhere --out x", 2),
+        ("evaluate nowhere --data {data} --out x", 2),
+        ("predict burgers --mu 0.1 --times 1 --out x.csv", 2),
+        ("tune {root}/tuning/adr.toml --data {data} --out x", 2),
+        ("info nowhere", 2),
+    ],
+)
+def test_help_and_wrong_arguments_do_not_wait_for_torch(burgers_data, tmp_path, monkeypatch, command, code):
+    monkeypatch.chdir(tmp_path)
+    arguments = (word.format(data=burgers_data, root=ROOT) for word in command.split())
+    result = launch(sys.executable, "-X", "importtime", "-m", "hpc_ldm", *arguments)
+    assert (result.returncode, "cyclopts" in result.stderr, " torch._C" in result.stderr) == (code, True, False)
+
+
+@pytest.mark.parametrize(
+    ("absent", "command", "remedy"),
+    [
+        ("petsc4py", "generate burgers-quick --solver petsc", "Install petsc4py"),
+        ("petsc4py", "generate burgers-quick --solver petsc --workers 2", "Install petsc4py"),
+        ("ray", "tune {root}/tuning/burgers.toml --data {data}", "pip install '.[tune]'"),
+    ],
+)
+def test_a_command_names_the_extra_that_it_lacks(burgers_data, tmp_path, absent, command, remedy):
+    program = f"import sys; sys.modules[{absent!r}] = None; from hpc_ldm.cli.app import main; main()"
+    arguments = (word.format(data=burgers_data, root=ROOT) for word in command.split())
+    result = launch(sys.executable, "-c", program, *arguments, "--out", tmp_path / "out")
+    assert (result.returncode, remedy in result.stderr) == (2, True), result.stderr
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_a_terminal_gets_a_bar_and_a_log_gets_lines(tmp_path):

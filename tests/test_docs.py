@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = {
     f"{page.name}-{index}": code
     for page in PAGES
@@ -20,19 +20,25 @@ def test_python_examples_run(name, burgers_run, burgers_data, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     variables = {}
     exec(EXAMPLES[name], variables)
-    assert (
-        variables["u"].shape[1:] == (64, 1)
-        if "u" in variables
-        else variables["metrics"]["long_term"]["val"]["all"] < 0.2
-    )
+    if "metrics" in variables:
+        assert variables["metrics"]["long_term"]["val"]["all"] < 0.2
+    else:
+        assert variables["u"].shape[1:] == (len(variables.get("x", range(64))), 1)
 
 
-def test_the_settings_page_is_current():
-    page = runpy.run_path(str(ROOT / "scripts/settings_page.py"))["page"]()
-    assert (ROOT / "docs/settings.md").read_text() == page + "\n", "run `make docs`"
+def test_the_generated_pages_are_current():
+    for path, text in runpy.run_path(str(ROOT / "scripts/reference_pages.py"))["pages"]().items():
+        assert path.read_text() == text, "run `make docs`"
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def test_links_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    links = [(page, *link) for page in PAGES for link in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text())]
     assert len(links) > 5
-    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+    for page, file, anchor in links:
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, file, anchor)

@@ -9,7 +9,7 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.data.reader import Store
 from hpc_ldm.evaluation.indicators import pointwise_error, relative_error
 from hpc_ldm.evaluation.tables import measure, window_starts
-from hpc_ldm.fom.sweep import generate
+from hpc_ldm.fom.run import generate
 
 
 def test_indicators_by_hand():

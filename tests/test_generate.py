@@ -4,22 +4,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import HPC_LDM, SMALL_BURGERS, changed, config_file, kill_when, launch, mpiexec, snapshots
+from support import HPC_LDM, SMALL_ADR, SMALL_BURGERS, changed, config_file, launch, snapshots, stamps
 
 import hpc_ldm
+from benchmarks.jobs import mpiexec
 from hpc_ldm.config.loading import load_config
+from hpc_ldm.fom.run import generate
 from hpc_ldm.fom.sampling import parameter_sets
-from hpc_ldm.fom.sweep import generate
-
-SMALL_ADR = {
-    "base": "adr",
-    "problem": {"nodes": 8, "steps": 10},
-    "sampling": {"points": [2, 2, 3], "extrap": 1, "shard_size": 2},
-}
-
-
-def stamps(folder):
-    return {path.name: path.stat().st_mtime_ns for path in folder.glob("*.h5")}
 
 
 def test_burgers_parameters_are_the_papers():
@@ -77,28 +68,15 @@ def test_petsc_options_are_honoured(tmp_path):
     np.testing.assert_allclose(snapshots(tmp_path / "b")["train"], snapshots(tmp_path / "c")["train"], atol=1e-7)
 
 
-def test_a_killed_run_redoes_only_what_is_missing(tmp_path):
-    config, folder = changed(SMALL_BURGERS, problem={"steps": 500}), tmp_path / "data"
-    command = [*HPC_LDM, "generate", config_file(tmp_path, config), "--out", folder, "--solver", "scipy"]
-    kill_when(lambda: len(list(folder.glob("*.receipt"))) >= 2, *command)
-    with pytest.raises(hpc_ldm.HpcLdmError, match="unfinished"):
-        hpc_ldm.open_dataset(folder)
-    kept = {name: stamp for name, stamp in stamps(folder).items() if (folder / f"{name}.receipt").exists()}
-    generate(load_config(config), folder, "scipy", workers=2)
-    assert kept.items() < stamps(folder).items()
-    assert {path.name for path in folder.iterdir()} == {"manifest.json", *stamps(folder)}
-    assert [len(split) for split in snapshots(folder).values()] == [8, 2, 3, 2]
-
-
 def test_damaged_shards_are_solved_again(burgers_data, tmp_path):
     folder = shutil.copytree(burgers_data, tmp_path / "data")
-    before = stamps(folder)
+    before = stamps(folder, "*.h5")
     (folder / "shard-00000.h5").unlink()
     with (folder / "shard-00003.h5").open("r+b") as file:
         file.seek(20_000)
         file.write(b"flipped")
     generate(load_config(SMALL_BURGERS), folder, "scipy")
-    assert {name for name, stamp in stamps(folder).items() if stamp != before[name]} == {
+    assert {name for name, stamp in stamps(folder, "*.h5").items() if stamp != before[name]} == {
         "shard-00000.h5",
         "shard-00003.h5",
     }
@@ -118,23 +96,6 @@ def test_free_disk_is_checked_first(tmp_path, monkeypatch):
     with pytest.raises(hpc_ldm.HpcLdmError, match=r"needs 8\.9 GB more.* has 1 GB free"):
         generate(load_config("adr"), tmp_path / "data", "scipy")
     assert not (tmp_path / "data").exists()
-
-
-def test_a_failed_write_is_named_and_resumes(tmp_path, burgers_data):
-    command = [
-        *HPC_LDM,
-        "generate",
-        config_file(tmp_path, SMALL_BURGERS),
-        "--out",
-        tmp_path / "data",
-        "--solver",
-        "scipy",
-    ]
-    result = launch("sh", "-c", 'ulimit -f 60 && exec "$@"', "sh", *command)
-    assert (result.returncode, "Traceback" in result.stderr) == (2, False), result.stderr
-    assert "shard-00000.h5: File too large" in result.stderr
-    assert launch(*command).returncode == 0
-    np.testing.assert_equal(snapshots(tmp_path / "data"), snapshots(burgers_data))
 
 
 def test_one_rank_that_does_not_converge_ends_them_all(tmp_path):

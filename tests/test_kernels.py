@@ -58,10 +58,9 @@ def test_rollout_matches_for_any_size_and_tableau(instructions, batch, grid, lat
 @pytest.mark.parametrize("enlarges", [True, False])
 @pytest.mark.parametrize(("grid", "widths"), [((16,), (32, 32, 16, 16, 16, 16)), ((4, 4), (32, 32, 16))])
 def test_the_presets_coders_match_the_reference(instructions, grid, widths, enlarges):
-    patch = 2 ** len(grid)
-    layout = CoderLayout(len(grid), 1, patch, widths, True)
+    layout = CoderLayout(len(grid), 1, 1, widths, True)
     if not enlarges:
-        grid, layout = layout.output_shape((1, *grid, 1))[1:-1], CoderLayout(len(grid), patch, 1, widths[::-1], False)
+        grid, layout = layout.output_shape((1, *grid, 1))[1:-1], CoderLayout(len(grid), 1, 1, widths[::-1], False)
     assert coder_difference(cpu.coder, coder_inputs(3, grid, layout), layout) < TOLERANCE
 
 
@@ -75,8 +74,29 @@ def test_the_presets_coders_match_the_reference(instructions, grid, widths, enla
 )
 def test_coders_of_any_size_match_the_reference(instructions, batch, grid, inputs, outputs, widths, enlarges):
     layout = CoderLayout(len(grid), inputs, outputs, tuple(widths), enlarges)
-    grid = grid if enlarges else [side * 2 ** (len(widths) - 1) for side in grid]
+    grid = grid if enlarges else [side * 2 ** len(widths) for side in grid]
     assert coder_difference(cpu.coder, coder_inputs(batch, grid, layout), layout) < TOLERANCE
+
+
+@given(grids, st.sets(st.integers(0, 1), min_size=1), st.integers(1, 18), st.integers(1, 35), st.booleans())
+def test_periodic_padding_matches_the_reference(instructions, grid, axes, latent, width, enlarges):
+    periodic = tuple({axis % len(grid) for axis in axes})
+    assert rollout_difference(cpu.rollout, rollout_inputs(2, grid, latent, width, 2, 2), ROWS, (), periodic) < TOLERANCE
+    layout = CoderLayout(len(grid), latent, 3, (width, 9), enlarges, periodic)
+    grid = grid if enlarges else [4 * side for side in grid]
+    assert coder_difference(cpu.coder, coder_inputs(2, grid, layout), layout) < TOLERANCE
+
+
+@pytest.mark.parametrize(("grid", "axis"), [((5,), 0), ((3, 5), 0), ((3, 5), 1), ((2, 2, 3), 2)])
+def test_periodic_operations_commute_with_a_shift(grid, axis):
+    start, dt, modulation, *weights = rollout_inputs(2, grid, 2, 4, 3, 2)
+    layout = CoderLayout(len(grid), 2, 1, (4, 4), True, (axis,))
+    _, *decoder = coder_inputs(2, grid, layout)
+
+    def solution(z):
+        return reference.coder(reference.rollout(z, dt, modulation, weights, ROWS, (), (axis,))[:, -1], decoder, layout)
+
+    torch.testing.assert_close(solution(start.roll(1, axis + 1)), solution(start).roll(4, axis + 1))
 
 
 @pytest.mark.parametrize("grid", [(16,), (4, 4)])
@@ -85,11 +105,34 @@ def test_gradients_of_more_images_than_their_queues_hold(instructions, threads, 
     assert rollout_difference(cpu.rollout, rollout_inputs(3, grid, 1, 32, 13, 2), ROWS) < TOLERANCE
 
 
+@pytest.mark.parametrize("channels", [8, 16, 19, 40])
+@pytest.mark.parametrize("grid", [(4, 8), (8, 6), (8, 8), (12, 12), (24, 4), (8, 20), (20, 12), (4, 36)])
+def test_winograd_on_both_axes_with_whole_and_partial_bands(instructions, grid, channels):
+    assert rollout_difference(cpu.rollout, rollout_inputs(2, grid, 1, channels, 2, 2), ROWS) < TOLERANCE
+    layout = CoderLayout(2, 1, 1, (channels, 17, channels), True)
+    assert coder_difference(cpu.coder, coder_inputs(2, grid, layout), layout) < TOLERANCE
+
+
 def test_the_comparison_notices_one_wrong_gradient():
     def skewed(start, dt, *others):
         return reference.rollout(start, dt + 1e-3 * (dt - dt.detach()), *others)
 
     assert rollout_difference(skewed, rollout_inputs(2, (16,), 1, 8, 3, 2), ROWS) > 10 * TOLERANCE
+
+
+def test_patches_hold_neighbours():
+    u = torch.arange(24.0).view(1, 4, 6, 1)
+    assert reference.to_patches(u)[0, 1, 2].tolist() == [16, 17, 22, 23]
+    assert torch.equal(reference.from_patches(reference.to_patches(u)), u)
+
+
+@pytest.mark.parametrize("grid", [(8,), (4, 8)])
+def test_weight_gradients_do_not_need_the_inputs(grid):
+    layout = CoderLayout(len(grid), 1, 1, (8, 8), False)
+    x, *weights = coder_inputs(2, grid, layout)
+    weights = [weight.requires_grad_() for weight in weights]
+    found, expected = (torch.autograd.grad(end.coder(x, weights, layout).sum(), weights) for end in (cpu, reference))
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
 
 
 def test_the_references_gradients_are_its_derivatives():

@@ -10,7 +10,6 @@ from support import orders
 from hpc_ldm.config.loading import PRESETS, load_config
 from hpc_ldm.config.schema import ModelSettings
 from hpc_ldm.model import dynamics
-from hpc_ldm.model.autoencoder import Autoencoder, _from_patches, _to_patches
 from hpc_ldm.model.description import Description, FieldRange, ParameterRange
 from hpc_ldm.model.modulation import sinusoidal_encoding
 from hpc_ldm.model.network import Network
@@ -19,17 +18,22 @@ from hpc_ldm.model.scaling import ParameterScaling, Scaling
 MU = torch.tensor([[0.3], [0.8]], dtype=torch.float64)
 
 
-def network_of(settings, space=(32,), parameters=1, first_time=0.0, scale="linear"):
+def network_of(settings, space=(32,), parameters=1, first_time=0.0, scale="linear", fields=1):
     description = Description(
-        settings=settings,
+        settings=settings.model_copy(update={"latent_channels": settings.latent_channels or 1}),
         space=space,
-        fields=(FieldRange(name="u", low=0, high=1, centre=0, radius=1),),
+        fields=(FieldRange(name="u", low=0, high=1, centre=0, radius=1),) * fields,
         parameters=(ParameterRange(name="mu", low=0.1, high=1, scale=scale),) * parameters,
         first_time=first_time,
         last_time=first_time + 1,
         largest_step=0.1,
     )
     return Network(description)
+
+
+def autoencoder_of(space, fields, channels, levels):
+    settings = ModelSettings(widths=[4] * levels, latent_channels=channels, time_scale=1.0)
+    return network_of(settings, space, fields=fields).autoencoder
 
 
 def latent_path(t, substeps, first_time=0.0, **settings):
@@ -52,8 +56,8 @@ def test_presets_keep_to_the_papers_limits(preset):
 
 @given(st.lists(st.integers(1, 13), min_size=1, max_size=3), st.integers(1, 3), st.integers(1, 3))
 def test_any_grid_comes_back_in_its_own_shape(space, fields, levels):
-    autoencoder, u = Autoencoder(space, fields, 2, [4] * levels, True), torch.ones(2, *space, fields)
-    z = autoencoder.encode(u, "reference")
+    autoencoder, u = autoencoder_of(space, fields, 2, levels), torch.ones(2, *space, fields)
+    z, _ = autoencoder.encode(u, "reference")
     assert z.shape == (2, *autoencoder.latent_shape)
     assert autoencoder.decode(z, "reference").shape == u.shape
 
@@ -61,13 +65,8 @@ def test_any_grid_comes_back_in_its_own_shape(space, fields, levels):
 @pytest.mark.parametrize(("channels", "expected"), [(1, [[3], [8.5]]), (3, [[3, 4, 0], [8.5, 9.5, 0]])])
 def test_cell_averages_by_hand(channels, expected):
     u = torch.tensor([[0.0, 1], [2, 3], [4, 5], [6, 7], [7, 8], [9, 10]])[None]  # the last point pads its cell
-    assert Autoencoder((6,), 2, channels, [4, 4], True).cell_averages(u)[0].tolist() == expected
-
-
-def test_patches_hold_neighbours():
-    u = torch.arange(24.0).view(1, 4, 6, 1)
-    assert _to_patches(u)[0, 1, 2].tolist() == [16, 17, 22, 23]
-    assert torch.equal(_from_patches(_to_patches(u)), u)
+    z, learnt = autoencoder_of((6,), 2, channels, 2).encode(u, "reference")
+    torch.testing.assert_close((z - learnt)[0], torch.tensor(expected))
 
 
 def test_sinusoidal_encoding_is_the_papers():

@@ -4,7 +4,7 @@ from pytorch_optimizer import SOAP
 
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.training.optimizer import Optimizer
-from hpc_ldm.training.stepper import learning_rate
+from hpc_ldm.training.schedule import learning_rate
 
 SHAPES = [(6, 5), (4, 40, 3, 3), (6, 5), (7,), (1,), (1, 6, 3)]
 

@@ -14,6 +14,7 @@ from support import decaying_waves
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
+from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.reader import Store
 from hpc_ldm.evaluation import run
 from hpc_ldm.evaluation.baselines import Pod, PodInterpolation, _interpolant
@@ -70,13 +71,13 @@ def test_the_studies_meet_the_tables_where_they_measure_the_same(report):
         (at_data_step,) = (row for row in continuity["steps"] if row["step"] == pytest.approx(0.05))
         assert at_data_step["largest"] == pytest.approx(shown["largest"], rel=1e-4)
         assert at_data_step["largest_at_training_times"] <= at_data_step["largest"]
-        assert continuity["training_step"] == pytest.approx(0.1)
+        assert continuity["training_step"] == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize("scheme", ["euler", "ralston2"])
 def test_the_integrators_part_has_the_schemes_order(probe, burgers_data, scheme):
     probe.network.dynamics.tableau = TABLEAUX[scheme]
-    study = time_continuity(probe, hpc_ldm.open_dataset(burgers_data)["interp"][0], 2, 41)
+    study = time_continuity(probe, hpc_ldm.open_dataset(burgers_data)["interp"][0], TrainSettings(stride=2), 41)
     errors = {round(row["step"], 4): row["integrator"] for row in study["steps"]}
     assert np.log2(errors[0.1] / errors[0.05]) == pytest.approx(study["order"], abs=0.15)
 

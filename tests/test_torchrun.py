@@ -4,33 +4,36 @@ import gradient_job
 import pytest
 import torch
 from safetensors.torch import load_file
-from support import SMALL_BURGERS, config_file, launch, torchrun
+from support import SMALL_BURGERS, launch, train_arguments
 
+from benchmarks.jobs import torchrun
 from hpc_ldm.model.model_file import read_model
 from hpc_ldm.training.checkpoints import checkpoint_paths
 
 
 def train_on_two_ranks(tmp_path, data, *more):
-    arguments = [config_file(tmp_path, SMALL_BURGERS), "--data", data, "--out", tmp_path / "run", "--device", "cpu"]
-    return launch(*torchrun(2), "-m", "hpc_ldm", "train", *arguments, *more)
+    return launch(*torchrun(2), "-m", "hpc_ldm", *train_arguments(SMALL_BURGERS, data, tmp_path / "run"), *more)
 
 
-def test_two_ranks_give_the_gradient_of_one(burgers_data, tmp_path):
+def test_three_ranks_give_the_gradient_of_one(burgers_data, tmp_path):
     gradient_job.main(burgers_data, tmp_path / "alone")
-    result = launch(*torchrun(2), gradient_job.__file__, burgers_data, tmp_path / "rank")
+    result = launch(*torchrun(3), gradient_job.__file__, burgers_data, tmp_path / "rank")
     assert result.returncode == 0, result.stderr
-    alone, first, second = (load_file(tmp_path / name) for name in ("alone0", "rank0", "rank1"))
+    alone, first, *others = (load_file(tmp_path / name) for name in ("alone0", "rank0", "rank1", "rank2"))
     assert (first["gradient"] - alone["gradient"]).norm() < 1e-5 * alone["gradient"].norm()
     assert first["validation"].item() == pytest.approx(alone["validation"].item(), rel=1e-6)
-    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    torch.testing.assert_close(others, [first, first], rtol=0, atol=0)
+    assert torch.equal(first["gradient"], first["again"]), "a resumed run's first step would round differently"
+    assert "Warning" not in result.stderr
 
 
 def test_two_ranks_resume_what_one_began(burgers_data, burgers_run, tmp_path):
     run = shutil.copytree(burgers_run, tmp_path / "run")
     (run / "model.safetensors").unlink()
     checkpoint_paths(run)[0].unlink()
-    result = train_on_two_ranks(tmp_path, burgers_data)
+    result = train_on_two_ranks(tmp_path, burgers_data, "--set", "train.memory=3e-5")
     assert result.returncode == 0, result.stderr
+    assert "streamed" in result.stderr
     assert result.stderr.count("Resuming from step 200") == result.stderr.count("2 rank(s)") == 1
     losses = [read_model(folder).record.history[-1].loss for folder in (run, burgers_run)]
     assert losses[0] == pytest.approx(losses[1], rel=0.1)

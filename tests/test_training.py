@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from support import HPC_LDM, SMALL_BURGERS, changed, config_file, decaying_waves, kill_when
+from support import SMALL_BURGERS, assert_same_weights, changed, decaying_waves, stamps
 
 import hpc_ldm
 from hpc_ldm import HpcLdmError
@@ -22,10 +22,6 @@ BRIEF = changed(SMALL_BURGERS, train={"steps": 12})
 def train(data, out, config, **options):
     hpc_ldm.train(data, out, config, device="cpu", **options)
     return read_model(out)
-
-
-def assert_same_weights(first, second):
-    torch.testing.assert_close(dict(first), dict(second), rtol=0, atol=0)
 
 
 def test_both_back_ends_give_the_same_losses(burgers_data, tmp_path):
@@ -50,44 +46,21 @@ def test_test_parameters_and_times_never_reach_training(burgers_data, tmp_path, 
     found = train(burgers_data, tmp_path / "poisoned", BRIEF)
     assert found.record.description == expected.record.description
     assert found.record.history[-1].error != expected.record.history[-1].error
-    assert_same_weights(*(newest_checkpoint(tmp_path / name).tensors["weights"] for name in ("plain", "poisoned")))
-
-
-def test_a_killed_run_ends_with_the_same_weights(burgers_data, burgers_run, tmp_path):
-    run = tmp_path / "run"
-    command = [
-        *HPC_LDM,
-        "train",
-        config_file(tmp_path, SMALL_BURGERS),
-        "--data",
-        burgers_data,
-        "--out",
-        run,
-        "--device",
-        "cpu",
-    ]
-    kill_when((run / "best.safetensors").exists, *command)
-    with pytest.raises(HpcLdmError, match="has not finished"):
-        hpc_ldm.load(run)
-    before = newest_checkpoint(run).record.history
-    resumed = train(burgers_data, run, SMALL_BURGERS)
-    assert resumed.record.history[: len(before)] == before
-    assert_same_weights(resumed.weights, read_model(burgers_run).weights)
+    weights = (newest_checkpoint(tmp_path / name).tensors["weights"] for name in ("plain", "poisoned"))
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
 
 
 def test_a_damaged_checkpoint_gives_way_to_the_one_before(burgers_data, burgers_run, tmp_path, caplog):
     run = shutil.copytree(burgers_run, tmp_path / "run")
     (run / "model.safetensors").unlink()
     os.truncate(checkpoint_paths(run)[0], 100)
-    assert_same_weights(train(burgers_data, run, SMALL_BURGERS).weights, read_model(burgers_run).weights)
+    train(burgers_data, run, SMALL_BURGERS)
+    assert_same_weights(run, burgers_run)
     assert "Passing over a checkpoint" in caplog.text
 
 
 def test_a_finished_run_is_left_as_it_is(burgers_data, burgers_run, tmp_path):
-    def stamps():
-        return {path: path.stat().st_mtime_ns for path in burgers_run.rglob("*")}
-
-    before = stamps()
+    before = stamps(burgers_run)
     train(burgers_data, burgers_run, SMALL_BURGERS)
     train(burgers_data, burgers_run, burgers_run / "config.toml")
     with pytest.raises(HpcLdmError, match=r"train\.steps was 300 and is 12"):
@@ -95,7 +68,7 @@ def test_a_finished_run_is_left_as_it_is(burgers_data, burgers_run, tmp_path):
     hpc_ldm.write_dataset(tmp_path / "other", decaying_waves(3, (64,)))
     with pytest.raises(HpcLdmError, match="another dataset"):
         train(tmp_path / "other", burgers_run, SMALL_BURGERS)
-    assert stamps() == before
+    assert stamps(burgers_run) == before
 
 
 def test_early_stopping_keeps_the_best(burgers_data, tmp_path, monkeypatch):
@@ -108,7 +81,7 @@ def test_early_stopping_keeps_the_best(burgers_data, tmp_path, monkeypatch):
     monkeypatch.setattr(Validator, "__call__", scripted)
     model = train(burgers_data, tmp_path, changed(SMALL_BURGERS, train={"steps": 20, "validations": 10, "patience": 2}))
     assert [validation.step for validation in model.record.history] == [2, 4, 6, 8]
-    assert_same_weights(model.weights, seen[1])
+    torch.testing.assert_close(dict(model.weights), seen[1], rtol=0, atol=0)
 
 
 def test_a_budget_becomes_steps_once(tmp_path):

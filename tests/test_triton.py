@@ -60,9 +60,14 @@ def test_any_size_and_tableau_matches_the_reference(grid, latent, hidden, steady
     assert rollout_difference(gpu.rollout, inputs, tuple(map(tuple, a.tolist()))) < TOLERANCE
 
 
+@pytest.mark.parametrize(("grid", "periodic"), [((7,), (0,)), ((3, 4), (1,)), ((1, 2), (0, 1))])
+def test_periodic_padding_matches_the_reference(grid, periodic):
+    assert rollout_difference(gpu.rollout, inputs_on_device(1, grid, 2, 16, 1, 2), ROWS, (), periodic) < TOLERANCE
+
+
 def test_a_mirror_matches_the_reference():
     inputs = inputs_on_device(1, (11,), 2, 16, 2, 2)
-    assert rollout_difference(gpu.rollout, inputs, ROWS, Ghosts((3,)).sources) < TOLERANCE
+    assert rollout_difference(gpu.rollout, inputs, ROWS, Ghosts((3,), (0,)).sources) < TOLERANCE
 
 
 def test_a_rollout_is_one_launch_and_without_gradients_keeps_no_tape(monkeypatch):

@@ -8,9 +8,14 @@ from support import decaying_waves
 
 import hpc_ldm
 from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.data.part import TrainingPart
 from hpc_ldm.data.reader import Store
 from hpc_ldm.data.warps import warp
-from hpc_ldm.data.windows import TrainingPart, draw_windows
+from hpc_ldm.data.windows import draw_windows
+
+
+def rows_of(windows, share):
+    return {name: array if name == "splits" else array[share] for name, array in vars(windows).items()}
 
 
 @pytest.fixture(scope="module")
@@ -42,19 +47,19 @@ def test_windows_are_consistent_and_ranks_share_one_batch(part, step, window, de
     assert np.abs(whole.targets[:, :, 0, 1] - whole.mu).max() < 1e-6
     for rank in range(ranks):
         share = draw_windows(part, settings, step, slice(rank, None, ranks))
-        np.testing.assert_equal(vars(share), {name: array[rank::ranks] for name, array in vars(whole).items()})
+        np.testing.assert_equal(vars(share), rows_of(whole, np.s_[rank::ranks]))
 
 
 @given(st.integers(0, 999), st.integers(0, 6), st.integers(1, 4), st.sampled_from([0, 2, 4, 10]))
 def test_substeps_and_interpolated_targets_are_consistent(part, step, decoded, substeps, interpolation):
-    settings = TrainSettings(steps=1000, decoded=decoded, substeps=substeps, interpolation=interpolation)
+    settings = TrainSettings(steps=1000, window=40, decoded=decoded, substeps=substeps, interpolation=interpolation)
     whole, half = (draw_windows(part, settings, step, share) for share in (np.s_[:], np.s_[1::2]))
     paces = np.diff(whole.t) * substeps / 0.05
     assert paces.min() > (0.5 if interpolation else 0.999) and paces.max() < 1.001
     assert whole.ends[:, :, 0, 0] == pytest.approx(whole.t[:, [0, -1]], abs=1e-5)
     assert whole.targets[:, :, 0, 0] == pytest.approx(np.take_along_axis(whole.t, whole.positions, 1), abs=1e-5)
     assert np.abs(whole.targets[:, :, 0, 1] - whole.mu).max() < 1e-5
-    np.testing.assert_equal(vars(half), {name: array[1::2] for name, array in vars(whole).items()})
+    np.testing.assert_equal(vars(half), rows_of(whole, np.s_[1::2]))
 
 
 @pytest.mark.parametrize("nodes", [2, 4, 6])
@@ -82,7 +87,7 @@ def test_a_warp_by_hand():
 
 @pytest.mark.parametrize("ranks", [2, 6])
 def test_ranks_share_the_warped_copies(part, ranks):
-    settings = TrainSettings(steps=10, batch_size=7, augmentation=0.3)
+    settings = TrainSettings(steps=10, window=40, batch_size=7, augmentation=0.3)
     whole = draw_windows(part, settings, 5).warped
     assert len(whole) == 4
     for rank in range(ranks):
@@ -90,14 +95,8 @@ def test_ranks_share_the_warped_copies(part, ranks):
 
 
 def test_decoded_snapshots_are_an_unbiased_sample(part):
-    settings = TrainSettings(steps=1, window=7, window_growth=0.0, batch_size=4000)
+    settings = TrainSettings(steps=1, window=7, batch_size=4000)
     batches = {windows.t.shape[1]: windows for windows in (draw_windows(part, settings, step) for step in range(40))}
     assert sorted(batches) == [2, 3, 4, 5, 6, 7]
     for length, windows in batches.items():
         assert np.bincount(windows.positions.ravel()) / windows.positions.size == pytest.approx(1 / length, rel=0.06)
-
-
-def test_windows_grow(part):
-    settings = TrainSettings(steps=1000, window=20, window_growth=0.5)
-    lengths = [draw_windows(part, settings, step).t.shape[1] for step in range(1000)]
-    assert (max(lengths[:10]), max(lengths[:250]) <= 11, max(lengths[500:])) == (2, True, 20)

@@ -1,6 +1,6 @@
 """Fast surrogates of parameterised, time-dependent PDEs.
 
-The names in `__all__` are the public interface. Every submodule is private.
+The names in `__all__` are the public interface, as docs/reference/python.md describes it. Every submodule is private.
 """
 
 from importlib import import_module as _import_module
@@ -12,14 +12,16 @@ if _TYPE_CHECKING:
     from hpc_ldm.data.writer import write_dataset
     from hpc_ldm.errors import HpcLdmError
     from hpc_ldm.evaluation.run import evaluate
+    from hpc_ldm.fom.problems import Problem
     from hpc_ldm.model.surrogate import load
     from hpc_ldm.training.run import train
 
-__all__ = ["HpcLdmError", "Trajectory", "evaluate", "load", "open_dataset", "train", "write_dataset"]
+__all__ = ["HpcLdmError", "Problem", "Trajectory", "evaluate", "load", "open_dataset", "train", "write_dataset"]
 
 # Imported on first use, so that solver ranks and `--help` do not wait for torch.
 _MODULES = {
     "HpcLdmError": "errors",
+    "Problem": "fom.problems",
     "Trajectory": "data.trajectory",
     "evaluate": "evaluation.run",
     "load": "model.surrogate",

@@ -18,6 +18,7 @@ from hpc_ldm.fom.solver import Solver, default_library
 from hpc_ldm.kernels import cpu, gpu, native
 from hpc_ldm.kernels.self_check import TOLERANCE, largest_difference
 from hpc_ldm.model.tableau import TABLEAUX
+from hpc_ldm.search.cluster import missing_libraries
 
 Status = Literal["ok", "absent", "FAILED"]
 Verdict = tuple[Status, str]
@@ -31,7 +32,14 @@ class Finding:
 
 
 def examine() -> list[Finding]:
-    checks = {"versions": _versions, "CPU kernels": _cpu_kernels, "GPU": _gpu, "MPI": _mpi, "PETSc": _petsc}
+    checks = {
+        "versions": _versions,
+        "CPU kernels": _cpu_kernels,
+        "GPU": _gpu,
+        "MPI": _mpi,
+        "PETSc": _petsc,
+        "sweeps": _sweeps,
+    }
     return [Finding(subject, *_attempt(check)) for subject, check in checks.items()]
 
 
@@ -87,3 +95,9 @@ def _petsc() -> Verdict:
         differences.append(float(np.linalg.norm(petsc - scipy) / np.linalg.norm(scipy)))
     status: Status = "ok" if max(differences) < 1e-6 else "FAILED"
     return status, f"petsc4py {version('petsc4py')}, {max(differences):.1e} from the SciPy solver"
+
+
+def _sweeps() -> Verdict:
+    if remedy := missing_libraries():
+        return "absent", remedy
+    return "ok", f"Ray {version('ray')} and Optuna {version('optuna')} are installed"

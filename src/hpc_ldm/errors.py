@@ -12,6 +12,10 @@ class DamagedFileError(HpcLdmError):
     """A file that is not as it was written."""
 
 
+class DivergedError(HpcLdmError):
+    """Training that the same settings would only repeat."""
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     options = sorted(choices)
     close = get_close_matches(word, options, n=1)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -39,7 +40,11 @@ def parse_record(kind: type[_RecordType], text: str | bytes, source: Path) -> _R
         raise DamagedFileError(f"{source} is damaged ({place}: {first['msg']}). Restore it.") from error
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedFileError(f"{source} is damaged or was not written by hpc-ldm ({error}). Restore it.") from error
-    raise HpcLdmError(f"{source} has format version {version}, and this release reads up to {known}. Upgrade hpc-ldm.")
+    raise too_new(source, version, known)
+
+
+def too_new(source: object, version: object, known: int) -> HpcLdmError:
+    return HpcLdmError(f"{source} has format version {version}, and this release reads up to {known}. Upgrade hpc-ldm.")
 
 
 def partial_name(path: Path) -> Path:
@@ -53,6 +58,14 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
         raise HpcLdmError(f"Cannot write {path}: {reason}. Put that right and run it again.") from error
+
+
+def require_disk(path: Path, size: float, what: str, remedy: str) -> None:
+    free = shutil.disk_usage(next(place for place in (path, *path.absolute().parents) if place.exists())).free
+    if size > free:
+        raise HpcLdmError(
+            f"{what} needs {size / 1e9:.3g} GB more, and the disk of {path} has {free / 1e9:.3g} GB free. {remedy}"
+        )
 
 
 def make_folder(path: Path) -> None:

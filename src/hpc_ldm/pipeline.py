@@ -8,8 +8,10 @@ from hpc_ldm.config.schema import Config
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.evaluation.run import current_metrics, evaluate
 from hpc_ldm.fom.ranks import launched_size
-from hpc_ldm.fom.sweep import generate
-from hpc_ldm.model.network import find_device
+from hpc_ldm.fom.run import generate
+from hpc_ldm.machine import core_count
+from hpc_ldm.model.device import find_device
+from hpc_ldm.model.location import MODEL_NAME
 from hpc_ldm.training.run import train
 
 
@@ -18,7 +20,6 @@ def run_all(config: Config, out: Path, library: str | None, device: str, backend
         raise HpcLdmError("`run` is one process. Start `generate` with mpiexec or srun, and `train` with torchrun.")
     find_device(device)
     data, report = out / "data", out / "report"
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    generate(config, data, library, workers=cores)
+    generate(config, data, library, workers=core_count())
     train(data, out, config, device=device, backend=backend)
-    return current_metrics(out, report) or evaluate(out, data, report, device=device, backend=backend)
+    return current_metrics(out / MODEL_NAME, report) or evaluate(out, data, report, device=device, backend=backend)

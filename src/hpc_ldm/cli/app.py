@@ -1,15 +1,28 @@
 """The `hpc-ldm` command."""
 
+import io
 import logging
 import os
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from cyclopts import App, CycloptsError, Parameter
 
-from hpc_ldm.cli.printing import print_facts, print_metrics, start_logging
+from hpc_ldm.cli.arguments import (
+    Backend,
+    ConfigName,
+    Data,
+    Decimal,
+    Device,
+    Library,
+    Model,
+    Orientation,
+    Overrides,
+    Words,
+)
+from hpc_ldm.cli.printing import print_facts, print_metrics, print_table, start_logging
 from hpc_ldm.errors import HpcLdmError
 
 log = logging.getLogger(__name__)
@@ -21,17 +34,6 @@ app = App(
     default_parameter=Parameter(negative=()),
     help_format="plaintext",
 )
-
-ConfigName = Annotated[str, Parameter(help="A TOML file, or a preset: burgers or adr, plain or with -quick or -paper.")]
-Model = Annotated[str, Parameter(help="A run folder or a model file.")]
-Data = Annotated[Path, Parameter(help="The dataset's folder.")]
-Overrides = Annotated[
-    tuple[str, ...], Parameter(name="--set", help="section.key=value overrides a setting.", show_default=False)
-]
-Library = Annotated[Literal["petsc", "scipy"] | None, Parameter(help="PETSc by default, where it is installed.")]
-Device = Annotated[str, Parameter(help="auto, cpu, cuda or cuda:N.")]
-Backend = Annotated[Literal["auto", "reference", "cpu", "triton"], Parameter(help="The kernels. Only auto falls back.")]
-Numbers = Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)]
 
 
 @app.command(sort_key=0)
@@ -60,18 +62,69 @@ def run(
 
 @app.command(sort_key=1)
 def generate(
-    config: ConfigName, /, *, out: Path, overrides: Overrides = (), solver: Library = None, workers: int = 1
+    config: ConfigName,
+    /,
+    *,
+    out: Path,
+    overrides: Overrides = (),
+    solver: Library = None,
+    workers: int = 1,
+    ranks_per_solve: int = 1,
 ) -> None:
     """Solve the full-order model for every parameter, or resume. Runs under mpiexec or srun.
 
     Args:
         out: The dataset's folder.
         workers: Local processes to solve on, without MPI.
+        ranks_per_solve: MPI ranks that share one mesh, through PETSc. Their groups take different parameters.
     """
     from hpc_ldm.config.loading import load_config
-    from hpc_ldm.fom import sweep
+    from hpc_ldm.fom import run as solving
 
-    sweep.generate(load_config(config, overrides), out, solver, workers)
+    solving.generate(load_config(config, overrides), out, solver, workers, ranks_per_solve)
+
+
+@app.command(name="import", sort_key=1)
+def import_(
+    *,
+    snapshots: Words,
+    out: Path,
+    axes: str | None = None,
+    size: Words = (),
+    params: str | None = None,
+    times: Words = (),
+    coords: Words = (),
+    cells: str | None = None,
+    val: float = 0.1,
+    test: float = 0.2,
+    seed: int = 0,
+    decimal: Decimal = None,
+    params_in: Orientation = None,
+    times_in: Orientation = None,
+) -> None:
+    """Make a dataset of your own simulations, and print what was understood.
+
+    Args:
+        snapshots: [NAME=]FILE[:KEY], or a quoted pattern. Names are fields, and a name's files trajectories.
+        out: The dataset's folder.
+        axes: The array's axes as in einops, from trajectory, time, node, x, y, z and field: "(field x) time".
+        size: AXIS=N, for an axis in brackets.
+        params: FILE[:KEY] with the parameters of each trajectory.
+        times: FILE[:KEY] for all trajectories, or one for each.
+        coords: FILE[:KEY] with the nodes of a mesh, or one for each side of a grid.
+        cells: FILE[:KEY] with the corners of a mesh's cells, for pictures.
+        val: The share of the trajectories, or of a lone one's times, that chooses the checkpoint.
+        test: The share that only evaluate sees.
+        seed: Seeds the splits.
+        params_in: Where the trajectories are in a square table of parameters.
+        times_in: The same for times.
+    """
+    from hpc_ldm.cli.info import facts_of_import
+    from hpc_ldm.data.splits import HoldOut
+    from hpc_ldm.importing.run import Flags, import_files
+
+    flags = Flags(snapshots, axes, size, params, times, coords, cells, decimal, params_in, times_in)
+    print_facts(facts_of_import(import_files(flags, out, HoldOut(val, test, seed)), out))
 
 
 @app.command(sort_key=2)
@@ -125,33 +178,56 @@ def predict(
     model: Model,
     /,
     *,
-    times: Numbers,
+    times: Words,
     out: Path,
-    mu: Numbers = (),
-    initial: Path | None = None,
+    mu: Words = (),
+    params: str | None = None,
+    initial: str | None = None,
+    decimal: Decimal = None,
     device: Device = "cpu",
     backend: Backend = "auto",
 ) -> None:
-    """Query a surrogate, and write t, mu and u.
+    """Query a surrogate, and write t, mu and u. Warns outside the trained ranges.
 
     Args:
         times: Increasing times, or FIRST:LAST:COUNT.
-        out: An .npz file.
+        out: An .npz, .h5 or .hdf5 file, or .xdmf for ParaView.
         mu: One value for each parameter.
-        initial: An .npy file of the state (*space, field) at the first time. By default, the training data's.
+        params: FILE[:KEY] with a row of parameters for each query, in place of --mu. A header may give the
+            columns in any order.
+        initial: FILE[:KEY] with the state (*space, field) at the first time, or one for each row. By default the
+            training data's, at its own time.
     """
     from hpc_ldm.cli.numbers import parse_numbers
-    from hpc_ldm.model.prediction_file import predict_to_file
+    from hpc_ldm.predicting.question import Question
 
-    t, values = parse_numbers("--times", times), parse_numbers("--mu", mu)
-    predict_to_file(model, t, values, initial, out, device, backend)
+    question = Question(parse_numbers("--times", times), parse_numbers("--mu", mu), params, decimal, initial, out)
+    from hpc_ldm.predicting.run import predict_to_file
+
+    predict_to_file(model, question, device, backend)
 
 
 @app.command(sort_key=5)
-def info(path: Path, /, *, verify: bool = False) -> None:
-    """Describe a dataset, a run or a model file.
+def tune(sweep: str, /, *, data: Data, out: Path, overrides: Overrides = (), address: str | None = None) -> None:
+    """Search hyperparameters with Ray Tune, or resume. Prints the ranked trials.
 
     Args:
+        sweep: A TOML file like those in tuning/.
+        out: The sweep's folder. The result is best.toml in it, which train takes.
+        address: HOST:PORT of a Ray cluster that shares these folders. By default a private Ray runs here.
+    """
+    from hpc_ldm.search import run as search
+    from hpc_ldm.search.sweep import load_sweep
+
+    print_table(search.tune(load_sweep(sweep, overrides), data, out, address))
+
+
+@app.command(sort_key=6)
+def info(path: str, /, *, verify: bool = False) -> None:
+    """Describe a dataset, a run, a model file or a shipped model.
+
+    Args:
+        path: Its folder, file or name.
         verify: Also read a dataset whole, and compare its checksums.
     """
     from hpc_ldm.cli.info import facts_about
@@ -159,7 +235,7 @@ def info(path: Path, /, *, verify: bool = False) -> None:
     print_facts(facts_about(path, verify))
 
 
-@app.command(sort_key=6)
+@app.command(sort_key=7)
 def doctor() -> None:
     """Check the installation: the kernels against the reference, and the solvers against each other."""
     from hpc_ldm.doctor import examine
@@ -171,6 +247,8 @@ def doctor() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may be in any script, and a locale in ASCII
     ranks = ("RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
     start_logging(leads=next((os.environ[name] for name in ranks if name in os.environ), "0") == "0")
     try:

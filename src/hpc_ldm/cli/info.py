@@ -2,30 +2,43 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hpc_ldm.data.manifest import MANIFEST_NAME, PLAN_NAME
 from hpc_ldm.data.reader import Store
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.model.location import CHECKPOINTS_NAME, MODEL_NAME, names_shipped_model
 
 if TYPE_CHECKING:
+    from hpc_ldm.importing.runs import Runs
     from hpc_ldm.model.model_file import TrainingRecord
 
 Facts = Iterator[tuple[str, str]]
 
 
-def facts_about(path: Path, verify: bool) -> Facts:
+def facts_about(name: str, verify: bool) -> Facts:
+    path = Path(name)
     if (path / MANIFEST_NAME).exists() or (path / PLAN_NAME).exists():
         return _dataset(Store(path, verify), verify)
+    is_model, is_shipped = path.is_file() or (path / MODEL_NAME).exists(), names_shipped_model(name)
+    if is_model or is_shipped:
+        from hpc_ldm.model.model_file import read_model
 
-    from hpc_ldm.model.model_file import MODEL_NAME, read_model
-    from hpc_ldm.training.checkpoints import newest_checkpoint
+        return _model("shipped model" if is_shipped else "model", path, read_model(name).record)
+    if (path / CHECKPOINTS_NAME).is_dir():
+        from hpc_ldm.training.checkpoints import newest_checkpoint
 
-    if path.is_file() or (path / MODEL_NAME).exists():
-        return _model("model", path, read_model(path).record)
-    if checkpoint := newest_checkpoint(path):
-        return _model("unfinished run", path, checkpoint.record)
+        if checkpoint := newest_checkpoint(path):
+            return _model("unfinished run", path, checkpoint.record, checkpoint.header)
     raise HpcLdmError(f"{path} is not a dataset, a model file, or a run with a checkpoint.")
+
+
+def facts_of_import(runs: "Runs", out: Path) -> Facts:
+    store = Store(out)
+    yield "trajectories", runs.origins[0] + f" ... {runs.origins[-1]}" * (len(runs.origins) > 1)
+    yield from _dataset(store, verified=False)
+    for name, values in zip(store.manifest.parameters, [] if runs.mu is None else runs.mu.T, strict=True):
+        yield f"parameter {name}", f"[{values.min():g}, {values.max():g}]"
 
 
 def _dataset(store: Store, verified: bool) -> Facts:
@@ -36,21 +49,22 @@ def _dataset(store: Store, verified: bool) -> Facts:
     yield "fields", ", ".join(manifest.fields)
     yield "parameters", ", ".join(manifest.parameters) or "none"
     yield "splits", ", ".join(f"{len(numbers)} {name}" for name, numbers in manifest.splits.items())
-    yield "times", f"{len(t)} from {t[0]:g} to {t[-1]:g} in the first trajectory"
+    yield "times", f"{len(t)} from {t[0]:.10g} to {t[-1]:.10g} in the first trajectory"
     if manifest.train_until is not None:
-        yield "T1, T2", f"{manifest.train_until:g}, {manifest.validate_until:g}"
+        yield "T1, T2", f"{manifest.train_until:.10g}, {manifest.validate_until:.10g}"
     size = sum(shard.size for shard in manifest.shards) / 1e6
     yield "shards", f"{len(manifest.shards)}, {size:,.1f} MB; {'checksums' if verified else 'sizes'} match"
     yield from ((name, value) for name, value in manifest.provenance.items() if isinstance(value, str))
 
 
-def _model(kind: str, path: Path, record: "TrainingRecord") -> Facts:
+def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None) -> Facts:
     from hpc_ldm.model.network import Network
 
     description, best = record.description, record.best()
     network = Network(description)
     yield kind, f"{path} (format {record.format_version})"
-    yield "space", " x ".join(map(str, description.space))
+    grid = f", interpolated to {' x '.join(map(str, description.grid))}" if description.grid else ""
+    yield "space", " x ".join(map(str, description.space)) + grid
     yield "latent state", " x ".join(map(str, network.autoencoder.latent_shape))
     yield "weights", f"{network.weight_count():,}"
     for field in description.fields:
@@ -59,8 +73,8 @@ def _model(kind: str, path: Path, record: "TrainingRecord") -> Facts:
         yield f"parameter {parameter.name}", f"[{parameter.low:g}, {parameter.high:g}], {parameter.scale}"
     yield "trained times", f"[{description.first_time:g}, {description.last_time:g}]"
     yield "integrator", f"{description.settings.scheme}, steps of at most {description.largest_step:.4g}"
+    last = reached or record.history[-1]
+    yield "training", f"{last.step} of {record.train.steps} steps in {last.seconds:.0f} s"
     if best:
-        last = record.history[-1]
-        yield "training", f"{last.step} of {record.train.steps} steps in {last.seconds:.0f} s"
         yield "best validation", f"{best.error:.3e} at step {best.step}"
     yield from record.provenance.items()

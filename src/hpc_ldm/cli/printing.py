@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from hpc_ldm.evaluation.report.tables import error_tables, notes
+from hpc_ldm.evaluation.report.tables import error_tables, field_table, notes
 
 
 class _Lines(logging.Handler):
@@ -23,13 +23,16 @@ def start_logging(leads: bool) -> None:
     logger.setLevel(logging.INFO if leads else logging.ERROR)
 
 
+def print_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for first, *others in rows:
+        print("   ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]))
+
+
 def print_metrics(metrics: dict[str, Any]) -> None:
-    for table in error_tables(metrics):
-        rows = [table.header, *table.rows]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for table in error_tables(metrics) + ([] if metrics["paper"] else [field_table(metrics)]):
         print(f"\n{table.title}")
-        for first, *others in rows:
-            print("   ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]))
+        print_table([table.header, *table.rows])
     print("", *notes(metrics), sep="\n")
 
 

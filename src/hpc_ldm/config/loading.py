@@ -1,9 +1,11 @@
 """From a preset, a TOML file or a mapping, with `--set` overrides, to validated settings."""
 
 import codecs
+import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -11,35 +13,48 @@ import tomli_w
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from hpc_ldm.config.schema import SECTIONS, Config
+from hpc_ldm.config.schema import BUILT_IN, SECTIONS, Config
 from hpc_ldm.errors import HpcLdmError, suggestion
-from hpc_ldm.files import PathLike
+from hpc_ldm.files import PathLike, too_new
 
 ConfigSource = PathLike | Mapping[str, Any] | Config | None
 Table = dict[str, Any]
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
+_FORMAT_VERSION = 1
 _LARGEST_FILE = 1_000_000
 
 
-def load_config(source: ConfigSource, overrides: Sequence[str] = ()) -> Config:
-    if isinstance(source, Config):
-        source = source.model_dump()
-    if source is None or isinstance(source, Mapping):
-        origin, table = "the settings", _with_base(dict(source or {}), Path(), ())
-    else:
-        origin, table = str(source), _read(str(source), Path(), ())
-    for override in overrides:
-        table = _merge(table, _parse_override(override))
+def load_config(source: ConfigSource, overrides: Sequence[str] = (), origin: str | None = None) -> Config:
+    table = read_table(source.model_dump() if isinstance(source, Config) else source, overrides)
     try:
         return Config.model_validate(_with_problem_defaults(table))
     except ValidationError as error:
+        origin = origin or (str(source) if isinstance(source, str | os.PathLike) else "the settings")
         where = f"{origin} or --set" if overrides else origin
-        raise HpcLdmError(f"In {where}:\n" + "\n".join(f"  {_explain(e)}" for e in error.errors())) from None
+        raise HpcLdmError(f"In {where}:\n" + "\n".join(f"  {explain(e)}" for e in error.errors())) from None
+
+
+def read_table(source: PathLike | Mapping[str, Any] | None, overrides: Sequence[str]) -> Table:
+    """With its bases and the overrides merged in, but not yet validated."""
+    if source is None or isinstance(source, Mapping):
+        table = _with_base(_without_version(source or {}, "The config"), Path(), ())
+    else:
+        table = _read(str(source), Path(), ())
+    return reduce(_merge, map(_parse_override, overrides), table)
+
+
+def with_settings(config: Config, settings: Mapping[str, Any], origin: str) -> Config:
+    """The keys are section.key."""
+    table = config.model_dump()
+    for name, value in settings.items():
+        section, _, key = name.partition(".")
+        table[section][key] = value
+    return load_config(table, origin=origin)
 
 
 def to_toml(config: Config) -> str:
-    return tomli_w.dumps(config.model_dump(exclude_none=True))
+    return tomli_w.dumps({"format_version": _FORMAT_VERSION, **config.model_dump(exclude_none=True)})
 
 
 def _read(name: str, folder: Path, ancestors: tuple[Path, ...]) -> Table:
@@ -59,7 +74,20 @@ def _read(name: str, folder: Path, ancestors: tuple[Path, ...]) -> Table:
         raise HpcLdmError(f"{path}, line {line}, is not UTF-8 text. Save the file as UTF-8.") from error
     except tomllib.TOMLDecodeError as error:
         raise HpcLdmError(f"{path} is not valid TOML: {error}.") from error
-    return _with_base(table, path.parent, (*ancestors, path.resolve()))
+    problem = table.get("problem")
+    if isinstance(problem, dict) and ".py:" in str(problem.get("name")):
+        problem["name"] = str(path.parent / str(problem["name"]))
+    return _with_base(_without_version(table, path), path.parent, (*ancestors, path.resolve()))
+
+
+def _without_version(table: Mapping[str, Any], origin: object) -> Table:
+    """Settings that state none are of the first, whatever the release."""
+    version = table.get("format_version", 1)
+    if type(version) is not int or version < 1:
+        raise HpcLdmError(f"{origin} has format_version = {version!r}. Write {_FORMAT_VERSION}, or leave it out.")
+    if version > _FORMAT_VERSION:
+        raise too_new(origin, version, _FORMAT_VERSION)
+    return {key: value for key, value in table.items() if key != "format_version"}
 
 
 def _with_base(table: Table, folder: Path, ancestors: tuple[Path, ...]) -> Table:
@@ -70,7 +98,7 @@ def _with_base(table: Table, folder: Path, ancestors: tuple[Path, ...]) -> Table
 def _with_problem_defaults(table: Table) -> Table:
     problem = table.get("problem")
     name = problem.get("name") if isinstance(problem, Mapping) else None
-    if not isinstance(name, str) or name not in PRESETS:
+    if not isinstance(name, str) or name not in BUILT_IN:
         return table
     preset = _read(name, Path(), ())
     return _merge({section: preset[section] for section in ("problem", "sampling")}, table)
@@ -98,8 +126,8 @@ def _parse_override(text: str) -> Table:
     return {section: {key: parsed}}
 
 
-def _explain(error: ErrorDetails) -> str:
-    place = [str(part) for part in error["loc"]]
+def explain(error: ErrorDetails) -> str:
+    place = [str(part) for part in error["loc"] if "[" not in str(part)]  # without the members of a union
     name = ".".join(place)
     if error["type"] == "extra_forbidden":
         keys = [f"{section}.{key}" for section, kind in SECTIONS.items() for key in kind.model_fields]

@@ -1,11 +1,15 @@
-"""Every setting. docs/settings.md is generated from the descriptions here."""
+"""Every setting. docs/reference/settings.md is generated from the descriptions here."""
 
+import re
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Scheme = Literal["euler", "midpoint", "ralston2", "ralston4", "rk4"]
-ParameterScale = Literal["linear", "sqrt", "log", "rate"]
+ParameterScale = Literal["linear", "sqrt", "log", "rate", "x", "y", "z"]
+Boundary = Literal["zero", "mirror", "periodic"]
+BUILT_IN = ("burgers", "adr")
+AXES = ("x", "y", "z")
 Channels = Annotated[int, Field(ge=1, le=1024)]
 
 
@@ -16,19 +20,20 @@ class Section(BaseModel):
 
 
 class ProblemSettings(Section):
-    """The full-order model. Settings without a default come from the problem's preset."""
+    """The full-order model. A built-in one takes what is not given from its preset."""
 
-    name: Literal["burgers", "adr"]
-    """The PDE."""
-    nodes: int = Field(ge=3)
-    """Mesh nodes along each side."""
-    steps: int = Field(ge=2)
+    name: str
+    """`burgers`, `adr`, or FILE.py:NAME for [your own](../problems.md#your-own-pde) class or function. The file is
+    looked for beside the config."""
+    nodes: int | None = Field(None, ge=3)
+    """Mesh nodes along each side. A function needs neither this nor the next two."""
+    steps: int | None = Field(None, ge=2)
     """Backward Euler steps. There is one snapshot more."""
-    final_time: float = Field(gt=0)
+    final_time: float | None = Field(None, gt=0)
     """T."""
-    train_fraction: float = Field(0.4, gt=0, le=1)
+    train_fraction: float = Field(1.0, gt=0, le=1)
     """T1 / T. Gradients come from [0, T1] alone."""
-    validation_fraction: float = Field(0.1, ge=0, lt=1)
+    validation_fraction: float = Field(0.0, ge=0, lt=1)
     """(T2 - T1) / T. (T1, T2] helps to choose the checkpoint."""
     tolerance: float = Field(1e-10, gt=0, lt=1)
     """Newton's residual, relative to the step's right-hand side."""
@@ -36,10 +41,12 @@ class ProblemSettings(Section):
     """Newton iterations allowed in one step."""
 
     @model_validator(mode="after")
-    def _check_fractions(self) -> Self:
+    def _check(self) -> Self:
+        if self.name not in BUILT_IN and not re.fullmatch(r".+\.py:\w+", self.name):
+            raise ValueError(f"name = {self.name!r} is neither burgers, adr nor of the form FILE.py:NAME")
         if self.train_fraction + self.validation_fraction > 1:
             raise ValueError("train_fraction and validation_fraction add up to more than 1")
-        if round(self.train_fraction * self.steps) < 1:
+        if self.steps and round(self.train_fraction * self.steps) < 1:
             raise ValueError("train_fraction leaves no step to train on")
         return self
 
@@ -51,15 +58,15 @@ class SamplingSettings(Section):
     """Lower corner of the training box."""
     high: list[float]
     """Upper corner of the training box."""
-    points: list[Annotated[int, Field(ge=2)]]
+    points: list[Annotated[int, Field(ge=2)]] = Field(min_length=1)
     """Equally spaced values along each side of the box. Their grid makes `train` and `val`."""
-    outer_low: list[float]
-    """Lower corner of the box that `extrap` is taken from, outside the training box."""
-    outer_high: list[float]
-    """Upper corner of that box."""
+    outer_low: list[float] | None = None
+    """Lower corner of the box that `extrap` is taken from, outside the training box. By default `low`."""
+    outer_high: list[float] | None = None
+    """Upper corner of that box. By default `high`."""
     interp: int | None = Field(None, ge=0)
     """How many of the grid's midpoints make `interp`. All of them by default."""
-    extrap: int = Field(ge=0, le=1_000_000)
+    extrap: int = Field(0, ge=0, le=1_000_000)
     """Size of `extrap`: equally spaced for one parameter, uniformly drawn for several."""
     validation_share: float = Field(0.2, ge=0, lt=1)
     """The share of the grid that becomes `val`. Corners stay in `train`."""
@@ -68,26 +75,32 @@ class SamplingSettings(Section):
     shard_size: int = Field(4, ge=1)
     """Trajectories in a shard: the unit of work of a rank, and the most that it can lose."""
 
+    @property
+    def outer(self) -> tuple[list[float], list[float]]:
+        return self.outer_low or self.low, self.outer_high or self.high
+
     @model_validator(mode="after")
     def _check_boxes(self) -> Self:
-        corners = (self.outer_low, self.low, self.high, self.outer_high)
+        corners = (self.outer[0], self.low, self.high, self.outer[1])
         if any(len(corner) != len(self.points) for corner in corners):
             raise ValueError("low, high, points, outer_low and outer_high differ in length")
         if not all(a <= b < c <= d for a, b, c, d in zip(*corners, strict=True)):
             raise ValueError("each parameter needs outer_low <= low < high <= outer_high")
-        if self.extrap and (self.outer_low, self.outer_high) == (self.low, self.high):
+        if self.extrap and self.outer == (self.low, self.high):
             raise ValueError("the outer box is the training box: widen it, or set extrap = 0")
         return self
 
 
 class ModelSettings(Section):
-    """The network."""
+    """The network. What has no default is [worked out from the data](../own-data.md#defaults)."""
 
     widths: Annotated[list[Channels], Field(min_length=1, max_length=20)] | None = None
     """The autoencoder's channels at each level, coarsest first. Each level halves every side of the
-    grid. By default there are enough levels to leave about 16 latent points."""
-    latent_channels: Channels = 1
+    grid. So the levels set the latent grid."""
+    latent_channels: Channels | None = None
     """Channels of the latent state."""
+    modes: int | None = Field(None, ge=0, le=256)
+    """POD modes of the training snapshots that a linear map of the latent state adds to the decoder's output."""
     cell_averages: bool = True
     """The latent state is the snapshot's cell averages plus the encoder's correction. The paper's is the encoder's
     output alone."""
@@ -95,9 +108,10 @@ class ModelSettings(Section):
     """Hidden channels of the latent field."""
     embedding: int = Field(64, ge=0, le=1024)
     """Width of the network that turns time and parameters into the modulation. 0 makes that an affine map."""
-    boundary: Literal["zero", "mirror"] = "zero"
-    """What the latent field sees beyond the grid. A mirror suits an equation that is the same everywhere, with
-    zero-gradient boundaries. It adds 8 points to each side, which is cheap only in 1D."""
+    boundary: Boundary | Annotated[list[Boundary], Field(min_length=1, max_length=3)] | None = None
+    """What the model sees beyond the grid: `zero`, `mirror` or `periodic`, or a list with one for each side. A mirror
+    suits an equation that is the same everywhere, with zero-gradient boundaries. It adds 8 latent points to a side,
+    which is cheap only in 1D."""
     scheme: Scheme = "ralston2"
     """The Runge-Kutta scheme."""
     time_input: Literal["none", "periodic", "sinusoidal"] = "sinusoidal"
@@ -106,14 +120,19 @@ class ModelSettings(Section):
     period: float | None = Field(None, gt=0)
     """The forcing's period, in the data's time."""
     time_scale: float | None = Field(None, gt=0)
-    """The data's time per unit of latent time. By default a tenth of the trained interval."""
+    """The data's time per unit of latent time."""
     field_scaling: Literal["standard", "range"] = "standard"
     """Each field less its median and over its root-mean-square spread, or the paper's map to [-1, 1]."""
     parameter_input: Literal["scaled", "sinusoidal"] = "scaled"
     """Each parameter mapped to [-1, 1], or the sinusoidal encoding of that."""
     parameter_scales: list[ParameterScale] | None = None
-    """The transform of each parameter before that map. Linear by default. One may be a `rate`: a factor of one of
-    the equation's terms, such as a viscosity."""
+    """The transform of each parameter before that map. `linear`, `sqrt` or `log`.
+    One may be a `rate`: a factor of one of
+    the equation's terms, such as a viscosity. `x`, `y` and `z` mark the coordinates of a point, such as a source,
+    along the grid's first, second and third sides."""
+    extent: list[Annotated[list[float], Field(min_length=2, max_length=2)]] | None = None
+    """The coordinates of the grid's first and last points along each side, for such a point and for ParaView. By
+    default the dataset's, or else 0 and 1."""
     encoding_size: int = Field(8, ge=2, le=256, multiple_of=2)
     """Sines and cosines per encoded value: the paper's k."""
     encoding_base: float = Field(2.0, gt=1)
@@ -123,17 +142,20 @@ class ModelSettings(Section):
     def _check_inputs(self) -> Self:
         if self.time_input == "periodic" and self.period is None:
             raise ValueError("time_input = 'periodic' needs a period")
-        if (self.parameter_scales or []).count("rate") > 1:
-            raise ValueError("only one of parameter_scales can be 'rate'")
+        for scale in ("rate", *AXES):
+            if (self.parameter_scales or []).count(scale) > 1:  # type: ignore[arg-type]
+                raise ValueError(f"only one of parameter_scales can be {scale!r}")
+        if any(first == last for first, last in self.extent or []):
+            raise ValueError("each side's extent needs two different coordinates")
         return self
 
 
 class TrainSettings(Section):
-    """The training recipe."""
+    """The training recipe. What has no default is [worked out from the data](../own-data.md#defaults)."""
 
     steps: int | None = Field(None, ge=1)
     """Optimiser steps. Every schedule is a function of these."""
-    minutes: float = Field(5.0, gt=0)
+    minutes: float | None = Field(None, gt=0)
     """Used only without `steps`: a budget that is turned into steps once, by timing a few."""
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds the weights and the batches."""
@@ -141,10 +163,8 @@ class TrainSettings(Section):
     """Windows in a step, over all ranks together."""
     stride: int = Field(1, ge=1)
     """Training sees every `stride`-th snapshot."""
-    window: int = Field(40, ge=2)
+    window: int | None = Field(None, ge=2)
     """The most snapshots in a window. Each step draws its length from 2 up to this."""
-    window_growth: float = Field(0.3, ge=0, le=1)
-    """The share of the steps over which the longest window grows from 2 to `window`."""
     initial_share: float = Field(0.1, ge=0, le=1)
     """The share of windows that start at the initial state, as long rollouts do."""
     decoded: int = Field(4, ge=0)
@@ -154,6 +174,8 @@ class TrainSettings(Section):
     interpolation: int = Field(0, ge=0, le=12, multiple_of=2)
     """Also train between snapshots, on the polynomial in time through this many of them. It suits smooth data
     whose snapshots are far apart. 0 trains on the snapshots alone."""
+    shortest_step: float = Field(0.5, gt=0, le=1)
+    """With `interpolation`, a window's steps are shortened at random, down to this share."""
     loss: Literal["relative", "squared"] = "relative"
     """Each snapshot's relative L2 error, or the paper's mean squared error."""
     consistency: float = Field(1.0, ge=0)
@@ -167,8 +189,9 @@ class TrainSettings(Section):
     """The most that such a copy is stretched."""
     optimizer: Literal["soap", "adam"] = "soap"
     """SOAP is Adam in the eigenbasis of Shampoo's preconditioner."""
-    learning_rate: float = Field(5e-3, gt=0)
-    """The peak rate. It falls linearly to zero after the warm-up."""
+    learning_rate: float | None = Field(None, gt=0)
+    """The peak rate. It falls linearly to zero after the warm-up. By default 5e-3, and beyond 2000 steps less by
+    the square root of their number."""
     warmup: float = Field(0.02, ge=0, lt=1)
     """The share of the steps over which the rate rises."""
     weight_decay: float = Field(0.0, ge=0)
@@ -177,6 +200,8 @@ class TrainSettings(Section):
     """How often in a run the model is validated and a checkpoint written."""
     patience: int = Field(10, ge=0)
     """Stop after this many validations without a new best. 0 never stops early."""
+    memory: float = Field(2.0, gt=0)
+    """GiB for each rank's training snapshots. More of them are streamed from the shards, with the same result."""
 
 
 class Config(Section):
@@ -196,10 +221,10 @@ SECTIONS: dict[str, type[Section]] = {
 
 def differences(before: BaseModel, now: BaseModel) -> list[str]:
     """One phrase for each setting that differs, such as `train.seed was 0 and is 1`."""
-    old, new = _flatten(before), _flatten(now)
+    old, new = flat_settings(before), flat_settings(now)
     return [f"{key} was {old.get(key)} and is {new.get(key)}" for key in old | new if old.get(key) != new.get(key)]
 
 
-def _flatten(settings: BaseModel) -> dict[str, object]:
+def flat_settings(settings: BaseModel) -> dict[str, object]:
     sections = {name: values for name, values in settings if isinstance(values, Section)}
     return {f"{name}.{key}": value for name, values in sections.items() for key, value in values}

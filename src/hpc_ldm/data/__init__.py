@@ -1,1 +1,1 @@
-"""Sharded HDF5 datasets. docs/formats.md gives the layout."""
+"""Sharded HDF5 datasets. docs/reference/formats.md gives the layout."""

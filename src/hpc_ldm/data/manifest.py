@@ -2,7 +2,7 @@
 
 import hashlib
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -11,6 +11,8 @@ from hpc_ldm.files import Record, parse_record, sha256, write_atomically
 
 MANIFEST_NAME = "manifest.json"
 PLAN_NAME = "plan.json"  # stands in while `generate` is at work
+Precision = Literal["float32", "float64"]
+Extent = tuple[tuple[float, float], ...]  # the first and last coordinates along each side
 
 
 class StoredFile(Record):
@@ -43,11 +45,13 @@ class Manifest(Record):
     space: tuple[int, ...]
     fields: tuple[str, ...]
     parameters: tuple[str, ...]
+    precision: Precision = "float32"
     train_until: float | None = None
     validate_until: float | None = None
     splits: dict[str, tuple[int, ...]]
     shards: tuple[Shard, ...]
     coords: StoredFile | None = None
+    extent: Extent | None = None
     provenance: dict[str, Any]
 
     @model_validator(mode="after")
@@ -63,7 +67,8 @@ class Manifest(Record):
 
     def fingerprint(self) -> str:
         """Equal for equal data, whenever and wherever it was written."""
-        return hashlib.sha256(self.model_dump_json(exclude={"provenance"}).encode()).hexdigest()
+        content = self.model_dump_json(exclude={"provenance"}, exclude_defaults=True)  # a new key changes none
+        return hashlib.sha256(content.encode()).hexdigest()
 
     def write(self, folder: Path) -> None:
         write_atomically(folder / MANIFEST_NAME, self.model_dump_json(indent=1))
@@ -76,5 +81,9 @@ def read_manifest(folder: Path) -> Manifest:
     if (folder / PLAN_NAME).exists():
         raise HpcLdmError(f"The dataset in {folder} is unfinished. Run the same `generate` again to resume it.")
     inner = folder / "data"
-    hint = f"Did you mean {inner}?" if (inner / MANIFEST_NAME).exists() else "Make one with `hpc-ldm generate`."
+    hint = (
+        f"Did you mean {inner}?"
+        if (inner / MANIFEST_NAME).exists()
+        else "Make one with `hpc-ldm import` or `generate`."
+    )
     raise HpcLdmError(f"There is no dataset at {folder}: {MANIFEST_NAME} is missing. {hint}")

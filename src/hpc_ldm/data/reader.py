@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import overload
 
-import h5py
 import numpy as np
 
+from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.manifest import read_manifest
-from hpc_ldm.data.shards import REMEDY, open_trajectory
+from hpc_ldm.data.shards import REMEDY, open_trajectory, snapshot_offsets
 from hpc_ldm.data.trajectory import Trajectory, check_times
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.files import PathLike
@@ -26,9 +26,20 @@ class Store:
         root = self.folder.absolute()
         self._paths = {number: root / shard.file for shard in self.manifest.shards for number in shard.trajectories}
 
+    def geometry(self) -> Geometry:
+        return Geometry.read(self.folder, self.manifest)
+
     def times(self, number: int) -> np.ndarray:
         with open_trajectory(self._paths[number], number) as group:
             return group["t"][()]
+
+    def shard_of(self, number: int) -> Path:
+        return self._paths[number]
+
+    def offsets(self, number: int) -> np.ndarray:
+        """Of each snapshot's bytes in the trajectory's shard."""
+        with open_trajectory(self._paths[number], number) as group:
+            return snapshot_offsets(group["u"], np.dtype(self.manifest.precision))
 
     def read(self, number: int, snapshots: slice | np.ndarray = np.s_[:]) -> Trajectory:
         path, manifest = self._paths[number], self.manifest
@@ -75,11 +86,7 @@ class Dataset(Mapping[str, Split]):
     @property
     def coords(self) -> np.ndarray | None:
         """(node, dimension) on a mesh, and None on a uniform grid."""
-        stored = self._store.manifest.coords
-        if stored is None:
-            return None
-        with h5py.File(self._store.folder / stored.file, "r", locking=False) as file:
-            return file["coords"][()]
+        return self._store.geometry().coords
 
     def __getitem__(self, name: str) -> Split:
         splits = self._store.manifest.splits

@@ -1,12 +1,14 @@
 """One HDF5 file of trajectories, with one writer and no locks: they fail on Lustre and NFS."""
 
 import io
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from hpc_ldm.data.manifest import Shard, StoredFile
 from hpc_ldm.data.trajectory import Trajectory
@@ -81,3 +83,16 @@ def open_trajectory(path: Path, number: int) -> Iterator[h5py.Group]:
             yield file[str(number)]
     except (OSError, KeyError, RuntimeError) as error:
         raise HpcLdmError(f"{path} is damaged at trajectory {number} ({error}). {REMEDY}") from error
+
+
+def snapshot_offsets(u: h5py.Dataset, dtype: np.dtype) -> np.ndarray:
+    is_filtered = u.compression or u.shuffle or u.scaleoffset is not None
+    if is_filtered or u.dtype != dtype or not u.chunks or u.chunks[1:] != u.shape[1:]:
+        raise HpcLdmError(
+            f"{u.file.filename} cannot be streamed: {u.name} is not plain {dtype} in chunks of whole snapshots. "
+            "Raise train.memory, or write the dataset again with write_dataset."
+        )
+    chunks: list[tuple[int, int]] = []
+    u.id.chunk_iter(lambda chunk: chunks.append((chunk.chunk_offset[0], chunk.byte_offset)))
+    within = dtype.itemsize * math.prod(u.shape[1:]) * np.arange(u.chunks[0])
+    return np.concatenate([offset + within for _, offset in sorted(chunks)])[: len(u)]

@@ -1,8 +1,31 @@
 """Which parameters validate, and which times belong to which interval."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hpc_ldm.data.manifest import Manifest
+
+
+@dataclass(frozen=True)
+class HoldOut:
+    """Shares of the trajectories, or of a lone trajectory's snapshots."""
+
+    val: float
+    test: float
+    seed: int
+
+    def splits(self, mu: np.ndarray) -> dict[str, list[int]]:
+        count = min(round(self.test * len(mu)), len(mu) - 1)
+        tested, rest = map(np.sort, np.split(np.random.default_rng([self.seed, 1]).permutation(len(mu)), [count]))
+        validates = choose_validation(mu[rest], self.val * len(mu) / len(rest), self.seed)
+        splits = {"train": rest[~validates].tolist(), "val": rest[validates].tolist()}
+        return splits | ({"test": tested.tolist()} if count else {})
+
+    def ends(self, t: np.ndarray) -> tuple[float, float]:
+        """T1 and T2."""
+        first, second = (max(1, round((1 - held) * (len(t) - 1))) for held in (self.val + self.test, self.test))
+        return float(t[first]), float(t[second])
 
 
 def choose_validation(mu: np.ndarray, share: float, seed: int) -> np.ndarray:
@@ -25,3 +48,13 @@ def intervals(manifest: Manifest, t: np.ndarray) -> dict[str, range]:
         for end in (manifest.train_until, manifest.validate_until)
     )
     return {"train": range(first), "validation": range(first, second), "extrapolation": range(second, len(t))}
+
+
+def training_snapshots(manifest: Manifest, t: np.ndarray, stride: int) -> slice:
+    """Those of a training trajectory that give gradients."""
+    return slice(0, len(intervals(manifest, t)["train"]), stride)
+
+
+def spread_snapshots(count: int, most: int = 101) -> np.ndarray:
+    """Evenly spaced, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -1,77 +1,106 @@
 """Writes users' own trajectories as a dataset."""
 
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpc_ldm.data.manifest import Manifest, Shard, StoredFile
-from hpc_ldm.data.shards import new_hdf5, shard_name, write_shard
-from hpc_ldm.data.splits import choose_validation
-from hpc_ldm.data.trajectory import Trajectory, checked, real_array
+from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.manifest import Manifest, Precision, Shard
+from hpc_ldm.data.names import names_for
+from hpc_ldm.data.shards import shard_name, write_shard
+from hpc_ldm.data.splits import HoldOut
+from hpc_ldm.data.trajectory import Trajectory, checked, precision_for
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import PathLike, partial_name
+from hpc_ldm.files import PathLike, partial_name, writing
 from hpc_ldm.provenance import provenance
 
 _SHARD_BYTES = 64 * 2**20
-_VALIDATION_SHARE = 0.2
 _Numbered = tuple[int, Trajectory]
+Trajectories = Iterable[Trajectory] | Mapping[str, Iterable[Trajectory]]
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What a dataset says beside its numbers."""
+
+    geometry: Geometry
+    fields: Sequence[str] | None = None
+    parameters: Sequence[str] | None = None
+    origin: Mapping[str, str] = field(default_factory=dict)
 
 
 def write_dataset(
     path: PathLike,
-    trajectories: Iterable[Trajectory] | Mapping[str, Iterable[Trajectory]],
+    trajectories: Trajectories,
     *,
     coords: Any = None,
+    fields: Sequence[str] | None = None,
+    parameters: Sequence[str] | None = None,
     seed: int = 0,
 ) -> None:
     """Writes a new dataset, holding one trajectory at a time. The folder appears whole or not at all.
 
-    A mapping names the splits, `train` among them. Otherwise a seeded fifth becomes `val`.
-    `coords` (node, dimension) are the nodes of a mesh; without them, space is a uniform grid.
+    A mapping names the splits, `train` among them. Otherwise a seeded fifth becomes `val`, or a lone trajectory's
+    last fifth. `coords` (node, dimension) are the nodes of a mesh; without them, space is a uniform grid.
+    `fields` and `parameters` are names.
     """
+    geometry = Geometry() if coords is None else Geometry.of_nodes(coords, "coords")
+    store_dataset(path, trajectories, Labels(geometry, fields, parameters), HoldOut(val=0.2, test=0, seed=seed))
+
+
+def require_vacant(path: PathLike) -> Path:
     folder = Path(path).resolve()
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise HpcLdmError(f"{path} exists and is not an empty folder. Choose another, or remove it.")
-    intake = _Intake(None if coords is None else real_array(coords, "coords", np.float64))
+    return folder
+
+
+def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, hold_out: HoldOut) -> None:
+    folder, intake = require_vacant(path), _Intake(labels)
     staging = partial_name(folder)
     try:
         named = trajectories if isinstance(trajectories, Mapping) else {"train": trajectories}
         shards = _write_shards(staging, intake.stream(named))
-        splits = intake.splits
+        splits, ends = intake.splits, (None, None)
         if "train" not in splits:
             raise HpcLdmError("There is no trajectory to train on. Give at least one, in the split 'train'.")
         if not isinstance(trajectories, Mapping):
-            validates = choose_validation(np.stack(intake.mu), _VALIDATION_SHARE, seed)
-            splits = {"train": np.flatnonzero(~validates).tolist(), "val": np.flatnonzero(validates).tolist()}
-        *space, fields = intake.shape
+            splits = hold_out.splits(np.stack(intake.mu))
+        is_lone = len(intake.mu) == 1 and not isinstance(trajectories, Mapping)
+        train_until, validate_until = hold_out.ends(intake.t) if is_lone else ends
         Manifest(
-            space=tuple(space),
-            fields=_names("u", fields),
-            parameters=_names("mu", len(intake.mu[0])),
+            space=intake.shape[:-1],
+            fields=intake.fields,
+            parameters=intake.parameters,
+            precision=intake.precision,
+            train_until=train_until,
+            validate_until=validate_until,
             splits={name: tuple(numbers) for name, numbers in splits.items()},
             shards=tuple(shards),
-            coords=None if intake.coords is None else _write_coords(staging / "coords.h5", intake.coords),
-            provenance=provenance("h5py"),
+            coords=labels.geometry.write(staging),
+            extent=labels.geometry.extent,
+            provenance={**labels.origin, **provenance("h5py")},
         ).write(staging)
-        staging.replace(folder)
+        with writing(folder):
+            staging.replace(folder)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 
 
 class _Intake:
-    """Numbers the trajectories, and holds each to the shape of the first."""
+    """Numbers the trajectories, and holds each to the form of the first."""
 
-    def __init__(self, coords: np.ndarray | None) -> None:
-        if coords is not None and (coords.ndim != 2 or not 1 <= coords.shape[1] <= 3):
-            raise HpcLdmError(f"coords has shape {coords.shape}. It must be (node, dimension), in 1 to 3 dimensions.")
-        self.coords = coords
+    precision: Precision
+
+    def __init__(self, labels: Labels) -> None:
+        self._labels = labels
         self.splits: dict[str, list[int]] = {}
         self.mu: list[np.ndarray] = []
-        self.shape: tuple[int, ...] = ()
 
     def stream(self, named: Mapping[str, Iterable[Trajectory]]) -> Iterator[_Numbered]:
         for split, trajectories in named.items():
@@ -79,25 +108,30 @@ class _Intake:
                 raise HpcLdmError("Give an iterable of trajectories, or a mapping from names to such iterables.")
             for index, given in enumerate(trajectories):
                 name = f"Trajectory {index}" + (f" of {split!r}" if len(named) > 1 else "")
-                trajectory = checked(given, name)
+                if not self.mu:
+                    self._follow(given, name)
+                trajectory = checked(given, name, self.precision)
                 self._check_shape(trajectory, name)
                 self.splits.setdefault(split, []).append(len(self.mu))
                 self.mu.append(trajectory.mu.copy())
                 yield len(self.mu) - 1, trajectory
 
+    def _follow(self, given: Trajectory, name: str) -> None:
+        first = checked(given, name, "float64")
+        self.t, self.shape, self.precision = first.t.copy(), first.u.shape[1:], precision_for(first.u)
+        self.fields = names_for("fields", self._labels.fields, self.shape[-1])
+        self.parameters = names_for("parameters", self._labels.parameters, len(first.mu))
+        coords = self._labels.geometry.coords
+        if coords is not None and self.shape[:-1] != (len(coords),):
+            raise HpcLdmError(f"{name}: u has shape {first.u.shape}; coords need (time, {len(coords)}, field).")
+
     def _check_shape(self, trajectory: Trajectory, name: str) -> None:
-        shape = trajectory.u.shape[1:]
-        self.shape = self.shape or shape
-        if shape != self.shape:
+        if (shape := trajectory.u.shape[1:]) != self.shape:
             raise HpcLdmError(
                 f"{name} has snapshots of shape {shape}, and the first has {self.shape}. Make them equal."
             )
-        if self.mu and len(trajectory.mu) != len(self.mu[0]):
-            raise HpcLdmError(f"{name} has {len(trajectory.mu)} parameters, and the first has {len(self.mu[0])}.")
-        if self.coords is not None and shape[:-1] != (len(self.coords),):
-            raise HpcLdmError(
-                f"{name}: u has shape {trajectory.u.shape}; coords need (time, {len(self.coords)}, field)."
-            )
+        if len(trajectory.mu) != len(self.parameters):
+            raise HpcLdmError(f"{name} has {len(trajectory.mu)} parameters, and the first has {len(self.parameters)}.")
 
 
 def _write_shards(folder: Path, stream: Iterator[_Numbered]) -> list[Shard]:
@@ -110,13 +144,3 @@ def _write_shards(folder: Path, stream: Iterator[_Numbered]) -> list[Shard]:
                 return
 
     return [write_shard(folder / shard_name(index), one_shard(first)) for index, first in enumerate(stream)]
-
-
-def _write_coords(path: Path, coords: np.ndarray) -> StoredFile:
-    with new_hdf5(path) as (file, _):
-        file.create_dataset("coords", data=coords, fletcher32=True)
-    return StoredFile.of(path)
-
-
-def _names(stem: str, count: int) -> tuple[str, ...]:
-    return (stem,) if count == 1 else tuple(f"{stem}{index + 1}" for index in range(count))

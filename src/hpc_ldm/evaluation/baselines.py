@@ -8,16 +8,12 @@ from scipy.interpolate import CubicSpline, RBFInterpolator
 from scipy.linalg import eigh
 
 from hpc_ldm.data.reader import Store
-from hpc_ldm.data.splits import intervals
+from hpc_ldm.data.splits import training_snapshots
 from hpc_ldm.evaluation.selection import seeded_sample
 
 _BASIS_SNAPSHOTS = 2048
 _BASIS_BYTES = 2**29
 _INTERPOLATED_TRAJECTORIES = 2000
-
-
-def _training_snapshots(store: Store, number: int, stride: int) -> np.ndarray:
-    return np.arange(0, len(intervals(store.manifest, store.times(number))["train"]), stride)
 
 
 class Pod:
@@ -29,7 +25,9 @@ class Pod:
         numbers, random = seeded_sample(store.manifest.splits["train"], max(1, count // 8)), np.random.default_rng(0)
         pieces = []
         for number in numbers:
-            chosen = random.permutation(_training_snapshots(store, number, stride))[: count // len(numbers)]
+            t = store.times(number)
+            seen = np.arange(len(t))[training_snapshots(store.manifest, t, stride)]
+            chosen = random.permutation(seen)[: count // len(numbers)]
             pieces.append(self._rows(store.read(number, np.sort(chosen)).u))
         rows = np.concatenate(pieces)
         wide = rows.shape[1] > len(rows)
@@ -54,9 +52,10 @@ class PodInterpolation:
         self._pod, self._scale = pod, scale
         mu, paths = [], []
         for number in seeded_sample(store.manifest.splits["train"], _INTERPOLATED_TRAJECTORIES):
-            snapshots = _training_snapshots(store, number, stride)
-            if len(snapshots) > 1:
-                one = store.read(number, np.s_[: snapshots[-1] + 1 : stride])
+            t = store.times(number)
+            seen = training_snapshots(store.manifest, t, stride)
+            if len(t[seen]) > 1:
+                one = store.read(number, seen)
                 mu.append(one.mu)
                 paths.append(CubicSpline(one.t, pod.coefficients(one.u)))
         self._t = np.empty(0)

@@ -5,11 +5,11 @@ from collections import defaultdict
 from typing import Any
 
 from hpc_ldm.data.reader import Store
-from hpc_ldm.data.splits import intervals
+from hpc_ldm.data.splits import intervals, spread_snapshots
 from hpc_ldm.evaluation.baselines import Pod, PodInterpolation
-from hpc_ldm.evaluation.indicators import Mean, nested_means, relative_error
+from hpc_ldm.evaluation.indicators import Mean, add_by_interval, nested_means, relative_error
 from hpc_ldm.evaluation.probe import Probe
-from hpc_ldm.evaluation.selection import Selection, spread_snapshots, studied_splits
+from hpc_ldm.evaluation.selection import Selection, studied_splits
 from hpc_ldm.progress import progress
 
 
@@ -34,10 +34,8 @@ def error_breakdown(probe: Probe, store: Store, selection: Selection, stride: in
             }
             if pod:
                 errors["pod_projection"] = relative_error(one.u, pod.snapshots(pod.coefficients(one.u)))
-            spans = intervals(store.manifest, one.t)
-            for name, span in {**spans, "all": range(len(one.t))}.items():
-                for part, values in errors.items():
-                    means[split, part, name].add(values[span.start : span.stop])
+            for part, values in errors.items():
+                add_by_interval(means, (split, part), values, intervals(store.manifest, one.t))
             if interpolation and (covered := interpolation.covers(one.t)).any():
                 estimate = interpolation.predict(one.t[covered], one.mu)
                 means[split, "pod_interpolation", "train"].add(relative_error(one.u[covered], estimate))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.evaluation.indicators import largest, relative_error
 from hpc_ldm.evaluation.probe import Probe
@@ -13,8 +14,9 @@ _SKIPS = (1, 2, 5, 10, 20, 50, 100)
 _MOST_STEPS = 300_000
 
 
-def time_continuity(probe: Probe, one: Trajectory, stride: int, trained_snapshots: int) -> dict[str, Any]:
+def time_continuity(probe: Probe, one: Trajectory, training: TrainSettings, trained_snapshots: int) -> dict[str, Any]:
     """Steps divide the data's, or are multiples of it. Each grid is scored at the data's times that it contains."""
+    stride = training.stride
     intervals, data_step = len(one.t) - 1, float(np.median(np.diff(one.t)))
     grids = [(1, substeps) for substeps in _SUBSTEPS if substeps * intervals <= _MOST_STEPS]
     grids += [(skip, 1) for skip in sorted({*_SKIPS, stride}) if skip == 1 or 2 * skip <= intervals]
@@ -33,4 +35,5 @@ def time_continuity(probe: Probe, one: Trajectory, stride: int, trained_snapshot
             }
         )
     order = probe.network.dynamics.tableau.order
-    return {"mu": one.mu.tolist(), "order": order, "training_step": data_step * stride, "steps": rows}
+    training_step = data_step * stride / training.substeps
+    return {"mu": one.mu.tolist(), "order": order, "training_step": training_step, "steps": rows}

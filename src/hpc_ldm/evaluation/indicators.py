@@ -19,6 +19,14 @@ def pointwise_error(truth: np.ndarray, prediction: np.ndarray) -> np.ma.MaskedAr
     return np.ma.masked_array(np.abs(truth - prediction) / np.where(size > 0, size, 1), mask=size == 0)
 
 
+def field_errors(truth: np.ndarray, prediction: np.ndarray) -> np.ma.MaskedArray:
+    """|u - û| / |u - mean u| for each field, over space and time together. It is masked for a constant field."""
+    u, estimate = (values.reshape(-1, values.shape[-1]).T for values in (truth, prediction))
+    is_constant = np.ptp(u, axis=1) == 0
+    spread = np.where(is_constant, 1, u.std(1, dtype=np.float64) * np.sqrt(u.shape[1]))
+    return np.ma.masked_array(_norms(u - estimate) / spread, mask=is_constant)
+
+
 def finite(value: float) -> float | None:
     """JSON has no NaN."""
     return float(value) if np.isfinite(value) else None
@@ -44,6 +52,14 @@ class Mean:
         defined = errors.compressed()
         self.total += float(defined.sum())
         self.count += len(defined)
+
+
+def add_by_interval(
+    means: Mapping[tuple[str, ...], Mean], key: tuple[str, ...], errors: np.ma.MaskedArray, spans: Mapping[str, range]
+) -> None:
+    """Under the key and each interval's name, and "all"."""
+    for name, span in {**spans, "all": range(len(errors))}.items():
+        means[*key, name].add(errors[span.start : span.stop])
 
 
 def nested_means(means: Mapping[tuple[str, ...], Mean]) -> dict[str, Any]:

@@ -16,12 +16,12 @@ _MOST_SOLVED_VALUES = 10**7  # a larger solve would hold the report up for minut
 
 
 def query_seconds(model: Surrogate, one: Trajectory, problem: ProblemSettings | None) -> dict[str, float]:
-    """The best of three. The solver is SciPy's, the faster of ours."""
+    """The best of three. The solver is SciPy's, the faster of ours. A dataset never makes us run a user's file."""
     calls: dict[str, Callable[[], object]] = {
         "every_snapshot": lambda: model.predict(one.u[0], one.t, one.mu),
         "final_state": lambda: model.predict(one.u[0], one.t[[0, -1]], one.mu),
     }
-    if problem and one.u.size <= _MOST_SOLVED_VALUES:
+    if problem and problem.name in PROBLEMS and one.u.size <= _MOST_SOLVED_VALUES:
         solver = Solver(PROBLEMS[problem.name], problem, "scipy")
         calls["solver"] = lambda: solver.solve(one.mu)
     threads = torch.get_num_threads()

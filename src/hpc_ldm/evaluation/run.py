@@ -24,8 +24,7 @@ from hpc_ldm.evaluation.tables import measure
 from hpc_ldm.files import PathLike, make_folder, write_atomically
 from hpc_ldm.fom.plan import Request
 from hpc_ldm.kernels.precision import true_float32
-from hpc_ldm.model.description import Description
-from hpc_ldm.model.model_file import MODEL_NAME, read_model
+from hpc_ldm.model.model_file import ModelFile, read_model
 from hpc_ldm.model.surrogate import Surrogate, restore
 
 log = logging.getLogger(__name__)
@@ -49,7 +48,7 @@ def evaluate(
     """
     model_file, store, folder = read_model(model), Store(data), Path(out)
     record, manifest = model_file.record, store.manifest
-    _check_fit(record.description, store)
+    _check_fit(model_file, store)
     network, request = restore(model_file, device, backend), Request.of(manifest, store.folder)
     surrogate, probe, stride = Surrogate(network), Probe(network), record.train.stride
     selection = select(manifest, None if all_trajectories else SAMPLE_SIZE)
@@ -71,7 +70,7 @@ def evaluate(
             "paper": paper_errors(request),
             "breakdown": error_breakdown(probe, store, selection, stride),
             "time_continuity": {
-                split: time_continuity(probe, one, stride, len(intervals(manifest, one.t)["train"]))
+                split: time_continuity(probe, one, record.train, len(intervals(manifest, one.t)["train"]))
                 for split, one in shown.items()
             },
             "zero_stability": {
@@ -81,7 +80,7 @@ def evaluate(
             "query_seconds": query_seconds(surrogate, next(iter(shown.values())), request.problem if request else None),
         }
         write_atomically(folder / METRICS_NAME, json.dumps(metrics, indent=1, allow_nan=False))
-        write_atomically(folder / PAGE_NAME, render_page(metrics, record, probe, shown))
+        write_atomically(folder / PAGE_NAME, render_page(metrics, model_file, probe, shown))
     log.info("The report is %s.", folder / PAGE_NAME)
     return metrics
 
@@ -91,10 +90,10 @@ def _median_trajectory(summaries: list[dict[str, Any]], otherwise: int) -> int:
     return ranked[len(ranked) // 2]["number"] if ranked else otherwise
 
 
-def current_metrics(run: Path, report: Path) -> dict[str, Any] | None:
-    """The metrics of a report that is newer than the run's model."""
+def current_metrics(model_file: Path, report: Path) -> dict[str, Any] | None:
+    """The metrics of a report that is newer than the model."""
     path, page = report / METRICS_NAME, report / PAGE_NAME
-    if not all(file.exists() and file.stat().st_mtime >= (run / MODEL_NAME).stat().st_mtime for file in (path, page)):
+    if not all(file.exists() and file.stat().st_mtime >= model_file.stat().st_mtime for file in (path, page)):
         return None
     try:
         return json.loads(path.read_bytes())
@@ -103,8 +102,8 @@ def current_metrics(run: Path, report: Path) -> dict[str, Any] | None:
         return None
 
 
-def _check_fit(description: Description, store: Store) -> None:
-    manifest = store.manifest
+def _check_fit(model: ModelFile, store: Store) -> None:
+    description, manifest = model.record.description, store.manifest
     takes = (*description.space, len(description.fields)), len(description.parameters)
     has = (*manifest.space, len(manifest.fields)), len(manifest.parameters)
     if takes != has:
@@ -112,3 +111,8 @@ def _check_fit(description: Description, store: Store) -> None:
             f"The model takes snapshots of shape {takes[0]} and {takes[1]} parameter(s), but {store.folder} has "
             f"shape {has[0]} and {has[1]}. Give a dataset like the one it was trained on."
         )
+    ours, theirs = model.mesh.coords, store.geometry().coords
+    if ours is None or theirs is None:
+        return
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, 1e-5 * np.ptp(ours, axis=0).max()):
+        raise HpcLdmError(f"{store.folder} has other nodes than the model. Give its own, in the same order.")

@@ -1,4 +1,4 @@
-"""Which trajectories and snapshots an evaluation looks at."""
+"""Which trajectories an evaluation looks at."""
 
 from collections.abc import Mapping, Sequence
 
@@ -34,8 +34,3 @@ def studied_splits(selection: Selection) -> list[str]:
     """The test splits, or else the nearest thing to one."""
     tests = [name for name in selection if name not in _TRAINING_GRID]
     return tests or [name for name in reversed(_TRAINING_GRID) if name in selection][:1]
-
-
-def spread_snapshots(count: int, most: int = 101) -> np.ndarray:
-    """Evenly spaced, with the first and the last."""
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

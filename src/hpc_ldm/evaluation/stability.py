@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from hpc_ldm.data.reader import Store
-from hpc_ldm.data.splits import intervals
-from hpc_ldm.evaluation.indicators import Mean, finite, nested_means, relative_error
+from hpc_ldm.data.splits import intervals, spread_snapshots
+from hpc_ldm.evaluation.indicators import Mean, add_by_interval, finite, nested_means, relative_error
 from hpc_ldm.evaluation.probe import Probe
-from hpc_ldm.evaluation.selection import seeded_sample, spread_snapshots
+from hpc_ldm.evaluation.selection import seeded_sample
 
 NOISE_LEVELS = (0.0, 0.01, 0.05, 0.1, 0.2)
 _TRAJECTORIES = 16
@@ -37,9 +37,8 @@ def zero_stability(probe: Probe, store: Store, numbers: Sequence[int], shown: in
             curves = {level: list(map(finite, values.filled(np.nan))) for level, values in errors.items()}
             result |= {"mu": one.mu.tolist(), "t": one.t.tolist(), "curves": curves}
         if number in sample:
-            for name, span in intervals(store.manifest, one.t).items():
-                for level, values in errors.items():
-                    means[level, name].add(values[span.start : span.stop])
+            for level, values in errors.items():
+                add_by_interval(means, (level,), values, intervals(store.manifest, one.t))
     return {**result, "mean": nested_means(means)}
 
 

@@ -9,7 +9,15 @@ import numpy as np
 from hpc_ldm.data.reader import Store
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.data.trajectory import Trajectory
-from hpc_ldm.evaluation.indicators import Mean, finite, largest, nested_means, relative_error
+from hpc_ldm.evaluation.indicators import (
+    Mean,
+    add_by_interval,
+    field_errors,
+    finite,
+    largest,
+    nested_means,
+    relative_error,
+)
 from hpc_ldm.evaluation.selection import Selection
 from hpc_ldm.model.surrogate import Surrogate
 from hpc_ldm.progress import progress
@@ -24,6 +32,7 @@ class Errors:
 
     rollout: np.ma.MaskedArray  # (time,)
     windows: dict[tuple[str, int], np.ma.MaskedArray]  # by interval and length
+    fields: dict[str, np.ma.MaskedArray]  # by interval: (field,)
 
 
 def measure(model: Surrogate, store: Store, splits: Selection) -> dict[str, Any]:
@@ -37,17 +46,19 @@ def measure(model: Surrogate, store: Store, splits: Selection) -> dict[str, Any]
             errors = _errors(model, trajectory, spans, np.random.default_rng(number))
             # The paper's "train" row is every parameter of the training grid.
             for row in ("train", "val") if split == "val" else (split,):
-                for name, span in {**spans, "all": range(len(trajectory.t))}.items():
-                    means["long_term", row, name].add(errors.rollout[span.start : span.stop])
+                add_by_interval(means, ("long_term", row), errors.rollout, spans)
                 for (name, length), values in errors.windows.items():
                     means["short_term", row, name, str(length)].add(values)
+                for name, values in errors.fields.items():
+                    for index, field in enumerate(store.manifest.fields):
+                        means["fields", row, field, name].add(values[index : index + 1])
             defined = errors.rollout.compressed()
             zero_snapshots[split] += len(errors.rollout) - len(defined)
             if len(defined):
                 summary = {"mean": finite(defined.mean()), "largest": largest(errors.rollout)}
                 trajectories[split].append({"number": number, "mu": trajectory.mu.tolist(), **summary})
             advance(1)
-    tables = {"long_term": {}, "short_term": {}, **nested_means(means)}
+    tables = {"long_term": {}, "short_term": {}, "fields": {}, **nested_means(means)}
     return {**tables, "zero_snapshots": zero_snapshots, "trajectories": trajectories}
 
 
@@ -66,4 +77,7 @@ def _errors(model: Surrogate, trajectory: Trajectory, spans: dict[str, range], r
             if len(snapshots):
                 prediction = model.predict(u[snapshots[:, 0]], t[snapshots], mu)
                 windows[name, length] = relative_error(u[snapshots.ravel()], prediction.reshape(-1, *u.shape[1:]))
-    return Errors(relative_error(u, model.predict(u[0], t, mu)), windows)
+    prediction = model.predict(u[0], t, mu)
+    parts = {name: slice(span.start, span.stop) for name, span in spans.items() if span} | {"all": slice(None)}
+    fields = {name: field_errors(u[part], prediction[part]) for name, part in parts.items()}
+    return Errors(relative_error(u, prediction), windows, fields)

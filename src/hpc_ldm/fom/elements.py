@@ -14,11 +14,15 @@ class Elements:
     cells: np.ndarray  # (corner, cell), node numbers
 
     @classmethod
-    def uniform(cls, bounds: Sequence[tuple[float, float]], nodes: int) -> "Elements":
-        """Intervals in 1D. In 2D, squares cut from lower left to upper right, with y varying fastest."""
-        axes = [np.linspace(low, high, nodes) for low, high in bounds]
+    def uniform(cls, bounds: Sequence[tuple[float, float]], nodes: int, patch: Sequence[slice] = ()) -> "Elements":
+        """Intervals in 1D. In 2D, squares cut from lower left to upper right, with y varying fastest.
+
+        `patch` picks some of the nodes along each side.
+        """
+        sides = patch or [slice(None)] * len(bounds)
+        axes = [np.linspace(low, high, nodes)[side] for (low, high), side in zip(bounds, sides, strict=True)]
         points = np.stack(np.meshgrid(*axes, indexing="ij")).reshape(len(bounds), -1)
-        number = np.arange(points.shape[1]).reshape([nodes] * len(bounds))
+        number = np.arange(points.shape[1]).reshape([len(axis) for axis in axes])
         if len(bounds) == 1:
             return cls(points, np.stack([number[:-1], number[1:]]))
         below = [number[:-1, :-1], number[1:, :-1], number[1:, 1:]]
@@ -51,6 +55,14 @@ class Elements:
         """The integrals of (du / dx_d) v, with the dimension d in front."""
         corners = len(self.cells)
         return np.repeat(self.basis_gradient[:, None], corners, axis=1) * self.volume / corners
+
+    def weak_value(self, values: np.ndarray) -> np.ndarray:
+        """The integrals of f v, for an f that is linear between its values (..., corner, cell)."""
+        return apply(self.mass, values)
+
+    def weak_diffusion(self, u: np.ndarray) -> np.ndarray:
+        """The integrals of grad u . grad v: the weak form of minus u's Laplacian."""
+        return apply(self.stiffness, u)
 
     def gradient(self, u: np.ndarray) -> np.ndarray:
         """(corner, cell) to (dimension, cell)."""

@@ -7,19 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_ldm.config.schema import Config, ProblemSettings, SamplingSettings
+from hpc_ldm.config.schema import BUILT_IN, Config, ProblemSettings, SamplingSettings
 from hpc_ldm.data.manifest import MANIFEST_NAME, Manifest, Shard
-from hpc_ldm.data.shards import shard_name
+from hpc_ldm.data.shards import open_trajectory, shard_name
+from hpc_ldm.data.trajectory import MOST_TRAJECTORIES
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import Record, parse_record
-from hpc_ldm.fom.problems import PROBLEMS
+from hpc_ldm.fom.own import code_digest
 from hpc_ldm.fom.sampling import parameter_sets
-from hpc_ldm.fom.solver import snapshot_times
+from hpc_ldm.fom.simulator import BlackBox, simulator_of
 from hpc_ldm.provenance import provenance
-
-_MOST_TRAJECTORIES = 1_000_000
-_MOST_NODES = 2**22
-_LARGEST_TRAJECTORY = 8 * 2**30
 
 
 class Request(Record):
@@ -28,6 +25,7 @@ class Request(Record):
     format_version: int = 1
     problem: ProblemSettings
     sampling: SamplingSettings
+    code: str | None = None  # the SHA-256 of a user's own file
 
     @staticmethod
     def of(manifest: Manifest, folder: Path) -> "Request | None":
@@ -51,10 +49,12 @@ class Plan:
             raise HpcLdmError(
                 "The config has no [problem] to solve. Add one, or start from a preset: base = 'burgers'."
             )
-        self.request = Request(problem=config.problem, sampling=config.sampling)
-        self.problem = PROBLEMS[config.problem.name]
-        self.space = (config.problem.nodes,) * len(self.problem.bounds)
-        self.trajectory_bytes = 4 * (config.problem.steps + 1) * math.prod(self.space) * len(self.problem.fields)
+        self.settings, name = config.problem, config.problem.name
+        self.simulator = simulator_of(config.problem, len(config.sampling.low))
+        # Without its folder, so that a project can move.
+        stored = config.problem.model_copy(update={"name": Path(name).name})
+        code = None if name in BUILT_IN else code_digest(name)
+        self.request = Request(problem=stored, sampling=config.sampling, code=code)
         self._check(config.sampling)
         sets = parameter_sets(config.sampling)
         mu = np.concatenate(list(sets.values()))
@@ -66,38 +66,54 @@ class Plan:
             for index, first in enumerate(range(0, len(mu), size))
         ]
 
-    def manifest(self, shards: list[Shard]) -> Manifest:
-        settings = self.request.problem
-        t = snapshot_times(settings)
-        solvers = sorted({shard.solver for shard in shards if shard.solver})
+    def manifest(self, shards: list[Shard], folder: Path) -> Manifest:
+        settings, simulator = self.settings, self.simulator
+        shards = sorted(shards, key=lambda shard: shard.trajectories)
+        t, (*space, fields) = _common_form(shards if isinstance(simulator, BlackBox) else shards[:1], folder)
+        shares = (settings.train_fraction, settings.train_fraction + settings.validation_fraction)
+        ends = [None if settings.train_fraction == 1 else t[max(1, round(share * (len(t) - 1)))] for share in shares]
+        solvers = solvers_of(shards)
         libraries = ["h5py", "scipy", *(["petsc4py"] if "petsc" in solvers else [])]
         return Manifest(
-            space=self.space,
-            fields=self.problem.fields,
-            parameters=self.problem.parameters,
-            train_until=t[round(settings.train_fraction * settings.steps)],
-            validate_until=t[round((settings.train_fraction + settings.validation_fraction) * settings.steps)],
+            space=tuple(space),
+            fields=simulator.fields(fields),
+            parameters=simulator.parameters,
+            train_until=ends[0],
+            validate_until=ends[1],
             splits=self.splits,
-            shards=tuple(sorted(shards, key=lambda shard: shard.trajectories)),
+            shards=tuple(shards),
+            coords=simulator.geometry.write(folder),
+            extent=simulator.geometry.extent,
             provenance={
-                "solver": " and ".join(solvers),
+                "solver": solvers,
                 **provenance(*libraries),
                 "request": self.request.model_dump(),
             },
         )
 
     def _check(self, sampling: SamplingSettings) -> None:
-        names = self.problem.parameters
+        names = self.simulator.parameters
         if len(sampling.low) != len(names):
             raise HpcLdmError(f"The lists in [sampling] need one entry for each of: {', '.join(names)}.")
-        for name, lowest in zip(names, sampling.outer_low, strict=True):
-            if name in self.problem.positive and lowest <= 0:
+        for name, lowest in zip(names, sampling.outer[0], strict=True):
+            if name in self.simulator.positive and lowest <= 0:
                 raise HpcLdmError(f"sampling.outer_low puts {name} at {lowest:g}. It must be positive.")
-        if math.prod(sampling.points) > _MOST_TRAJECTORIES:
-            raise HpcLdmError(f"sampling.points asks for more than {_MOST_TRAJECTORIES:,} trajectories. Lower it.")
-        if math.prod(self.space) > _MOST_NODES or self.trajectory_bytes > _LARGEST_TRAJECTORY:
-            raise HpcLdmError(
-                f"A trajectory would have {math.prod(self.space):,} nodes and {self.trajectory_bytes / 2**30:.1f} GiB. "
-                f"The limits are {_MOST_NODES:,} and {_LARGEST_TRAJECTORY >> 30} GiB: "
-                "lower problem.nodes or problem.steps."
-            )
+        if math.prod(sampling.points) > MOST_TRAJECTORIES:
+            raise HpcLdmError(f"sampling.points asks for more than {MOST_TRAJECTORIES:,} trajectories. Lower it.")
+        self.simulator.probe(np.array(sampling.low))
+
+
+def solvers_of(shards: list[Shard]) -> str:
+    return " and ".join(sorted({shard.solver for shard in shards if shard.solver}))
+
+
+def _common_form(shards: list[Shard], folder: Path) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The first trajectory's times, and the shape of every snapshot."""
+    forms: dict[tuple[int, ...], np.ndarray] = {}
+    for file, number in ((shard.file, number) for shard in shards for number in shard.trajectories):
+        with open_trajectory(folder / file, number) as group:
+            forms.setdefault(group["u"].shape[1:], group["t"][()])
+    if len(forms) > 1:
+        raise HpcLdmError(f"The snapshots in {folder} have the shapes {list(forms)}. Make the function give one.")
+    shape, t = forms.popitem()
+    return t, shape

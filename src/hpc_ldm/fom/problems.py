@@ -8,6 +8,8 @@ import numpy as np
 
 from hpc_ldm.fom.elements import Elements, apply
 
+_DIFFERENCE = 1e-5  # of a field's size
+
 
 class Problem(ABC):
     """du/dt + R(u, t; mu) = 0 with natural boundary conditions, given by R's weak form on each cell."""
@@ -30,9 +32,17 @@ class Problem(ABC):
     def residual(self, u: np.ndarray, t: float) -> np.ndarray:
         """(field, corner, cell), like u."""
 
-    @abstractmethod
     def jacobian(self, u: np.ndarray, t: float) -> np.ndarray:
-        """(field, corner, field, corner, cell). One field may leave out the field axes."""
+        """(field, corner, field, corner, cell). One field may leave out the field axes.
+
+        By default central differences, which are exact for a linear problem.
+        """
+        slopes = np.empty((*u.shape[:2], *u.shape))
+        for field, corner in np.ndindex(u.shape[:2]):
+            change = np.zeros_like(u)
+            change[field, corner] = step = (1.0 if self.linear else _DIFFERENCE) * (np.abs(u[field]).max() or 1.0)
+            slopes[:, :, field, corner] = (self.residual(u + change, t) - self.residual(u - change, t)) / (2 * step)
+        return slopes
 
 
 class Burgers(Problem):

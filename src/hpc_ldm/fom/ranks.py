@@ -22,6 +22,10 @@ class Ranks:
         self.rank: int = 0 if communicator is None else communicator.rank
         self.size: int = 1 if communicator is None else communicator.size
 
+    def group(self, size: int) -> Any:
+        """The communicator of this rank and its neighbours, which tend to share a node. None for a lone rank."""
+        return self._communicator.Split(self.rank // size, self.rank) if size > 1 else None
+
     def gather(self, value: _Value) -> list[_Value]:
         """Every rank's value, on every rank."""
         if self._communicator is None:
@@ -54,7 +58,8 @@ def mpi_ranks() -> Iterator[Ranks]:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise HpcLdmError(
-            f"{expected} ranks need mpi4py, which does not load ({error}). Run `make install`."
+            f"{expected} ranks need mpi4py, which does not load ({error}). "
+            "Install it (`make install` in a clone does), or use --workers without a launcher."
         ) from error
     world = MPI.COMM_WORLD
     if world.size != expected:

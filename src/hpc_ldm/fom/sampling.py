@@ -34,7 +34,7 @@ def _subset(mu: np.ndarray, count: int | None, seed: int) -> np.ndarray:
 
 
 def _spaced_outside(sampling: SamplingSettings) -> np.ndarray:
-    (low,), (high,), (outer_low,), (outer_high,) = sampling.low, sampling.high, sampling.outer_low, sampling.outer_high
+    (low,), (high,), (outer_low,), (outer_high,) = sampling.low, sampling.high, *sampling.outer
     below = round(sampling.extrap * (low - outer_low) / (low - outer_low + outer_high - high)) if sampling.extrap else 0
     sides = np.linspace(outer_low, low, below + 1)[:-1], np.linspace(high, outer_high, sampling.extrap - below + 1)[1:]
     return np.concatenate(sides)[:, None]
@@ -45,7 +45,7 @@ def _drawn_outside(sampling: SamplingSettings) -> np.ndarray:
     if not sampling.extrap:
         return np.empty((0, len(sampling.low)))
     slabs = []
-    rest = np.array([sampling.outer_low, sampling.outer_high])
+    rest = np.array(sampling.outer)
     for axis, (low, high) in enumerate(zip(sampling.low, sampling.high, strict=True)):
         below, above = rest.copy(), rest.copy()
         below[1, axis], above[0, axis], rest[:, axis] = low, high, (low, high)

@@ -1,10 +1,11 @@
 """Backward Euler, over either solver library."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import reduce
 from importlib.util import find_spec
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from hpc_ldm.fom.scipy_algebra import ScipyAlgebra
 
 _GUESS_DEGREE = 5
 _KEPT_FACTOR_BYTES = 512 * 2**20
-_INSTALL_PETSC = "Run `make install`, or `pip install '.[petsc]'`, or use --solver scipy."
+_INSTALL_PETSC = "Install petsc4py and mpi4py (`make install` in a clone does), or use --solver scipy."
 
 
 def default_library() -> str:
@@ -36,17 +37,22 @@ def algebra_of(library: str) -> type[Algebra]:
     return PetscAlgebra
 
 
-def snapshot_times(settings: ProblemSettings) -> np.ndarray:
-    return np.linspace(0, settings.final_time, settings.steps + 1)
-
-
 class Solver:
-    def __init__(self, problem: type[Problem], settings: ProblemSettings, library: str) -> None:
+    def __init__(self, problem: type[Problem], settings: ProblemSettings, library: str, group: Any = None) -> None:
+        """The ranks of the MPI communicator `group` share the mesh, and the first of them gets the solution."""
+        assert settings.nodes and settings.steps and settings.final_time
         self._kind, self._settings = problem, settings
-        self._elements = Elements.uniform(problem.bounds, settings.nodes)
+        self._space = (settings.nodes,) * len(problem.bounds)
+        self._new_algebra: Callable[[Assembly], Algebra] = algebra_of(library)
+        self._patch = None
+        if group:
+            from hpc_ldm.fom.petsc_patch import Patch
+
+            self._patch = Patch(group, self._space, len(problem.fields), settings.tolerance)
+            self._new_algebra = self._patch.algebra
+        self._elements = Elements.uniform(problem.bounds, settings.nodes, self._patch.nodes if self._patch else ())
         self._assembly = Assembly(self._elements, len(problem.fields))
-        self._new_algebra = algebra_of(library)
-        self._t = snapshot_times(settings)
+        self._t = np.linspace(0, settings.final_time, settings.steps + 1)
         self._dt = settings.final_time / settings.steps
 
     def solve(self, mu: np.ndarray, dtype: type[np.floating] = np.float32) -> Trajectory:
@@ -69,7 +75,7 @@ class Solver:
                     f"The solver did not converge for {values} at step {index} (t = {t[index]:g}): {error}. "
                     "Raise problem.steps, problem.max_iterations or problem.tolerance."
                 ) from error
-        return Trajectory(t=t, mu=mu, u=u.reshape(len(t), *[self._settings.nodes] * len(kind.bounds), -1))
+        return Trajectory(t=t, mu=mu, u=self._patch.whole(u) if self._patch else u.reshape(len(t), *self._space, -1))
 
     def _newton_steps(self, problem: Problem, algebra: Algebra, state: np.ndarray) -> Iterator[np.ndarray]:
         limits = self._settings.tolerance, self._settings.max_iterations
@@ -89,7 +95,7 @@ class Solver:
         for index, t in enumerate(self._t[1:]):
             step = Step(problem, self._assembly, state, t, self._dt)
             factors = kept.get(index % cycle) or algebra.factorise(step.jacobian(state))
-            comes_again = index < min(cycle, self._settings.steps - cycle)
+            comes_again = index < min(cycle, len(self._t) - 1 - cycle)
             if comes_again and (len(kept) + 1) * factors.size <= _KEPT_FACTOR_BYTES:
                 kept[index] = factors
             state = state - factors.solve(step.residual(state))
@@ -98,4 +104,4 @@ class Solver:
     def _steps_per_period(self, problem: Problem) -> int:
         """The whole run, unless the period is a whole number of steps."""
         steps = (problem.period or 0) / self._dt
-        return round(steps) if steps and math.isclose(steps, round(steps), rel_tol=1e-12) else self._settings.steps
+        return round(steps) if steps and math.isclose(steps, round(steps), rel_tol=1e-12) else len(self._t) - 1

@@ -1,15 +1,17 @@
 """A dataset's folder while it is being generated: the plan, and a receipt for each finished shard."""
 
 import logging
-import shutil
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
 from pydantic import ValidationError
 
+from hpc_ldm.claims import CLAIM_PATTERN, claim
 from hpc_ldm.config.schema import differences
 from hpc_ldm.data.manifest import MANIFEST_NAME, PLAN_NAME, Manifest, Shard, read_manifest
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import parse_record, remove_partial_files, write_atomically
+from hpc_ldm.files import parse_record, remove_partial_files, require_disk, write_atomically
 from hpc_ldm.fom.plan import Request
 
 log = logging.getLogger(__name__)
@@ -18,14 +20,22 @@ _RECEIPT = ".receipt"
 _DISK_MARGIN = 1.02
 
 
+def write_receipt(folder: Path, shard: Shard) -> None:
+    write_atomically(folder / (shard.file + _RECEIPT), shard.model_dump_json())
+
+
 class Workshop:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, claims: ExitStack) -> None:
+        """A finished dataset is claimed only to mend it, so that many jobs can check it at once."""
+        self.folder, self._claims, self._is_claimed = folder, claims, False
 
     def open(self, request: Request) -> list[Shard]:
         """The shards that an earlier run recorded. Refuses a folder that holds anything else."""
         folder, plan = self.folder, self.folder / PLAN_NAME
-        remove_partial_files(folder)
+        if folder.is_file():
+            raise HpcLdmError(f"{folder} is neither empty nor a dataset. Choose another --out.")
+        if plan.exists() or not (folder / MANIFEST_NAME).exists():
+            self._claim()
         if (folder / MANIFEST_NAME).exists():
             manifest = read_manifest(folder)
             if not (stored := Request.of(manifest, self.folder)):
@@ -35,32 +45,28 @@ class Workshop:
         if plan.exists():
             self._check_same(parse_record(Request, plan.read_bytes(), plan), request)
             return list(self._receipts().values())
-        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        if any(not entry.match(CLAIM_PATTERN) for entry in folder.iterdir()):
             raise HpcLdmError(f"{folder} is neither empty nor a dataset. Choose another --out.")
         return []
 
     def begin(self, request: Request, needed_bytes: int) -> None:
-        existing = next(path for path in (self.folder, *self.folder.absolute().parents) if path.exists())
-        needed, free = needed_bytes * _DISK_MARGIN, shutil.disk_usage(existing).free
-        if needed > free:
-            raise HpcLdmError(
-                f"The dataset needs {needed / 1e9:.3g} GB more, and the disk of {self.folder} has {free / 1e9:.3g} GB "
-                "free. Make room, choose another --out, or lower sampling.points."
-            )
+        self._claim()
+        remedy = "Make room, choose another --out, or lower sampling.points."
+        require_disk(self.folder, needed_bytes * _DISK_MARGIN, "The dataset", remedy)
         write_atomically(self.folder / PLAN_NAME, request.model_dump_json(indent=1))
 
-    def record(self, shard: Shard) -> None:
-        write_atomically(self.folder / (shard.file + _RECEIPT), shard.model_dump_json())
+    def finish(self, manifest: Callable[[], Manifest]) -> None:
+        if self._is_claimed:
+            manifest().write(self.folder)
+            for path in self.folder.glob(f"*{_RECEIPT}"):
+                path.unlink()
+            (self.folder / PLAN_NAME).unlink(missing_ok=True)
 
-    def finish(self, manifest: Manifest) -> None:
-        if self.unfinished():
-            manifest.write(self.folder)
-        for path in self.folder.glob(f"*{_RECEIPT}"):
-            path.unlink()
-        (self.folder / PLAN_NAME).unlink(missing_ok=True)
-
-    def unfinished(self) -> bool:
-        return (self.folder / PLAN_NAME).exists()
+    def _claim(self) -> None:
+        if not self._is_claimed:
+            self._claims.enter_context(claim(self.folder))
+            self._is_claimed = True
+            remove_partial_files(self.folder)
 
     def _receipts(self) -> dict[str, Shard]:
         shards = {}
@@ -76,4 +82,8 @@ class Workshop:
         if changes := differences(before, now):
             raise HpcLdmError(
                 f"{self.folder} holds data of other settings: {'; '.join(changes)}. Choose another --out."
+            )
+        if before.code != now.code:
+            raise HpcLdmError(
+                f"{self.folder} holds data of another version of {now.problem.name}. Choose another --out."
             )

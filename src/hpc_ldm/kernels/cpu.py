@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from hpc_ldm.kernels import native
 from hpc_ldm.kernels.operators import empty_like, flatten, needs_gradient, operator
-from hpc_ldm.kernels.shapes import CoderLayout, Rows, Sources
+from hpc_ldm.kernels.shapes import CoderLayout, Periodic, Rows, Sources
 
 
 def unsupported(x: Tensor) -> str | None:
@@ -28,16 +28,28 @@ def unsupported(x: Tensor) -> str | None:
 
 
 def rollout(
-    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows, sources: Sources = ()
+    start: Tensor,
+    dt: Tensor,
+    modulation: Tensor,
+    weights: Sequence[Tensor],
+    rows: Rows,
+    sources: Sources = (),
+    periodic: Periodic = (),
 ) -> Tensor:
     tensors = (start, dt, modulation, flatten(weights))
-    tableau = [float(value) for row in rows for value in row]
-    return _rollout(*tensors, tableau, list(sources), native.chosen_instructions(), needs_gradient(*tensors))[0]
+    tables = [float(value) for row in rows for value in row], list(sources), list(periodic)
+    return _rollout(*tensors, *tables, native.chosen_instructions(), needs_gradient(*tensors))[0]
 
 
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
     tensors = (x, flatten(weights))
-    settings = (layout.outputs, list(layout.widths), layout.enlarges, native.chosen_instructions())
+    settings = (
+        layout.outputs,
+        list(layout.widths),
+        layout.enlarges,
+        list(layout.periodic),
+        native.chosen_instructions(),
+    )
     return _coder(*tensors, *settings, needs_gradient(*tensors))[0]
 
 
@@ -58,6 +70,7 @@ def _rollout_outputs(
     weights: Tensor,
     tableau: list[float],
     sources: list[int],
+    periodic: list[int],
     instructions: str,
     record: bool,
 ) -> tuple[Tensor, Tensor]:
@@ -79,6 +92,7 @@ def _rollout_gradients(
     weights: Tensor,
     tableau: list[float],
     sources: list[int],
+    periodic: list[int],
     path: Tensor,
     tape: Tensor,
     path_gradient: Tensor,
@@ -93,7 +107,14 @@ def _rollout_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
 
 
 def _coder_outputs(
-    x: Tensor, weights: Tensor, outputs: int, widths: list[int], enlarges: bool, instructions: str, record: bool
+    x: Tensor,
+    weights: Tensor,
+    outputs: int,
+    widths: list[int],
+    enlarges: bool,
+    periodic: list[int],
+    instructions: str,
+    record: bool,
 ) -> tuple[Tensor, Tensor]:
     tape_size = native.build(instructions).coder_tape_size(_shape_of(x), outputs, widths, enlarges) if record else 0
     layout = CoderLayout(x.ndim - 2, x.shape[-1], outputs, tuple(widths), enlarges)
@@ -112,16 +133,19 @@ def _coder_gradients(
     outputs: int,
     widths: list[int],
     enlarges: bool,
+    periodic: list[int],
     tape: Tensor,
     output_gradient: Tensor,
     instructions: str,
+    to_input: bool,
 ) -> tuple[Tensor, Tensor]:
-    return empty_like(x, weights)
+    return empty_like(x if to_input else x[:0], weights)
 
 
 @operator(_coder_gradients, ["cpu"])
 def _coder_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
-    _call(arguments[-1], "coder_backward", *arguments[:-1], *outputs)
+    *inputs, instructions, _ = arguments
+    _call(instructions, "coder_backward", *inputs, *outputs)
 
 
 def _save_rollout(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
@@ -134,7 +158,7 @@ def _save_rollout(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tenso
 @once_differentiable
 def _differentiate_rollout(ctx: Any, gradient: Tensor, _: None) -> tuple[Tensor | None, ...]:
     *inputs, path, tape = ctx.saved_tensors
-    return *_rollout_backward(*inputs, *ctx.tables, path, tape, gradient, ctx.instructions), *[None] * 4
+    return *_rollout_backward(*inputs, *ctx.tables, path, tape, gradient, ctx.instructions), *[None] * 5
 
 
 def _save_coder(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
@@ -147,7 +171,9 @@ def _save_coder(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]
 @once_differentiable
 def _differentiate_coder(ctx: Any, gradient: Tensor, _: None) -> tuple[Tensor | None, ...]:
     x, weights, tape = ctx.saved_tensors
-    return *_coder_backward(x, weights, *ctx.layout, tape, gradient, ctx.instructions), *[None] * 5
+    to_input = ctx.needs_input_grad[0]
+    x_gradient, weight_gradient = _coder_backward(x, weights, *ctx.layout, tape, gradient, ctx.instructions, to_input)
+    return x_gradient if to_input else None, weight_gradient, *[None] * 6
 
 
 torch.library.register_autograd(_rollout, _differentiate_rollout, setup_context=_save_rollout)

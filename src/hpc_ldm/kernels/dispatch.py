@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.kernels import cpu, gpu, reference
-from hpc_ldm.kernels.shapes import CoderLayout, Rows, Sources, check_coder, check_rollout
+from hpc_ldm.kernels.shapes import CoderLayout, Periodic, Rows, Sources, check_coder, check_rollout
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +23,7 @@ def rollout(
     rows: Rows,
     backend: str = "auto",
     sources: Sources = (),
+    periodic: Periodic = (),
 ) -> Tensor:
     """Integrates the latent field with an explicit Runge-Kutta scheme.
 
@@ -30,11 +31,12 @@ def rollout(
     dt          (batch, step)
     modulation  (batch, step, stage, layer, scale and shift, hidden); step and stage may both be 1
     sources     for each point of the flattened grid, the point whose slope it takes; by default its own
+    periodic    the axes of the grid that wrap around
     returns     (batch, step + 1, *grid, latent)
     """
-    check_rollout(start, dt, modulation, weights, rows, sources)
+    check_rollout(start, dt, modulation, weights, rows, sources, periodic)
     run = _ROLLOUTS[rollout_backend(backend, start, modulation.shape[-1], rows)]
-    return run(start, dt, modulation, weights, rows, sources)
+    return run(start, dt, modulation, weights, rows, sources, periodic)
 
 
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: str = "auto") -> Tensor:

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from hpc_ldm.kernels import self_check
 from hpc_ldm.kernels.operators import needs_gradient
-from hpc_ldm.kernels.shapes import Rows, Shape, Sources
+from hpc_ldm.kernels.shapes import Periodic, Rows, Shape, Sources
 
 # A sample's state and activations are held in one block's registers.
 LIMITS = {"latent points": 64, "latent channels": 16, "hidden channels": 64, "stages": 8}
@@ -46,7 +46,13 @@ def _fault(device: torch.device, grid: Shape, latent: int, hidden: int, rows: Ro
 
 
 def rollout(
-    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows, sources: Sources = ()
+    start: Tensor,
+    dt: Tensor,
+    modulation: Tensor,
+    weights: Sequence[Tensor],
+    rows: Rows,
+    sources: Sources = (),
+    periodic: Periodic = (),
 ) -> Tensor:
     from hpc_ldm.kernels.gpu_launch import padded_rollout  # Triton is slow to import, and may be missing
 
@@ -67,7 +73,7 @@ def rollout(
         _padded(tail_bias, thin),
     )
     tableau = [float(value) for row in rows for value in row]
-    path = padded_rollout(*tensors, grid, tableau, list(sources), needs_gradient(*tensors))[0]
+    path = padded_rollout(*tensors, grid, tableau, list(sources), list(periodic), needs_gradient(*tensors))[0]
     return path[:, :, :points, :latent].unflatten(2, grid)
 
 

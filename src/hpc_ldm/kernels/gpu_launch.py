@@ -27,8 +27,10 @@ def launch(program: Any, grid: tuple[int, ...], *arguments: Any) -> None:
 
 
 @cache
-def _neighbours(grid: tuple[int, ...], points: int, device: torch.device) -> Tensor:
-    numbers = np.pad(np.arange(math.prod(grid)).reshape(grid), 1, constant_values=-1)
+def _neighbours(grid: tuple[int, ...], periodic: tuple[int, ...], points: int, device: torch.device) -> Tensor:
+    wraps = np.isin(range(len(grid)), periodic).astype(int)[:, None]
+    numbers = np.pad(np.arange(math.prod(grid)).reshape(grid), wraps, "wrap")
+    numbers = np.pad(numbers, 1 - wraps, constant_values=-1)
     table = np.full((3 ** len(grid), points), -1, np.int32)
     for row, tap in zip(table, itertools.product(range(3), repeat=len(grid)), strict=True):
         row[: math.prod(grid)] = numbers[tuple(map(slice, tap, np.add(tap, grid)))].ravel()
@@ -50,11 +52,17 @@ def _sources(sources: tuple[int, ...], points: int, device: torch.device) -> Ten
 
 
 def _layout(
-    state: Tensor, dt: Tensor, modulation: Tensor, grid: list[int], rows: list[float], sources: list[int]
+    state: Tensor,
+    dt: Tensor,
+    modulation: Tensor,
+    grid: list[int],
+    rows: list[float],
+    sources: list[int],
+    periodic: list[int],
 ) -> tuple[tuple[Tensor, ...], tuple[int, ...], tuple[int, ...]]:
     """The arguments that both passes take: tables, counts, and the sizes that they are compiled for."""
     points, latent = state.shape[-2:]
-    tableau, neighbours = _tableau(tuple(rows), dt.device), _neighbours(tuple(grid), points, dt.device)
+    tableau, neighbours = _tableau(tuple(rows), dt.device), _neighbours(tuple(grid), tuple(periodic), points, dt.device)
     counts = (dt.shape[1], math.isqrt(len(rows)), int(modulation.shape[1:3] == (1, 1)))
     tables = (tableau, neighbours, _sources(tuple(sources), points, dt.device))
     return tables, counts, (points, latent, modulation.shape[-1], len(neighbours), tableau.shape[1])
@@ -72,6 +80,7 @@ def _rollout_outputs(
     grid: list[int],
     rows: list[float],
     sources: list[int],
+    periodic: list[int],
     record: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     (batch, steps), (points, latent) = dt.shape, start.shape[1:]
@@ -85,8 +94,8 @@ def _rollout_outputs(
 
 @operator(_rollout_outputs, _DEVICES)
 def _rollout(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
-    *tensors, grid, rows, sources, record = arguments
-    tables, counts, sizes = _layout(tensors[0], tensors[1], tensors[2], grid, rows, sources)
+    *tensors, grid, rows, sources, periodic, record = arguments
+    tables, counts, sizes = _layout(tensors[0], tensors[1], tensors[2], grid, rows, sources, periodic)
     launch(gpu_programs.forward, (len(tensors[0]),), *tensors, *tables, *outputs, *counts, int(record), *sizes)
 
 
@@ -102,15 +111,16 @@ def _rollout_gradients(
     grid: list[int],
     rows: list[float],
     sources: list[int],
+    periodic: list[int],
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     return empty_like(path_gradient[:, 0], dt, modulation, head, head[0, 0], middle, tail, tail[0, 0])
 
 
 @operator(_rollout_gradients, _DEVICES)
 def _rollout_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
-    path_gradient, dt, modulation, *filters, thin_tape, wide_tape, grid, rows, sources = arguments
+    path_gradient, dt, modulation, *filters, thin_tape, wide_tape, grid, rows, sources, periodic = arguments
     start_gradient, dt_gradient, modulation_gradient, head, head_bias, middle, tail, tail_bias = outputs
-    tables, counts, sizes = _layout(start_gradient, dt, modulation, grid, rows, sources)
+    tables, counts, sizes = _layout(start_gradient, dt, modulation, grid, rows, sources, periodic)
     adjoints = [weights.flip(-3).mT.contiguous() for weights in filters]
     slopes, raw = empty_like(thin_tape[:, :, 0], wide_tape[:, :, :3])
     steady = counts[2]
@@ -139,7 +149,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 @once_differentiable
 def _differentiate(ctx: Any, gradient: Tensor, *_: None) -> tuple[Tensor | None, ...]:
-    return *_rollout_backward(gradient, *ctx.saved_tensors, *ctx.tables), *[None] * 4
+    return *_rollout_backward(gradient, *ctx.saved_tensors, *ctx.tables), *[None] * 5
 
 
 torch.library.register_autograd(_rollout, _differentiate, setup_context=_save)

@@ -6,30 +6,50 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_ldm.kernels.shapes import CoderLayout, Rows, Sources
+from hpc_ldm.kernels.shapes import CoderLayout, Periodic, Rows, Sources
 
 _CONVOLUTIONS = {3: functional.conv1d, 4: functional.conv2d, 5: functional.conv3d}
 _POOLS = {3: functional.avg_pool1d, 4: functional.avg_pool2d, 5: functional.avg_pool3d}
 _INTERPOLATIONS = {3: "linear", 4: "bilinear", 5: "trilinear"}
 
 
-def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    return _CONVOLUTIONS[x.ndim](x, weight, bias, padding=weight.shape[-1] // 2)
+def _wrapped(x: Tensor, periodic: Periodic) -> Tensor:
+    for axis in periodic:
+        x = torch.cat([x.narrow(axis + 2, -1, 1), x, x.narrow(axis + 2, 0, 1)], axis + 2)
+    return x
 
 
-def field(z: Tensor, modulation: Tensor, weights: Sequence[Tensor]) -> Tensor:
+def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None, periodic: Periodic = ()) -> Tensor:
+    padding = [0 if axis in periodic else weight.shape[-1] // 2 for axis in range(x.ndim - 2)]
+    return _CONVOLUTIONS[x.ndim](_wrapped(x, periodic), weight, bias, padding=padding)
+
+
+def _doubled(x: Tensor, periodic: Periodic) -> Tensor:
+    x = functional.interpolate(_wrapped(x, periodic), scale_factor=2.0, mode=_INTERPOLATIONS[x.ndim])
+    for axis in periodic:
+        x = x.narrow(axis + 2, 2, x.shape[axis + 2] - 4)
+    return x
+
+
+def field(z: Tensor, modulation: Tensor, weights: Sequence[Tensor], periodic: Periodic = ()) -> Tensor:
     """z is (batch, channel, *grid); modulation is (batch, layer, scale and shift, channel)."""
     head, head_bias, first, second, tail, tail_bias = weights
-    hidden = torch.tanh(_convolve(z, head, head_bias))
+    hidden = torch.tanh(_convolve(z, head, head_bias, periodic))
     layers = modulation.reshape(*modulation.shape, *[1] * (z.ndim - 2)).unbind(1)
     for weight, layer in zip((first, second), layers, strict=True):
         scale, shift = layer.unbind(1)
-        hidden = torch.tanh(torch.addcmul(shift, scale, _convolve(hidden, weight)))
-    return _convolve(hidden, tail, tail_bias)
+        hidden = torch.tanh(torch.addcmul(shift, scale, _convolve(hidden, weight, None, periodic)))
+    return _convolve(hidden, tail, tail_bias, periodic)
 
 
 def step(
-    z: Tensor, dt: Tensor, modulations: Sequence[Tensor], weights: Sequence[Tensor], rows: Rows, sources: Sources = ()
+    z: Tensor,
+    dt: Tensor,
+    modulations: Sequence[Tensor],
+    weights: Sequence[Tensor],
+    rows: Rows,
+    sources: Sources = (),
+    periodic: Periodic = (),
 ) -> Tensor:
     slopes: list[Tensor] = []
 
@@ -41,32 +61,55 @@ def step(
         return state
 
     for row, modulation in zip(rows[:-1], modulations, strict=True):
-        slope = field(combine(row), modulation, weights)
+        slope = field(combine(row), modulation, weights, periodic)
         slopes.append(slope.flatten(2)[:, :, list(sources)].view_as(slope) if sources else slope)
     return combine(rows[-1])
 
 
 def rollout(
-    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows, sources: Sources = ()
+    start: Tensor,
+    dt: Tensor,
+    modulation: Tensor,
+    weights: Sequence[Tensor],
+    rows: Rows,
+    sources: Sources = (),
+    periodic: Periodic = (),
 ) -> Tensor:
     modulation = modulation.expand(-1, dt.shape[1], len(rows) - 1, -1, -1, -1)
     dt = dt.reshape(*dt.shape, *[1] * (start.ndim - 1))
     path = [start.movedim(-1, 1)]
     for size, stages in zip(dt.unbind(1), modulation.unbind(1), strict=True):
-        path.append(step(path[-1], size, stages.unbind(1), weights, rows, sources))
+        path.append(step(path[-1], size, stages.unbind(1), weights, rows, sources, periodic))
     return torch.stack(path, 1).movedim(2, -1)
 
 
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
-    take = iter(weights).__next__
-    hidden = _convolve(x.movedim(-1, 1), take(), take())
+    take, periodic = iter(weights).__next__, layout.periodic
+    hidden = _convolve((x if layout.enlarges else to_patches(x)).movedim(-1, 1), take(), take(), periodic)
     for level, width in enumerate(layout.widths):
         if level and not layout.enlarges:
             hidden = _POOLS[x.ndim](hidden, 2)
         if width != hidden.shape[1]:
             hidden = _convolve(hidden, take())
         if level and layout.enlarges:
-            hidden = functional.interpolate(hidden, scale_factor=2.0, mode=_INTERPOLATIONS[x.ndim])
-        inner = _convolve(functional.elu(hidden), take(), take())
-        hidden = hidden + _convolve(functional.elu(inner), take(), take())
-    return _convolve(hidden, take(), take()).movedim(1, -1)
+            hidden = _doubled(hidden, periodic)
+        inner = _convolve(functional.elu(hidden), take(), take(), periodic)
+        hidden = hidden + _convolve(functional.elu(inner), take(), take(), periodic)
+    out = _convolve(hidden, take(), take(), periodic).movedim(1, -1)
+    return from_patches(out) if layout.enlarges else out
+
+
+def to_patches(u: Tensor) -> Tensor:
+    batch, *sides, fields = u.shape
+    split = u.reshape(batch, *(size for side in sides for size in (side // 2, 2)), fields)
+    coarse, fine = range(1, 2 * len(sides), 2), range(2, 2 * len(sides) + 1, 2)
+    return split.permute(0, *coarse, *fine, -1).flatten(len(sides) + 1)
+
+
+def from_patches(patches: Tensor) -> Tensor:
+    batch, *sides, channels = patches.shape
+    dimension = len(sides)
+    fields = channels // 2**dimension
+    split = patches.reshape(batch, *sides, *[2] * dimension, fields)
+    interleaved = (axis for side in range(1, dimension + 1) for axis in (side, side + dimension))
+    return split.permute(0, *interleaved, -1).reshape(batch, *(2 * side for side in sides), fields)

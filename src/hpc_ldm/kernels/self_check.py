@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hpc_ldm.kernels import reference
-from hpc_ldm.kernels.shapes import CoderLayout, Rows, Shape, Sources, coder_weight_shapes, field_weight_shapes
+from hpc_ldm.kernels.shapes import CoderLayout, Periodic, Rows, Shape, Sources, coder_weight_shapes, field_weight_shapes
 
 TOLERANCE = 2e-5
 _KUTTA_3: Rows = ((0, 0, 0), (1 / 2, 0, 0), (-1, 2, 0), (1 / 6, 2 / 3, 1 / 6))
@@ -42,8 +42,10 @@ def coder_inputs(batch: int, grid: Shape, layout: CoderLayout) -> list[Tensor]:
     return [x, *random_weights(coder_weight_shapes(layout).values(), generator)]
 
 
-def rollout_difference(rollout: Operation, inputs: Sequence[Tensor], rows: Rows, sources: Sources = ()) -> float:
-    return _difference(lambda run, x: run(*x[:3], x[3:], rows, sources), rollout, reference.rollout, inputs)
+def rollout_difference(
+    rollout: Operation, inputs: Sequence[Tensor], rows: Rows, sources: Sources = (), periodic: Periodic = ()
+) -> float:
+    return _difference(lambda run, x: run(*x[:3], x[3:], rows, sources, periodic), rollout, reference.rollout, inputs)
 
 
 def coder_difference(coder: Operation, inputs: Sequence[Tensor], layout: CoderLayout) -> float:

@@ -14,20 +14,27 @@ Shape = tuple[int, ...]
 Rows = tuple[tuple[float, ...], ...]
 # For each point of a flattened grid, the point whose slope it takes. Empty means its own.
 Sources = tuple[int, ...]
+# The axes of a grid, from 0, along which padding wraps around. Along the others it is zero.
+Periodic = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class CoderLayout:
-    """An encoder or decoder: a convolution, a residual block at each level, and a convolution."""
+    """An encoder or decoder: a convolution, a residual block at each level, and a convolution.
+
+    The finest halving or doubling is linear and next to a linear convolution, so the two are one convolution on
+    the coarser grid, whose channels are the points of a 2 x ... x 2 patch.
+    """
 
     dimension: int
     inputs: int
     outputs: int
     widths: tuple[int, ...]
     enlarges: bool
+    periodic: Periodic = ()
 
     def output_shape(self, shape: Sequence[int]) -> Shape:
-        factor = 2 ** (len(self.widths) - 1)
+        factor = 2 ** len(self.widths)
         sides = (side * factor if self.enlarges else side // factor for side in shape[1:-1])
         return (shape[0], *sides, self.outputs)
 
@@ -40,13 +47,14 @@ def _convolution(name: str, outputs: int, inputs: int, dimension: int) -> dict[s
 def coder_weight_shapes(layout: CoderLayout) -> dict[str, Shape]:
     """In the order in which they are applied."""
     dimension, widths = layout.dimension, layout.widths
-    shapes = _convolution("head", widths[0], layout.inputs, dimension)
+    head_patch, tail_patch = (1, 2**dimension) if layout.enlarges else (2**dimension, 1)
+    shapes = _convolution("head", widths[0], head_patch * layout.inputs, dimension)
     for level, width in enumerate(widths):
         if level and width != widths[level - 1]:
             shapes[f"level{level}_mix_weight"] = (width, widths[level - 1], *[1] * dimension)
         shapes |= _convolution(f"level{level}_inner", width, width, dimension)
         shapes |= _convolution(f"level{level}_outer", width, width, dimension)
-    return shapes | _convolution("tail", layout.outputs, widths[-1], dimension)
+    return shapes | _convolution("tail", tail_patch * layout.outputs, widths[-1], dimension)
 
 
 @cache
@@ -57,9 +65,15 @@ def field_weight_shapes(dimension: int, latent: int, hidden: int) -> dict[str, S
 
 
 def check_rollout(
-    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows, sources: Sources
+    start: Tensor,
+    dt: Tensor,
+    modulation: Tensor,
+    weights: Sequence[Tensor],
+    rows: Rows,
+    sources: Sources,
+    periodic: Periodic,
 ) -> None:
-    _check_grid("start", start)
+    _check_grid("start", start, periodic)
     batch, stages = start.shape[0], len(rows) - 1
     if stages < 1 or any(len(row) != stages or any(row[index:]) for index, row in enumerate(rows)):
         raise HpcLdmError(f"{rows} is not an explicit tableau: the rows of a strictly lower triangular a, then b.")
@@ -78,8 +92,8 @@ def check_rollout(
 
 
 def check_coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> None:
-    _check_grid("the input", x)
-    factor = 1 if layout.enlarges else 2 ** (len(layout.widths) - 1)
+    _check_grid("the input", x, layout.periodic)
+    factor = 1 if layout.enlarges else 2 ** len(layout.widths)
     if x.ndim != layout.dimension + 2 or x.shape[-1] != layout.inputs or any(side % factor for side in x.shape[1:-1]):
         raise HpcLdmError(
             f"The input has shape {tuple(x.shape)}; it must be a batch, {layout.dimension} sides that are "
@@ -89,9 +103,11 @@ def check_coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> No
     _check_alike(x, weights)
 
 
-def _check_grid(name: str, x: Tensor) -> None:
+def _check_grid(name: str, x: Tensor, periodic: Periodic) -> None:
     if not 3 <= x.ndim <= 5 or 0 in x.shape[1:]:
         raise HpcLdmError(f"{name} has shape {tuple(x.shape)}; it must be (batch, 1 to 3 sides, channel).")
+    if not all(0 <= axis < x.ndim - 2 for axis in periodic):
+        raise HpcLdmError(f"{name} has {x.ndim - 2} sides, so the axes {periodic} cannot be periodic.")
 
 
 def _check_weights(weights: Sequence[Tensor], shapes: dict[str, Shape]) -> None:

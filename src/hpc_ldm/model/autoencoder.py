@@ -1,7 +1,6 @@
 """The fully convolutional residual autoencoder, between scaled snapshots and latent states."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -9,64 +8,63 @@ from torch.nn import functional
 
 from hpc_ldm.kernels.dispatch import coder
 from hpc_ldm.kernels.shapes import CoderLayout, coder_weight_shapes
+from hpc_ldm.model.description import Description, axes_with
+from hpc_ldm.model.modes import Modes
+from hpc_ldm.model.transfer import Transfer
 from hpc_ldm.model.weights import Weights
 
 
 class Autoencoder(nn.Module):
-    """The finest halving and doubling are linear and next to a linear convolution, so each pair is one
-    convolution on the coarser grid, whose channels are the points of a 2 x ... x 2 patch."""
-
-    def __init__(
-        self, space: Sequence[int], fields: int, latent_channels: int, widths: Sequence[int], cell_averages: bool
-    ) -> None:
+    def __init__(self, description: Description) -> None:
         super().__init__()
-        factor, dimension = 2 ** len(widths), len(space)
-        self.space, self.has_averages = tuple(space), cell_averages
-        self.latent_shape = (*(math.ceil(side / factor) for side in space), latent_channels)
-        self.padding = [-side % factor for side in space]
-        patch = 2**dimension * fields
-        self.encoder_layout = CoderLayout(dimension, patch, latent_channels, tuple(reversed(widths)), enlarges=False)
-        self.decoder_layout = CoderLayout(dimension, latent_channels, patch, tuple(widths), enlarges=True)
+        settings, sides, fields = description.settings, description.sides, len(description.fields)
+        widths, channels = settings.widths, settings.latent_channels
+        assert widths is not None and channels is not None
+        factor, dimension, periodic = 2 ** len(widths), len(sides), axes_with("periodic", settings, len(sides))
+        self.sides, self.has_averages = sides, settings.cell_averages
+        self.latent_shape = (*(math.ceil(side / factor) for side in sides), channels)
+        self.padding = [-side % factor for side in sides]
+        self.to_grid = Transfer(dimension, sides) if description.grid else None
+        self.to_nodes = Transfer(dimension, description.space) if description.grid else None
+        # Without edges, convolutions could not tell one place from another, as a fixed source needs them to.
+        self.landmarks = nn.Parameter(torch.zeros(self.latent_shape)) if periodic else None
+        self.encoder_layout = CoderLayout(dimension, fields, channels, tuple(reversed(widths)), False, periodic)
+        self.decoder_layout = CoderLayout(dimension, channels, fields, tuple(widths), True, periodic)
         self.encoder = Weights(coder_weight_shapes(self.encoder_layout))
         self.decoder = Weights(coder_weight_shapes(self.decoder_layout))
         with torch.no_grad():  # the points of a patch start equal, not as a chequerboard
             tail = self.decoder.get_parameter("tail_weight").unflatten(0, (-1, fields))
             tail[1:] = tail[0]
+        snapshot = (*description.space, fields)
+        self.modes = Modes(settings.modes, math.prod(self.latent_shape), snapshot) if settings.modes else None
 
-    def encode(self, u: Tensor, backend: str) -> Tensor:
-        """(batch, *space, field) to (batch, *grid, channel)."""
-        z = coder(_to_patches(self._padded(u)), self.encoder.in_order(), self.encoder_layout, backend)
-        return z + self.cell_averages(u) if self.has_averages else z
+    @torch.no_grad()
+    def start_from_modes(self, u: Tensor) -> None:
+        """Of these snapshots. The convolutions start at zero, and learn what the modes leave."""
+        assert self.modes
+        for coder_weights in (self.decoder, self.encoder)[: 1 + self.has_averages]:
+            coder_weights.get_parameter("tail_weight").zero_()
+        self.modes.fit(u, self.encode(u, "auto")[0])
 
-    def cell_averages(self, u: Tensor) -> Tensor:
-        """Of each field that has a latent channel. Channels beyond the fields are zero."""
-        *grid, channels = self.latent_shape
-        factor, fields = 2 ** len(self.encoder_layout.widths), u.shape[-1]
-        cells = self._padded(u).reshape(len(u), *(size for side in grid for size in (side, factor)), fields)
-        return functional.pad(cells.mean(tuple(range(2, 2 * len(grid) + 1, 2))), (0, channels - fields))
-
-    def _padded(self, u: Tensor) -> Tensor:
-        if not any(self.padding):
-            return u
-        ends = [amount for padding in reversed(self.padding) for amount in (0, padding)]
-        return functional.pad(u.movedim(-1, 1), ends, mode="replicate").movedim(1, -1)
+    def encode(self, u: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+        """From (batch, *space, field), the latent state (batch, *grid, channel) and the encoder's part in it."""
+        u = self.to_grid(u) if self.to_grid else u
+        if any(self.padding):
+            ends = [amount for padding in reversed(self.padding) for amount in (0, padding)]
+            u = functional.pad(u.movedim(-1, 1), ends, mode="replicate").movedim(1, -1)
+        learnt = coder(u, self.encoder.in_order(), self.encoder_layout, backend)
+        z = learnt + self._cell_averages(u) if self.has_averages else learnt
+        return z if self.landmarks is None else z + self.landmarks, learnt
 
     def decode(self, z: Tensor, backend: str) -> Tensor:
-        u = _from_patches(coder(z, self.decoder.in_order(), self.decoder_layout, backend))
-        return u[(slice(None), *map(slice, self.space))] if any(self.padding) else u
+        u = coder(z, self.decoder.in_order(), self.decoder_layout, backend)
+        u = u[(slice(None), *map(slice, self.sides))] if any(self.padding) else u
+        u = self.to_nodes(u) if self.to_nodes else u
+        return u + self.modes(z) if self.modes else u
 
-
-def _to_patches(u: Tensor) -> Tensor:
-    batch, *sides, fields = u.shape
-    split = u.reshape(batch, *(size for side in sides for size in (side // 2, 2)), fields)
-    coarse, fine = range(1, 2 * len(sides), 2), range(2, 2 * len(sides) + 1, 2)
-    return split.permute(0, *coarse, *fine, -1).flatten(len(sides) + 1)
-
-
-def _from_patches(patches: Tensor) -> Tensor:
-    batch, *sides, channels = patches.shape
-    dimension = len(sides)
-    fields = channels // 2**dimension
-    split = patches.reshape(batch, *sides, *[2] * dimension, fields)
-    interleaved = (axis for side in range(1, dimension + 1) for axis in (side, side + dimension))
-    return split.permute(0, *interleaved, -1).reshape(batch, *(2 * side for side in sides), fields)
+    def _cell_averages(self, u: Tensor) -> Tensor:
+        """Of each field that has a latent channel. Channels beyond the fields are zero."""
+        *grid, channels = self.latent_shape
+        for axis, side in enumerate(grid, 1):  # several times faster than all axes at once
+            u = u.unflatten(axis, (side, -1)).mean(axis + 1)
+        return functional.pad(u, (0, channels - u.shape[-1]))

@@ -4,10 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hpc_ldm.config.schema import AXES
 from hpc_ldm.kernels.dispatch import rollout
 from hpc_ldm.kernels.shapes import Shape, field_weight_shapes
-from hpc_ldm.model.description import Description
+from hpc_ldm.model.description import Description, axes_with
 from hpc_ldm.model.ghosts import Ghosts
+from hpc_ldm.model.marker import Marker, holding_marker
 from hpc_ldm.model.modulation import Modulation
 from hpc_ldm.model.scaling import ParameterScaling
 from hpc_ldm.model.tableau import TABLEAUX
@@ -21,13 +23,18 @@ class Dynamics(nn.Module):
     def __init__(self, description: Description, grid: Shape) -> None:
         super().__init__()
         settings = description.settings
-        assert settings.time_scale is not None
+        assert settings.time_scale is not None and settings.latent_channels is not None
         self.first_time, self.time_scale = description.first_time, settings.time_scale
         self.tableau = TABLEAUX[settings.scheme]
         self.scaling = ParameterScaling(description.parameters)
-        self.ghosts = Ghosts(grid) if settings.boundary == "mirror" else None
-        self.modulation = Modulation(settings, len(description.parameters))
-        self.field = Weights(field_weight_shapes(len(description.space), settings.latent_channels, settings.channels))
+        mirrored, self.periodic = axes_with("mirror", settings, len(grid)), axes_with("periodic", settings, len(grid))
+        self.ghosts = Ghosts(grid, mirrored) if mirrored else None
+        self.modulating = [index for index, p in enumerate(description.parameters) if p.scale not in AXES]
+        self.marker = Marker(description, grid) if len(self.modulating) < len(description.parameters) else None
+        self.modulation = Modulation(settings, len(self.modulating))
+        shapes = field_weight_shapes(len(grid), settings.latent_channels, settings.channels)
+        marked = field_weight_shapes(len(grid), settings.latent_channels + 1, settings.channels)
+        self.field = Weights(shapes | {"head_weight": marked["head_weight"]} if self.marker else shapes)
 
     def forward(self, start: Tensor, t: Tensor, mu: Tensor, substeps: int | np.ndarray, backend: str) -> Tensor:
         """The latent states (batch, time, *grid, channel) at t (batch, time), taking `substeps` between
@@ -50,19 +57,26 @@ class Dynamics(nn.Module):
             state = path[:, -1]
         return torch.cat(pieces, 1)
 
+    def kernel_state(self, state: Tensor, mu: Tensor) -> Tensor:
+        """With the marker and the ghosts."""
+        state = self.marker.added(state, mu) if self.marker else state
+        return self.ghosts.added(state) if self.ghosts else state
+
     def _integrate(self, start: Tensor, time: Tensor, dt: Tensor, mu: Tensor, backend: str) -> Tensor:
         if self.modulation.steady:
             stage_times = time[:, :1, None]
         else:
             stage_times = torch.addcmul(time[..., None], dt[..., None], dt.new_tensor(self.tableau.c))
-        modulation = self.modulation(stage_times, self.scaling(mu))
-        shared = (
+        weights = self.field.in_order()
+        path = rollout(
+            self.kernel_state(start, mu),
             (dt * self.scaling.pace(mu)).to(start.dtype),
-            modulation,
-            self.field.in_order(),
+            self.modulation(stage_times, self.scaling(mu)[:, self.modulating]),
+            holding_marker(weights) if self.marker else weights,
             self.tableau.rows,
             backend,
+            self.ghosts.sources if self.ghosts else (),
+            self.periodic,
         )
-        if self.ghosts is None:
-            return rollout(start, *shared)
-        return self.ghosts.removed(rollout(self.ghosts.added(start), *shared, self.ghosts.sources))
+        path = self.ghosts.removed(path) if self.ghosts else path
+        return path[..., :-1] if self.marker else path

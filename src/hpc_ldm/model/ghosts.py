@@ -12,9 +12,10 @@ _REACH = 4  # of the field's four convolutions, so that no real point sees the z
 
 
 class Ghosts:
-    def __init__(self, grid: Sequence[int]) -> None:
-        self._images = np.pad(np.arange(math.prod(grid)).reshape(grid), _REACH, mode="symmetric")
-        self._inside = (slice(_REACH, -_REACH),) * len(grid)
+    def __init__(self, grid: Sequence[int], axes: Sequence[int]) -> None:
+        reach = [_REACH * (axis in axes) for axis in range(len(grid))]
+        self._images = np.pad(np.arange(math.prod(grid)).reshape(grid), np.c_[reach], mode="symmetric")
+        self._inside = tuple(slice(ghosts, ghosts + side) for ghosts, side in zip(reach, grid, strict=True))
         places = np.arange(self._images.size).reshape(self._images.shape)[self._inside].ravel()
         self.sources: Sources = tuple(places[self._images].ravel().tolist())
 

@@ -1,19 +1,19 @@
 """The model file, which is enough by itself to predict."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.files import PathLike, Record
 from hpc_ldm.model.description import Description
+from hpc_ldm.model.location import model_path
 from hpc_ldm.model.tensor_file import read_tensors, write_tensors
 
-MODEL_NAME = "model.safetensors"
-BEST_NAME = "best.safetensors"
 _INITIAL_STATE = "initial_state"
 
 
@@ -43,22 +43,16 @@ class ModelFile:
     record: TrainingRecord
     weights: Mapping[str, Tensor]
     initial_state: Tensor | None  # physical; kept when every training trajectory starts from the same one
+    mesh: Geometry = field(default_factory=Geometry)
 
     def write(self, path: Path) -> None:
         extra = {} if self.initial_state is None else {_INITIAL_STATE: self.initial_state}
+        extra |= {name: torch.from_numpy(values) for name, values in self.mesh.arrays().items()}
         write_tensors(path, "model", self.record, {**self.weights, **extra})
 
 
 def read_model(source: PathLike) -> ModelFile:
-    path = Path(source)
-    if path.is_dir():
-        if not (path / MODEL_NAME).exists() and (path / BEST_NAME).exists():
-            raise HpcLdmError(
-                f"The run in {path} has not finished. Train again to resume it, or use {path / BEST_NAME}."
-            )
-        path /= MODEL_NAME
-    if not path.is_file():
-        raise HpcLdmError(f"There is no model at {path}. Give a run folder or a model file.")
-    record, tensors = read_tensors(path, "model", TrainingRecord)
+    record, tensors = read_tensors(model_path(source), "model", TrainingRecord)
     initial_state = tensors.pop(_INITIAL_STATE, None)
-    return ModelFile(record, tensors, initial_state)
+    coords, cells = (tensors.pop(name).numpy() if name in tensors else None for name in ("coords", "cells"))
+    return ModelFile(record, tensors, initial_state, Geometry(coords, cells))

@@ -7,13 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_ldm.data.trajectory import check_times, real_array
+from hpc_ldm.data.trajectory import check_times, real_array, steps_between
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.model.description import Description
 
 MOST_STEPS = 10_000_000
-# Times that were rounded to float32 must not double the steps.
-_STEP_SLACK = 1e-2
 
 
 @dataclass(frozen=True)
@@ -27,7 +25,7 @@ class Query:
 def parse_query(description: Description, device: torch.device, u0: Any, t: Any, mu: Any) -> Query:
     shape = (*description.space, len(description.fields))
     names = [parameter.name for parameter in description.parameters]
-    u0, t = _tensor("u0", u0, torch.float32), _tensor("t", t, torch.float64)
+    u0, t = _tensor("u0", u0, getattr(torch, description.precision)), _tensor("t", t, torch.float64)
     mu = torch.atleast_1d(_tensor("mu", [] if mu is None else mu, torch.float64))
     if shape not in (u0.shape, u0.shape[1:]):
         raise HpcLdmError(
@@ -56,9 +54,7 @@ def parse_query(description: Description, device: torch.device, u0: Any, t: Any,
 
 
 def substeps_for(t: Tensor, largest_step: float) -> np.ndarray:
-    """The steps to take between neighbouring times of (batch, time), so that none is longer than allowed."""
-    gaps = np.diff(t.numpy(force=True)).max(axis=0, initial=0.0)
-    counts = np.maximum(1, np.ceil(gaps / largest_step - _STEP_SLACK))
+    counts = steps_between(t.numpy(force=True), largest_step)
     if counts.sum() > MOST_STEPS:
         raise HpcLdmError(
             f"These times take {counts.sum():.3g} steps of at most {largest_step:.3g}, and the limit is "

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from hpc_ldm.model.description import ParameterRange
+from hpc_ldm.model.description import Description, ParameterRange
 
-_TRANSFORMS: dict[str, Callable[[Tensor], Tensor]] = {"linear": torch.positive, "sqrt": torch.sqrt, "log": torch.log}
+_TRANSFORMS: dict[str, Callable[[Tensor], Tensor]] = {"sqrt": torch.sqrt, "log": torch.log}
 
 
 class Scaling(nn.Module):
@@ -25,8 +25,27 @@ class Scaling(nn.Module):
     def forward(self, values: Tensor) -> Tensor:
         return (values - self.centre) / self.radius
 
+
+class FieldScaling(Scaling):
+    """The network computes in float32, whatever the precision of the physical snapshots."""
+
+    spread: Tensor
+
+    def __init__(self, description: Description) -> None:
+        self._narrows = description.precision == "float64"
+        moments = [(field.centre, field.radius) for field in description.fields]
+        centre, radius = torch.tensor(moments, dtype=getattr(torch, description.precision)).T.contiguous()
+        super().__init__(centre, radius)
+        self.register_buffer("spread", radius, persistent=False)  # zero for a constant, which so comes back exactly
+
+    def forward(self, values: Tensor) -> Tensor:
+        scaled = super().forward(values.to(self.centre.dtype))
+        return scaled.float() if self._narrows else scaled
+
     def inverse(self, values: Tensor) -> Tensor:
-        return torch.addcmul(self.centre, values, self.radius)
+        """Overwrites `values` where no gradient needs them: fresh memory would cost more than the arithmetic."""
+        values = values.to(self.centre.dtype)
+        return torch.addcmul(self.centre, values, self.spread, out=None if values.requires_grad else values)
 
 
 class ParameterScaling(nn.Module):
@@ -55,7 +74,9 @@ class ParameterScaling(nn.Module):
 
     def _transform(self, mu: Tensor) -> Tensor:
         columns = [
-            values / (values + _rate_offset(p)) if p.scale == "rate" else _TRANSFORMS[p.scale](values)
+            values / (values + _rate_offset(p))
+            if p.scale == "rate"
+            else _TRANSFORMS.get(p.scale, torch.positive)(values)
             for values, p in zip(mu.unbind(1), self.ranges, strict=True)
         ]
         return torch.stack(columns, -1) if columns else mu

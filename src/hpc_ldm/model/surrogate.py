@@ -1,5 +1,6 @@
 """A trained model, in physical units."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -7,16 +8,17 @@ from torch import Tensor
 
 from hpc_ldm.files import PathLike
 from hpc_ldm.kernels.precision import true_float32
+from hpc_ldm.model.device import find_device
 from hpc_ldm.model.model_file import ModelFile, read_model
-from hpc_ldm.model.network import Network, find_device
+from hpc_ldm.model.network import Network
 from hpc_ldm.model.query import parse_query, substeps_for
 
 
 class Surrogate:
     """Answers at any parameter and any time. NumPy in gives NumPy out; tensors give tensors, with gradients."""
 
-    def __init__(self, network: Network) -> None:
-        self._network = network
+    def __init__(self, network: Network, warns: bool = False) -> None:
+        self._network, self._warns = network, warns
 
     def predict(self, u0: Any, t: Any, mu: Any = None) -> Any:
         """The solution (time, *space, field) at the increasing times `t`, starting from `u0` at `t[0]`.
@@ -38,6 +40,11 @@ class Surrogate:
         network = self._network
         query = parse_query(network.description, network.device, u0, t, mu)
         substeps = substeps_for(query.t, network.description.largest_step)
+        if self._warns:
+            asked = (values.numpy(force=True) for values in (query.t, query.mu))
+            for name, _, low, high in network.description.outside_training(*asked):
+                # Without the value, so that Python shows it once in a loop.
+                warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=3)
         with true_float32():
             start = network.encode(network.scaling(query.u0))
             start = start.expand(len(query.t), *start.shape[1:])
@@ -58,5 +65,8 @@ def restore(model: ModelFile, device: str | torch.device, backend: str) -> Netwo
 
 
 def load(model: PathLike, device: str | torch.device = "cpu", backend: str = "auto") -> Surrogate:
-    """Opens a run folder or a model file. Only the back end "auto" falls back to the PyTorch reference."""
-    return Surrogate(restore(read_model(model), device, backend))
+    """Opens a run folder, a model file, or a shipped model: "burgers" or "adr".
+
+    Only the back end "auto" falls back to the PyTorch reference.
+    """
+    return Surrogate(restore(read_model(model), device, backend), warns=True)

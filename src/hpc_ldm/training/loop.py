@@ -3,71 +3,70 @@
 import logging
 import math
 import time
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Callable
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from hpc_ldm.model.model_file import BEST_NAME, MODEL_NAME, ModelFile, TrainingRecord, Validation
+from hpc_ldm.model.model_file import TrainingRecord
 from hpc_ldm.progress import progress
-from hpc_ldm.training.checkpoints import Checkpoint, write_checkpoint
+from hpc_ldm.stopping import Stop
+from hpc_ldm.training.checkpoints import Progress
+from hpc_ldm.training.folder import RunFolder
+from hpc_ldm.training.schedule import learning_rate
 from hpc_ldm.training.stepper import Stepper, diverged
 from hpc_ldm.training.validation import Validator
 
 log = logging.getLogger(__name__)
 
+_SECONDS_BETWEEN_CHECKPOINTS = 600
+_STEPS_BETWEEN_POINTS = 20
 
-def fit(stepper: Stepper, validate: Validator, record: TrainingRecord, resumed: Checkpoint | None, out: Path) -> None:
-    network, optimizer, replicas, settings = stepper.network, stepper.optimizer, stepper.replicas, record.train
+
+def fit(
+    stepper: Stepper,
+    validate: Validator,
+    state: Progress,
+    folder: RunFolder,
+    stop: Stop,
+    observe: Callable[[TrainingRecord], None],
+) -> None:
+    network, replicas, settings = stepper.network, stepper.replicas, state.record.train
     assert settings.steps is not None
-    best = _restore(stepper, resumed) if resumed else {}
-    step, seconds = (record.history[-1].step, record.history[-1].seconds) if record.history else (0, 0.0)
-    started = time.monotonic() - seconds
-    period = math.ceil(settings.steps / settings.validations)
-    shared_state = stepper.part.shared_initial_state()
-    initial_state = None if shared_state is None else torch.from_numpy(shared_state)
+    period, saved = math.ceil(settings.steps / settings.validations), time.monotonic()
+    started = saved - state.seconds
 
-    with progress("Training", settings.steps, step) as advance:
-        while step < settings.steps and not _out_of_patience(record):
-            losses = []
-            for _ in range(min(period, settings.steps - step)):
-                losses.append(stepper(step))
-                step += 1
-                advance(1)
+    with progress("Training", settings.steps, state.step) as advance:
+        while not state.finished:
+            is_overdue = time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS
+            opinions = [stepper(state.step) / replicas.size, stop.requested(), is_overdue]
+            loss, stops, saves = replicas.sum(torch.tensor(opinions, device=network.device)).tolist()
+            state.count_step(loss, time.monotonic() - started)
+            advance(1)
+            if state.step % _STEPS_BETWEEN_POINTS == 0:
+                folder.plot(state.step, loss=loss, learning_rate=learning_rate(settings, state.step - 1))
 
-            error = validate(network, stepper.loss.relative_error)
-            if not math.isfinite(error):
-                raise diverged("the validation error", step, settings)
-            loss = replicas.sum(torch.tensor(np.nanmean(losses), device=network.device)).item() / replicas.size
-            validation = Validation(step=step, seconds=time.monotonic() - started, loss=loss, error=error)
-            record = record.model_copy(update={"history": (*record.history, validation)})
-            improved = record.best() is validation
-            log.info("Step %d of %d: loss %.3e, validation %.3e%s", step, settings.steps, loss, error, " *" * improved)
-            if improved:
-                best = {name: weight.clone() for name, weight in network.state_dict().items()}
-            if replicas.leads:
-                tensors = {"weights": network.state_dict(), "best": best, "optimizer": optimizer.state()}
-                write_checkpoint(out, Checkpoint(record, optimizer.steps, tensors))
-                if improved:
-                    ModelFile(record, best, initial_state).write(out / BEST_NAME)
+            validation = None
+            if state.step % period == 0 or state.step == settings.steps:
+                error = validate(network, stepper.loss.relative_error)
+                if not math.isfinite(error):
+                    raise diverged("the validation error", state.step, settings)
+                validation = state.count_validation(error, time.monotonic() - started, network.state_dict())
+                mark = " *" if state.record.best() is validation else ""
+                log.info(
+                    "Step %d of %d: loss %.3e, validation %.3e%s",
+                    *(state.step, settings.steps, validation.loss, error, mark),
+                )
+                folder.plot(state.step, validation_error=error)
 
-    if step < settings.steps:
+            if validation or stops or saves:
+                folder.save(state, stepper)
+                saved = time.monotonic()
+            if validation:
+                observe(state.record)
+            if stops and not state.finished:
+                log.info("Stopped at step %d, with a checkpoint. The same command resumes.", state.step)
+                stop.leave()
+
+    if state.step < settings.steps:
         log.info("Stopping early: no better validation error in the last %d.", settings.patience)
-    if replicas.leads:
-        ModelFile(record, best, initial_state).write(out / MODEL_NAME)
-        (out / BEST_NAME).unlink(missing_ok=True)
-
-
-def _restore(stepper: Stepper, checkpoint: Checkpoint) -> Mapping[str, Tensor]:
-    stepper.network.load_state_dict(checkpoint.tensors["weights"])
-    stepper.optimizer.steps = checkpoint.optimizer_steps
-    for name, tensor in stepper.optimizer.state().items():
-        tensor.copy_(checkpoint.tensors["optimizer"][name])
-    return checkpoint.tensors["best"]
-
-
-def _out_of_patience(record: TrainingRecord) -> bool:
-    patience = record.train.patience
-    return 0 < patience < len(record.history) and record.best() not in record.history[-patience:]
+    folder.finish(state)

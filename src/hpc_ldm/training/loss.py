@@ -5,13 +5,13 @@ from torch import Tensor, nn
 from torch.linalg import vector_norm
 
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.windows import TrainingPart, Windows, warped_count
+from hpc_ldm.data.part import TrainingPart
+from hpc_ldm.data.windows import Windows, warped_count
 from hpc_ldm.model.network import Network
 from hpc_ldm.training.replicas import Replicas
 
 # A snapshot counts as at least this share of the typical norm, so that one near zero cannot take over.
 _SMALLEST_NORM = 0.1
-_SAMPLED_SNAPSHOTS = 512
 
 
 class RelativeError(nn.Module):
@@ -26,7 +26,7 @@ class RelativeError(nn.Module):
         self.space_axes = tuple(range(-1 - len(network.description.space), -1))
         origin = scaling.centre.new_tensor(part.origin)
         self.register_buffer("origin", scaling(origin), persistent=False)
-        sample = scaling(scaling.centre.new_tensor(part.u[:: max(1, len(part.u) // _SAMPLED_SNAPSHOTS)]))
+        sample = scaling(scaling.centre.new_tensor(part.sample()))
         typical = self._norm(sample - self.origin).mean(0)
         constant = self._norm(torch.ones_like(sample[0]))
         self.register_buffer("floor", torch.where(typical > 0, _SMALLEST_NORM * typical, constant), persistent=False)
@@ -54,10 +54,10 @@ class WindowLoss(nn.Module):
         ends = ends if settings.consistency else ends[:, :1]
         # The warped copies go last, and share the windows' two calls of the coders.
         given, wanted = (network.scaling(torch.cat([u.flatten(0, 1), warped])) for u in (ends, targets))
-        encoded = network.encode(given)
+        encoded, corrections = network.autoencoder.encode(given, network.backend)
         at_ends, of_warped = encoded.split([len(given) - len(warped), len(warped)])
         at_ends = at_ends.unflatten(0, ends.shape[:2])
-        path = network.dynamics(at_ends[:, 0], t, mu, 1, network.backend)
+        path = network.dynamics(at_ends[:, 0], t, mu, windows.splits, network.backend)
         states = path[torch.arange(len(path), device=path.device)[:, None], positions].flatten(0, 1)
         errors = self._errors(network.decode(torch.cat([states, of_warped])[None])[0], wanted)
 
@@ -68,11 +68,9 @@ class WindowLoss(nn.Module):
             drift = vector_norm((path[:, -1] - at_ends[:, 1]).flatten(1), dim=1).sum() / settings.batch_size
             loss = loss + settings.consistency * drift / self._spread(at_ends.flatten(0, 1).flatten(1))
         if settings.anchor and network.autoencoder.has_averages:
-            corrections = (encoded - network.autoencoder.cell_averages(given)).flatten(1)
             count = settings.batch_size * ends.shape[1] + warped_count(settings)
-            loss = loss + settings.anchor * vector_norm(corrections, dim=1).sum() / (
-                count * corrections.shape[1] ** 0.5
-            )
+            sizes = vector_norm(corrections.flatten(1), dim=1) / corrections[0].numel() ** 0.5
+            loss = loss + settings.anchor * sizes.sum() / count
         return loss * self.replicas.size
 
     def _errors(self, prediction: Tensor, target: Tensor) -> Tensor:

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from hpc_ldm.kernels.operators import flatten
 
-REFRESH_STEPS = 20
+REFRESH_STEPS = 40
+_EARLY_REFRESHES = (10, 20)  # while the bases are far from any eigenvectors
 _LONGEST_MERGED_AXIS = 288
 _BETAS = {"soap": (0.95, 0.95), "adam": (0.9, 0.999)}
 _COVARIANCE_DECAY = 0.95
@@ -51,19 +52,16 @@ class _Block:
             yield values.view(self.count, size, -1).mT, matrix, result.view(self.count, -1, size)
             values = result
 
-    def refresh(self, momentum: Tensor, variance: Tensor) -> None:
-        """One step of subspace iteration, largest eigenvalues first. The moments follow their vectors."""
-        turns, permutations = [], []
+    def refresh(self, variance: Tensor) -> None:
+        """One step of subspace iteration, largest eigenvalues first. The variances follow their vectors."""
+        permutations = []
         for covariance, basis in zip(self.covariances, self.bases, strict=True):
             trace = covariance.diagonal(dim1=1, dim2=2).sum(1).clamp_min(1e-30)
             product = torch.baddbmm(basis, covariance / trace[:, None, None], basis, beta=_NOISE_FLOOR)
             order = (basis * product).sum(1, keepdim=True).argsort(dim=2, descending=True, stable=True)
-            new = torch.linalg.qr(product.gather(2, order.expand_as(product))).Q
-            turns.append(basis.mT @ new)
             permutations.append(torch.zeros_like(basis).scatter_(1, order, 1.0))
-            basis.copy_(new)
-        for moment, matrices in ((momentum, turns), (variance, permutations)):
-            _multiply(self.products(moment.clone(), matrices, moment))
+            basis.copy_(torch.linalg.qr(product.gather(2, order.expand_as(product))).Q)
+        _multiply(self.products(variance.clone(), permutations, variance))
 
 
 def _multiply(products: Iterable[Product]) -> None:
@@ -121,9 +119,22 @@ class Optimizer:
         if self._weight_decay:
             torch._foreach_mul_(self.weights, 1 - rate * self._weight_decay)
         torch._foreach_add_(self.weights, self._updates, alpha=-rate * correction / (1 - first_beta**self.steps))
-        if self.steps % REFRESH_STEPS == 0:
-            for block in self._blocks:
-                block.refresh(self._momentum, self._variance)
+        if self.refreshes:
+            self._refresh()
+
+    @property
+    def refreshes(self) -> bool:
+        """Whether the latest step ends with new bases."""
+        return self.steps % REFRESH_STEPS == 0 or self.steps in _EARLY_REFRESHES
+
+    def _refresh(self) -> None:
+        """The momentum leaves the old bases and enters the new ones."""
+        self._rotated.copy_(self._momentum)
+        _multiply(self._out_of_basis)
+        for block in self._blocks:
+            block.refresh(self._variance)
+        _multiply(self._into_basis)
+        self._momentum.copy_(self._rotated)
 
     def state(self) -> dict[str, Tensor]:
         """The tensors themselves: copy into them to restore."""

@@ -1,16 +1,18 @@
 """The processes of one training run."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, distributed, nn
 
+from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.operators import flatten
-from hpc_ldm.model.network import find_device
+from hpc_ldm.model.device import find_device
 
 _Value = TypeVar("_Value")
 
@@ -33,19 +35,35 @@ class Replicas:
     def wrap(self, module: nn.Module) -> nn.Module:
         if self.size == 1:
             return module
-        return nn.parallel.DistributedDataParallel(module, broadcast_buffers=False, gradient_as_bucket_view=True)
+        kind = nn.parallel.DistributedDataParallel
+        is_recent = "forward_sync_buffers" in signature(kind).parameters  # torch 2.13 renamed it
+        constant_buffers: dict[str, Any] = {"forward_sync_buffers" if is_recent else "broadcast_buffers": False}
+        return kind(module, gradient_as_bucket_view=True, **constant_buffers)
 
     def sum(self, values: Tensor) -> Tensor:
         """Over all ranks, with gradients."""
         return values if self.size == 1 else _Sum.apply(values)
 
-    def from_leader(self, value: _Value) -> _Value:
-        """For plain numbers and flags."""
-        if self.size == 1:
-            return value
-        box = torch.tensor(value, dtype=torch.float64, device=self.device)
-        distributed.broadcast(box, 0)
-        return type(value)(box.item())  # type: ignore[call-arg]
+    def on_leader(self, action: Callable[[], _Value]) -> _Value:
+        """Every rank gets the result, or the error."""
+        box: list[Any] = [None]
+        if self.leads:
+            try:
+                box[0] = action()
+            except HpcLdmError as error:
+                box[0] = error
+        if self.size > 1:
+            distributed.broadcast_object_list(box, 0)
+        if isinstance(box[0], HpcLdmError):
+            raise box[0]
+        return box[0]
+
+    def map(self, function: Callable[[Any], _Value], items: Sequence[Any]) -> list[_Value]:
+        """Each rank does its share, and gets every result."""
+        shares: list[Any] = [[function(item) for item in items[self.share]]] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(shares, shares[0])
+        return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
     @torch.no_grad()
     def copy_from_leader(self, tensors: Sequence[Tensor]) -> None:

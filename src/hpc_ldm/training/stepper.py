@@ -7,12 +7,14 @@ import time
 import torch
 
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.windows import TrainingPart, draw_windows
-from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.data.part import TrainingPart
+from hpc_ldm.errors import DivergedError, HpcLdmError
 from hpc_ldm.model.network import Network
+from hpc_ldm.training.batches import Batches
 from hpc_ldm.training.loss import WindowLoss
 from hpc_ldm.training.optimizer import REFRESH_STEPS, Optimizer
 from hpc_ldm.training.replicas import Replicas
+from hpc_ldm.training.schedule import learning_rate, peak_rate
 
 log = logging.getLogger(__name__)
 
@@ -21,16 +23,10 @@ _MOST_SKIPS_IN_A_ROW = 5
 _TIMED_STEPS = REFRESH_STEPS
 
 
-def learning_rate(settings: TrainSettings, step: int) -> float:
-    assert settings.steps is not None
-    warmup = settings.warmup * settings.steps
-    return settings.learning_rate * min((step + 1) / (warmup + 1), (settings.steps - step) / (settings.steps - warmup))
-
-
-def diverged(what: str, step: int, settings: TrainSettings) -> HpcLdmError:
-    return HpcLdmError(
+def diverged(what: str, step: int, settings: TrainSettings) -> DivergedError:
+    return DivergedError(
         f"Training diverged at step {step}: {what} is NaN or infinite. Start a new run with "
-        f"train.learning_rate below {settings.learning_rate:g}, or with more train.substeps."
+        f"train.learning_rate below {peak_rate(settings):.3g}, or with more train.substeps."
     )
 
 
@@ -44,11 +40,15 @@ class Stepper:
         self.loss = WindowLoss(network, part, settings, replicas)
         self.optimizer = Optimizer(network.parameters(), settings.optimizer, settings.weight_decay)
         self._distributed_loss = replicas.wrap(self.loss)
+        self._batches = Batches(part, settings, replicas)
         self._skips = 0
+        if replicas.size > 1:
+            # DDP reorders its buckets after one pass, and with them the sums. A resumed run must round alike.
+            self.gradient(0)
 
     def gradient(self, step: int) -> tuple[float, torch.Tensor]:
         """This rank's loss, and the gradient of the global batch."""
-        loss = self._distributed_loss(draw_windows(self.part, self.settings, step, self.replicas.share))
+        loss = self._distributed_loss(self._batches(step))
         loss.backward()
         return loss.item(), self.optimizer.take_gradient()
 
@@ -66,18 +66,20 @@ class Stepper:
         if norm > _LARGEST_GRADIENT:
             gradient *= _LARGEST_GRADIENT / norm
         self.optimizer.step(gradient, learning_rate(self.settings, step))
-        if self.optimizer.steps % REFRESH_STEPS == 0:
+        if self.optimizer.refreshes:
             # Eigenvectors can differ between nodes, and the replicas would drift apart.
             self.replicas.copy_from_leader([*self.optimizer.weights, *self.optimizer.state().values()])
         return loss
 
 
 def steps_within_budget(network: Network, part: TrainingPart, settings: TrainSettings, replicas: Replicas) -> int:
-    """Times steps from all over the schedule. `network` is a throwaway one."""
+    """Times one cycle of the optimiser. `network` is a throwaway one."""
+    minutes = settings.minutes
+    assert minutes is not None
     stepper = Stepper(network, part, settings.model_copy(update={"steps": _TIMED_STEPS}), replicas)
     stepper(0)
     started = time.perf_counter()
     for step in range(_TIMED_STEPS):
         stepper(step)
     seconds = (time.perf_counter() - started) / _TIMED_STEPS
-    return replicas.from_leader(max(1, int(0.9 * 60 * settings.minutes / seconds)))  # a tenth is for validation
+    return replicas.on_leader(lambda: max(1, int(0.9 * 60 * minutes / seconds)))  # a tenth is for validation

@@ -1,47 +1,54 @@
 """The error that chooses the checkpoint. It does not depend on the loss, and never sees a test time."""
 
+import math
+from itertools import starmap
+
 import numpy as np
 import torch
 
 from hpc_ldm.data.reader import Store
-from hpc_ldm.data.splits import intervals
+from hpc_ldm.data.splits import intervals, spread_snapshots
 from hpc_ldm.model.network import Network
 from hpc_ldm.model.query import substeps_for
 from hpc_ldm.training.loss import RelativeError
 from hpc_ldm.training.replicas import Replicas
 
 _SNAPSHOTS = 26
-_BATCH = 16
+_LARGEST_BATCH = 16
+_VALUES_A_BATCH = 2**21
 
 
 class Validator:
-    """Rolls the `val` split out from its initial states over [0, T2]. Without one, `train` stands in."""
+    """Rolls the `val` split out from its initial states over [0, T2].
+
+    Without one, `train` stands in, and the mean is geometric: a lone trajectory's few held-out times have errors
+    that would drown the rest. Each rank takes its share, and reads it a batch at a time.
+    """
 
     def __init__(self, store: Store, stride: int, replicas: Replicas) -> None:
-        splits = store.manifest.splits
-        self._replicas = replicas
-        by_length: dict[int, list[tuple[np.ndarray, ...]]] = {}
-        for number in (splits.get("val") or splits["train"])[replicas.share]:
-            visible = np.arange(0, intervals(store.manifest, store.times(number))["validation"].stop, stride)
-            chosen = visible[np.unique(np.linspace(0, len(visible) - 1, _SNAPSHOTS).round().astype(int))]
-            trajectory = store.read(number, chosen)
-            by_length.setdefault(len(chosen), []).append((trajectory.t, trajectory.mu, trajectory.u))
-        self._batches = [
-            [torch.from_numpy(np.stack(arrays)) for arrays in zip(*group[first : first + _BATCH], strict=True)]
-            for group in by_length.values()
-            for first in range(0, len(group), _BATCH)
-        ]
+        manifest = store.manifest
+        self._store, self._replicas = store, replicas
+        self._is_geometric = not manifest.splits.get("val")
+        by_length: dict[int, list[tuple[int, np.ndarray]]] = {}
+        for number in (manifest.splits.get("val") or manifest.splits["train"])[replicas.share]:
+            visible = np.arange(0, intervals(manifest, store.times(number))["validation"].stop, stride)
+            chosen = visible[spread_snapshots(len(visible), _SNAPSHOTS)]
+            by_length.setdefault(len(chosen), []).append((number, chosen))
+        values = _SNAPSHOTS * math.prod(manifest.space) * len(manifest.fields)
+        size = min(_LARGEST_BATCH, max(1, _VALUES_A_BATCH // values))
+        self._batches = [group[i : i + size] for group in by_length.values() for i in range(0, len(group), size)]
 
     @torch.no_grad()
     def __call__(self, network: Network, relative_error: RelativeError) -> float:
         totals = torch.zeros(2, dtype=torch.float64, device=network.device)
         for batch in self._batches:
-            t, mu, u = (tensor.to(network.device) for tensor in batch)
+            arrays = zip(*((one.t, one.mu, one.u) for one in starmap(self._store.read, batch)), strict=True)
+            t, mu, u = (torch.from_numpy(np.stack(group)).to(network.device) for group in arrays)
             u = network.scaling(u)
             substeps = substeps_for(t, network.description.largest_step)
             path = network.dynamics(network.encode(u[:, 0]), t, mu, substeps, network.backend)
             errors = relative_error(network.decode(path), u)
-            totals[0] += errors.sum(dtype=torch.float64)
+            totals[0] += ((errors + 1e-12).log() if self._is_geometric else errors).sum(dtype=torch.float64)
             totals[1] += errors.numel()
         total, count = self._replicas.sum(totals).tolist()
-        return total / count
+        return math.exp(total / count) if self._is_geometric else total / count

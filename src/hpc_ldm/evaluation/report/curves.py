@@ -15,6 +15,7 @@ from hpc_ldm.model.description import ParameterRange
 from hpc_ldm.model.model_file import Validation
 
 _MOST_PARAMETERS = 3
+_TITLE_WIDTH = 50
 _MARKERS = "osD^vP"
 
 
@@ -28,6 +29,11 @@ def training_curves(history: Sequence[Validation]) -> Figure:
     error_axes(axes, "optimiser step", "loss or relative error")
     axes.legend()
     return figure
+
+
+def _title(split: str, names: Sequence[str], study: dict[str, Any]) -> str:
+    text = describe_point(split, names, study["mu"])
+    return text if len(text) < _TITLE_WIDTH else text.replace(", ", ",\n", 1)
 
 
 def continuity(studies: dict[str, Any], names: Sequence[str]) -> Figure:
@@ -48,7 +54,7 @@ def continuity(studies: dict[str, Any], names: Sequence[str]) -> Figure:
         )
         axes.axvline(study["training_step"], color="k", linestyle=":", linewidth=1, label="training step")
         error_axes(axes, "integration step", "largest relative error")
-        axes.set(xscale="log", title=describe_point(split, names, study["mu"]))
+        axes.set(xscale="log", title=_title(split, names, study))
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=min(5, 2 * len(row) + 1))
     return figure
 
@@ -62,7 +68,7 @@ def stability(studies: dict[str, Any], names: Sequence[str], ends: Sequence[floa
         for end, name, line in zip(ends, ("T1", "T2"), ("-", ":"), strict=False):
             axes.axvline(end, color="k", linestyle=line, linewidth=1, label=name)
         error_axes(axes, "time", "relative error")
-        axes.set_title(describe_point(split, names, study["mu"]))
+        axes.set_title(_title(split, names, study))
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3 * len(row) + 1)
     return figure
 

@@ -11,15 +11,16 @@ from hpc_ldm.evaluation.probe import Probe
 from hpc_ldm.evaluation.report import curves, tables
 from hpc_ldm.evaluation.report.canvas import data_url, style
 from hpc_ldm.evaluation.report.solution import side_by_side
-from hpc_ldm.model.model_file import TrainingRecord
+from hpc_ldm.model.model_file import ModelFile
 
 
-def render_page(metrics: dict[str, Any], record: TrainingRecord, probe: Probe, shown: Mapping[str, Trajectory]) -> str:
+def render_page(metrics: dict[str, Any], model: ModelFile, probe: Probe, shown: Mapping[str, Trajectory]) -> str:
+    record = model.record
     parameters = record.description.parameters
     names = [parameter.name for parameter in parameters]
     ends = [end for end in metrics["intervals"].values() if end is not None]
     with style():
-        solutions = [data_url(side_by_side(probe, split, one, ends)) for split, one in shown.items()]
+        solutions = [data_url(side_by_side(probe, model.mesh, split, one, ends)) for split, one in shown.items()]
         figures = {
             "continuity": curves.continuity(metrics["time_continuity"], names),
             "stability": curves.stability(metrics["zero_stability"], names, ends),

@@ -25,17 +25,16 @@ class TextTable:
 def error_tables(metrics: dict[str, Any]) -> list[TextTable]:
     long_term, short_term = metrics["long_term"], metrics["short_term"]
     paper = metrics["paper"] or {"long_term": {}, "short_term": {}}
-
-    def label(split: str) -> str:
-        return "train + val" if split == "train" and "val" in long_term else split
-
     spans = _spans(long_term.values())
     tables = [
         TextTable(
             "Long term: mean relative error, rolled out from the initial state",
             ["parameters", *spans.values()],
             [
-                [label(split), *(_cell(row, name, paper["long_term"].get(split, {}).get(name)) for name in spans)]
+                [
+                    _label(metrics, split),
+                    *(_cell(row, name, paper["long_term"].get(split, {}).get(name)) for name in spans),
+                ]
                 for split, row in long_term.items()
             ],
         )
@@ -45,11 +44,20 @@ def error_tables(metrics: dict[str, Any]) -> list[TextTable]:
         theirs = paper["short_term"].get(split, {})
         for length in sorted({length for lengths in row.values() for length in lengths}, key=int):
             cells = (_cell(row.get(name, {}), length, theirs.get(name, {}).get(length)) for name in spans)
-            rows.append([label(split), length, *cells])
+            rows.append([_label(metrics, split), length, *cells])
     if rows:
         header = ["parameters", "snapshots", *spans.values()]
         tables.append(TextTable("Short term: mean relative error of windows, each encoded afresh", header, rows))
     return tables
+
+
+def field_table(metrics: dict[str, Any]) -> TextTable:
+    rows = {
+        f"{_label(metrics, split)}: {name}": row
+        for split, fields in metrics["fields"].items()
+        for name, row in fields.items()
+    }
+    return _by_interval("Each field: the rollout's error, relative to the field less its mean", rows)
 
 
 def breakdown_table(metrics: dict[str, Any]) -> TextTable:
@@ -97,6 +105,10 @@ def notes(metrics: dict[str, Any]) -> list[str]:
     if zeros := sum(metrics["zero_snapshots"].values()):
         lines.append(f"{zeros} snapshots are zero everywhere. They have no relative error and are left out.")
     return lines
+
+
+def _label(metrics: dict[str, Any], split: str) -> str:
+    return "train + val" if split == "train" and "val" in metrics["long_term"] else split
 
 
 def _spans(rows: Iterable[dict[str, Any]]) -> dict[str, str]:

@@ -16,6 +16,7 @@ struct Level {
   Index mix_input = 0, inner_input = 0, outer_input = 0;  // places on the tape
 };
 
+// `grid` is the first layer's. At the fine end, its channels are the points of a patch.
 struct CoderPlan {
   int inputs, outputs;
   bool enlarges;
@@ -55,6 +56,9 @@ struct CoderPlan {
   Grid last() const { return levels.back().grid; }
   Index input_size() const { return first().size() * inputs; }
   Index output_size() const { return last().size() * outputs; }
+  // In 1D, patches already lie as the fine grid's points do.
+  bool has_patched_input() const { return !enlarges && first().dimension == 2; }
+  bool has_patched_output() const { return enlarges && first().dimension == 2; }
 
  private:
   int add(FilterShape shape, Grid grid, Layer::Kind kind) {
@@ -77,6 +81,18 @@ class Images {
   }
   void advance() { std::swap(state, spare); }
 
+  // A caller's array becomes `spare`.
+  void enter(const float* in, int channels, Grid grid, bool patched) {
+    if (patched) to_patches(grid, channels, in, floats(extra));
+    spread(patched ? floats(extra) : in, channels, grid, spare);
+  }
+
+  // `state` goes through a last layer into a caller's array.
+  void leave(const Packed& layer, float* out, int channels, Grid grid, bool patched) {
+    layer.apply(state, patched ? floats(extra) : out, scratch);
+    if (patched) from_patches(grid, channels, floats(extra), out);
+  }
+
  private:
   static constexpr Index kStagger = 1344 / sizeof(Vec);  // images a multiple of 4 KiB apart stall each other's loads
 };
@@ -87,14 +103,14 @@ class Coder {
 
   // `tape` is null when no backward pass will follow.
   void run(const float* in, float* out, Vec* tape) {
-    spread(in, plan_.inputs, plan_.first(), images_.spare);
+    images_.enter(in, plan_.inputs, plan_.first(), plan_.has_patched_input());
     layers_[0].apply(images_.spare, images_.state, images_.scratch);
     for (std::size_t i = 0; i < plan_.levels.size(); ++i) {
       if (i) change_level(plan_.levels[i - 1], plan_.levels[i], tape);
       residual_block(plan_.levels[i], tape);
     }
     if (tape) std::copy_n(images_.state, plan_.last().vectors(plan_.levels.back().width), tape + plan_.tail_input);
-    layers_.back().apply(images_.state, out, images_.scratch);
+    images_.leave(layers_.back(), out, plan_.outputs, plan_.last(), plan_.has_patched_output());
   }
 
  private:
@@ -131,15 +147,17 @@ class CoderAdjoint {
   CoderAdjoint(const CoderPlan& plan, const PackedLayers& adjoints)
       : gradients(plan.layers.begin(), plan.layers.end()), plan_(plan), adjoints_(adjoints), images_(plan) {}
 
+  // `in_gradient` is null when nobody wants it.
   void run(const float* in, const Vec* tape, const float* out_gradient, float* in_gradient) {
-    spread(out_gradient, plan_.outputs, plan_.last(), images_.spare);
+    images_.enter(out_gradient, plan_.outputs, plan_.last(), plan_.has_patched_output());
     pull_back(gradients.size() - 1, tape + plan_.tail_input, images_.spare, images_.state);
     for (std::size_t i = plan_.levels.size(); i-- > 0;) {
       residual_block(plan_.levels[i], tape);
       if (i) change_level(plan_.levels[i - 1], plan_.levels[i], tape);
     }
-    spread(in, plan_.inputs, plan_.first(), images_.spare);
-    pull_back(0, images_.spare, images_.state, in_gradient);
+    images_.enter(in, plan_.inputs, plan_.first(), plan_.has_patched_input());
+    gradients[0].accumulate(images_.spare, images_.state);
+    if (in_gradient) images_.leave(adjoints_[0], in_gradient, plan_.inputs, plan_.first(), plan_.has_patched_input());
   }
 
  private:
@@ -147,8 +165,7 @@ class CoderAdjoint {
   const PackedLayers& adjoints_;
   Images images_;
 
-  template <class Element>
-  void pull_back(std::size_t layer, const Vec* in, const Vec* out_gradient, Element* in_gradient) {
+  void pull_back(std::size_t layer, const Vec* in, const Vec* out_gradient, Vec* in_gradient) {
     gradients[layer].accumulate(in, out_gradient);
     adjoints_[layer].apply(out_gradient, in_gradient, images_.scratch);
   }

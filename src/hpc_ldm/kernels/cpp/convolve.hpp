@@ -16,7 +16,6 @@ struct Convolution {
   Vec* out;
   const Vec* bias;
   const Vec* addend;
-  TapRows taps{0, filter.rows};
 
   template <int Count>
   ALWAYS_INLINE void begin(Vec (&sums)[Count], int block) const {
@@ -46,14 +45,14 @@ NEVER_INLINE void row_tiles(const Convolution& job, int block, int first, int la
       Vec sums[Blocks][Positions];
       UNROLL for (int b = 0; b < Blocks; ++b) job.begin(sums[b], block + b);
       for (int input = 0; input < blocks_of(filter.inputs); ++input)
-        for (int row = 0; row < job.taps.count; ++row) {
-          const int source_y = y + row - job.taps.count / 2;
+        for (int row = 0; row < filter.rows; ++row) {
+          const int source_y = y + row - filter.rows / 2;
           if (source_y < 0 || source_y >= grid.height) continue;
           const Vec* source = job.in + input * grid.size() + Index{source_y} * grid.width + x;
           const float* centre = floats(source);
           const float* left = floats(x > 0 ? source - 1 : &kZero);
           const float* right = floats(x + Positions < grid.width ? source + Positions : &kZero);
-          const Vec* weights = filter.at(block, input, job.taps.first + row);
+          const Vec* weights = filter.at(block, input, row);
           const float* const end = centre + filter.inputs_in(input);
           do {
             Vec w[Blocks][Columns];

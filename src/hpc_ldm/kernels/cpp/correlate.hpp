@@ -5,13 +5,10 @@
 
 namespace {
 
-// `count` pairs of images, each kind contiguous. Many at once spare the gradient trips to memory.
 struct Correlation {
   Grid grid;
   const Vec* in;
   const Vec* out_gradient;
-  int count;
-  TapRows taps;
 };
 
 // One row of taps for Inputs input channels and one output block. Width is 0 when it is not known here.
@@ -19,36 +16,32 @@ template <int Inputs, int Columns, int Width>
 NEVER_INLINE void correlate_tile(const Correlation& job, Filter& gradient, int block, int input, int row) {
   const Grid grid = job.grid;
   const int width = Width ? Width : grid.width;
-  const int shift = row - job.taps.count / 2;
+  const int shift = row - gradient.rows / 2;
   const int first_y = std::max(0, shift), rows = grid.height - std::abs(shift);
   Vec sums[Inputs][Columns] = {};
-  for (int image = 0; image < job.count; ++image) {
-    const Vec* in = job.in + image * grid.vectors(gradient.inputs) + input / kLanes * grid.size();
-    const float* source = floats(in + Index{first_y} * width) + input % kLanes;
-    const Vec* g = job.out_gradient + image * grid.vectors(gradient.outputs) + block * grid.size() +
-                   Index{first_y - shift} * width;
-    const auto visit = [&](bool has_left, bool has_right) INLINE_LAMBDA {
-      UNROLL for (int i = 0; i < Inputs; ++i) {
-        const Vec value = splat(source[i]);
-        sums[i][Columns / 2] += value * g[0];
-        if constexpr (Columns == 3) {
-          if (has_right) sums[i][0] += value * g[1];
-          if (has_left) sums[i][2] += value * g[-1];
-        }
+  const float* source = floats(job.in + input / kLanes * grid.size() + Index{first_y} * width) + input % kLanes;
+  const Vec* g = job.out_gradient + block * grid.size() + Index{first_y - shift} * width;
+  const auto visit = [&](bool has_left, bool has_right) INLINE_LAMBDA {
+    UNROLL for (int i = 0; i < Inputs; ++i) {
+      const Vec value = splat(source[i]);
+      sums[i][Columns / 2] += value * g[0];
+      if constexpr (Columns == 3) {
+        if (has_right) sums[i][0] += value * g[1];
+        if (has_left) sums[i][2] += value * g[-1];
       }
-      source += kLanes, ++g;
-    };
-    for (int y = 0; y < rows; ++y) {
-      if (width == 1) {
-        visit(false, false);
-        continue;
-      }
-      visit(false, true);
-      for (int x = 2; x < width; ++x) visit(true, true);
-      visit(true, false);
     }
+    source += kLanes, ++g;
+  };
+  for (int y = 0; y < rows; ++y) {
+    if (width == 1) {
+      visit(false, false);
+      continue;
+    }
+    visit(false, true);
+    for (int x = 2; x < width; ++x) visit(true, true);
+    visit(true, false);
   }
-  Vec* target = gradient.at(block, input / kLanes, job.taps.first + row) + input % kLanes * Columns;
+  Vec* target = gradient.at(block, input / kLanes, row) + input % kLanes * Columns;
   UNROLL for (int i = 0; i < Inputs; ++i) UNROLL for (int c = 0; c < Columns; ++c) target[i * Columns + c] += sums[i][c];
 }
 
@@ -56,7 +49,7 @@ template <int Inputs, int Columns>
 void correlate_inputs(const Correlation& job, Filter& gradient, int block, int input) {
   const auto tile = job.grid.width == 4 ? correlate_tile<Inputs, Columns, 4> : correlate_tile<Inputs, Columns, 0>;
   for (; input + Inputs <= gradient.inputs; input += Inputs)
-    for (int row = 0; row < job.taps.count; ++row) tile(job, gradient, block, input, row);
+    for (int row = 0; row < gradient.rows; ++row) tile(job, gradient, block, input, row);
   if constexpr (Inputs > 1) correlate_inputs<Inputs / 2, Columns>(job, gradient, block, input);
 }
 

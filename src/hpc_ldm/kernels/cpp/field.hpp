@@ -34,9 +34,10 @@ struct FieldPlan {
   }
 };
 
-inline void first_activation(const FieldPlan& plan, const Packed& layer, const float* state, Vec* thin, Vec* out) {
+inline void first_activation(const FieldPlan& plan, const Packed& layer, const float* state, Vec* thin, Vec* out,
+                             Vec* scratch) {
   spread(state, plan.latent, plan.grid, thin);
-  layer.apply(thin, out, nullptr);
+  layer.apply(thin, out, scratch);
   activate_image<Tanh>(out, out, plan.image());
 }
 
@@ -62,7 +63,7 @@ class Field {
   // `record` is null when no backward pass will follow.
   void evaluate(const float* state, const float* modulation, float* slope, Vec* record) {
     prefetch(modulation, plan_.modulation_size());
-    first_activation(plan_, layers_[FieldPlan::kIn], state, thin_.data(), hidden_.data());
+    first_activation(plan_, layers_[FieldPlan::kIn], state, thin_.data(), hidden_.data(), scratch_.data());
     for (int i = 0; i < 2; ++i) {
       Vec* raw = record ? record + i * plan_.image() : raw_.data();
       if (record) prefetch(raw, plan_.image());
@@ -99,7 +100,7 @@ class FieldAdjoint {
     spread(slope_gradient, plan_.latent, plan_.grid, thin_.data());
     for (int i = 1; i >= -1; --i) {  // the modulated layer before the convolution, or -1 for the first layer
       if (i >= 0) modulated_activation(plan_, modulation + i * pair, record + i * image, activation);
-      else first_activation(plan_, first_layer_, state, thin_.data(), activation);
+      else first_activation(plan_, first_layer_, state, thin_.data(), activation, scratch_.data());
       gradients[i + 2].accumulate(activation, out_gradient);
       adjoints_[i + 2].apply(out_gradient, gradient, scratch_.data());
       if (i >= 0)

@@ -15,13 +15,9 @@ struct FilterShape {
   static FilterShape pointwise(int outputs, int inputs) { return {outputs, inputs, 1, 1}; }
 
   FilterShape adjoint() const { return {inputs, outputs, rows, columns}; }
+  FilterShape line() const { return {outputs, inputs, 1, columns}; }
   Index weights() const { return Index{outputs} * inputs * rows * columns; }
   int inputs_in(int block) const { return std::min(kLanes, inputs - block * kLanes); }
-};
-
-// The rows of a filter that take part. The middle one meets an output's own row.
-struct TapRows {
-  int first, count;
 };
 
 // Vec[output block][input block][row][input lane][column]. The same type accumulates a gradient.
@@ -56,6 +52,17 @@ class Filter : public FilterShape {
     });
   }
 
+  // One row of taps, as a filter for a 1D grid.
+  Filter row(int index) const {
+    Filter taps(line());
+    each_block([&](int output, int input, int count) { std::copy_n(at(output, input, index), count, taps.at(output, input, 0)); });
+    return taps;
+  }
+
+  void set_row(int index, const Filter& taps) {
+    each_block([&](int output, int input, int count) { std::copy_n(taps.at(output, input, 0), count, at(output, input, index)); });
+  }
+
   void operator+=(const Filter& other) {
     for (std::size_t i = 0; i < packed_.size(); ++i) packed_[i] += other.packed_[i];
   }
@@ -73,6 +80,13 @@ class Filter : public FilterShape {
 
   Index offset(int output_block, int input_block, int row) const {
     return output_block * block_stride() + (Index{input_block} * kLanes * rows + row * inputs_in(input_block)) * columns;
+  }
+
+  // Visits each pair of blocks with the number of vectors in one of its rows.
+  template <class Visit>
+  void each_block(Visit visit) const {
+    for (int output = 0; output < blocks_of(outputs); ++output)
+      for (int input = 0; input < blocks_of(inputs); ++input) visit(output, input, inputs_in(input) * columns);
   }
 
   // Visits each vector with the place of its first lane among PyTorch's weights, and the lanes' stride.

@@ -10,19 +10,24 @@ namespace {
 // A contracting layer's is kept as its adjoint, so that its vectors are full.
 class Gradient {
  public:
-  explicit Gradient(const Layer& layer) : layer_(layer), bias_(blocks_of(layer.bias_channels())) {
+  explicit Gradient(const Layer& layer)
+      : layer_(layer), bias_(blocks_of(layer.bias_channels())), wrapped_(layer.haloed_image()), embedded_(wrapped_) {
     const FilterShape shape = layer.shape;
     filter_ = Filter(contracts() ? shape.adjoint() : layer.suits_winograd() ? transformed(shape) : shape);
-    if (layer.suits_winograd() && layer.grid.dimension == 1) line_.emplace(shape, layer.grid);
+    if (layer.suits_winograd() && layer.grid.dimension == 1) line_.emplace(shape);
     else if (layer.suits_winograd()) rows_.emplace(shape, layer.grid);
   }
 
   void accumulate(const Vec* in, const Vec* out_gradient) {
+    if (layer_.halo) {
+      layer_.halo.wrap(std::exchange(in, wrapped_.data()), layer_.shape.inputs, wrapped_.data());
+      layer_.halo.embed(std::exchange(out_gradient, embedded_.data()), layer_.shape.outputs, embedded_.data());
+    }
     add_block_sums(out_gradient, layer_.bias_channels(), layer_.grid, bias_.data());
     if (contracts()) std::swap(in, out_gradient);
-    if (line_) line_->add(in, out_gradient, filter_);
-    else if (rows_) rows_->add(in, out_gradient, filter_);
-    else correlate({layer_.grid, in, out_gradient, 1, {0, filter_.rows}}, filter_);
+    if (line_) line_->add({layer_.grid, in, out_gradient}, filter_);
+    else if (rows_) rows_->add(in, out_gradient);
+    else correlate({layer_.grid, in, out_gradient}, filter_);
   }
 
   // After the last `accumulate`, and before anything below.
@@ -47,9 +52,9 @@ class Gradient {
  private:
   const Layer& layer_;
   Filter filter_;
-  Buffer bias_;
+  Buffer bias_, wrapped_, embedded_;
   std::optional<LineQueue> line_;
-  std::optional<RowsQueue> rows_;
+  std::optional<PlaneGradients> rows_;
 
   bool contracts() const { return layer_.kind == Layer::kContracting; }
 };
@@ -58,9 +63,10 @@ using Gradients = std::vector<Gradient>;
 
 // Sums the workers' gradients in a fixed order, so that a run repeats bit for bit.
 template <class Worker>
-void gather_gradients(std::vector<Worker>& workers, float* weights) {
-  [[maybe_unused]] const FlushDenormals flush;
+void gather_gradients(std::vector<Worker>& workers, float* weights, int threads) {
+#pragma omp parallel for schedule(dynamic) num_threads(threads) if (workers.size() > 1)
   for (std::size_t i = 0; i < workers[0].gradients.size(); ++i) {
+    [[maybe_unused]] const FlushDenormals flush;
     for (Worker& worker : workers) worker.gradients[i].flush();
     Gradient& total = workers[0].gradients[i];
     for (std::size_t worker = 1; worker < workers.size(); ++worker) total += workers[worker].gradients[i];

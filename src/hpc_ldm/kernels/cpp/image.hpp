@@ -13,11 +13,14 @@ using Buffer = std::vector<Vec>;
 // A 1D grid is one row, and its filters have one row of taps.
 struct Grid {
   int dimension, height, width;
+  int periodic = 0;  // a bit for each axis of the caller's
 
+  bool wraps_y() const { return dimension == 2 && periodic & 1; }
+  bool wraps_x() const { return periodic >> (dimension - 1) & 1; }
   Index size() const { return Index{height} * width; }
   Index vectors(int channels) const { return size() * blocks_of(channels); }
-  Grid halved() const { return {dimension, dimension == 2 ? height / 2 : 1, width / 2}; }
-  Grid doubled() const { return {dimension, dimension == 2 ? height * 2 : 1, width * 2}; }
+  Grid halved() const { return {dimension, dimension == 2 ? height / 2 : 1, width / 2, periodic}; }
+  Grid doubled() const { return {dimension, dimension == 2 ? height * 2 : 1, width * 2, periodic}; }
 };
 
 // From float[position][channel], the layout of the tensors that callers pass.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "contract.hpp"
+#include "halo.hpp"
 #include "winograd_line.hpp"
 #include "winograd_rows.hpp"
 
@@ -18,12 +19,21 @@ struct Layer {
   enum Kind { kExpanding, kPlain, kBiased, kContracting };
 
   FilterShape shape;
-  Grid grid;
+  Halo halo;
+  Grid grid;  // with the halo
   Kind kind;
   Index weights, bias;
 
   Layer(FilterShape shape, Grid grid, Kind kind, Cursor& cursor)
-      : shape(shape), grid(grid), kind(kind), weights(cursor.take(shape.weights())), bias(cursor.take(bias_channels())) {}
+      : shape(shape),
+        halo(grid, shape.columns == 3),
+        grid(halo.outer),
+        kind(kind),
+        weights(cursor.take(shape.weights())),
+        bias(cursor.take(bias_channels())) {}
+
+  // Room for a periodic layer's input or output.
+  Index haloed_image() const { return halo ? grid.vectors(std::max(shape.inputs, shape.outputs)) : 0; }
 
   int bias_channels() const { return kind == kPlain ? 0 : shape.outputs; }
 
@@ -39,13 +49,14 @@ using Layers = std::vector<Layer>;
 
 // What `Packed::apply` needs.
 inline Index scratch_size(const Layers& layers) {
-  Index size = 0;
+  Index size = 0, image = 0;
   for (const Layer& layer : layers) {
+    image = std::max(image, layer.haloed_image());
     size = std::max(size, contract_scratch(layer.shape));
     if (!layer.suits_winograd()) continue;
-    size = std::max(size, layer.grid.dimension == 1 ? line_scratch(layer.shape) : rows_scratch(layer.shape, layer.grid));
+    size = std::max(size, line_scratch(layer.shape) + (layer.grid.dimension == 2 ? band_scratch(layer.shape, layer.grid) : 0));
   }
-  return size;
+  return 2 * image + size;
 }
 
 // A layer's weights, ready for one direction.
@@ -64,29 +75,44 @@ class Packed {
   }
 
   void apply(const Vec* in, Vec* out, Vec* scratch, const Vec* addend = nullptr) const {
-    const Convolution job{filter_, grid_, in, out, bias_.empty() ? nullptr : bias_.data(), addend};
-    if (!winograd_) convolve(job);
-    else if (grid_.dimension == 1) convolve_line<kLineTiles>(job, scratch);
-    else if (is_one_tile(grid_)) convolve_square(job, scratch);
-    else convolve_rows(job, scratch);
+    if (!halo_) return apply_with_zeros(in, out, scratch, addend);
+    halo_.wrap(in, filter_.inputs, scratch);
+    apply_with_zeros(scratch, scratch + image_, scratch + 2 * image_, nullptr);
+    halo_.crop(scratch + image_, filter_.outputs, addend, out);
   }
 
   // Out of the network, at either end. The filter is then the adjoint of the one that is applied.
   void apply(const Vec* in, float* out, Vec* scratch) const {
-    contract(filter_, grid_, in, out, bias_.empty() ? nullptr : floats(bias_.data()), scratch);
+    const float* const bias = bias_.empty() ? nullptr : floats(bias_.data());
+    if (!halo_) return contract(filter_, halo_.outer, in, out, bias, scratch);
+    halo_.wrap(in, filter_.outputs, scratch);
+    contract(filter_, halo_.outer, scratch, floats(scratch + image_), bias, scratch + 2 * image_);
+    halo_.crop(floats(scratch + image_), filter_.inputs, out);
   }
 
  private:
-  Grid grid_;
+  Halo halo_;
+  Index image_;
   bool winograd_;
   Filter filter_;
+  std::vector<Filter> plane_filters_;
   Buffer bias_;
 
+  void apply_with_zeros(const Vec* in, Vec* out, Vec* scratch, const Vec* addend) const {
+    const Convolution job{filter_, halo_.outer, in, out, bias_.empty() ? nullptr : bias_.data(), addend};
+    if (!winograd_) convolve(job);
+    else if (job.grid.dimension == 1) convolve_line<kLineTiles>(job, scratch);
+    else if (is_one_tile(job.grid)) convolve_square(job, scratch);
+    else convolve_rows(job, plane_filters_, scratch);
+  }
+
   Packed(const Layer& layer, const float* weights, bool adjoint)
-      : grid_(layer.grid),
+      : halo_(layer.halo),
+        image_(layer.haloed_image()),
         winograd_(layer.suits_winograd()),
         filter_((adjoint ? Filter::adjoint_of : Filter::of)(layer.shape, weights + layer.weights)) {
     if (winograd_) filter_ = transform_filter(std::move(filter_));
+    if (winograd_ && layer.grid.dimension == 2 && !is_one_tile(layer.grid)) plane_filters_ = plane_filters(filter_, layer.grid);
   }
 };
 

@@ -41,24 +41,26 @@ Vec* tapes(const Array& array, Index vectors) {
   return reinterpret_cast<Vec*>(address);
 }
 
-// malloc maps so large an array afresh for each call, and its page faults add up.
+// malloc often maps a large array afresh for each call, and threads then queue for its page faults.
 void ask_for_huge_pages([[maybe_unused]] const Output& array) {
 #if defined(MADV_HUGEPAGE)
   constexpr std::uintptr_t kPage = 2 << 20;
   const auto first = reinterpret_cast<std::uintptr_t>(array.data()), aligned = (first + kPage - 1) / kPage * kPage;
-  if (array.nbytes() >= 16 * kPage)
+  if (array.nbytes() >= 2 * kPage)
     madvise(reinterpret_cast<void*>(aligned), (first + array.nbytes() - aligned) / kPage * kPage, MADV_HUGEPAGE);
 #endif
 }
 
 // Of float[batch][*grid][channel].
 template <class Array>
-Grid grid_of(const Array& array) {
+Grid grid_of(const Array& array, const std::vector<int>& periodic) {
   require(array.ndim() == 3 || array.ndim() == 4, "number of axes");
   for (std::size_t axis = 1; axis < array.ndim(); ++axis)
     require(array.shape(axis) > 0 && array.shape(axis) < (1 << 24), "axis length");
   const int dimension = static_cast<int>(array.ndim()) - 2;
-  return {dimension, dimension == 2 ? static_cast<int>(array.shape(1)) : 1, static_cast<int>(array.shape(dimension))};
+  Grid grid{dimension, dimension == 2 ? static_cast<int>(array.shape(1)) : 1, static_cast<int>(array.shape(dimension))};
+  for (const int axis : periodic) require(axis >= 0 && axis < dimension, "periodic axis"), grid.periodic |= 1 << axis;
+  return grid;
 }
 
 template <class Array>
@@ -66,8 +68,8 @@ int channels_of(const Array& array) { return static_cast<int>(array.shape(array.
 
 template <class Array>
 RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modulation, const std::vector<float>& tableau,
-                         const std::vector<int>& sources) {
-  const Grid grid = grid_of(start);
+                         const std::vector<int>& sources, const std::vector<int>& periodic) {
+  const Grid grid = grid_of(start, periodic);
   require(dt.ndim() == 2 && dt.shape(0) == start.shape(0), "array of steps");
   require(modulation.ndim() == 6 && channels_of(modulation) > 0, "modulation");
   int stages = 1;
@@ -83,9 +85,9 @@ RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modul
 }
 
 void rollout(Input start, Input dt, Input modulation, Input weights, std::vector<float> tableau,
-             std::vector<int> sources, Output path, Output tape, int threads) {
+             std::vector<int> sources, std::vector<int> periodic, Output path, Output tape, int threads) {
   require(threads > 0, "thread count");
-  const RolloutPlan plan = rollout_plan(start, dt, modulation, tableau, sources);
+  const RolloutPlan plan = rollout_plan(start, dt, modulation, tableau, sources, periodic);
   const Index batch = start.shape(0);
   const PackedLayers layers = pack(plan.field.layers, sized(weights, plan.field.weights.used, "weight vector"), Packed::forward);
   float* const paths = sized(path, batch * plan.path_size(), "path");
@@ -101,10 +103,10 @@ void rollout(Input start, Input dt, Input modulation, Input weights, std::vector
 }
 
 void rollout_backward(Input dt, Input modulation, Input weights, std::vector<float> tableau, std::vector<int> sources,
-                      Input path, Input tape, Input path_gradient, Output start_gradient, Output dt_gradient,
-                      Output modulation_gradient, Output weight_gradient, int threads) {
+                      std::vector<int> periodic, Input path, Input tape, Input path_gradient, Output start_gradient,
+                      Output dt_gradient, Output modulation_gradient, Output weight_gradient, int threads) {
   require(threads > 0, "thread count");
-  const RolloutPlan plan = rollout_plan(start_gradient, dt, modulation, tableau, sources);
+  const RolloutPlan plan = rollout_plan(start_gradient, dt, modulation, tableau, sources, periodic);
   const Index batch = start_gradient.shape(0), steps = plan.steps, path_size = plan.path_size();
   const Index modulation_size = plan.modulation_size();
   sized(weights, plan.field.weights.used, "weight vector");
@@ -125,23 +127,26 @@ void rollout_backward(Input dt, Input modulation, Input weights, std::vector<flo
                modulation_gradient.data() + i * modulation_size);
   };
   auto workers = for_each_sample<RolloutAdjoint>(batch, threads, task, plan, first_layer, adjoints);
-  gather_gradients(workers, weight_gradient.data());
+  gather_gradients(workers, weight_gradient.data(), threads);
 }
 
-CoderPlan coder_plan(const Input& in, int outputs, const std::vector<int>& widths, bool enlarges) {
-  const Grid grid = grid_of(in);
-  require(outputs > 0 && !widths.empty() && widths.size() < 24, "layout");
+CoderPlan coder_plan(const Input& in, int outputs, const std::vector<int>& widths, bool enlarges,
+                     const std::vector<int>& periodic) {
+  const Grid grid = grid_of(in, periodic);
+  require(outputs > 0 && outputs < (1 << 24) && !widths.empty() && widths.size() < 24, "layout");
   require(*std::min_element(widths.begin(), widths.end()) > 0, "width");
-  const Index factor = Index{1} << (widths.size() - 1);
+  const Index factor = Index{1} << widths.size();
   if (enlarges) require(std::max(grid.height, grid.width) * factor < (1 << 24), "grid");
   else require(grid.width % factor == 0 && (grid.dimension == 1 || grid.height % factor == 0), "grid");
-  return {grid, channels_of(in), outputs, widths, enlarges};
+  const int patch = 1 << grid.dimension;
+  if (enlarges) return {grid, channels_of(in), patch * outputs, widths, enlarges};
+  return {grid.halved(), patch * channels_of(in), outputs, widths, enlarges};
 }
 
-void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool enlarges, Output out, Output tape,
-           int threads) {
+void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool enlarges, std::vector<int> periodic,
+           Output out, Output tape, int threads) {
   require(threads > 0, "thread count");
-  const CoderPlan plan = coder_plan(in, outputs, widths, enlarges);
+  const CoderPlan plan = coder_plan(in, outputs, widths, enlarges, periodic);
   const Index batch = in.shape(0);
   const PackedLayers layers = pack(plan.layers, sized(weights, plan.weights.used, "weight vector"), Packed::forward);
   sized(out, batch * plan.output_size(), "output");
@@ -155,25 +160,26 @@ void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool e
   for_each_sample<Coder>(batch, threads, task, plan, layers);
 }
 
-void coder_backward(Input in, Input weights, int outputs, std::vector<int> widths, bool enlarges, Input tape,
-                    Input out_gradient, Output in_gradient, Output weight_gradient, int threads) {
+void coder_backward(Input in, Input weights, int outputs, std::vector<int> widths, bool enlarges,
+                    std::vector<int> periodic, Input tape, Input out_gradient, Output in_gradient,
+                    Output weight_gradient, int threads) {
   require(threads > 0, "thread count");
-  const CoderPlan plan = coder_plan(in, outputs, widths, enlarges);
+  const CoderPlan plan = coder_plan(in, outputs, widths, enlarges, periodic);
   const Index batch = in.shape(0);
   sized(weights, plan.weights.used, "weight vector");
   sized(weight_gradient, weights.size(), "weight gradient");
   sized(out_gradient, batch * plan.output_size(), "output gradient");
-  sized(in_gradient, in.size(), "input gradient");
+  float* const in_gradients = in_gradient.size() ? sized(in_gradient, in.size(), "input gradient") : nullptr;
   const Vec* const records = tapes(tape, batch * plan.tape.used);
   require(records || batch == 0, "tape");
   const nb::gil_scoped_release unlocked;
   const PackedLayers adjoints = pack(plan.layers, weights.data(), Packed::backward);
   const auto task = [&](CoderAdjoint& worker, Index i) {
     worker.run(in.data() + i * plan.input_size(), records + i * plan.tape.used,
-               out_gradient.data() + i * plan.output_size(), in_gradient.data() + i * plan.input_size());
+               out_gradient.data() + i * plan.output_size(), in_gradients ? in_gradients + i * plan.input_size() : nullptr);
   };
   auto workers = for_each_sample<CoderAdjoint>(batch, threads, task, plan, adjoints);
-  gather_gradients(workers, weight_gradient.data());
+  gather_gradients(workers, weight_gradient.data(), threads);
 }
 
 // Best first. Only the portable module may be asked before the answer is known.
@@ -196,12 +202,12 @@ DEFINE_MODULE(MODULE_NAME, m) {
   m.def("rollout", rollout);
   m.def("rollout_backward", rollout_backward);
   m.def("rollout_tape_size", [](Input start, Input dt, Input modulation, std::vector<float> tableau) {
-    return rollout_plan(start, dt, modulation, tableau, {}).tape_size() * kLanes;
+    return rollout_plan(start, dt, modulation, tableau, {}, {}).tape_size() * kLanes;
   });
   m.def("coder", coder);
   m.def("coder_backward", coder_backward);
   m.def("coder_tape_size", [](Input in, int outputs, std::vector<int> widths, bool enlarges) {
-    return coder_plan(in, outputs, widths, enlarges).tape.used * kLanes;
+    return coder_plan(in, outputs, widths, enlarges, {}).tape.used * kLanes;
   });
   m.def("instruction_sets", instruction_sets);
 #if defined(_OPENMP)

@@ -1,4 +1,4 @@
-// Halving by averaging and doubling by linear interpolation (cell-centred, edges held), with their adjoints.
+// Halving by averaging and doubling by linear interpolation (cell-centred, edges held or wrapped), with their adjoints.
 #pragma once
 
 #include "image.hpp"
@@ -26,6 +26,29 @@ inline void halve_adjoint(Grid coarse, int channels, const Vec* in, Vec* out) {
     }
 }
 
+// Calls copy(place on the fine grid, place among the patches, count) for each row of each 2 x 2 patch.
+template <class Copy>
+ALWAYS_INLINE void each_patch_row(Grid coarse, int channels, Copy copy) {
+  const auto rows = [&](auto pair) INLINE_LAMBDA {
+    for (Index y = 0, fine = 0; y < 2 * coarse.height; ++y)
+      for (Index x = 0; x < coarse.width; ++x, fine += pair) copy(fine, (2 * (y / 2 * coarse.width + x) + y % 2) * pair, pair);
+  };
+  if (channels == 4) rows(std::integral_constant<Index, 2>{});  // one field: a move, in place of a call
+  else rows(Index{channels} / 2);
+}
+
+inline void to_patches(Grid coarse, int channels, const float* in, float* out) {
+  each_patch_row(coarse, channels, [=](Index fine, Index patch, Index count) INLINE_LAMBDA {
+    std::memcpy(out + patch, in + fine, count * sizeof(float));
+  });
+}
+
+inline void from_patches(Grid coarse, int channels, const float* in, float* out) {
+  each_patch_row(coarse, channels, [=](Index fine, Index patch, Index count) INLINE_LAMBDA {
+    std::memcpy(out + fine, in + patch, count * sizeof(float));
+  });
+}
+
 template <class Source>
 ALWAYS_INLINE void double_row(Index width, Source source, Vec* out) {
   Vec previous = source(0);
@@ -50,7 +73,31 @@ ALWAYS_INLINE void double_row_adjoint(Index width, Source source, Vec* out) {
   out[width - 1] = carried + source(2 * width - 1);
 }
 
+// Calls visit(a fine place, a coarse one, the weight between them) all over a grid with a periodic side.
+template <class Visit>
+ALWAYS_INLINE void each_periodic_weight(Grid coarse, int channels, Visit visit) {
+  const auto further = [](int fine, int size, bool wraps) {
+    const int place = fine / 2 + (fine % 2 ? 1 : -1);
+    return !wraps ? std::clamp(place, 0, size - 1) : place < 0 ? size - 1 : place == size ? 0 : place;
+  };
+  const Grid fine = coarse.doubled();
+  for (Index block = 0, place = 0; block < blocks_of(channels); ++block)
+    for (int y = 0; y < fine.height; ++y) {
+      const Index near = (block * coarse.height + y / 2) * coarse.width;
+      const Index far = (block * coarse.height + further(y, coarse.height, coarse.wraps_y())) * coarse.width;
+      for (int x = 0; x < fine.width; ++x, ++place) {
+        const int beside = further(x, coarse.width, coarse.wraps_x());
+        visit(place, near + x / 2, 9 / 16.f), visit(place, near + beside, 3 / 16.f);
+        visit(place, far + x / 2, 3 / 16.f), visit(place, far + beside, 1 / 16.f);
+      }
+    }
+}
+
 inline void enlarge(Grid coarse, int channels, const Vec* in, Vec* out) {
+  if (coarse.periodic) {
+    std::fill_n(out, coarse.doubled().vectors(channels), Vec{});
+    return each_periodic_weight(coarse, channels, [=](Index to, Index from, float w) INLINE_LAMBDA { out[to] += w * in[from]; });
+  }
   const Grid fine = coarse.doubled();
   for (int block = 0; block < blocks_of(channels); ++block, in += coarse.size())
     for (int y = 0; y < fine.height; ++y, out += fine.width) {
@@ -62,6 +109,10 @@ inline void enlarge(Grid coarse, int channels, const Vec* in, Vec* out) {
 }
 
 inline void enlarge_adjoint(Grid coarse, int channels, const Vec* in, Vec* out) {
+  if (coarse.periodic) {
+    std::fill_n(out, coarse.vectors(channels), Vec{});
+    return each_periodic_weight(coarse, channels, [=](Index from, Index to, float w) INLINE_LAMBDA { out[to] += w * in[from]; });
+  }
   const Grid fine = coarse.doubled();
   for (int block = 0; block < blocks_of(channels); ++block, in += fine.size())
     for (int y = 0; y < coarse.height; ++y, out += coarse.width) {

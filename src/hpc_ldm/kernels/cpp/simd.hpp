@@ -14,6 +14,7 @@
 #define INLINE_LAMBDA __attribute__((always_inline))
 #define NEVER_INLINE __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 32")
+#define NO_UNROLL _Pragma("GCC unroll 1")
 
 namespace {
 

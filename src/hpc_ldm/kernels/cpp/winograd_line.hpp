@@ -1,4 +1,4 @@
-// Winograd's convolution of a 1D image, and its weights' gradient. A tile's six products never leave the registers.
+// Winograd's convolution along the rows of an image, and its weights' gradient.
 #pragma once
 
 #include "convolve.hpp"
@@ -7,101 +7,135 @@
 
 namespace {
 
-constexpr int kLineTiles = kRegisters / 8;  // 6 sums each, with registers to spare for weights
+// `count` tiles from position `first` on, into Vec[block][tile][plane].
+ALWAYS_INLINE void transform_line(const Vec* in, int blocks, Grid grid, int first, int count, Vec* out) {
+  const int column = first % grid.width;
+  for (int block = 0; block < blocks; ++block, in += grid.size())
+    for (int tile = 0, x = column; tile < count; ++tile, x = x + 4 == grid.width ? 0 : x + 4, out += kPlanes)
+      scatter(transform_inputs(in + first + 4 * tile, 1, x == 0, x + 4 == grid.width), out, 1);
+}
 
-// Into Vec[block][tile][plane].
-ALWAYS_INLINE void transform_line(const Vec* in, int blocks, int width, int first, int count, Vec* out) {
-  for (int block = 0; block < blocks; ++block, in += width)
-    for (int x = first; x < first + 4 * count; x += 4, out += kPlanes)
-      scatter(transform_inputs(in + x, 1, x == 0, x + 4 == width), out, 1);
+constexpr int kLineTiles = 4;
+// Only AVX-512 folds a broadcast into its product. Elsewhere two blocks of outputs share it, and the planes take turns.
+constexpr int kLineBlocks = kRegisters >= 32 ? 1 : 2;
+
+// As many as fit in three quarters of the registers.
+constexpr int planes_at_once(int sums_a_plane) {
+  int planes = kPlanes;
+  while (planes > 1 && (kPlanes % planes || 4 * planes * sums_a_plane > 3 * kRegisters)) --planes;
+  return planes;
 }
 
 inline Index line_scratch(FilterShape shape) { return Index{kLineTiles} * kPlanes * blocks_of(shape.inputs); }
 
-template <int Tiles>
-NEVER_INLINE void convolve_line(const Convolution& job, Vec* scratch, int x = 0) {
-  const Filter& filter = job.filter;
-  const int width = job.grid.width, inputs = filter.inputs, blocks = blocks_of(filter.outputs);
-  const Vec *const in = job.in, *const bias = job.bias, *const addend = job.addend, *const packed = filter.at(0, 0, 0);
+template <int Tiles, int Blocks>
+ALWAYS_INLINE void line_tile(const Convolution& job, const Vec* planes, int block, int x) {
+  constexpr int kPlanesAtOnce = planes_at_once(Tiles * Blocks);
+  const Index apart = job.filter.block_stride(), inputs = job.filter.inputs, size = job.grid.size();
+  const Vec *const bias = job.bias, *const addend = job.addend, *const packed = job.filter.at(block, 0, 0);
   Vec* const out = job.out;
-  for (; x + 4 * Tiles <= width; x += 4 * Tiles) {
-    transform_line(in, blocks_of(inputs), width, x, Tiles, scratch);
-    const Vec* weights = packed;
-    for (int block = 0; block < blocks; ++block) {
-      Six sums[Tiles];
-      UNROLL for (int t = 0; t < Tiles; ++t)
-        UNROLL for (int plane = 0; plane < kPlanes; ++plane)
-          sums[t][plane] = plane == kBiasPlane && bias ? bias[block] : Vec{};
-      for (int input = 0; input < inputs; input += kLanes) {
-        const float* source = floats(scratch) + input * Tiles * kPlanes;
-        const float* const end = source + std::min(kLanes, inputs - input);
-        do {
-          UNROLL for (int plane = 0; plane < kPlanes; ++plane) {
-            const Vec weight = weights[plane];
-            UNROLL for (int t = 0; t < Tiles; ++t) sums[t][plane] += weight * source[(t * kPlanes + plane) * kLanes];
-          }
-          weights += kPlanes;
-        } while (++source != end);
-      }
-      UNROLL for (int t = 0; t < Tiles; ++t) transform_products(sums[t], addend, out, Index{block} * width + x + 4 * t, 1);
-    }
+  Six products[Blocks][Tiles];
+  UNROLL for (int first = 0; first < kPlanes; first += kPlanesAtOnce) {
+    Vec sums[Blocks][Tiles][kPlanesAtOnce];
+    const auto each = [](auto visit) INLINE_LAMBDA {
+      UNROLL for (int p = 0; p < kPlanesAtOnce; ++p)
+        UNROLL for (int t = 0; t < Tiles; ++t) UNROLL for (int b = 0; b < Blocks; ++b) visit(b, t, p);
+    };
+    each([&](int b, int t, int p) INLINE_LAMBDA { sums[b][t][p] = first + p == kBiasPlane && bias ? bias[block + b] : Vec{}; });
+    const Vec* weights = packed + first;
+    const float* source = floats(planes + first);
+    const auto add_lane = [&](Index lane) INLINE_LAMBDA {
+      each([&](int b, int t, int p) INLINE_LAMBDA {
+        sums[b][t][p] += weights[b * apart + lane * kPlanes + p] * source[(t * kPlanes + p) * kLanes + lane];
+      });
+    };
+    for (Index left = inputs / kLanes; left; --left, weights += kLanes * kPlanes, source += Tiles * kPlanes * kLanes)
+      NO_UNROLL for (Index lane = 0; lane < kLanes; ++lane) add_lane(lane);
+    for (Index lane = 0; lane < inputs % kLanes; ++lane) add_lane(lane);
+    each([&](int b, int t, int p) INLINE_LAMBDA { products[b][t][first + p] = sums[b][t][p]; });
   }
-  if constexpr (Tiles > 1)
-    if (x < width) convolve_line<Tiles / 2>(job, scratch, x);
+  UNROLL for (int b = 0; b < Blocks; ++b)
+    UNROLL for (int t = 0; t < Tiles; ++t) transform_products(products[b][t], addend, out, (block + b) * size + x + 4 * t, 1);
 }
 
-template <int Inputs>
-ALWAYS_INLINE void correlate_line_tiles(const Vec* in, const Vec* products, Index tiles, int lane, int lanes, Vec* target) {
-  for (; lane + Inputs <= lanes; lane += Inputs) {
-    Vec sums[Inputs][kPlanes];
-    UNROLL for (int i = 0; i < Inputs; ++i)
-      UNROLL for (int plane = 0; plane < kPlanes; ++plane) sums[i][plane] = target[(lane + i) * kPlanes + plane];
-    const float* source = floats(in) + lane;
-    // Planes vary fastest: broadcasts from one cache line run at half the rate.
-    for (const Vec* g = products; g != products + tiles * kPlanes; g += kPlanes, source += kPlanes * kLanes)
-      UNROLL for (int i = 0; i < Inputs; ++i)
-        UNROLL for (int plane = 0; plane < kPlanes; ++plane) sums[i][plane] += g[plane] * source[plane * kLanes + i];
-    UNROLL for (int i = 0; i < Inputs; ++i)
-      UNROLL for (int plane = 0; plane < kPlanes; ++plane) target[(lane + i) * kPlanes + plane] = sums[i][plane];
+template <int Tiles>
+NEVER_INLINE void convolve_line(const Convolution& job, Vec* scratch, int x = 0) {
+  const int size = static_cast<int>(job.grid.size()), blocks = blocks_of(job.filter.outputs);
+  for (; x + 4 * Tiles <= size; x += 4 * Tiles) {
+    transform_line(job.in, blocks_of(job.filter.inputs), job.grid, x, Tiles, scratch);
+    int block = 0;
+    for (; block + kLineBlocks <= blocks; block += kLineBlocks) line_tile<Tiles, kLineBlocks>(job, scratch, block, x);
+    if (kLineBlocks > 1 && block < blocks) line_tile<Tiles, 1>(job, scratch, block, x);
   }
-  if constexpr (Inputs > 1) correlate_line_tiles<1>(in, products, tiles, lane, lanes, target);
+  if constexpr (Tiles > 1)
+    if (x < size) convolve_line<Tiles / 2>(job, scratch, x);
+}
+
+constexpr int kQueuedTiles = kRegisters / 2;
+constexpr Index kQueuedBlock = kQueuedTiles * kPlanes;
+
+// Adds to the gradient of one block of inputs, from `lane` on, and of Blocks of outputs, which lie `apart`.
+template <int Inputs, int Blocks>
+ALWAYS_INLINE void correlate_line_tiles(const Vec* in, const Vec* products, Index tiles, int lane, int lanes, Vec* target,
+                                        Index apart) {
+  constexpr int kPlanesAtOnce = planes_at_once(Inputs * Blocks);
+  for (; lane + Inputs <= lanes; lane += Inputs)
+    NO_UNROLL for (int first = 0; first < kPlanes; first += kPlanesAtOnce) {
+      Vec sums[Blocks][Inputs][kPlanesAtOnce] = {};
+      // Planes vary fastest: broadcasts from one cache line run at half the rate.
+      const auto each = [](auto visit) INLINE_LAMBDA {
+        UNROLL for (int i = 0; i < Inputs; ++i)
+          UNROLL for (int p = 0; p < kPlanesAtOnce; ++p) UNROLL for (int b = 0; b < Blocks; ++b) visit(b, i, p);
+      };
+      const float* source = floats(in + first) + lane;
+      for (const Vec* g = products + first; g < products + tiles * kPlanes; g += kPlanes, source += kPlanes * kLanes)
+        each([&](int b, int i, int p) INLINE_LAMBDA { sums[b][i][p] += g[b * kQueuedBlock + p] * source[p * kLanes + i]; });
+      each([&](int b, int i, int p) INLINE_LAMBDA { target[b * apart + (lane + i) * kPlanes + first + p] += sums[b][i][p]; });
+    }
+  if constexpr (Inputs > 1) correlate_line_tiles<1, Blocks>(in, products, tiles, lane, lanes, target, apart);
 }
 
 // Transformed tiles wait here until there are enough to be worth the gradient's trip through the cache.
 class LineQueue {
  public:
-  LineQueue(FilterShape shape, Grid grid)
-      : width_(grid.width), inputs_(blocks_of(shape.inputs) * kBlock), products_(blocks_of(shape.outputs) * kBlock) {}
+  explicit LineQueue(FilterShape shape)
+      : inputs_(blocks_of(shape.inputs) * kQueuedBlock), products_(blocks_of(shape.outputs) * kQueuedBlock) {}
 
-  NEVER_INLINE void add(const Vec* in, const Vec* out_gradient, Filter& gradient) {
-    const int width = width_, inputs = blocks_of(gradient.inputs), outputs = blocks_of(gradient.outputs);
-    for (int x = 0; x < width;) {
-      const int count = std::min(kTiles - count_, (width - x) / 4);
-      for (Index b = 0; b < inputs; ++b) transform_line(in + b * width, 1, width, x, count, &inputs_[b * kBlock + count_ * kPlanes]);
+  NEVER_INLINE void add(const Correlation& job, Filter& gradient) {
+    const auto [grid, in, out_gradient] = job;
+    const int size = static_cast<int>(grid.size()), inputs = blocks_of(gradient.inputs), outputs = blocks_of(gradient.outputs);
+    for (int x = 0; x < size;) {
+      const int count = std::min(kQueuedTiles - count_, (size - x) / 4);
+      for (Index b = 0; b < inputs; ++b)
+        transform_line(in + b * size, 1, grid, x, count, &inputs_[b * kQueuedBlock + count_ * kPlanes]);
       for (Index b = 0; b < outputs; ++b) {
-        Vec* const products = &products_[b * kBlock + count_ * kPlanes];
+        Vec* const products = &products_[b * kQueuedBlock + count_ * kPlanes];
         for (int t = 0; t < count; ++t)
-          scatter(transform_products_adjoint(out_gradient + b * width + x + 4 * t, 1), products + t * kPlanes, 1);
+          scatter(transform_products_adjoint(out_gradient + b * size + x + 4 * t, 1), products + t * kPlanes, 1);
       }
       x += 4 * count;
-      if ((count_ += count) == kTiles) flush(gradient);
+      if ((count_ += count) == kQueuedTiles) flush(gradient);
     }
   }
 
   NEVER_INLINE void flush(Filter& gradient) {
-    for (int output = 0; output < blocks_of(gradient.outputs); ++output)
-      for (int input = 0; input < blocks_of(gradient.inputs); ++input)
-        correlate_line_tiles<kLineTiles>(&inputs_[input * kBlock], &products_[output * kBlock], count_, 0,
-                                         gradient.inputs_in(input), gradient.at(output, input, 0));
+    const int blocks = count_ ? blocks_of(gradient.outputs) : 0;
+    int block = 0;
+    for (; block + kLineBlocks <= blocks; block += kLineBlocks) correlate_blocks<kLineBlocks>(gradient, block);
+    if (kLineBlocks > 1 && block < blocks) correlate_blocks<1>(gradient, block);
     count_ = 0;
   }
 
  private:
-  static constexpr int kTiles = 16;
-  static constexpr Index kBlock = kTiles * kPlanes;
-
-  int width_, count_ = 0;
+  int count_ = 0;
   Buffer inputs_, products_;  // Vec[block][tile][plane]
+
+  template <int Blocks>
+  ALWAYS_INLINE void correlate_blocks(Filter& gradient, int block) const {
+    for (int input = 0; input < blocks_of(gradient.inputs); ++input)
+      correlate_line_tiles<4, Blocks>(&inputs_[input * kQueuedBlock], &products_[block * kQueuedBlock], count_, 0,
+                                      gradient.inputs_in(input), gradient.at(block, input, 0), gradient.block_stride());
+  }
 };
 
 }  // namespace

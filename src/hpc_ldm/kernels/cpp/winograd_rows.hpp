@@ -1,64 +1,89 @@
-// Winograd's convolution down the columns of a 2D image, and its weights' gradient. Four rows become six, and each
-// of those meets one row of the transformed filter in the plain tiles.
+// Winograd's convolution down the columns of a 2D image, and its weights' gradient. Four rows become six planes, and
+// each of those is a 1D convolution. Where that is Winograd's too, 36 products give 16 outputs in place of 144.
 #pragma once
 
-#include "convolve.hpp"
-#include "correlate.hpp"
-#include "winograd.hpp"
+#include <numeric>
+
+#include "winograd_line.hpp"
 
 namespace {
 
-constexpr int kBandPositions = 16;
+constexpr int kBandPositions = 4 * kLineTiles;
 
-// `count` groups of four rows from `first` on, transformed: Vec[plane][block][group][x].
+// `count` groups of four rows from `first` on, transformed: Vec[plane][block][group][x], inputs before products.
 struct Band {
+  FilterShape shape;
   Grid grid;
   int first, count;
 
-  Grid plane() const { return {2, count, grid.width}; }
-
-  // Calls visit(the top row of a group, its place in the image, its place in a plane) for each column.
-  template <class Visit>
-  ALWAYS_INLINE void each(int blocks, Visit visit) const {
-    const Index width = grid.width, size = grid.size();
-    for (Index block = 0, place = 0; block < blocks; ++block)
-      for (int y = 4 * first; y < 4 * (first + count); y += 4)
-        for (Index x = 0; x < width; ++x) visit(y, block * size + y * width + x, place++);
+  // Few enough to stay in L1, but whole sets of tiles.
+  static int most_groups(int width) {
+    return width % 4 ? std::max(1, kBandPositions / width) : kBandPositions / std::gcd(kBandPositions, width);
   }
 
-  NEVER_INLINE void transform(const Vec* in, int blocks, Vec* planes, Index apart) const {
-    each(blocks, [=, grid = grid](int y, Index from, Index to) INLINE_LAMBDA {
+  Grid plane() const { return {2, count, grid.width}; }
+  Index products_at() const { return plane().vectors(shape.inputs); }
+  // The spare vectors keep planes from lying a multiple of 4 KiB apart.
+  Index apart() const { return products_at() + plane().vectors(shape.outputs) + 3; }
+
+  NEVER_INLINE void transform(const Vec* in, Vec* planes) const {
+    each(shape.inputs, [=, grid = grid, apart = apart()](int y, Index from, Index to) INLINE_LAMBDA {
       scatter(transform_inputs(in + from, grid.width, y == 0, y + 4 == grid.height), planes + to, apart);
     });
   }
-};
 
-// Of inputs and products together. The spare vectors keep planes from lying a multiple of 4 KiB apart.
-inline Index planes_apart(FilterShape shape, Grid plane, int images) {
-  return images * (plane.vectors(shape.inputs) + plane.vectors(shape.outputs)) + 3;
-}
-
-inline Index rows_scratch(FilterShape shape, Grid grid) {
-  return kPlanes * planes_apart(shape, {2, 1, std::max(kBandPositions, grid.width)}, 1);
-}
-
-// A band at a time, so that its planes stay in L1.
-inline void convolve_rows(const Convolution& job, Vec* scratch) {
-  const Filter& filter = job.filter;
-  const int groups = job.grid.height / 4, most = std::max(1, kBandPositions / job.grid.width);
-  for (int first = 0; first < groups; first += most) {
-    const Band band{job.grid, first, std::min(most, groups - first)};
-    const Index apart = planes_apart(filter, band.plane(), 1), width = job.grid.width;
-    Vec* const products = scratch + band.plane().vectors(filter.inputs);
-    band.transform(job.in, blocks_of(filter.inputs), scratch, apart);
-    for (int i = 0; i < kPlanes; ++i) {
-      const Vec* bias = i == kBiasPlane ? job.bias : nullptr;
-      cover<kAccumulators, 3>({filter, band.plane(), scratch + i * apart, products + i * apart, bias, nullptr, {i, 1}}, 0);
-    }
-    band.each(blocks_of(filter.outputs), [=, addend = job.addend, out = job.out](int, Index to, Index from) INLINE_LAMBDA {
+  void finish(const Vec* products, const Vec* addend, Vec* out) const {
+    each(shape.outputs, [=, width = grid.width, apart = apart()](int, Index to, Index from) INLINE_LAMBDA {
       transform_products(gather(products + from, apart), addend, out, to, width);
     });
   }
+
+  void finish_adjoint(const Vec* out_gradient, Vec* products) const {
+    each(shape.outputs, [=, width = grid.width, apart = apart()](int, Index from, Index to) INLINE_LAMBDA {
+      scatter(transform_products_adjoint(out_gradient + from, width), products + to, apart);
+    });
+  }
+
+  // Calls visit(the top row of a group, its place in the image, its place in a plane) for each column.
+  template <class Visit>
+  ALWAYS_INLINE void each(int channels, Visit visit) const {
+    const Index width = grid.width, size = grid.size();
+    for (Index block = 0, place = 0; block < blocks_of(channels); ++block)
+      for (int y = 4 * first; y < 4 * (first + count); y += 4)
+        for (Index x = 0; x < width; ++x) visit(y, block * size + y * width + x, place++);
+  }
+};
+
+template <class Visit>
+ALWAYS_INLINE void each_band(FilterShape shape, Grid grid, Visit visit) {
+  const int groups = grid.height / 4, most = Band::most_groups(grid.width);
+  for (int first = 0; first < groups; first += most) visit(Band{shape, grid, first, std::min(most, groups - first)});
+}
+
+inline Index band_scratch(FilterShape shape, Grid grid) {
+  return kPlanes * Band{shape, grid, 0, Band::most_groups(grid.width)}.apart();
+}
+
+// Each plane's own. With few tiles or channels, more weights and transforms cost more than the products save.
+inline std::vector<Filter> plane_filters(const Filter& planes, Grid grid) {
+  const int channels = std::min(planes.inputs, planes.outputs);
+  const bool nests = grid.width % 4 == 0 && grid.size() >= 16 * kLineTiles && channels >= 16;
+  std::vector<Filter> filters;
+  for (int i = 0; i < kPlanes; ++i) filters.push_back(nests ? transform_filter(planes.row(i)) : planes.row(i));
+  return filters;
+}
+
+inline void convolve_rows(const Convolution& job, const std::vector<Filter>& filters, Vec* scratch) {
+  Vec* const planes = scratch + line_scratch(job.filter);
+  each_band(job.filter, job.grid, [&](Band band) {
+    band.transform(job.in, planes);
+    for (int i = 0; i < kPlanes; ++i) {
+      Vec* const in = planes + i * band.apart();
+      const Convolution plane{filters[i], band.plane(), in, in + band.products_at(), i == kBiasPlane ? job.bias : nullptr, nullptr};
+      filters[i].columns == kPlanes ? convolve_line<kLineTiles>(plane, scratch) : convolve(plane);
+    }
+    band.finish(planes + band.products_at(), job.addend, job.out);
+  });
 }
 
 inline bool is_one_tile(Grid grid) { return kRegisters >= 32 && grid.height == 4 && grid.width == 4; }
@@ -95,38 +120,41 @@ inline NEVER_INLINE void convolve_square(const Convolution& job, Vec* scratch) {
   }
 }
 
-// Transformed pairs of images wait here until there are enough to be worth the gradient's trip through the cache.
-class RowsQueue {
+// The gradient of each plane's filter. Tiles from many images share it, so nesting pays on any grid that allows it.
+class PlaneGradients {
  public:
-  RowsQueue(FilterShape shape, Grid grid)
-      : band_{grid, 0, grid.height / 4},
-        capacity_(static_cast<int>(std::max<Index>(1, kPositions / grid.size()))),
-        apart_(planes_apart(shape, band_.plane(), capacity_)),
-        products_(capacity_ * band_.plane().vectors(shape.inputs)),
-        planes_(kPlanes * apart_) {}
+  PlaneGradients(FilterShape shape, Grid grid)
+      : shape_(shape),
+        grid_(grid),
+        queues_(grid.width % 4 ? 0 : kPlanes, LineQueue(shape)),
+        filters_(kPlanes, Filter(queues_.empty() ? shape.line() : transformed(shape.line()))),
+        planes_(band_scratch(shape, grid)) {}
 
-  void add(const Vec* in, const Vec* out_gradient, Filter& gradient) {
-    const Index apart = apart_, width = band_.grid.width;
-    Vec* const products = &planes_[products_ + count_ * band_.plane().vectors(gradient.outputs)];
-    band_.transform(in, blocks_of(gradient.inputs), &planes_[count_ * band_.plane().vectors(gradient.inputs)], apart);
-    band_.each(blocks_of(gradient.outputs), [=](int, Index from, Index to) INLINE_LAMBDA {
-      scatter(transform_products_adjoint(out_gradient + from, width), products + to, apart);
+  void add(const Vec* in, const Vec* out_gradient) {
+    each_band(shape_, grid_, [&](Band band) {
+      band.transform(in, planes_.data());
+      band.finish_adjoint(out_gradient, &planes_[band.products_at()]);
+      for (int i = 0; i < kPlanes; ++i) {
+        const Vec* const plane = &planes_[i * band.apart()];
+        const Correlation job{band.plane(), plane, plane + band.products_at()};
+        queues_.empty() ? correlate(job, filters_[i]) : queues_[i].add(job, filters_[i]);
+      }
     });
-    if (++count_ == capacity_) flush(gradient);
   }
 
+  // Into the gradient of the filter that is transformed down its columns.
   void flush(Filter& gradient) {
-    for (int i = 0; i < kPlanes && count_; ++i)
-      correlate({band_.plane(), &planes_[i * apart_], &planes_[i * apart_ + products_], count_, {i, 1}}, gradient);
-    count_ = 0;
+    for (int i = 0; i < kPlanes; ++i) {
+      if (!queues_.empty()) queues_[i].flush(filters_[i]);
+      gradient.set_row(i, queues_.empty() ? filters_[i] : transform_filter_adjoint(shape_.line(), filters_[i]));
+    }
   }
 
  private:
-  static constexpr Index kPositions = 256;
-
-  Band band_;
-  int capacity_, count_ = 0;
-  Index apart_, products_;
+  FilterShape shape_;
+  Grid grid_;
+  std::vector<LineQueue> queues_;  // none unless the planes are transformed too
+  std::vector<Filter> filters_;
   Buffer planes_;
 };
 

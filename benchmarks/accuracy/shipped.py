@@ -1,0 +1,61 @@
+"""The shipped models on the whole of the paper's sets."""
+
+from operator import itemgetter
+from typing import Any
+
+import hpc_ldm
+from benchmarks.accuracy.short_runs import Lab
+from benchmarks.page import table
+from hpc_ldm.evaluation.report.tables import MISS, error_tables
+from hpc_ldm.evaluation.run import current_metrics
+from hpc_ldm.model.location import SHIPPED
+
+PROBLEMS = ("burgers", "adr")
+
+
+def metrics_of(lab: Lab, name: str) -> dict[str, Any]:
+    report = lab.out / f"{name}-report"
+    done = current_metrics(SHIPPED[name], report)
+    return done or hpc_ldm.evaluate(SHIPPED[name], lab.dataset(name), report, all_trajectories=True)
+
+
+def _marked(text: str, missed: bool) -> str:
+    return f"**{text}, missed**" if missed else text
+
+
+def tables(lab: Lab, name: str) -> str:
+    parts = []
+    for one in error_tables(metrics_of(lab, name)):
+        rows = ([_marked(cell.removesuffix(MISS), cell.endswith(MISS)) for cell in row] for row in one.rows)
+        parts += [f"{one.title}.", table(one.header, (row for row in rows if row[0] != "val"))]
+    return "\n\n".join(parts)
+
+
+def _growth(study: dict[str, Any]) -> float:
+    """Of the largest error over the training times, from the longest step within training's to the worst finer one."""
+    rows = sorted(
+        (row for row in study["steps"] if row["step"] < 1.001 * study["training_step"]), key=itemgetter("step")
+    )
+    *finer, trained = (row["largest_at_training_times"] for row in rows)
+    return max(finer) / trained
+
+
+def targets(lab: Lab) -> str:
+    both = [metrics_of(lab, name) for name in PROBLEMS]
+    checks = {
+        "interp, [0, T1]": (lambda m: m["long_term"]["interp"]["train"], (5e-4, 3e-3)),
+        "interp, [0, T]": (lambda m: m["long_term"]["interp"]["all"], (1e-2, 3e-3)),
+        "extrap, [0, T]": (lambda m: m["long_term"]["extrap"]["all"], (4e-2, 5e-2)),
+        "growth at finer steps, interp": (lambda m: _growth(m["time_continuity"]["interp"]), (1.2, 1.2)),
+        "growth at finer steps, extrap": (lambda m: _growth(m["time_continuity"]["extrap"]), (1.2, 1.2)),
+        "interp with 20 % noise, (T2, T]": (
+            lambda m: m["zero_stability"]["interp"]["mean"]["0.2"]["extrapolation"],
+            (5e-2, 5e-2),
+        ),
+    }
+
+    def cell(value: float, bound: float) -> str:
+        return _marked(f"{value:.2f} ({bound})" if bound > 1 else f"{value:.2e} ({bound:.0e})", value > bound)
+
+    rows = ([name, *map(cell, map(measure, both), bounds)] for name, (measure, bounds) in checks.items())
+    return table(["measured (bound)", "Burgers", "ADR"], rows)

@@ -1,0 +1,140 @@
+"""One writer for a folder. Locks fail on Lustre and NFS, so a claim is a file whose age is its heartbeat."""
+
+import os
+import secrets
+import socket
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from hpc_ldm.errors import DamagedFileError, HpcLdmError
+from hpc_ldm.files import Record, make_folder, parse_record, writing
+
+CLAIM_PATTERN = "claim-*.json"
+_SECONDS_BETWEEN_BEATS = 15
+_SECONDS_UNTIL_DEAD = 180  # NFS may show a file's age a minute late
+_ATTEMPTS = 4
+
+
+class Job(Record):
+    cluster: str
+    number: str
+    restarts: int
+
+
+class Owner(Record):
+    format_version: int = 1
+    host: str
+    process: int
+    process_table: str | None  # host names repeat, in containers above all
+    started: str | None  # process numbers are reused
+    job: Job | None
+
+    @classmethod
+    def this_process(cls) -> "Owner":
+        table, job, variables = None, None, os.environ
+        with suppress(OSError):
+            boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+            table = f"{boot} {Path('/proc/self/ns/pid').readlink()}"
+        if number := variables.get("SLURM_JOB_ID"):
+            restarts = int(variables.get("SLURM_RESTART_COUNT", 0))
+            job = Job(cluster=variables.get("SLURM_CLUSTER_NAME", ""), number=number, restarts=restarts)
+        process = os.getpid()
+        return cls(host=socket.gethostname(), process=process, process_table=table, started=_start_of(process), job=job)
+
+    def is_dead(self, silence: float, asker: "Owner") -> bool:
+        if self.process_table and self.process_table == asker.process_table:
+            try:
+                os.kill(self.process, 0)
+                return _start_of(self.process) != self.started
+            except ProcessLookupError:
+                return True
+            except PermissionError:  # another user's, whose details may be hidden
+                pass
+        if self.job and asker.job and self.job.cluster == asker.job.cluster:
+            is_requeued = self.job.number == asker.job.number and self.job.restarts < asker.job.restarts
+            if is_requeued or _has_left_its_nodes(self.job.number):
+                return True
+        return silence > _SECONDS_UNTIL_DEAD
+
+    def __str__(self) -> str:
+        return f"process {self.process} on {self.host}" + (f" (Slurm job {self.job.number})" if self.job else "")
+
+
+@contextmanager
+def claim(folder: Path) -> Iterator[Callable[[], None]]:
+    """Yields a function that raises if the claim has been taken over, as after a long suspension."""
+    is_new, path = not folder.exists(), folder / CLAIM_PATTERN.replace("*", secrets.token_hex(6))
+    released = threading.Event()
+
+    def beat() -> None:
+        while not released.wait(_SECONDS_BETWEEN_BEATS):
+            with suppress(OSError):
+                os.utime(path)
+
+    def check() -> None:
+        if not path.exists():
+            raise HpcLdmError(f"The claim on {folder} is gone: another job has taken the folder over. This one ends.")
+
+    try:
+        _contend(path)
+        threading.Thread(target=beat, daemon=True).start()
+        yield check
+    finally:
+        released.set()
+        with suppress(OSError):
+            path.unlink(missing_ok=True)
+            if is_new:
+                folder.rmdir()  # if nothing was written
+
+
+def _contend(path: Path) -> None:
+    """Each writes its own claim before it looks for others, so two can never both find themselves alone."""
+    me = Owner.this_process()
+    for _ in range(_ATTEMPTS):
+        make_folder(path.parent)
+        with writing(path):
+            path.write_text(me.model_dump_json(indent=1))
+            now = path.stat().st_mtime  # by the file server's clock, like the heartbeats
+        others = (other for other in path.parent.glob(CLAIM_PATTERN) if other != path)
+        rival = next(filter(None, (_living_owner(other, now, me) for other in others)), None)
+        if not rival:
+            return
+        path.unlink()
+        time.sleep(secrets.randbelow(200) / 1000)  # the rival may be backing off too
+    raise HpcLdmError(
+        f"{path.parent} is in use by {rival}. Wait for it, end it, or choose another --out. "
+        f"A claim without a heartbeat lapses after {_SECONDS_UNTIL_DEAD} s."
+    )
+
+
+def _living_owner(path: Path, now: float, me: Owner) -> str | None:
+    """Clears a dead owner's claim. So it does one that is not whole: its writer has yet to look for ours."""
+    try:
+        silence, owner = now - path.stat().st_mtime, parse_record(Owner, path.read_bytes(), path)
+        if not owner.is_dead(silence, me):
+            return f"{owner}, last heard from {max(0, silence):.0f} s ago"
+    except (FileNotFoundError, DamagedFileError):
+        pass
+    path.unlink(missing_ok=True)
+    return None
+
+
+def _start_of(process: int) -> str | None:
+    try:
+        state, *fields = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return None
+    return None if state == "Z" else fields[18]
+
+
+def _has_left_its_nodes(job: str) -> bool:
+    command = ["squeue", "--noheader", "--format=%T", f"--jobs={job}"]
+    try:
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=20)
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    return answer.stdout.strip() in ("", "PENDING") if answer.returncode == 0 else "Invalid job id" in answer.stderr

@@ -1,0 +1,45 @@
+"""The arguments that commands share. They are checked while parsing, before anything waits for torch."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from hpc_ldm.errors import HpcLdmError
+
+
+def _check_model(_: type, name: str) -> None:
+    from hpc_ldm.model.location import model_path
+
+    model_path(name)
+
+
+def _check_data(_: type, folder: Path) -> None:
+    from hpc_ldm.data.manifest import read_manifest
+
+    read_manifest(folder)
+
+
+def _check_device(_: type, name: str) -> None:
+    if not re.fullmatch("auto|cpu|cuda(:[0-9]+)?", name):
+        raise HpcLdmError("Choose from: auto, cpu, cuda, cuda:N.")
+
+
+ConfigName = Annotated[str, Parameter(help="A TOML file, or a preset: burgers or adr, plain or with -quick or -paper.")]
+Model = Annotated[
+    str, Parameter(help="A run folder, a model file, or a shipped model: burgers or adr.", validator=_check_model)
+]
+Data = Annotated[Path, Parameter(help="The dataset's folder.", validator=_check_data)]
+Overrides = Annotated[
+    tuple[str, ...],
+    Parameter(name="--set", help="section.key=value overrides a setting. May be repeated.", show_default=False),
+]
+Library = Annotated[Literal["petsc", "scipy"] | None, Parameter(help="PETSc by default, where it is installed.")]
+Device = Annotated[
+    str, Parameter(help="cpu, cuda, cuda:N, or auto for a GPU where there is one.", validator=_check_device)
+]
+Backend = Annotated[Literal["auto", "reference", "cpu", "triton"], Parameter(help="The kernels. Only auto falls back.")]
+Decimal = Annotated[Literal["point", "comma"] | None, Parameter(help="A CSV file's decimal mark, where it is unclear.")]
+Orientation = Literal["rows", "columns"] | None
+Words = Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=False)]

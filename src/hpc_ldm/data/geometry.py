@@ -1,0 +1,57 @@
+"""Where a snapshot's values lie: at the nodes of a mesh, or on a uniform grid."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpc_ldm.data.manifest import Extent, Manifest, StoredFile
+from hpc_ldm.data.shards import new_hdf5
+from hpc_ldm.data.trajectory import real_array
+from hpc_ldm.errors import HpcLdmError
+
+_MESH_NAME = "coords.h5"
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    coords: np.ndarray | None = None  # (node, dimension), on a mesh
+    cells: np.ndarray | None = None  # (cell, corner): only pictures use them
+    extent: Extent | None = None  # of a grid
+
+    @staticmethod
+    def of_nodes(values: Any, name: str, cells: np.ndarray | None = None) -> "Geometry":
+        coords = real_array(values, name, np.float64)
+        if coords.ndim != 2 or not 1 <= coords.shape[1] <= 3:
+            raise HpcLdmError(f"{name} has shape {coords.shape}. It must be (node, dimension), in 1 to 3 dimensions.")
+        if not len(coords) or not np.ptp(coords, axis=0).any():
+            raise HpcLdmError(f"{name} has no two different points. Give each node's position.")
+        return Geometry(coords, cells)
+
+    @staticmethod
+    def read(folder: Path, manifest: Manifest) -> "Geometry":
+        if manifest.coords is None:
+            return Geometry(extent=manifest.extent)
+        if fault := manifest.coords.fault(folder, thorough=True):
+            raise HpcLdmError(f"{fault}. Restore the file.")
+        with h5py.File(folder / manifest.coords.file, "r", locking=False) as file:
+            return Geometry(file["coords"][()], file["cells"][()] if "cells" in file else None)
+
+    def write(self, folder: Path) -> StoredFile | None:
+        if self.coords is None:
+            return None
+        with new_hdf5(folder / _MESH_NAME) as (file, _):
+            for name, values in self.arrays().items():
+                file.create_dataset(name, data=values, fletcher32=True)
+        return StoredFile.of(folder / _MESH_NAME)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: values for name, values in (("coords", self.coords), ("cells", self.cells)) if values is not None}
+
+
+def spanning(coords: np.ndarray) -> np.ndarray:
+    """Without the columns that do not vary, such as a plane mesh's z."""
+    lengths = np.ptp(coords, axis=0)
+    return coords[:, lengths > 1e-12 * lengths.max()]

@@ -1,0 +1,1 @@
+"""From the files of users' own solvers to a dataset."""

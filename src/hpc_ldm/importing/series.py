@@ -1,0 +1,96 @@
+"""A time series of meshes, as FEniCS writes and ParaView reads it. One series is one trajectory."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from hpc_ldm.config.schema import AXES
+from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.names import numbered
+from hpc_ldm.data.trajectory import check_times
+from hpc_ldm.errors import HpcLdmError, suggestion
+from hpc_ldm.importing.runs import Runs, check_size, finite
+from hpc_ldm.importing.sources import Source, reading
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Frame:
+    origin: str
+    points: np.ndarray
+    cells: Sequence[np.ndarray]  # a block (cell, corner) for each shape
+    at_nodes: dict[str, np.ndarray]
+    at_cells: dict[str, np.ndarray]
+
+
+Frames = Sequence[Callable[[], Frame]]
+
+
+def read_vtu(path: Path) -> Frame:
+    import meshio  # slow to import
+
+    with reading(path):
+        mesh = meshio.vtu.read(path)
+    at_cells = {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items()}
+    return Frame(str(path), mesh.points, [block.data for block in mesh.cells], mesh.point_data, at_cells)
+
+
+def read_pvd(source: Source) -> Runs:
+    with reading(source.path):
+        entries = list(ElementTree.parse(source.path).iter("DataSet"))
+        t = np.array([float(entry.attrib["timestep"]) for entry in entries])
+        files = [source.path.parent / entry.attrib["file"] for entry in entries]
+    for file in files:
+        if file.suffix.lower() != ".vtu" or not file.is_file():
+            raise HpcLdmError(f"{source.path} lists {file}, which is missing or no .vtu file. Save the series as .vtu.")
+    return series_of(source, "a PVD series", [partial(read_vtu, file) for file in files], t)
+
+
+def series_of(source: Source, kind: str, frames: Frames, t: np.ndarray | None) -> Runs:
+    """The key picks one field. Values in the cells count only where the nodes have none."""
+    if not frames:
+        raise HpcLdmError(f"{source.path} has no time steps. Give a time series.")
+    if t is not None:
+        check_times(finite(t, str(source.path), ["time step"]), f"The time in {source.path}")
+    first = frames[0]()
+    in_cells = source.key not in first.at_nodes if source.key else not first.at_nodes
+    stored = first.at_cells if in_cells else first.at_nodes
+    if not stored or (source.key and source.key not in stored):
+        hint = suggestion(source.key, {**first.at_nodes, **first.at_cells}) if source.key else "Save one."
+        raise HpcLdmError(f"{first.origin} has no field{f' {source.key!r}' * bool(source.key)}. {hint}")
+    if first.at_cells and not (in_cells or source.key):
+        log.warning("%s: the values in cells (%s) are left out.", source, ", ".join(first.at_cells))
+    if in_cells and sum(map(len, first.cells)) != len(next(iter(stored.values()))):
+        raise HpcLdmError(f"{first.origin} has values in cells whose shapes cannot be read. Save them at the nodes.")
+    coords = np.concatenate([first.points[block].mean(1) for block in first.cells]) if in_cells else first.points
+    cells = None if in_cells or not first.cells else max(first.cells, key=np.size).astype(np.int64)
+    sizes = {name: stored[name].size // len(coords) for name in ([source.key] if source.key else stored)}
+    fields = tuple(component for name, size in sizes.items() for component in _components(name, size))
+    check_size(source, 1, len(frames), len(coords), len(fields))
+
+    def snapshot(frame: Frame) -> np.ndarray:
+        if not np.array_equal(frame.points, first.points):
+            raise HpcLdmError(f"{frame.origin} has other nodes than {first.origin}. Save every step on one mesh.")
+        values = frame.at_cells if in_cells else frame.at_nodes
+        for name, size in sizes.items():
+            if name not in values or len(values[name]) != len(coords) or values[name].size != size * len(coords):
+                raise HpcLdmError(f"{frame.origin} lacks {len(coords)} x {size} values of {name!r}. Write it again.")
+        columns = [values[name].reshape(len(coords), -1) for name in sizes]
+        return finite(np.hstack(columns), frame.origin, ["node", "field"])
+
+    def snapshots() -> Iterator[np.ndarray]:
+        yield np.stack([snapshot(frame()) for frame in frames])
+
+    geometry = Geometry.of_nodes(coords, f"{first.origin}: the points", cells)
+    kind, times = kind + ", at the cells' centres" * in_cells, None if t is None else [t]
+    return Runs(kind, [str(source)], [len(frames)], {"node": len(coords)}, fields, snapshots, times, geometry=geometry)
+
+
+def _components(name: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{name}_{axis}" for axis in AXES[:count]) if 1 < count <= len(AXES) else numbered(name, count)

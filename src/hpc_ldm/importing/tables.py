@@ -1,0 +1,76 @@
+"""Small arrays: parameters, times, coordinates and cells. Of the ways to read one, its size must leave one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_ldm.data.trajectory import real_array
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.importing.arrays import arrays_in, select
+from hpc_ldm.importing.sources import Source
+from hpc_ldm.importing.spreadsheet import Decimal, read_sheets
+
+
+@dataclass(frozen=True)
+class Reading:
+    values: np.ndarray  # (row, column)
+    names: tuple[str, ...] | None
+    flags: str  # that choose it
+    is_transposed: bool
+
+
+@dataclass(frozen=True)
+class Table:
+    source: Source
+    readings: list[Reading]
+
+    def sizes(self) -> set[int]:
+        return {len(reading.values) for reading in self.readings}
+
+    def read(self, fits: Callable[[np.ndarray], bool], wanted: str, transposing_flag: str | None = None) -> Reading:
+        """Without a flag to say otherwise, a table that fits both ways is taken as it is stored."""
+        fitting = [reading for reading in self.readings if fits(reading.values)]
+        if not fitting:
+            shape = self.readings[0].values.shape
+            raise HpcLdmError(f"{self.source} is a table of {shape[0]} x {shape[1]}, but it must have {wanted}.")
+        first = fitting[0]
+        others = [other for other in fitting if not np.array_equal(other.values, first.values)]
+        if marks := [other.flags for other in others if other.flags != first.flags]:
+            raise HpcLdmError(
+                f"In {self.source} the commas may part cells or mark decimals. Add {first.flags} or {marks[0]}."
+            )
+        if others and transposing_flag:
+            raise HpcLdmError(
+                f"{self.source} is square, so its rows or its columns may be the trajectories. "
+                f"Add {transposing_flag} rows, or {transposing_flag} columns."
+            )
+        return first
+
+    def by(self, orientation: str | None) -> "Table":
+        """With the trajectories in its rows, or in its columns."""
+        kept = [one for one in self.readings if orientation in (None, "columns" if one.is_transposed else "rows")]
+        return Table(self.source, kept or self.readings)
+
+
+def read_tables(source: Source, decimal: Decimal | None, usual_keys: tuple[str, ...] = ()) -> list[Table]:
+    """Several, if the key is a pattern."""
+    if (arrays := arrays_in(source.path)) is not None:
+        return [table_of(one.whole(), one.source) for one in select(source, arrays, usual_keys)]
+    readings = []
+    for flags, (values, names) in read_sheets(source.path, decimal).items():
+        if source.key is not None:
+            if source.key not in (names or ()):
+                raise HpcLdmError(f"{source.path} has no column {source.key!r}. Its header is {names or 'missing'}.")
+            values, names = values[:, [(names or ()).index(source.key)]], (source.key,)
+        readings += [Reading(values, names, flags, False), *([] if names else [Reading(values.T, None, flags, True)])]
+    return [Table(source, readings)]
+
+
+def table_of(stored: np.ndarray, source: Source) -> Table:
+    values = real_array(stored, str(source), np.float64)
+    values = values if values.ndim == 2 else values.squeeze()
+    if values.ndim > 2:
+        raise HpcLdmError(f"{source} has shape {values.shape}. It must be a vector or a table.")
+    values = values if values.ndim == 2 else values.reshape(-1, 1)
+    return Table(source, [Reading(values, None, "", False), Reading(values.T, None, "", True)])

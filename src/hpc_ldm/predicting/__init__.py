@@ -1,0 +1,1 @@
+"""The `predict` command, and the files that it writes."""

@@ -1,0 +1,73 @@
+"""Predictions as XDMF. meshio's writer puts its HDF5 file in the working directory, and not atomically."""
+
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import h5py
+import numpy as np
+
+from hpc_ldm.data.geometry import spanning
+from hpc_ldm.data.shards import new_hdf5
+from hpc_ldm.files import write_atomically
+from hpc_ldm.predicting.outputs import Predictions
+
+_SHAPES = {2: "Polyline", 3: "Triangle", 4: "Quadrilateral", 8: "Hexahedron"}
+# A grid cell's corners, in the order of those shapes.
+_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
+
+
+def write_xdmf(path: Path, predictions: Predictions) -> None:
+    """A series for each row of a table, numbered. Each has its values beside it, in a file whose name adds .h5."""
+    rows, mesh = np.atleast_2d(predictions.mu), _mesh(predictions)
+    for index, (mu, u) in enumerate(zip(rows, predictions.trajectories, strict=True)):
+        numbered = path.with_stem(f"{path.stem}-{index:0{len(str(len(rows) - 1))}d}")
+        _write_series(numbered if predictions.mu.ndim == 2 else path, predictions, mesh, mu, u)
+
+
+def _mesh(predictions: Predictions) -> tuple[np.ndarray, np.ndarray, str]:
+    """Points in space, cells, and their shape."""
+    points, cells, space = predictions.mesh.coords, predictions.mesh.cells, predictions.description.space
+    if points is None:
+        extent = predictions.description.settings.extent or [[0.0, 1.0]] * len(space)
+        lines = [np.linspace(first, last, side) for (first, last), side in zip(extent, space, strict=True)]
+        points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(space))
+        corners = np.indices([side - 1 for side in space]).reshape(len(space), -1, 1) + _CORNERS.T[: len(space), None]
+        cells = np.ravel_multi_index(tuple(corners[..., : 2 ** len(space)]), space)
+    if cells is None or not len(cells) or cells.shape[1] not in _SHAPES:
+        cells, shape = np.arange(len(points))[:, None], "Polyvertex"
+    else:
+        shape = "Tetrahedron" if cells.shape[1] == 4 and spanning(points).shape[1] == 3 else _SHAPES[cells.shape[1]]
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), cells, shape
+
+
+def _write_series(
+    path: Path, predictions: Predictions, mesh: tuple[np.ndarray, np.ndarray, str], mu: np.ndarray, u: np.ndarray
+) -> None:
+    (points, cells, shape), description = mesh, predictions.description
+    values_path = path.with_name(f"{path.name.replace(':', '-')}.h5")  # XDMF parts a file from its key by a colon
+
+    def refer(holder: Element, values: h5py.Dataset) -> None:
+        kind, sizes = "Float" if values.dtype.kind == "f" else "Int", " ".join(map(str, values.shape))
+        item = SubElement(holder, "DataItem", Format="HDF", DataType=kind, Dimensions=sizes)
+        item.set("Precision", str(values.dtype.itemsize))
+        item.text = f"{values_path.name}:{values.name}"
+
+    root = Element("Xdmf", Version="3.0")
+    domain = SubElement(root, "Domain")
+    series = SubElement(domain, "Grid", GridType="Collection", CollectionType="Temporal")
+    for parameter, value in zip(description.parameters, mu.tolist(), strict=True):
+        SubElement(domain, "Information", Name=parameter.name, Value=repr(value))
+    with new_hdf5(values_path) as (file, check):
+        file["points"], file["cells"] = points, cells
+        for step, (time, snapshot) in enumerate(zip(predictions.t.tolist(), u, strict=True)):
+            grid = SubElement(series, "Grid", Name="surrogate", GridType="Uniform")
+            SubElement(grid, "Time", Value=repr(time))
+            counts = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(cells.shape[1])}
+            refer(SubElement(grid, "Topology", counts, TopologyType=shape), file["cells"])
+            refer(SubElement(grid, "Geometry", GeometryType="XYZ"), file["points"])
+            for index, field in enumerate(description.fields):
+                attribute = SubElement(grid, "Attribute", Name=field.name, AttributeType="Scalar", Center="Node")
+                refer(attribute, file.create_dataset(f"{step}/{index}", data=snapshot[..., index].ravel()))
+            check()
+    indent(root)
+    write_atomically(path, tostring(root, "utf-8", xml_declaration=True))

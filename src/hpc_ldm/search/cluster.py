@@ -1,0 +1,96 @@
+"""The Ray that a sweep runs on: a private one on this machine, or a cluster that the user has started."""
+
+import logging
+import os
+import secrets
+import shutil
+import site
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.machine import core_count
+
+_OBJECT_STORE_BYTES = 100 * 2**20  # trials pass only numbers through it
+_LONGEST_PARENT = 12  # Ray's socket paths break past 107 bytes
+_QUIET = {
+    "RAY_AIR_NEW_OUTPUT": "0",  # that one prints a banner at any verbosity
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",  # a trial's last report has only its status
+    "TUNE_MAX_PENDING_TRIALS_PG": "1",  # a later proposal has more results to go by
+}
+
+
+def missing_libraries() -> str | None:
+    """With the remedy."""
+    missing = [name for name in ("ray", "optuna", "psutil") if not find_spec(name)]
+    return f"it lacks {', '.join(missing)}, which `pip install '.[tune]'` in a clone adds" if missing else None
+
+
+@contextmanager
+def ray_session(address: str | None) -> Iterator[str | None]:
+    """Yields the user's home, if Ray's processes have another. Ray reads its variables when it is imported."""
+    with ExitStack() as stack:
+        stack.enter_context(_environment(_QUIET))
+        if address:
+            _connect(address=address)
+        home = None if address else _start_private(stack)
+        stack.callback(import_module("ray").shutdown)
+        yield home
+
+
+def _start_private(stack: ExitStack) -> str:
+    from hpc_ldm.search.janitor import cleared_afterwards, descendants
+
+    home, parent = str(Path.home()), tempfile.gettempdir()
+    folder = tempfile.mkdtemp(dir=parent if len(parent) <= _LONGEST_PARENT else "/tmp")
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    # Without this file in its home, Ray asks cloud providers' metadata addresses where it runs.
+    Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
+    private = {
+        "HOME": folder,
+        "PYTHONUSERBASE": site.getuserbase(),
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # binds to loopback
+        "RAY_worker_niceness": "0",  # or any other busy process all but stops the trials
+    }
+    stack.enter_context(_environment(private))
+    others = descendants()
+    _connect(
+        address="local",
+        include_dashboard=False,
+        num_cpus=core_count(),  # Ray ignores the affinity
+        object_store_memory=_OBJECT_STORE_BYTES,
+        _temp_dir=folder,
+    )
+    stack.enter_context(cleared_afterwards(folder, descendants() - others))
+    return home
+
+
+def _connect(**options: Any) -> None:
+    import ray
+
+    try:
+        ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+    except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+        remedy = "Check --address, and that this process has the cluster's token."
+        raise HpcLdmError(f"Ray does not start or answer at {options['address']!r}: {error} {remedy}") from error
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    before = dict(os.environ)
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)

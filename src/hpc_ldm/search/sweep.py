@@ -1,0 +1,152 @@
+"""A sweep's file: a config, and the settings that its trials vary. All of it is checked before Ray starts."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice, product
+from typing import Annotated, Any, Self
+
+from pydantic import Field, TypeAdapter, ValidationError, model_validator
+
+from hpc_ldm.config.loading import explain, load_config, read_table, with_settings
+from hpc_ldm.config.schema import Config, Section
+from hpc_ldm.errors import HpcLdmError, suggestion
+
+Point = dict[str, Any]  # section.key to value
+_CHECKED_CORNERS = 1024
+
+
+class SearchSettings(Section):
+    """How a sweep runs. Only a sweep's file has this section."""
+
+    trials: int = Field(16, ge=1, le=10_000)
+    """Trials in all, the listed points among them. Without a space, only those points run."""
+    seed: int = Field(0, ge=0, lt=2**31)
+    """Seeds Optuna's draws."""
+    grace: float = Field(0.25, gt=0, le=1)
+    """The share of its steps after which a trial is first compared with the others. 1 stops none."""
+    reduction: float = Field(2.0, gt=1)
+    """One in so many trials passes a comparison, and the next comes after so many times the steps."""
+    workers: int = Field(1, ge=1)
+    """DDP ranks of a trial, all on one node."""
+    cpus: int = Field(1, ge=1)
+    """Cores for each worker."""
+    gpus: float | None = Field(None, ge=0, le=1)
+    """The share of a GPU for each worker. By default one where Ray has any."""
+
+    @model_validator(mode="after")
+    def _check_gpus(self) -> Self:
+        if self.workers > 1 and self.gpus not in (None, 0, 1):
+            raise ValueError("the workers of a trial cannot share a GPU: set gpus = 1, or workers = 1")
+        return self
+
+
+class Range(Section):
+    """Of integers, if both ends are."""
+
+    low: int | float
+    high: int | float
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _check_ends(self) -> Self:
+        if not self.low < self.high or (self.log and self.low <= 0):
+            raise ValueError("it needs low < high, and 0 < low for log = true")
+        return self
+
+    @property
+    def extremes(self) -> list[Any]:
+        is_real = float in (type(self.low), type(self.high))
+        if is_real:
+            return [float(self.low), float(self.high)]
+        return sorted({self.low, self.low + 1, self.high})  # a setting may take only even numbers
+
+
+class Choice(Section):
+    choices: Annotated[list[Any], Field(min_length=1)]
+
+    @property
+    def extremes(self) -> list[Any]:
+        return self.choices
+
+
+@dataclass(frozen=True)
+class Sweep:
+    config: Config
+    search: SearchSettings
+    space: Mapping[str, Range | Choice]
+    points: Sequence[Point]
+
+    @property
+    def size(self) -> int:
+        return max(self.search.trials if self.space else 0, len(self.points))
+
+    def config_at(self, point: Point) -> Config:
+        return with_settings(self.config, point, f"the trial with {describe_point(point)}")
+
+    def extremes(self) -> Iterator[Point]:
+        """The listed points, and the space's corners. Of very many, each value appears at least once."""
+        yield from self.points
+        values = {name: dimension.extremes for name, dimension in self.space.items()}
+        corners = product(*values.values())
+        if math.prod(map(len, values.values())) > _CHECKED_CORNERS:
+            first = {name: options[0] for name, options in values.items()}
+            yield from (first | {name: value} for name, options in values.items() for value in options)
+        yield from (dict(zip(values, corner, strict=True)) for corner in islice(corners, _CHECKED_CORNERS) if corner)
+
+
+def describe_value(value: object) -> str:
+    return str(float(f"{value:.4g}") if isinstance(value, float) else value)
+
+
+def describe_point(point: Point) -> str:
+    return ", ".join(f"{name} = {describe_value(value)}" for name, value in point.items()) or "no change"
+
+
+def load_sweep(source: str, overrides: Sequence[str] = ()) -> Sweep:
+    table = read_table(source, overrides)
+    search, space, points = table.pop("search", {}), table.pop("space", {}), table.pop("points", [])
+    if not isinstance(points, list) or not all(isinstance(item, dict) for item in (search, space, *points)):
+        raise HpcLdmError(f"In {source}: [search] and [space] must be tables, and [[points]] a list of tables.")
+    if not (space or points):
+        raise HpcLdmError(f"{source} varies nothing. Add a [space] or [[points]], as in the files of tuning/.")
+    if unknown := [key for key in search if key not in SearchSettings.model_fields]:
+        hint = suggestion(unknown[0], SearchSettings.model_fields)
+        raise HpcLdmError(f"In {source}: search.{unknown[0]} is not a setting. {hint}")
+    sweep = Sweep(
+        config=load_config(table, origin=source),
+        search=_validated(SearchSettings, search, "search", source),
+        space={name: _dimension(name, spec, source) for name, spec in _by_setting(space, source).items()},
+        points=[_by_setting(point, source) for point in points],
+    )
+    for point in sweep.extremes():
+        with_settings(sweep.config, point, f"{source}, at {describe_point(point)}")
+    return sweep
+
+
+def _by_setting(table: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """TOML reads train.steps as nested tables, and "train.steps" as one key."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        is_section = "." not in key and isinstance(value, dict)
+        flat |= {f"{key}.{name}": inner for name, inner in value.items()} if is_section else {key: value}
+    for name in flat:
+        if name.partition(".")[0] not in ("model", "train") or name.count(".") != 1:
+            raise HpcLdmError(f"In {source}: a sweep cannot vary {name}. Name a model.KEY or a train.KEY.")
+    return flat
+
+
+def _dimension(name: str, spec: Any, source: str) -> Range | Choice:
+    if not isinstance(spec, dict) or not (set(spec) == {"choices"} or set(spec) - {"log"} == {"low", "high"}):
+        raise HpcLdmError(
+            f"In {source}: space.{name} is {spec!r}. Write {{ choices = [...] }}, or "
+            "{ low = ..., high = ... } with an optional log = true."
+        )
+    return _validated(Choice if "choices" in spec else Range, spec, f"space.{name}", source)
+
+
+def _validated(kind: type[Section], table: Mapping[str, Any], name: str, source: str) -> Any:
+    try:
+        return TypeAdapter(dict[str, kind]).validate_python({name: table})[name]  # type: ignore[valid-type]
+    except ValidationError as error:
+        raise HpcLdmError(f"In {source}: {explain(error.errors()[0])}") from None

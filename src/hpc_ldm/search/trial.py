@@ -1,0 +1,86 @@
+"""One trial: an ordinary run in its own folder, through the one training loop."""
+
+import math
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from ray import tune
+from torch import distributed
+from torch.multiprocessing.spawn import start_processes
+
+from hpc_ldm.config.schema import Config
+from hpc_ldm.data.reader import Store
+from hpc_ldm.errors import DivergedError, HpcLdmError
+from hpc_ldm.model.model_file import TrainingRecord
+from hpc_ldm.search.ledger import Trial
+from hpc_ldm.search.sweep import Sweep
+from hpc_ldm.training.replicas import replicas
+from hpc_ldm.training.run import complete_run
+
+
+@dataclass(frozen=True)
+class TrialRunner:
+    sweep: Sweep
+    data: Path
+    device: str
+    home: str | None  # the user's, where Ray's processes were given another
+
+    def run(self, task: dict[str, Any]) -> None:
+        if self.home:
+            os.environ["HOME"] = self.home
+        try:
+            config, folder = self.sweep.config_at(Trial.model_validate_json(task["trial"]).point), Path(task["folder"])
+            with self._other_workers(config, folder):
+                self._train(config, folder, 0)
+            tune.report({"status": "finished", "message": ""})
+        except DivergedError as error:
+            tune.report({"status": "diverged", "message": str(error).partition(". ")[0] + "."})
+        except Exception as error:  # the ledger is where the user looks, and the other trials go on
+            tune.report({"status": "failed", "message": str(error) if isinstance(error, HpcLdmError) else repr(error)})
+
+    def _train(self, config: Config, folder: Path, rank: int) -> None:
+        torch.set_num_threads(self.sweep.search.cpus)
+        with replicas(self._device_of(rank)) as group:
+            complete_run(config, Store(self.data), folder, group, "auto", _report if group.leads else lambda _: None)
+
+    def _device_of(self, rank: int) -> str:
+        return f"cuda:{rank}" if self.device == "cuda" else self.device
+
+    @contextmanager
+    def _other_workers(self, config: Config, folder: Path) -> Iterator[None]:
+        """This process is rank 0. They meet through a file, so that no store listens on the network."""
+        others = self.sweep.search.workers - 1
+        if not others:
+            yield
+            return
+        with tempfile.TemporaryDirectory() as meeting:
+            group = start_processes(self._follow, (config, folder, meeting), others, join=False)
+            try:
+                self._join(0, meeting)
+                yield
+            finally:
+                for process in group.processes:
+                    process.kill()
+                    process.join()
+                if distributed.is_initialized():
+                    distributed.destroy_process_group()
+
+    def _follow(self, index: int, config: Config, folder: Path, meeting: str) -> None:
+        self._join(index + 1, meeting)
+        self._train(config, folder, index + 1)
+
+    def _join(self, rank: int, meeting: str) -> None:
+        size, library = self.sweep.search.workers, "nccl" if self.device == "cuda" else "gloo"
+        distributed.init_process_group(library, f"file://{meeting}/store", world_size=size, rank=rank)
+
+
+def _report(record: TrainingRecord) -> None:
+    """Ray ends this thread here if the trial is to stop."""
+    best = min(validation.error for validation in record.history)
+    tune.report({"share": record.history[-1].step / (record.train.steps or math.inf), "error": best})

@@ -1,0 +1,94 @@
+"""A private Slurm of two nodes, inside a sandbox."""
+
+import os
+import re
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from sandbox import Sandbox, require_programs
+from support import ROOT, launch, running, wait_until
+
+NODES = ("n1", "n2")
+_CONFIGURATION = """
+ClusterName=test
+SlurmctldHost=localhost(127.0.0.1)
+SlurmUser=root
+AuthInfo=socket={folder}/munge.socket
+StateSaveLocation={folder}
+SlurmctldPidFile={folder}/controller.pid
+SlurmdPidFile={folder}/%n.pid
+SlurmdSpoolDir={folder}/%n
+SlurmdParameters=config_overrides
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SchedulerParameters=batch_sched_delay=0,sched_interval=1
+PreemptType=preempt/partition_prio
+PreemptMode=REQUEUE
+ReturnToService=2
+NodeName=n1 NodeHostname=localhost NodeAddr=127.0.0.1 Port=7001 CPUs=1
+NodeName=n2 NodeHostname=localhost NodeAddr=127.0.0.1 Port=7002 CPUs=1
+PartitionName=usual Nodes=ALL Default=YES PriorityTier=1
+PartitionName=urgent Nodes=ALL PriorityTier=2
+"""
+
+
+class Slurm:
+    def __init__(self, sandbox):
+        self.sandbox = sandbox
+
+    @classmethod
+    @contextmanager
+    def started(cls):
+        require_programs("munged", "slurmctld", "slurmd", "sbatch")
+        with ExitStack() as stack:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))  # socket paths must be short
+            sandbox = stack.enter_context(Sandbox.opened())
+            sandbox.environment["SLURM_CONF"] = configuration = folder / "slurm.conf"
+            configuration.write_text(_CONFIGURATION.format(folder=folder))
+            (folder / "munge.key").write_bytes(os.urandom(128))
+
+            def start(*command):
+                return stack.enter_context(running(*sandbox.command(*command)))
+
+            files = (f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed"))
+            munge = start("munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files)
+            wait_until((folder / "munge.socket").exists, munge)
+            controller = start("slurmctld", "-D")
+            for node in NODES:
+                start("slurmd", "-D", "-N", node)
+            states = sandbox.command("sinfo", "--noheader", "--partition=usual", "--format=%D %T")
+            wait_until(lambda: launch(*states).stdout.strip() == "2 idle", controller, pause=0.2, timeout=60)
+            yield cls(sandbox)
+
+    def submit(self, folder, script, *arguments, options=()):
+        command = ["sbatch", "--parsable", "--nodes=2", *options, ROOT / "jobs" / script, *arguments]
+        return Job(self.sandbox, folder, self.sandbox.run(*command, folder=folder).strip())
+
+
+class Job:
+    def __init__(self, sandbox, folder, number):
+        self._sandbox, self._folder, self.number = sandbox, folder, number
+
+    def __getitem__(self, field):
+        return re.search(rf"\b{field}=(\S+)", self._sandbox.run("scontrol", "show", "job", self.number))[1]
+
+    def log(self):
+        path = self._folder / f"{self['JobName']}-{self.number}.log"
+        return path.read_text() if path.exists() else ""
+
+    def outcome(self):
+        """Waits for its end. A requeued job would wait two minutes."""
+
+        def ended():
+            state = self["JobState"]
+            if state == "PENDING" and self["Reason"] == "BeginTime":
+                time.sleep(2)  # slurmd refuses a job in the second in which it revoked the job's credential
+                self._sandbox.run("scontrol", "update", f"JobId={self.number}", "StartTime=now")
+            return state not in ("PENDING", "CONFIGURING", "RUNNING", "COMPLETING", "REQUEUED") and state
+
+        return wait_until(ended, pause=0.3, timeout=600)

@@ -1,0 +1,48 @@
+"""A miniature of `make results`."""
+
+import pytest
+
+from benchmarks.accuracy import shipped, variants
+from benchmarks.accuracy.__main__ import PAGE, SECTIONS
+from benchmarks.accuracy.short_runs import Lab
+from benchmarks.page import rewrite
+from hpc_ldm.config.loading import load_config
+
+
+def test_the_short_runs_fill_their_tables(tmp_path, monkeypatch):
+    few = ["problem.steps=25", "problem.final_time=0.75", "sampling.interp=1", "sampling.extrap=1"]
+    settings = {"burgers": [*few, "sampling.points=[2]"], "adr": [*few, "sampling.points=[2,2,2]"]}
+    lab = Lab(tmp_path / "data", tmp_path / "runs", steps=1, data_settings=settings)
+    monkeypatch.setattr(variants, "ABLATIONS", {name: {"changed": ["train.loss=squared"]} for name in settings})
+    tables = [section(lab) for section in (variants.recipes, variants.encoding, variants.schemes)]
+    assert [text.count("\n| ") for text in tables] == [13, 4, 9]
+    assert "nan" not in "".join(tables)
+
+
+@pytest.mark.parametrize("problem", variants.ABLATIONS)
+def test_every_ablation_changes_its_preset(problem):
+    plain = load_config(f"{problem}-quick")
+    assert all(load_config(f"{problem}-quick", changes) != plain for changes in variants.ABLATIONS[problem].values())
+
+
+def test_misses_are_marked(monkeypatch):
+    errors = {"train": 1e-3, "all": 2e-3}
+    steps = [{"step": step, "largest_at_training_times": error} for step, error in ((1, 1.5), (2, 1), (4, 9))]
+    metrics = {
+        "long_term": {"interp": errors, "extrap": errors},
+        "short_term": {},
+        "paper": {"long_term": {"interp": {"train": 2e-3, "all": 1e-3}}, "short_term": {}},
+        "time_continuity": {split: {"training_step": 2, "steps": steps} for split in ("interp", "extrap")},
+        "zero_stability": {"interp": {"mean": {"0.2": {"extrapolation": 0.01}}}},
+    }
+    monkeypatch.setattr(shipped, "metrics_of", lambda *_: metrics)
+    assert "| interp | 1.00e-03 (2.00e-03) | **2.00e-03 (1.00e-03), missed** |" in shipped.tables(None, "adr")
+    assert "| **1.00e-03 (5e-04), missed** | 1.00e-03 (3e-03) |" in shipped.targets(None)
+    assert "**1.50 (1.2), missed**" in shipped.targets(None)
+
+
+def test_each_section_has_its_place(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(PAGE.read_text())
+    rewrite(page, dict.fromkeys(SECTIONS, "anew"))
+    assert page.read_text().count("-->\nanew\n<!-- /") == len(SECTIONS)

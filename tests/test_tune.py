@@ -1,0 +1,80 @@
+"""Sweeps on a real Ray, inside a sandbox."""
+
+import csv
+import json
+
+import pytest
+from support import HPC_LDM, SMALL_BURGERS, changed, config_file, launch, running, stamps, wait_until
+
+import hpc_ldm
+from hpc_ldm.claims import CLAIM_PATTERN
+from hpc_ldm.model.model_file import read_model
+
+SWEEP = changed(SMALL_BURGERS, train={"steps": 80, "validations": 4}) | {
+    "points": [{"train.learning_rate": 1e30}],
+    "space": {"train.learning_rate": {"low": 1e-5, "high": 2e-2, "log": True}, "model.channels": {"choices": [8, 16]}},
+}
+
+
+def tune_command(sandbox, folder, sweep, data):
+    return sandbox.command(*HPC_LDM, "tune", config_file(folder, sweep), "--data", data, "--out", "out", folder=folder)
+
+
+def trials_in(folder):
+    return {path.stem: json.loads(path.read_text()) for path in folder.glob("trials/*.json")}
+
+
+def over(folder):
+    return {name: trial for name, trial in trials_in(folder).items() if trial["status"] != "running"}
+
+
+def test_a_sweep_survives_interruptions_and_beats_its_median(sandbox, burgers_data, tmp_path, cli):
+    command, out, kept = tune_command(sandbox, tmp_path, SWEEP, burgers_data), tmp_path / "out", {}
+    for signal, count in (("TERM", 3), ("KILL", 7)):
+        with running(*command) as process:
+            wait_until(lambda count=count: len(over(out)) >= count, process, pause=0.05)
+            sandbox.run("kill", f"-{signal}", json.loads(next(out.glob(CLAIM_PATTERN)).read_text())["process"])
+            assert process.wait(120) == {"TERM": 75, "KILL": -9}[signal], process.log()
+        wait_until(lambda: not sandbox.processes(), pause=0.2, timeout=60)
+        assert kept.items() <= over(out).items()
+        kept = over(out)
+    result = launch(*command)
+    assert result.returncode == 0, result.stderr
+    assert kept.items() < over(out).items()
+    assert sandbox.processes() == []
+    assert sandbox.unreachable() == 0
+
+    rows = list(csv.DictReader((out / "trials.csv").read_text().splitlines()))
+    statuses = [row["status"] for row in rows]
+    assert (len(rows), statuses[0], statuses[-1]) == (16, "finished", "diverged")
+    assert set(statuses[:-1]) == {"finished", "stopped"}
+    assert all(float(row["share of steps"]) < 1 for row in rows if row["status"] == "stopped")
+    assert rows[0]["validation error"] in result.stdout
+
+    # The median trial was stopped early, so it too is trained to the end here.
+    median = trials_in(out)[f"{int(rows[len(rows) // 2]['trial']):04d}"]["point"]
+    settings = [f"--set={name}={value}" for name, value in median.items()]
+    for name, changes in (("best", []), ("median", settings)):
+        assert cli("train", out / "best.toml", "--data", burgers_data, "--out", tmp_path / name, *changes)[0] == 0
+    best, median = (read_model(tmp_path / name).record.best().error for name in ("best", "median"))
+    assert best == pytest.approx(float(rows[0]["validation error"]), rel=1e-3)
+    assert best < median
+
+    before = stamps(out, "*.json")
+    assert launch(*command).stdout == result.stdout
+    other = launch(*command, "--set", "train.steps=81")
+    assert (other.returncode, "train.steps was 80 and is 81" in other.stderr) == (2, True)
+    assert stamps(out, "*.json") == before
+
+
+def test_a_trial_of_two_workers_trains_what_one_does(sandbox, burgers_data, tmp_path):
+    config = changed(SMALL_BURGERS, train={"steps": 20, "validations": 2, "optimizer": "adam"})
+    sweep = config | {"search": {"workers": 2}, "points": [{"train.learning_rate": 1e30}, {"train.seed": 0}]}
+    result = launch(*tune_command(sandbox, tmp_path, sweep, burgers_data))
+    assert result.returncode == 0, result.stderr
+    assert "each on 2 CPU(s)" in result.stderr
+    assert [trial["status"] for _, trial in sorted(trials_in(tmp_path / "out").items())] == ["diverged", "finished"]
+    assert sandbox.processes() == []
+    hpc_ldm.train(burgers_data, tmp_path / "alone", config, device="cpu")
+    shared, alone = (read_model(tmp_path / run).record.best().error for run in ("out/trials/0001", "alone"))
+    assert shared == pytest.approx(alone, rel=1e-3)
