@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PACKAGE := $(PIP) --no-build-isolation --config-settings build-dir=build/kernels --editable
-KERNELS := CMakeLists.txt $(wildcard src/hpc_ldm/kernels/cpp/*)
+KERNELS := CMakeLists.txt $(wildcard hpc_ldm/kernels/cpp/*)
 export PATH := $(BIN):$(PATH)
 
 .PHONY: demo install lint slurm test acceptance bench results sanitize docs

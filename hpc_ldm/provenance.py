@@ -20,7 +20,7 @@ def provenance(*libraries: str) -> dict[str, str]:
 def _commit() -> str | None:
     """Known when the package runs from a checkout, or was installed from a git URL."""
     package = Path(__file__).parent
-    if package.parent.name == "src" and (package.parent.parent / ".git").exists():
+    if (package.parent / ".git").exists() and (package / "kernels/cpp").is_dir():
         return checkout_commit(package)
     origin = json.loads(distribution("hpc-ldm").read_text("direct_url.json") or "{}")
     return origin.get("vcs_info", {}).get("commit_id")

@@ -210,6 +210,7 @@ DEFINE_MODULE(MODULE_NAME, m) {
     return coder_plan(in, outputs, widths, enlarges, {}).tape.used * kLanes;
   });
   m.def("instruction_sets", instruction_sets);
+  m.attr("code_digest") = CODE_DIGEST;
 #if defined(_OPENMP)
   m.attr("threaded") = true;
 #else
