@@ -9,13 +9,13 @@ import numpy as np
 from benchmarks.timing import Bench
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.config.schema import Config
-from hpc_ldm.data.part import TrainingPart
-from hpc_ldm.data.reader import Store
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.fom.generate import generate
 from hpc_ldm.fom.problems import PROBLEMS
-from hpc_ldm.fom.run import generate
 from hpc_ldm.fom.solver import Solver
-from hpc_ldm.model.network import Network
-from hpc_ldm.training.blueprint import Blueprint
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
+from hpc_ldm.training.model_builder import ModelBuilder
 
 NAMES = {"burgers": "Burgers", "adr": "ADR"}
 CORNERS = {
@@ -32,12 +32,12 @@ class Case:
         self.config: Config = load_config(preset, [*CORNERS[preset], *bench.size([], TINY)])
         with tempfile.TemporaryDirectory() as folder:
             generate(self.config, Path(folder), "scipy")
-            store = Store(folder)
-            self.part, self.trajectory = TrainingPart(store, self.config.train.stride), store.read(0)
-        self._blueprint = Blueprint(self.config, store.manifest, self.part)
+            store = DatasetStore(folder)
+            self.training_set, self.trajectory = TrainingSet(store, self.config.train.stride), store.read(0)
+        self._builder = ModelBuilder(self.config, store.manifest, self.training_set)
 
-    def network(self, backend: str) -> Network:
-        return self._blueprint.network(backend)
+    def model(self, backend: str) -> LatentDynamicsModel:
+        return self._builder.model(backend)
 
     def solver(self, library: str) -> Solver:
         return Solver(PROBLEMS[self.config.problem.name], self.config.problem, library)

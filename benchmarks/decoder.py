@@ -69,7 +69,7 @@ def contenders(x: Tensor, weights: list[Tensor], layout: CoderLayout) -> dict[st
 def run(bench: Bench) -> Iterator[str]:
     columns = {}
     for preset, grid in GRIDS.items():
-        layout = CoderLayout(len(grid), 1, 1, tuple(load_config(preset).model.widths), enlarges=True)
+        layout = CoderLayout(len(grid), 1, 1, tuple(load_config(preset).model.widths), is_decoder=True)
         x, *weights = coder_inputs(bench.size(1000, 2), grid, layout)
         with one_core(), torch.no_grad(), patch.dict(os.environ):
             calls = contenders(x, weights, layout)

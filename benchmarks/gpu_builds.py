@@ -26,7 +26,7 @@ TARGETS = {
 _POINTERS = {"torch.float32": "*fp32", "torch.int32": "*i32"}
 
 
-def sources(grid: tuple[int, ...]) -> list[ASTSource]:
+def launched_programs(grid: tuple[int, ...]) -> list[ASTSource]:
     """Of the launches of one forward and backward pass, without repeats."""
     found = {}
 
@@ -62,21 +62,23 @@ def resources(kernel: CompiledKernel) -> tuple[int, int, int]:
     return int(registers), int(spilled), kernel.metadata.shared
 
 
-def build(source: ASTSource, target: GPUTarget) -> CompiledKernel:
-    kernel = triton.compile(source, target=target, options=gpu_launch.OPTIONS)
+def build(program_ast: ASTSource, target: GPUTarget) -> CompiledKernel:
+    kernel = triton.compile(program_ast, target=target, options=gpu_launch.OPTIONS)
     if coarse := re.search(r"\S*[tx]f32\S*", kernel.asm["amdgcn" if target.backend == "hip" else "ptx"]):
-        raise SystemExit(f"{source.name} is not true float32 on {target.arch}: it has {coarse[0]}.")
+        raise SystemExit(f"{program_ast.name} is not true float32 on {target.arch}: it has {coarse[0]}.")
     return kernel
 
 
 def run(bench: Bench) -> Iterator[str]:
     rows = []
     for name, grid in GRIDS.items():
-        programs = sources(grid)
-        for program in dict.fromkeys(source.name for source in programs):
+        programs = launched_programs(grid)
+        for program in dict.fromkeys(program_ast.name for program_ast in programs):
             cells = []
             for target in TARGETS.values():
-                sizes = [resources(build(source, target)) for source in programs if source.name == program]
+                sizes = [
+                    resources(build(program_ast, target)) for program_ast in programs if program_ast.name == program
+                ]
                 cells.append(" / ".join(str(max(column)) for column in zip(*sizes, strict=True)))
             rows.append([f"{program}, {name}", *cells])
     yield table(["registers / bytes spilled / bytes of shared memory", *TARGETS], rows)

@@ -32,7 +32,7 @@ def matrix_product(x: jax.Array, weight: jax.Array) -> jax.Array:
     return jnp.matmul(jnp.concatenate(shifted, -1), weight.reshape(-1, weight.shape[-1]), precision="highest")
 
 
-def _field(convolve: Convolve, weights: Sequence[jax.Array], z: jax.Array, modulation: jax.Array) -> jax.Array:
+def _vector_field(convolve: Convolve, weights: Sequence[jax.Array], z: jax.Array, modulation: jax.Array) -> jax.Array:
     head, head_bias, first, second, tail, tail_bias = weights
     modulation = modulation.reshape(len(z), *[1] * (z.ndim - 2), 2, 2, -1)
     hidden = jnp.tanh(convolve(z, head) + head_bias)
@@ -43,11 +43,11 @@ def _field(convolve: Convolve, weights: Sequence[jax.Array], z: jax.Array, modul
 
 def with_scan(convolve: Convolve, dt: float, start: jax.Array, modulation: jax.Array, *weights: jax.Array) -> jax.Array:
     """modulation is (step, stage, batch, ...), and the result (step, batch, ...)."""
-    field = partial(_field, convolve, weights)
+    vector_field = partial(_vector_field, convolve, weights)
 
     def step(z: jax.Array, stages: jax.Array) -> tuple[jax.Array, jax.Array]:
-        first = field(z, stages[0])
-        z = z + dt * (first / 4 + 3 / 4 * field(z + 2 / 3 * dt * first, stages[1]))
+        first = vector_field(z, stages[0])
+        z = z + dt * (first / 4 + 3 / 4 * vector_field(z + 2 / 3 * dt * first, stages[1]))
         return z, z
 
     return jnp.concatenate([start[None], jax.lax.scan(step, start, modulation)[1]])
@@ -58,12 +58,12 @@ def with_diffrax(
 ) -> jax.Array:
     steps, by_stage = len(modulation), modulation.reshape(-1, *modulation.shape[2:])
 
-    def field(t: jax.Array, z: jax.Array, arguments: tuple) -> jax.Array:
+    def vector_field(t: jax.Array, z: jax.Array, arguments: tuple) -> jax.Array:
         table, weights = arguments
-        return _field(convolve, weights, z, table[jnp.floor(2 * t / dt + 0.1).astype(int)])
+        return _vector_field(convolve, weights, z, table[jnp.floor(2 * t / dt + 0.1).astype(int)])
 
     return diffrax.diffeqsolve(
-        *(diffrax.ODETerm(field), diffrax.Ralston(), 0.0, steps * dt, dt, start, (by_stage, weights)),
+        *(diffrax.ODETerm(vector_field), diffrax.Ralston(), 0.0, steps * dt, dt, start, (by_stage, weights)),
         saveat=diffrax.SaveAt(t0=True, steps=True),
         max_steps=steps,
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=steps),

@@ -12,8 +12,8 @@ from benchmarks.jobs import flags, medians, mpiexec, output_of, torchrun
 from benchmarks.page import table
 from benchmarks.timing import Bench, times
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.run import generate
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.fom.generate import generate
+from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.optimizer import REFRESH_STEPS
 
 

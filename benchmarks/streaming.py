@@ -12,7 +12,7 @@ from benchmarks.cases import case_of
 from benchmarks.jobs import flags, medians, output_of
 from benchmarks.page import table
 from benchmarks.timing import Bench, ms
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.model.storage.model_file import read_model
 
 # getrusage would count the memory of the process that started this one.
 _PROGRAM = "import hpc_ldm.cli.app as app; app.main(); print(open('/proc/self/status').read())"

@@ -12,14 +12,16 @@ from torchode.interpolation import LinearInterpolation
 from torchode.single_step_methods.runge_kutta import ButcherTableau, ExplicitRungeKutta
 
 from hpc_ldm.kernels import reference
-from hpc_ldm.kernels.shapes import Rows
+from hpc_ldm.kernels.shapes import ButcherRows
 
-Rollout = Callable[[Tensor, Tensor, Tensor, Sequence[Tensor], Rows], Tensor]
+Rollout = Callable[[Tensor, Tensor, Tensor, Sequence[Tensor], ButcherRows], Tensor]
 
 _compiled_step = torch.compile(reference.step, dynamic=False, fullgraph=True)
 
 
-def compiled_step(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows) -> Tensor:
+def compiled_step(
+    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: ButcherRows
+) -> Tensor:
     path = [start.movedim(-1, 1).contiguous()]
     sizes = dt.T.reshape(*dt.T.shape, *[1] * (start.ndim - 1))
     for size, stages in zip(sizes.unbind(), modulation.movedim(0, 2).contiguous().unbind(), strict=True):
@@ -30,7 +32,7 @@ def compiled_step(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequen
 def _in_turn(modulation: Tensor, weights: Sequence[Tensor], shape: torch.Size) -> Callable[[Tensor, Tensor], Tensor]:
     """Fixed steps ask for the stages in order, so no lookup by time is needed."""
     take = iter(modulation.flatten(1, 2).unbind(1)).__next__
-    return lambda t, z: reference.field(z.view(shape), take(), weights).view_as(z)
+    return lambda t, z: reference.vector_field(z.view(shape), take(), weights).view_as(z)
 
 
 class _DiffeqRalston(FixedGridODESolver):
@@ -45,7 +47,9 @@ class _DiffeqRalston(FixedGridODESolver):
 SOLVERS["ralston2"] = _DiffeqRalston
 
 
-def with_torchdiffeq(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows) -> Tensor:
+def with_torchdiffeq(
+    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: ButcherRows
+) -> Tensor:
     z = start.movedim(-1, 1)
     t = torch.cat([dt.new_zeros(1), dt[0].cumsum(0)])
     return (
@@ -67,7 +71,9 @@ class _TorchodeRalston(ExplicitRungeKutta):
         return LinearInterpolation(data.t0, data.dt, data.y0, data.y1)  # outputs fall on the steps
 
 
-def with_torchode(start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: Rows) -> Tensor:
+def with_torchode(
+    start: Tensor, dt: Tensor, modulation: Tensor, weights: Sequence[Tensor], rows: ButcherRows
+) -> Tensor:
     z = start.movedim(-1, 1)
     t = torch.nn.functional.pad(dt.cumsum(1), (1, 0))
     term = torchode.ODETerm(_in_turn(modulation, weights, z.shape), with_stats=False)

@@ -8,30 +8,30 @@ import torch
 from benchmarks.cases import NAMES, Case, case_of
 from benchmarks.page import table
 from benchmarks.timing import Bench, ms, threads, times
+from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.optimizer import REFRESH_STEPS
-from hpc_ldm.training.replicas import Replicas
-from hpc_ldm.training.stepper import Stepper
+from hpc_ldm.training.trainer import Trainer
 
 BACKENDS = ("reference", "cpu")
 
 
-def stepper_of(case: Case, backend: str) -> Stepper:
-    return Stepper(case.network(backend), case.part, case.config.train, Replicas(torch.device("cpu")))
+def trainer_of(case: Case, backend: str) -> Trainer:
+    return Trainer(case.model(backend), case.training_set, case.config.train, DistributedContext(torch.device("cpu")))
 
 
 def step_seconds(bench: Bench, case: Case) -> list[float]:
     """Over a whole cycle of the optimiser, on the same batches."""
     count = bench.size(REFRESH_STEPS, 1)
-    steppers = {backend: stepper_of(case, backend) for backend in BACKENDS}
-    calls = {name: lambda step=step: [step(i) for i in range(count)] for name, step in steppers.items()}
+    trainers = {backend: trainer_of(case, backend) for backend in BACKENDS}
+    calls = {name: lambda step=step: [step(i) for i in range(count)] for name, step in trainers.items()}
     return [timing.median / count for timing in bench.race(calls, rounds=2).values()]
 
 
 def loss_difference(bench: Bench, case: Case) -> float:
     """The largest relative difference between the back ends' losses, each training by itself."""
     steps = bench.size(30, 1)
-    steppers = [stepper_of(case, backend) for backend in BACKENDS]
-    expected, found = np.array([[step(index) for index in range(steps)] for step in steppers])
+    trainers = [trainer_of(case, backend) for backend in BACKENDS]
+    expected, found = np.array([[step(index) for index in range(steps)] for step in trainers])
     return np.abs(found / expected - 1).max()
 
 

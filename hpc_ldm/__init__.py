@@ -7,14 +7,14 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from hpc_ldm.data.reader import open_dataset
+    from hpc_ldm.data.dataset import open_dataset
     from hpc_ldm.data.trajectory import Trajectory
     from hpc_ldm.data.writer import write_dataset
     from hpc_ldm.errors import HpcLdmError
-    from hpc_ldm.evaluation.run import evaluate
+    from hpc_ldm.evaluation.evaluate import evaluate
     from hpc_ldm.fom.problems import Problem
     from hpc_ldm.model.surrogate import load
-    from hpc_ldm.training.run import train
+    from hpc_ldm.training.train import train
 
 __all__ = ["HpcLdmError", "Problem", "Trajectory", "evaluate", "load", "open_dataset", "train", "write_dataset"]
 
@@ -23,10 +23,10 @@ _MODULES = {
     "HpcLdmError": "errors",
     "Problem": "fom.problems",
     "Trajectory": "data.trajectory",
-    "evaluate": "evaluation.run",
+    "evaluate": "evaluation.evaluate",
     "load": "model.surrogate",
-    "open_dataset": "data.reader",
-    "train": "training.run",
+    "open_dataset": "data.dataset",
+    "train": "training.train",
     "write_dataset": "data.writer",
 }
 

@@ -125,10 +125,10 @@ def _living_owner(path: Path, now: float, me: Owner) -> str | None:
 
 def _start_of(process: int) -> str | None:
     try:
-        state, *fields = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
+        state, *columns = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
     except OSError:
         return None
-    return None if state == "Z" else fields[18]
+    return None if state == "Z" else columns[18]
 
 
 def _has_left_its_nodes(job: str) -> bool:

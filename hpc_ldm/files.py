@@ -27,7 +27,7 @@ class Record(BaseModel):
 _RecordType = TypeVar("_RecordType", bound=Record)
 
 
-def parse_record(kind: type[_RecordType], text: str | bytes, source: Path) -> _RecordType:
+def parse_record(kind: type[_RecordType], text: str | bytes, path: Path) -> _RecordType:
     """Reads a record whose `format_version` defaults to the version that this release writes."""
     try:
         content = json.loads(text)
@@ -37,14 +37,14 @@ def parse_record(kind: type[_RecordType], text: str | bytes, source: Path) -> _R
     except ValidationError as error:
         first = error.errors()[0]
         place = ".".join(map(str, first["loc"]))
-        raise DamagedFileError(f"{source} is damaged ({place}: {first['msg']}). Restore it.") from error
+        raise DamagedFileError(f"{path} is damaged ({place}: {first['msg']}). Restore it.") from error
     except (ValueError, KeyError, TypeError) as error:
-        raise DamagedFileError(f"{source} is damaged or was not written by hpc-ldm ({error}). Restore it.") from error
-    raise too_new(source, version, known)
+        raise DamagedFileError(f"{path} is damaged or was not written by hpc-ldm ({error}). Restore it.") from error
+    raise too_new(path, version, known)
 
 
-def too_new(source: object, version: object, known: int) -> HpcLdmError:
-    return HpcLdmError(f"{source} has format version {version}, and this release reads up to {known}. Upgrade hpc-ldm.")
+def too_new(path: object, version: object, known: int) -> HpcLdmError:
+    return HpcLdmError(f"{path} has format version {version}, and this release reads up to {known}. Upgrade hpc-ldm.")
 
 
 def partial_name(path: Path) -> Path:

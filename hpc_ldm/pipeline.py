@@ -6,13 +6,13 @@ from typing import Any
 
 from hpc_ldm.config.schema import Config
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.evaluation.run import current_metrics, evaluate
+from hpc_ldm.evaluation.evaluate import current_metrics, evaluate
+from hpc_ldm.fom.generate import generate
 from hpc_ldm.fom.ranks import launched_size
-from hpc_ldm.fom.run import generate
 from hpc_ldm.machine import core_count
 from hpc_ldm.model.device import find_device
-from hpc_ldm.model.location import MODEL_NAME
-from hpc_ldm.training.run import train
+from hpc_ldm.model.storage.location import MODEL_NAME
+from hpc_ldm.training.train import train
 
 
 def run_all(config: Config, out: Path, library: str | None, device: str, backend: str) -> dict[str, Any]:

@@ -15,9 +15,9 @@ unset SLURM_NTASKS SLURM_NPROCS SLURM_NTASKS_PER_NODE SLURM_CPUS_PER_TASK SLURM_
 on_each_node=(--nodes="$nodes" --ntasks="$nodes" --ntasks-per-node=1 --cpus-per-task="$cores")
 port=$((20000 + SLURM_JOB_ID % 10000))  # two jobs may share a node
 
-field() { grep -oP -m1 "\b$1=\K\S+"; }
-job_field() { scontrol show job "$SLURM_JOB_ID" | field "$1"; }
-address_of() { scontrol show node "$1" | field NodeAddr; }  # a node's name need not resolve
+value_of() { grep -oP -m1 "\b$1=\K\S+"; }
+job_value() { scontrol show job "$SLURM_JOB_ID" | value_of "$1"; }
+address_of() { scontrol show node "$1" | value_of NodeAddr; }  # a node's name need not resolve
 first_node=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed -n 1p)
 
 # NAME... -- ARGUMENT...: leading arguments that are not flags go into the NAMEs, and the rest into $flags.
@@ -42,7 +42,7 @@ trap ask_to_stop USR1 TERM
 requeue() {
   local most=${HPC_LDM_MOST_REQUEUES:-50}
   # Slurm has already cancelled a job that is not running, or requeues it itself.
-  [ "$(job_field JobState)" = RUNNING ] || exit 1
+  [ "$(job_value JobState)" = RUNNING ] || exit 1
   if [ "${SLURM_RESTART_COUNT:-0}" -ge "$most" ]; then
     echo "error: The job was requeued $most times (HPC_LDM_MOST_REQUEUES). Submit it again to go on." >&2
     exit 1
@@ -72,7 +72,7 @@ run_or_requeue() {
   done
   if [ -s "$HPC_LDM_STOP_FILE" ]; then requeue; fi
   if [ "$status" != 0 ]; then
-    if [ -n "$killed" ] || [[ $(job_field PreemptTime) == [0-9]* ]]; then requeue; fi
+    if [ -n "$killed" ] || [[ $(job_value PreemptTime) == [0-9]* ]]; then requeue; fi
     exit "$status"
   fi
 }

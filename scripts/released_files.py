@@ -8,7 +8,7 @@ import numpy as np
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.run import generate
+from hpc_ldm.fom.generate import generate
 
 TINY = ["model.widths=[4]", "model.channels=4", "train.steps=16", "train.validations=4", "train.batch_size=4"]
 # Between them, they use every part of the model.

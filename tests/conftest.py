@@ -10,7 +10,7 @@ from support import DEVICE, SMALL_BURGERS
 import hpc_ldm
 from hpc_ldm.cli.app import main
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.run import generate
+from hpc_ldm.fom.generate import generate
 
 if DEVICE.type == "cpu":
     os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is imported

@@ -7,28 +7,28 @@ from safetensors.torch import save_file
 from support import SMALL_BURGERS
 
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.data.part import TrainingPart
-from hpc_ldm.data.reader import Store
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.kernels.operators import flatten
-from hpc_ldm.training.blueprint import Blueprint
-from hpc_ldm.training.replicas import replicas
-from hpc_ldm.training.stepper import Stepper
+from hpc_ldm.training.distributed import distributed_context
+from hpc_ldm.training.model_builder import ModelBuilder
+from hpc_ldm.training.trainer import Trainer
 from hpc_ldm.training.validation import Validator
 
 
 def main(data, out):
     # Odd sizes, so that the ranks' shares differ.
-    config, store = load_config(SMALL_BURGERS, ["train.batch_size=7"]), Store(data)
-    part = TrainingPart(store, config.train.stride)
-    with replicas("cpu") as group:
-        network = Blueprint(config, store.manifest, part).network()
-        stepper = Stepper(network, part, config.train, group)
-        results = {"gradient": stepper.gradient(200)[1], "again": stepper.gradient(200)[1]}
-        results["validation"] = torch.tensor(Validator(store, 2, group)(network, stepper.loss.relative_error))
+    config, store = load_config(SMALL_BURGERS, ["train.batch_size=7"]), DatasetStore(data)
+    training_set = TrainingSet(store, config.train.stride)
+    with distributed_context("cpu") as context:
+        model = ModelBuilder(config, store.manifest, training_set).model()
+        trainer = Trainer(model, training_set, config.train, context)
+        results = {"gradient": trainer.gradient(200)[1], "again": trainer.gradient(200)[1]}
+        results["validation"] = torch.tensor(Validator(store, 2, context)(model, trainer.loss.relative_error))
         for step in range(25):
-            stepper(step)
-        results["weights"] = flatten(stepper.optimizer.weights).detach()
-        save_file(results, f"{out}{group.rank}")
+            trainer(step)
+        results["weights"] = flatten(trainer.optimizer.weights).detach()
+        save_file(results, f"{out}{context.rank}")
 
 
 if __name__ == "__main__":

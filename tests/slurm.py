@@ -74,8 +74,8 @@ class Job:
     def __init__(self, sandbox, folder, number):
         self._sandbox, self._folder, self.number = sandbox, folder, number
 
-    def __getitem__(self, field):
-        return re.search(rf"\b{field}=(\S+)", self._sandbox.run("scontrol", "show", "job", self.number))[1]
+    def __getitem__(self, name):
+        return re.search(rf"\b{name}=(\S+)", self._sandbox.run("scontrol", "show", "job", self.number))[1]
 
     def log(self):
         path = self._folder / f"{self['JobName']}-{self.number}.log"

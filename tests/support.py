@@ -14,13 +14,13 @@ import torch
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.data.part import TrainingPart
-from hpc_ldm.data.reader import Store
-from hpc_ldm.model.model_file import read_model
-from hpc_ldm.training.blueprint import Blueprint
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.checkpoints import newest_checkpoint
-from hpc_ldm.training.replicas import Replicas
-from hpc_ldm.training.stepper import Stepper
+from hpc_ldm.training.distributed import DistributedContext
+from hpc_ldm.training.model_builder import ModelBuilder
+from hpc_ldm.training.trainer import Trainer
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 SMALL_BURGERS = {
@@ -53,11 +53,11 @@ def train_arguments(config, data, run):
     return ["train", config_file(run.parent, config), "--data", data, "--out", run, "--device", "cpu"]
 
 
-def stepper_of(data, config, backend, device):
-    config, store = load_config(config), Store(data)
-    part = TrainingPart(store, config.train.stride)
-    blueprint = Blueprint(config, store.manifest, part)
-    return Stepper(blueprint.network(backend).to(device), part, blueprint.train, Replicas(device))
+def trainer_of(data, config, backend, device):
+    config, store = load_config(config), DatasetStore(data)
+    training_set = TrainingSet(store, config.train.stride)
+    builder = ModelBuilder(config, store.manifest, training_set)
+    return Trainer(builder.model(backend).to(device), training_set, builder.train, DistributedContext(device))
 
 
 def launch(*command, timeout=240, **environment):

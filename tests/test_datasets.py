@@ -14,7 +14,7 @@ from support import decaying_waves
 import hpc_ldm
 from hpc_ldm import HpcLdmError
 from hpc_ldm.data import writer
-from hpc_ldm.data.reader import Store
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import choose_validation, intervals
 
 
@@ -51,7 +51,7 @@ def test_writing_streams_into_shards_with_a_seeded_split(tmp_path, monkeypatch):
     assert {name: len(split) for name, split in dataset.items()} == {"train": 8, "val": 2}
     assert dataset.coords[3].tolist() == [6, 7]
     assert len(list((tmp_path / "a").glob("shard-*"))) == 4
-    assert Store(tmp_path / "a").manifest.fingerprint() == Store(tmp_path / "b").manifest.fingerprint()
+    assert DatasetStore(tmp_path / "a").manifest.fingerprint() == DatasetStore(tmp_path / "b").manifest.fingerprint()
 
 
 @given(st.integers(1, 30), st.integers(0, 3), st.integers(0, 99))
@@ -107,7 +107,7 @@ def test_plain_h5py_reads_it_by_the_documented_layout(burgers_data):
 
 
 def test_the_intervals_hold_their_right_ends(burgers_data):
-    store = Store(burgers_data)
+    store = DatasetStore(burgers_data)
     assert list(intervals(store.manifest, store.times(0)).values()) == [range(41), range(41, 51), range(51, 101)]
 
 
@@ -130,7 +130,7 @@ def test_a_flipped_byte_is_caught_on_reading_and_by_verify(data):
     with pytest.raises(HpcLdmError, match=r"shard-00000\.h5 is damaged at trajectory 0"):
         hpc_ldm.open_dataset(data)["train"][0]
     with pytest.raises(HpcLdmError, match="checksum does not match"):
-        Store(data, verify=True)
+        DatasetStore(data, verify=True)
 
 
 @pytest.mark.parametrize(

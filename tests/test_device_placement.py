@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import SMALL_BURGERS, changed, stepper_of
+from support import SMALL_BURGERS, changed, trainer_of
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -50,8 +50,8 @@ def test_the_rule_catches_a_stray_tensor():
 def test_a_whole_training_step_stays_on_the_device(burgers_data, monkeypatch, changes):
     monkeypatch.setattr(gpu, "unsupported", lambda *_: None)  # its check needs values
     with OneDevice() as rule:
-        stepper = stepper_of(burgers_data, changed(SMALL_BURGERS, **changes), "auto", META)
-        stepper.optimizer.steps = REFRESH_STEPS - 1
-        stepper(100)
+        trainer = trainer_of(burgers_data, changed(SMALL_BURGERS, **changes), "auto", META)
+        trainer.optimizer.steps = REFRESH_STEPS - 1
+        trainer(100)
     assert {"hpc_ldm::gpu_launch_rollout", "hpc_ldm::gpu_launch_rollout_backward", "aten::linalg_qr"} <= rule.operators
-    assert {tensor.device for tensor in stepper.optimizer.state().values()} == {META}
+    assert {tensor.device for tensor in trainer.optimizer.state().values()} == {META}

@@ -9,7 +9,7 @@ from support import HPC_LDM, SMALL_ADR, SMALL_BURGERS, changed, config_file, lau
 import hpc_ldm
 from benchmarks.jobs import mpiexec
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.run import generate
+from hpc_ldm.fom.generate import generate
 from hpc_ldm.fom.sampling import parameter_sets
 
 

@@ -9,7 +9,7 @@ from formats import AT_NODES, MU, POINTS, TRIANGLES, T, U, X, Y, save
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpc_ldm.data.reader import Store
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.importing.axes import sized
 
 ALL = "trajectory time x y field"
@@ -26,7 +26,7 @@ def imported(cli):
     def run(*arguments, u, mu=None, t=None):
         code, run.printed, run.log = cli("import", "--snapshots", *arguments, "--out", "data")
         assert code == 0, run.log
-        store = Store("data")
+        store = DatasetStore("data")
         assert sum(map(len, store.manifest.splits.values())) == len(u)
         for number, expected in enumerate(u):
             one = store.read(number)
@@ -179,8 +179,8 @@ def test_a_small_variation_on_a_large_offset_is_kept(imported):
 
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".h5"])
 def test_one_trajectory_is_held_at_a_time(cli, suffix):
-    source = save(Path("u" + suffix), u=np.zeros((80, 50, 1000), np.float32))
-    arguments = ("import", "--snapshots", source, "--axes", "trajectory time x", "--out")
+    ref = save(Path("u" + suffix), u=np.zeros((80, 50, 1000), np.float32))
+    arguments = ("import", "--snapshots", ref, "--axes", "trajectory time x", "--out")
     assert cli(*arguments, "warm")[0] == 0
     tracemalloc.start()
     cli(*arguments, "data")
@@ -202,10 +202,10 @@ def test_a_value_that_is_not_finite_is_placed(refused, suffix, value):
 def test_truncated_and_complex_arrays(refused, suffix):
     path = Path("u" + suffix)
     assert "values of type complex" in refused(save(path, u=1j * U), "--axes", ALL)
-    source, content = save(path, u=U), path.read_bytes()
+    ref, content = save(path, u=U), path.read_bytes()
     for length in (0, 5, 130, len(content) - 50):
         path.write_bytes(content[:length])
-        assert str(path) in refused(source, "--axes", ALL)
+        assert str(path) in refused(ref, "--axes", ALL)
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat"])
@@ -239,8 +239,8 @@ def test_a_declared_size_past_the_limits(refused, shape, limit):
     ],
 )
 def test_other_files_that_do_not_fit(refused, flags, message):
-    source = save(Path("all.npz"), u=U, x=X, repeats=[0, 1, 1, 2], nan=[0, np.nan])
-    assert message in refused(source, "--axes", ALL, *flags)
+    ref = save(Path("all.npz"), u=U, x=X, repeats=[0, 1, 1, 2], nan=[0, np.nan])
+    assert message in refused(ref, "--axes", ALL, *flags)
 
 
 @pytest.mark.parametrize(

@@ -55,11 +55,11 @@ def test_rollout_matches_for_any_size_and_tableau(instructions, batch, grid, lat
     assert rollout_difference(cpu.rollout, inputs, tuple(map(tuple, a.tolist())), one_ghost(grid)) < TOLERANCE
 
 
-@pytest.mark.parametrize("enlarges", [True, False])
+@pytest.mark.parametrize("is_decoder", [True, False])
 @pytest.mark.parametrize(("grid", "widths"), [((16,), (32, 32, 16, 16, 16, 16)), ((4, 4), (32, 32, 16))])
-def test_the_presets_coders_match_the_reference(instructions, grid, widths, enlarges):
+def test_the_presets_coders_match_the_reference(instructions, grid, widths, is_decoder):
     layout = CoderLayout(len(grid), 1, 1, widths, True)
-    if not enlarges:
+    if not is_decoder:
         grid, layout = layout.output_shape((1, *grid, 1))[1:-1], CoderLayout(len(grid), 1, 1, widths[::-1], False)
     assert coder_difference(cpu.coder, coder_inputs(3, grid, layout), layout) < TOLERANCE
 
@@ -72,18 +72,18 @@ def test_the_presets_coders_match_the_reference(instructions, grid, widths, enla
     st.lists(st.integers(1, 50), min_size=1, max_size=3),
     st.booleans(),
 )
-def test_coders_of_any_size_match_the_reference(instructions, batch, grid, inputs, outputs, widths, enlarges):
-    layout = CoderLayout(len(grid), inputs, outputs, tuple(widths), enlarges)
-    grid = grid if enlarges else [side * 2 ** len(widths) for side in grid]
+def test_coders_of_any_size_match_the_reference(instructions, batch, grid, inputs, outputs, widths, is_decoder):
+    layout = CoderLayout(len(grid), inputs, outputs, tuple(widths), is_decoder)
+    grid = grid if is_decoder else [side * 2 ** len(widths) for side in grid]
     assert coder_difference(cpu.coder, coder_inputs(batch, grid, layout), layout) < TOLERANCE
 
 
 @given(grids, st.sets(st.integers(0, 1), min_size=1), st.integers(1, 18), st.integers(1, 35), st.booleans())
-def test_periodic_padding_matches_the_reference(instructions, grid, axes, latent, width, enlarges):
+def test_periodic_padding_matches_the_reference(instructions, grid, axes, latent, width, is_decoder):
     periodic = tuple({axis % len(grid) for axis in axes})
     assert rollout_difference(cpu.rollout, rollout_inputs(2, grid, latent, width, 2, 2), ROWS, (), periodic) < TOLERANCE
-    layout = CoderLayout(len(grid), latent, 3, (width, 9), enlarges, periodic)
-    grid = grid if enlarges else [4 * side for side in grid]
+    layout = CoderLayout(len(grid), latent, 3, (width, 9), is_decoder, periodic)
+    grid = grid if is_decoder else [4 * side for side in grid]
     assert coder_difference(cpu.coder, coder_inputs(2, grid, layout), layout) < TOLERANCE
 
 
@@ -213,13 +213,13 @@ def test_bad_tensors_are_named(index, spoil, message):
         dispatch.rollout(*inputs[:3], inputs[3:], ROWS)
 
 
-@pytest.mark.parametrize("sources", [(0, 1), (0, 1, 3), (-1, 1, 2), (1, 2, 2)])
-def test_bad_sources_are_refused_twice(sources):
+@pytest.mark.parametrize("slope_indices", [(0, 1), (0, 1, 3), (-1, 1, 2), (1, 2, 2)])
+def test_bad_slope_indices_are_refused_twice(slope_indices):
     start, dt, modulation, *weights = rollout_inputs(2, (3,), 1, 8, 3, 2)
-    with pytest.raises(HpcLdmError, match="its own source"):
-        dispatch.rollout(start, dt, modulation, weights, ROWS, sources=sources)
+    with pytest.raises(HpcLdmError, match="its own slope"):
+        dispatch.rollout(start, dt, modulation, weights, ROWS, slope_indices=slope_indices)
     with pytest.raises(ValueError, match=r"bad .*source"):
-        cpu.rollout(start, dt, modulation, weights, ROWS, sources)
+        cpu.rollout(start, dt, modulation, weights, ROWS, slope_indices)
 
 
 def test_the_cpp_guards_its_own_memory():

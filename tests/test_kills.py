@@ -29,8 +29,8 @@ import hpc_ldm
 from benchmarks.jobs import torchrun
 from hpc_ldm.claims import CLAIM_PATTERN
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.run import generate
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.fom.generate import generate
+from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.checkpoints import checkpoint_paths, newest_checkpoint
 
 KILLS = [3, pytest.param(20, marks=pytest.mark.acceptance)]

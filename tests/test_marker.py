@@ -4,8 +4,8 @@ from support import decaying_waves
 
 import hpc_ldm
 from hpc_ldm.config.schema import ModelSettings
-from hpc_ldm.model.description import Description, FieldRange, ParameterRange
-from hpc_ldm.model.network import Network
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
+from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
 
 T = torch.tensor([[0, 0.1, 0.2]], dtype=torch.float64)
 
@@ -19,7 +19,7 @@ def dynamics_of(space, scales, extent, **settings):
         "scheme": "euler",
         "extent": extent,
     } | settings
-    description = Description(
+    spec = ModelSpec(
         settings=ModelSettings(**settings),
         space=space,
         fields=(FieldRange(name="u", low=0, high=1, centre=0, radius=1),),
@@ -28,7 +28,7 @@ def dynamics_of(space, scales, extent, **settings):
         last_time=1,
         largest_step=0.1,
     )
-    return Network(description).dynamics
+    return LatentDynamicsModel(spec).dynamics
 
 
 def test_the_bump_is_where_the_point_is():

@@ -5,14 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hpc_ldm.data.regrid import Nodes
-from hpc_ldm.model.transfer import Transfer
+from hpc_ldm.model.conv.interpolator import Interpolator
 
 
 def carried(interpolation, values):
-    sources, _ = interpolation
-    transfer = Transfer(int(np.log2(len(sources))), [sources.shape[1]])
-    transfer.fill(interpolation)
-    return transfer(torch.tensor(values, dtype=torch.float32).reshape(1, -1, 1)).ravel().numpy()
+    indices, _ = interpolation
+    interpolator = Interpolator(int(np.log2(len(indices))), [indices.shape[1]])
+    interpolator.fill(interpolation)
+    return interpolator(torch.tensor(values, dtype=torch.float32).reshape(1, -1, 1)).ravel().numpy()
 
 
 @given(st.lists(st.integers(2, 7), min_size=1, max_size=3), st.booleans())

@@ -9,17 +9,17 @@ from support import orders
 
 from hpc_ldm.config.loading import PRESETS, load_config
 from hpc_ldm.config.schema import ModelSettings
-from hpc_ldm.model import dynamics
-from hpc_ldm.model.description import Description, FieldRange, ParameterRange
-from hpc_ldm.model.modulation import sinusoidal_encoding
-from hpc_ldm.model.network import Network
+from hpc_ldm.model.conv import dynamics
+from hpc_ldm.model.conv.film import sinusoidal_encoding
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.scaling import ParameterScaling, Scaling
+from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
 
 MU = torch.tensor([[0.3], [0.8]], dtype=torch.float64)
 
 
-def network_of(settings, space=(32,), parameters=1, first_time=0.0, scale="linear", fields=1):
-    description = Description(
+def model_of(settings, space=(32,), parameters=1, first_time=0.0, scale="linear", fields=1):
+    spec = ModelSpec(
         settings=settings.model_copy(update={"latent_channels": settings.latent_channels or 1}),
         space=space,
         fields=(FieldRange(name="u", low=0, high=1, centre=0, radius=1),) * fields,
@@ -28,28 +28,28 @@ def network_of(settings, space=(32,), parameters=1, first_time=0.0, scale="linea
         last_time=first_time + 1,
         largest_step=0.1,
     )
-    return Network(description)
+    return LatentDynamicsModel(spec)
 
 
 def autoencoder_of(space, fields, channels, levels):
     settings = ModelSettings(widths=[4] * levels, latent_channels=channels, time_scale=1.0)
-    return network_of(settings, space, fields=fields).autoencoder
+    return model_of(settings, space, fields=fields).autoencoder
 
 
 def latent_path(t, substeps, first_time=0.0, **settings):
     settings = ModelSettings(**{"widths": [8], "channels": 8, "time_scale": 1.0} | settings)
-    network = network_of(settings, first_time=first_time).double().requires_grad_(False)
+    model = model_of(settings, first_time=first_time).double().requires_grad_(False)
     start = torch.linspace(-1, 1, 16, dtype=torch.float64).view(1, 16, 1).expand(2, -1, -1)
-    return network.dynamics(start, torch.tensor(t, dtype=torch.float64).expand(2, -1), MU, substeps, "reference")
+    return model.dynamics(start, torch.tensor(t, dtype=torch.float64).expand(2, -1), MU, substeps, "reference")
 
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_presets_keep_to_the_papers_limits(preset):
     config = load_config(preset)
     dimension = {"burgers": 1, "adr": 2}[config.problem.name]
-    network = network_of(config.model, (config.problem.nodes,) * dimension, len(config.sampling.low))
-    assert math.prod(network.autoencoder.latent_shape) == 16
-    assert network.weight_count() <= 200_000
+    model = model_of(config.model, (config.problem.nodes,) * dimension, len(config.sampling.low))
+    assert math.prod(model.autoencoder.latent_shape) == 16
+    assert model.weight_count() <= 200_000
     assert (config.problem.nodes**dimension, config.problem.steps) == (1024, 1000)
     assert config.train.stride == {1: 2, 2: 5}[dimension]
 
@@ -86,7 +86,7 @@ def test_parameter_scales(scale, middle):
 
 def test_a_rate_speeds_the_clock_up():
     settings = ModelSettings(widths=[8], channels=8, embedding=0, time_scale=1.0, time_input="none")
-    plain, rated = (network_of(settings, scale=scale).double().dynamics for scale in ("linear", "rate"))
+    plain, rated = (model_of(settings, scale=scale).double().dynamics for scale in ("linear", "rate"))
     start, t, ends = torch.ones(2, 16, 1).double(), torch.tensor([[0.0, 0.5]] * 2).double(), torch.tensor([[0.1], [1]])
     expected = plain(start, t * (ends + 0.3) / 0.85, ends.double(), 4, "reference")
     torch.testing.assert_close(rated(start, t, ends.double(), 4, "reference"), expected)
@@ -95,12 +95,12 @@ def test_a_rate_speeds_the_clock_up():
 @pytest.mark.parametrize("space", [(32,), (6,), (6, 8)])
 def test_a_mirrored_field_is_that_of_the_unfolded_grid(space):
     settings = ModelSettings(widths=[8], channels=8, time_scale=1.0, scheme="euler")
-    mirrored = network_of(settings.model_copy(update={"boundary": "mirror"}), space)
+    mirrored = model_of(settings.model_copy(update={"boundary": "mirror"}), space)
     start = torch.randn(2, *mirrored.autoencoder.latent_shape, generator=torch.Generator().manual_seed(0))
     t = torch.tensor([[0, 0.1, 0.2]] * 2, dtype=torch.float64)
     path = mirrored.dynamics(start, t, MU, 1, "cpu").detach()
     unfolded = np.pad(path[:, 1], [(0, 0), *[(6, 6)] * len(space), (0, 0)], "symmetric")
-    expected = network_of(settings, space).dynamics(torch.tensor(unfolded), t[:, 1:], MU, 1, "reference")
+    expected = model_of(settings, space).dynamics(torch.tensor(unfolded), t[:, 1:], MU, 1, "reference")
     torch.testing.assert_close(path[:, 2], expected[:, 1, *[slice(6, -6)] * len(space)])
 
 

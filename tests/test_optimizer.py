@@ -3,7 +3,7 @@ import torch
 from pytorch_optimizer import SOAP
 
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.training.optimizer import Optimizer
+from hpc_ldm.training.optimizer import SoapOrAdam
 from hpc_ldm.training.schedule import learning_rate
 
 SHAPES = [(6, 5), (4, 40, 3, 3), (6, 5), (7,), (1,), (1, 6, 3)]
@@ -16,7 +16,7 @@ def random_tensors(seed):
 
 def test_adam_is_pytorchs():
     ours, theirs = random_tensors(0), random_tensors(0)
-    optimizer, peer = Optimizer(ours, "adam", 0.1), torch.optim.AdamW(theirs, lr=0.01, weight_decay=0.1)
+    optimizer, peer = SoapOrAdam(ours, "adam", 0.1), torch.optim.AdamW(theirs, lr=0.01, weight_decay=0.1)
     for step in range(1, 25):
         for mine, other, gradient in zip(ours, theirs, random_tensors(step), strict=True):
             mine.grad = other.grad = gradient
@@ -34,7 +34,7 @@ def test_soap_solves_a_rotated_ill_conditioned_problem_as_the_librarys_does():
 
     def final_loss(kind):
         weight = torch.zeros(12, 12, requires_grad=True)
-        optimizer = SOAP([weight], weight_decay=0) if kind == "library" else Optimizer([weight], kind, 0)
+        optimizer = SOAP([weight], weight_decay=0) if kind == "library" else SoapOrAdam([weight], kind, 0)
         for step in range(400):
             loss, rate = (left.T @ (weight - target) @ right).norm(), 0.1 * (1 - step / 400)
             weight.grad = torch.autograd.grad(loss, weight)[0]
@@ -52,7 +52,7 @@ def test_soap_solves_a_rotated_ill_conditioned_problem_as_the_librarys_does():
 
 def test_bases_stay_orthogonal_through_zero_and_tiny_gradients():
     weights = [tensor.float() for tensor in random_tensors(0)]
-    optimizer = Optimizer(weights, "soap", 0)
+    optimizer = SoapOrAdam(weights, "soap", 0)
     for step in range(60):
         for weight, gradient in zip(weights, random_tensors(step), strict=True):
             weight.grad = gradient.float() * (0, 1e-20, 1)[step // 21]

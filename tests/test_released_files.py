@@ -12,7 +12,7 @@ from support import HPC_LDM, ROOT, launch, stamps
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.checkpoints import newest_checkpoint
 
 RELEASED = ROOT / "tests/released"

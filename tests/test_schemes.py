@@ -51,7 +51,7 @@ def test_measured_order_on_uneven_steps(name):
         return base[0, 0, 0] * (1 + 0.5 * torch.sin(3 * t))[..., None, None, None]
 
     def slope(t, z):
-        return reference.field(
+        return reference.vector_field(
             torch.tensor(z).view(1, 1, 16), modulation(torch.tensor([t], dtype=torch.float64)), weights
         ).ravel()
 

@@ -6,7 +6,7 @@ from support import HPC_LDM, SMALL_ADR, SMALL_BURGERS, changed, config_file, lau
 
 from benchmarks.jobs import mpiexec
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.run import generate
+from hpc_ldm.fom.generate import generate
 
 # Ranks outnumber the cores here, so every message is slow.
 FEW = {"interp": 0, "extrap": 0, "shard_size": 1}

@@ -13,8 +13,8 @@ from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.fom.plan import Plan
 from hpc_ldm.fom.problems import PROBLEMS
 from hpc_ldm.fom.solver import Solver
-from hpc_ldm.model.location import SHIPPED
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.model.storage.location import SHIPPED
+from hpc_ldm.model.storage.model_file import read_model
 
 NAMES = ["adr", "burgers"]
 RESULTS = Path(__file__).parent.parent / "docs/results.md"

@@ -6,7 +6,7 @@ from slurm import Slurm
 from support import SMALL_BURGERS, assert_same_weights, changed, config_file, snapshots, wait_until
 
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.model.storage.model_file import read_model
 
 RECIPE = changed(SMALL_BURGERS, train={"steps": 400, "validations": 8})
 

@@ -9,7 +9,7 @@ from support import orders
 
 from hpc_ldm import HpcLdmError
 from hpc_ldm.config.schema import ProblemSettings
-from hpc_ldm.fom.assembly import Assembly, Step
+from hpc_ldm.fom.assembly import Assembly, BackwardEulerStep
 from hpc_ldm.fom.elements import Elements
 from hpc_ldm.fom.problems import AdvectionDiffusionReaction, Burgers
 from hpc_ldm.fom.solver import Solver
@@ -125,7 +125,7 @@ def test_the_jacobian_is_the_residuals_derivative(kind, nodes, seed):
     random, elements = np.random.default_rng(seed), Elements.uniform(kind.bounds, nodes)
     assembly = Assembly(elements, 1)
     previous, u, direction = random.normal(size=(3, assembly.size))
-    step = Step(kind(elements, random.uniform(0.1, 1, len(kind.parameters))), assembly, previous, 0.7, 0.1)
+    step = BackwardEulerStep(kind(elements, random.uniform(0.1, 1, len(kind.parameters))), assembly, previous, 0.7, 0.1)
     difference = (step.residual(u + 1e-4 * direction) - step.residual(u - 1e-4 * direction)) / 2e-4
     assert relative(assembly.matrix(step.jacobian(u)) @ direction, difference) < 1e-9
 

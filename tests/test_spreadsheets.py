@@ -4,13 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hpc_ldm import HpcLdmError
-from hpc_ldm.importing.sources import Source
+from hpc_ldm.importing.file_refs import FileRef
 from hpc_ldm.importing.tables import read_tables
 
 
 def read(folder, text, encoding="utf-8", decimal=None, key=None):
     (folder / "table.csv").write_bytes(text.encode(encoding))
-    reading = read_tables(Source(folder / "table.csv", key), decimal)[0].by("rows").read(lambda _: True, "anything")
+    reading = read_tables(FileRef(folder / "table.csv", key), decimal)[0].by("rows").read(lambda _: True, "anything")
     return reading.values.tolist(), reading.names
 
 

@@ -12,9 +12,9 @@ from support import SMALL_BURGERS, assert_same_weights, changed, decaying_waves
 
 import hpc_ldm
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.part import TrainingPart
-from hpc_ldm.data.reader import Store
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.shards import snapshot_offsets
+from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.data.windows import draw_windows
 
 
@@ -23,7 +23,7 @@ def store(tmp_path_factory):
     """Several chunks to a trajectory, and the last one short."""
     folder = tmp_path_factory.mktemp("streamed")
     hpc_ldm.write_dataset(folder, decaying_waves(12, (30, 40), fields=2, times=41))
-    return Store(folder)
+    return DatasetStore(folder)
 
 
 @given(stride=st.integers(1, 9), interpolation=st.sampled_from([0, 2, 6]), step=st.integers(0, 99))
@@ -31,17 +31,17 @@ def test_streamed_windows_are_those_from_memory(store, stride, interpolation, st
     settings = TrainSettings(
         steps=100, window=40, batch_size=3, interpolation=interpolation, substeps=2, augmentation=0.3
     )
-    held, streamed = TrainingPart(store, stride), TrainingPart(store, stride, budget=0)
+    held, streamed = TrainingSet(store, stride), TrainingSet(store, stride, budget=0)
     assert (held.streams, streamed.streams) == (False, True)
-    np.testing.assert_equal(*(asdict(draw_windows(part, settings, step)) for part in (held, streamed)))
+    np.testing.assert_equal(*(asdict(draw_windows(training_set, settings, step)) for training_set in (held, streamed)))
 
 
 def test_a_streamed_part_holds_no_snapshots(store):
     tracemalloc.start()
-    part = TrainingPart(store, 1, budget=0)
+    training_set = TrainingSet(store, 1, budget=0)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert held < 0.05 * 4 * np.prod(part.u.shape)
+    assert held < 0.05 * 4 * np.prod(training_set.u.shape)
 
 
 def test_streaming_changes_no_bit_of_a_run(burgers_data, burgers_run, tmp_path, caplog):
@@ -57,11 +57,11 @@ def test_a_budget_below_one_batch_is_refused(burgers_data, tmp_path):
 
 
 def test_a_shard_that_shrinks_meanwhile_is_named(store, tmp_path):
-    copy = Store(shutil.copytree(store.folder, tmp_path / "data"))
-    part, path = TrainingPart(copy, 1, budget=0), copy.shard_of(copy.manifest.splits["train"][0])
+    copy = DatasetStore(shutil.copytree(store.folder, tmp_path / "data"))
+    training_set, path = TrainingSet(copy, 1, budget=0), copy.shard_of(copy.manifest.splits["train"][0])
     os.truncate(path, 100)
     with pytest.raises(hpc_ldm.HpcLdmError, match=f"{path.name} can no longer be read"):
-        part.u[np.arange(3)]
+        training_set.u[np.arange(3)]
 
 
 def test_compressed_snapshots_are_not_read_as_numbers(tmp_path):

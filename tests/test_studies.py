@@ -15,17 +15,17 @@ from support import decaying_waves
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.reader import Store
-from hpc_ldm.evaluation import run
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.evaluation import evaluate
 from hpc_ldm.evaluation.baselines import Pod, PodInterpolation, _interpolant
 from hpc_ldm.evaluation.continuity import time_continuity
 from hpc_ldm.evaluation.indicators import relative_error
+from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.paper import paper_errors
-from hpc_ldm.evaluation.probe import Probe
-from hpc_ldm.evaluation.report.tables import error_tables, notes
+from hpc_ldm.evaluation.report.text_tables import error_tables, notes
 from hpc_ldm.evaluation.stability import field_bound
 from hpc_ldm.fom.plan import Plan
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.model.surrogate import restore
 from hpc_ldm.model.tableau import TABLEAUX
 
@@ -38,7 +38,7 @@ def report(burgers_run, burgers_data, tmp_path_factory):
 
 @pytest.fixture
 def probe(burgers_run):
-    return Probe(restore(read_model(burgers_run), "cpu", "auto"))
+    return NumpyModel(restore(read_model(burgers_run), "cpu", "auto"))
 
 
 def test_the_report_holds_what_predict_gives(report, burgers_run, burgers_data):
@@ -54,8 +54,8 @@ def test_the_report_holds_what_predict_gives(report, burgers_run, burgers_data):
 
 
 def test_the_page_holds_its_own_pictures(report):
-    sources = re.findall(r'(?:src|href)="([^"]*)"', (report[1] / "index.html").read_text())
-    assert [base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] for source in sources] == [b"PNG"] * 6
+    links = re.findall(r'(?:src|href)="([^"]*)"', (report[1] / "index.html").read_text())
+    assert [base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] for link in links] == [b"PNG"] * 6
 
 
 def test_the_studies_meet_the_tables_where_they_measure_the_same(report):
@@ -106,7 +106,7 @@ def polynomials(mus, length=11):
 @pytest.mark.parametrize("count", [3, 12])  # fewer snapshots than unknowns, and more
 def test_pod_is_the_svds_and_interpolates_exactly_what_it_can(tmp_path, count):
     hpc_ldm.write_dataset(tmp_path, {"train": [*polynomials(np.linspace(0, 1, count)), *polynomials([0.0], 9)]})
-    store, spreads, (unseen,) = Store(tmp_path), np.array([1, 1e4]), polynomials([0.3])
+    store, spreads, (unseen,) = DatasetStore(tmp_path), np.array([1, 1e4]), polynomials([0.3])
     rows = np.concatenate([one.u for one in hpc_ldm.open_dataset(tmp_path)["train"]])
     pod = Pod(store, 1, 2, spreads)
     left = np.linalg.norm((rows - pod.snapshots(pod.coefficients(rows))) / spreads)
@@ -135,8 +135,8 @@ def test_the_papers_figures_stand_beside_its_own_problems_only(report):
 
 
 def test_a_large_split_is_sampled_and_says_so(burgers_run, burgers_data, tmp_path, monkeypatch, report, cli):
-    monkeypatch.setattr(run, "SAMPLE_SIZE", 2)
-    monkeypatch.setattr(run, "render_page", lambda *_: "")
+    monkeypatch.setattr(evaluate, "SAMPLE_SIZE", 2)
+    monkeypatch.setattr(evaluate, "render_page", lambda *_: "")
     first, second = (hpc_ldm.evaluate(burgers_run, burgers_data, tmp_path) for _ in range(2))
     assert first["long_term"] == second["long_term"]
     assert (first["sample"]["interp"], len(first["trajectories"]["interp"])) == ([2, 3], 2)

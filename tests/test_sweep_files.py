@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import ROOT
 
-from hpc_ldm.search.ledger import Trial
 from hpc_ldm.search.proposals import propose
 from hpc_ldm.search.sweep import load_sweep
+from hpc_ldm.search.trial_store import Trial
 
 
 @pytest.mark.parametrize(("name", "size"), [("burgers", 16), ("adr", 16), ("burgers-encoding", 3)])
@@ -38,7 +38,7 @@ def test_the_shipped_sweeps_load(name, size):
     ],
 )
 def test_a_bad_sweep_is_refused_before_anything_starts(cli, burgers_data, tmp_path, monkeypatch, text, message):
-    monkeypatch.setattr("hpc_ldm.search.run.ray_session", lambda _: pytest.fail("Ray would start"))
+    monkeypatch.setattr("hpc_ldm.search.tune.ray_session", lambda _: pytest.fail("Ray would start"))
     (tmp_path / "sweep.toml").write_text(text)
     code, _, log = cli("tune", tmp_path / "sweep.toml", "--data", burgers_data, "--out", tmp_path / "out")
     assert (code, message in log) == (2, True), log

@@ -7,7 +7,7 @@ from safetensors.torch import load_file
 from support import SMALL_BURGERS, launch, train_arguments
 
 from benchmarks.jobs import torchrun
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.checkpoints import checkpoint_paths
 
 

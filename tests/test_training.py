@@ -11,8 +11,8 @@ from support import SMALL_BURGERS, assert_same_weights, changed, decaying_waves,
 import hpc_ldm
 from hpc_ldm import HpcLdmError
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.data.reader import Store
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.checkpoints import checkpoint_paths, newest_checkpoint
 from hpc_ldm.training.validation import Validator
 
@@ -33,7 +33,7 @@ def test_both_back_ends_give_the_same_losses(burgers_data, tmp_path):
 
 
 def test_test_parameters_and_times_never_reach_training(burgers_data, tmp_path, monkeypatch):
-    expected, read = train(burgers_data, tmp_path / "plain", BRIEF), Store.read
+    expected, read = train(burgers_data, tmp_path / "plain", BRIEF), DatasetStore.read
 
     def poisoned(store, number, snapshots):
         one, splits = read(store, number, snapshots), store.manifest.splits
@@ -42,7 +42,7 @@ def test_test_parameters_and_times_never_reach_training(burgers_data, tmp_path, 
         gives_gradients = (one.t <= store.manifest.train_until) & (number in splits["train"])
         return replace(one, u=np.where(gives_gradients[:, None, None], one.u, 2 * one.u))
 
-    monkeypatch.setattr(Store, "read", poisoned)
+    monkeypatch.setattr(DatasetStore, "read", poisoned)
     found = train(burgers_data, tmp_path / "poisoned", BRIEF)
     assert found.record.description == expected.record.description
     assert found.record.history[-1].error != expected.record.history[-1].error
@@ -74,8 +74,8 @@ def test_a_finished_run_is_left_as_it_is(burgers_data, burgers_run, tmp_path):
 def test_early_stopping_keeps_the_best(burgers_data, tmp_path, monkeypatch):
     errors, seen = iter([0.5, 0.2, 0.3, 0.2]), []
 
-    def scripted(validator, network, relative_error):
-        seen.append({name: weight.clone() for name, weight in network.state_dict().items()})
+    def scripted(validator, model, relative_error):
+        seen.append({name: weight.clone() for name, weight in model.state_dict().items()})
         return next(errors)
 
     monkeypatch.setattr(Validator, "__call__", scripted)

@@ -7,14 +7,14 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import DEVICE, SMALL_BURGERS, changed, stepper_of
+from support import DEVICE, SMALL_BURGERS, changed, trainer_of
 
 import hpc_ldm
 from hpc_ldm import HpcLdmError
 from hpc_ldm.doctor import triton_fault
 from hpc_ldm.kernels import dispatch, gpu, gpu_launch, reference
 from hpc_ldm.kernels.self_check import TOLERANCE, rollout_difference, rollout_inputs
-from hpc_ldm.model.ghosts import Ghosts
+from hpc_ldm.model.conv.mirror_padding import MirrorPadding
 from hpc_ldm.model.tableau import TABLEAUX
 
 ROWS = TABLEAUX["ralston2"].rows
@@ -67,7 +67,7 @@ def test_periodic_padding_matches_the_reference(grid, periodic):
 
 def test_a_mirror_matches_the_reference():
     inputs = inputs_on_device(1, (11,), 2, 16, 2, 2)
-    assert rollout_difference(gpu.rollout, inputs, ROWS, Ghosts((3,), (0,)).sources) < TOLERANCE
+    assert rollout_difference(gpu.rollout, inputs, ROWS, MirrorPadding((3,), (0,)).slope_indices) < TOLERANCE
 
 
 def test_a_rollout_is_one_launch_and_without_gradients_keeps_no_tape(monkeypatch):
@@ -141,8 +141,8 @@ def test_what_is_not_covered_is_named(grid, hidden, dtype, reason):
 
 def test_a_short_training_has_the_references_losses(burgers_data):
     config = changed(SMALL_BURGERS, train={"batch_size": 2, "window": 3, "warmup": 0.0})
-    steppers = [stepper_of(burgers_data, config, backend, DEVICE) for backend in ("triton", "reference")]
-    found, expected = ([stepper(step) for step in range(5)] for stepper in steppers)
+    trainers = [trainer_of(burgers_data, config, backend, DEVICE) for backend in ("triton", "reference")]
+    found, expected = ([trainer(step) for step in range(5)] for trainer in trainers)
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 

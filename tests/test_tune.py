@@ -8,7 +8,7 @@ from support import HPC_LDM, SMALL_BURGERS, changed, config_file, launch, runnin
 
 import hpc_ldm
 from hpc_ldm.claims import CLAIM_PATTERN
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.model.storage.model_file import read_model
 
 SWEEP = changed(SMALL_BURGERS, train={"steps": 80, "validations": 4}) | {
     "points": [{"train.learning_rate": 1e30}],

@@ -8,18 +8,18 @@ from support import decaying_waves
 
 import hpc_ldm
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.part import TrainingPart
-from hpc_ldm.data.reader import Store
-from hpc_ldm.data.warps import warp
+from hpc_ldm.data.augmentation import augment
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.data.windows import draw_windows
 
 
 def rows_of(windows, share):
-    return {name: array if name == "splits" else array[share] for name, array in vars(windows).items()}
+    return {name: array if name == "step_counts" else array[share] for name, array in vars(windows).items()}
 
 
 @pytest.fixture(scope="module")
-def part(tmp_path_factory):
+def training_set(tmp_path_factory):
     """Ragged trajectories whose snapshots hold their own time and parameter."""
     folder = tmp_path_factory.mktemp("windows")
     trajectories = [
@@ -27,33 +27,33 @@ def part(tmp_path_factory):
         for one, length in zip(decaying_waves(3), (21, 2, 12), strict=True)
     ]
     hpc_ldm.write_dataset(folder, {"train": trajectories})
-    return TrainingPart(Store(folder), stride=1)
+    return TrainingSet(DatasetStore(folder), stride=1)
 
 
 def test_training_sees_only_its_own_parameters_and_times(burgers_data):
-    part, train = TrainingPart(Store(burgers_data), stride=2), hpc_ldm.open_dataset(burgers_data)["train"]
-    np.testing.assert_equal(part.u, np.concatenate([one.u[:41:2] for one in train]))
-    assert part.t.max() == 2.0
+    training_set, train = TrainingSet(DatasetStore(burgers_data), stride=2), hpc_ldm.open_dataset(burgers_data)["train"]
+    np.testing.assert_equal(training_set.u, np.concatenate([one.u[:41:2] for one in train]))
+    assert training_set.t.max() == 2.0
 
 
 @given(st.integers(0, 999), st.integers(2, 40), st.integers(0, 6), st.integers(1, 4))
-def test_windows_are_consistent_and_ranks_share_one_batch(part, step, window, decoded, ranks):
+def test_windows_are_consistent_and_ranks_share_one_batch(training_set, step, window, decoded, ranks):
     settings = TrainSettings(steps=1000, window=window, decoded=decoded, batch_size=7)
-    whole = draw_windows(part, settings, step)
+    whole = draw_windows(training_set, settings, step)
     assert 2 <= whole.t.shape[1] <= window
     assert np.diff(whole.t) == pytest.approx(0.05)
     assert whole.ends[:, :, 0, 0] == pytest.approx(whole.t[:, [0, -1]])
     assert whole.targets[:, :, 0, 0] == pytest.approx(np.take_along_axis(whole.t, whole.positions, 1))
     assert np.abs(whole.targets[:, :, 0, 1] - whole.mu).max() < 1e-6
     for rank in range(ranks):
-        share = draw_windows(part, settings, step, slice(rank, None, ranks))
+        share = draw_windows(training_set, settings, step, slice(rank, None, ranks))
         np.testing.assert_equal(vars(share), rows_of(whole, np.s_[rank::ranks]))
 
 
 @given(st.integers(0, 999), st.integers(0, 6), st.integers(1, 4), st.sampled_from([0, 2, 4, 10]))
-def test_substeps_and_interpolated_targets_are_consistent(part, step, decoded, substeps, interpolation):
+def test_substeps_and_interpolated_targets_are_consistent(training_set, step, decoded, substeps, interpolation):
     settings = TrainSettings(steps=1000, window=40, decoded=decoded, substeps=substeps, interpolation=interpolation)
-    whole, half = (draw_windows(part, settings, step, share) for share in (np.s_[:], np.s_[1::2]))
+    whole, half = (draw_windows(training_set, settings, step, share) for share in (np.s_[:], np.s_[1::2]))
     paces = np.diff(whole.t) * substeps / 0.05
     assert paces.min() > (0.5 if interpolation else 0.999) and paces.max() < 1.001
     assert whole.ends[:, :, 0, 0] == pytest.approx(whole.t[:, [0, -1]], abs=1e-5)
@@ -67,9 +67,9 @@ def test_interpolation_is_exact_to_its_degree_on_uneven_times(tmp_path, nodes):
     t = 1e6 + np.cumsum(np.random.default_rng(0).uniform(0.1, 0.2, 12))
     powers = (t[:, None, None] - 1e6 - 1) ** np.array([nodes - 1, nodes])
     hpc_ldm.write_dataset(tmp_path, {"train": [hpc_ldm.Trajectory(t=t, mu=np.empty(0), u=powers)]})
-    part, places = TrainingPart(Store(tmp_path), stride=1), np.linspace(0, 11, 50)
+    training_set, places = TrainingSet(DatasetStore(tmp_path), stride=1), np.linspace(0, 11, 50)
     expected = (np.interp(places, np.arange(12), t)[:, None] - 1e6 - 1) ** np.array([nodes - 1, nodes])
-    exact, beyond = np.abs(part.states_at(places, nodes)[:, 0] - expected).max(0)
+    exact, beyond = np.abs(training_set.states_at(places, nodes)[:, 0] - expected).max(0)
     assert exact < 1e-6 and beyond > 1e-5
 
 
@@ -80,23 +80,27 @@ def test_a_warp_by_hand():
         return np.exp(-(x**2 + y**2) / 9)[..., None] * [1, -2]
 
     draws = np.array([[-0.5, 1, 1, 0], [0, 0, 0, -1]])
-    found, shifted = warp(100 + np.stack([bump(x, y), bump(x, y + 12)]), np.array([100, 100]), 4.0, draws)
+    found, shifted = augment(100 + np.stack([bump(x, y), bump(x, y + 12)]), np.array([100, 100]), 4.0, draws)
     np.testing.assert_allclose(shifted, 100 + bump(x, np.abs(y + 9.5) - 0.5))  # mirrored at the edge
     np.testing.assert_allclose(found, 100 + 1.35 / 2 * bump(x / 2 + 6, y / 2), atol=1e-2)  # the cubic's error bound
 
 
 @pytest.mark.parametrize("ranks", [2, 6])
-def test_ranks_share_the_warped_copies(part, ranks):
+def test_ranks_share_the_warped_copies(training_set, ranks):
     settings = TrainSettings(steps=10, window=40, batch_size=7, augmentation=0.3)
-    whole = draw_windows(part, settings, 5).warped
+    whole = draw_windows(training_set, settings, 5).augmented
     assert len(whole) == 4
     for rank in range(ranks):
-        np.testing.assert_equal(draw_windows(part, settings, 5, slice(rank, None, ranks)).warped, whole[rank::ranks])
+        np.testing.assert_equal(
+            draw_windows(training_set, settings, 5, slice(rank, None, ranks)).augmented, whole[rank::ranks]
+        )
 
 
-def test_decoded_snapshots_are_an_unbiased_sample(part):
+def test_decoded_snapshots_are_an_unbiased_sample(training_set):
     settings = TrainSettings(steps=1, window=7, batch_size=4000)
-    batches = {windows.t.shape[1]: windows for windows in (draw_windows(part, settings, step) for step in range(40))}
+    batches = {
+        windows.t.shape[1]: windows for windows in (draw_windows(training_set, settings, step) for step in range(40))
+    }
     assert sorted(batches) == [2, 3, 4, 5, 6, 7]
     for length, windows in batches.items():
         assert np.bincount(windows.positions.ravel()) / windows.positions.size == pytest.approx(1 / length, rel=0.06)

@@ -6,9 +6,9 @@ from typing import Any
 import hpc_ldm
 from benchmarks.accuracy.short_runs import Lab
 from benchmarks.page import table
-from hpc_ldm.evaluation.report.tables import MISS, error_tables
-from hpc_ldm.evaluation.run import current_metrics
-from hpc_ldm.model.location import SHIPPED
+from hpc_ldm.evaluation.evaluate import current_metrics
+from hpc_ldm.evaluation.report.text_tables import MISS, error_tables
+from hpc_ldm.model.storage.location import SHIPPED
 
 PROBLEMS = ("burgers", "adr")
 

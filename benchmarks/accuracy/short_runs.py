@@ -11,13 +11,13 @@ import numpy as np
 import hpc_ldm
 from benchmarks.timing import threads
 from hpc_ldm.config.loading import load_config
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.manifest import MANIFEST_NAME
-from hpc_ldm.data.reader import Store
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.evaluation.selection import seeded_sample
-from hpc_ldm.fom.run import generate
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.fom.generate import generate
+from hpc_ldm.model.storage.model_file import read_model
 
 ERRORS = ("interp, [0, T1]", "interp, [0, T]", "extrap, [0, T]")
 _SAMPLE = 24
@@ -27,7 +27,7 @@ _VALIDATION_SHARE = 0.1  # of a budget in minutes
 @dataclass(frozen=True)
 class Run:
     folder: Path
-    store: Store
+    store: DatasetStore
 
     def seconds(self) -> float:
         return read_model(self.folder).record.history[-1].seconds
@@ -70,4 +70,4 @@ class Lab:
         data, folder = self.dataset(problem), self.out / name
         with threads(1):
             hpc_ldm.train(data, folder, load_config(config, ["train.validations=1"]), device="cpu")
-        return Run(folder, Store(data))
+        return Run(folder, DatasetStore(data))

@@ -5,8 +5,8 @@ from benchmarks.accuracy.short_runs import ERRORS, Lab, Run
 from benchmarks.page import table
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.evaluation.continuity import time_continuity
-from hpc_ldm.evaluation.probe import Probe
-from hpc_ldm.model.model_file import read_model
+from hpc_ldm.evaluation.numpy_model import NumpyModel
+from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.model.surrogate import restore
 
 _SHARED = {
@@ -73,7 +73,7 @@ def schemes(lab: Lab) -> str:
             model, trajectories = read_model(run.folder), hpc_ldm.open_dataset(run.store.folder)[split]
             one = trajectories[len(trajectories) // 2]
             trained = len(intervals(run.store.manifest, one.t)["train"])
-            study = time_continuity(Probe(restore(model, "cpu", "auto")), one, model.record.train, trained)
+            study = time_continuity(NumpyModel(restore(model, "cpu", "auto")), one, model.record.train, trained)
             columns[f"{name}, nu = {one.mu[0]:.4g}"] = study["steps"]
 
     def cell(row: dict[str, float | None]) -> str:

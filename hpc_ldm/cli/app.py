@@ -79,7 +79,7 @@ def generate(
         ranks_per_solve: MPI ranks that share one mesh, through PETSc. Their groups take different parameters.
     """
     from hpc_ldm.config.loading import load_config
-    from hpc_ldm.fom import run as solving
+    from hpc_ldm.fom import generate as solving
 
     solving.generate(load_config(config, overrides), out, solver, workers, ranks_per_solve)
 
@@ -121,7 +121,7 @@ def import_(
     """
     from hpc_ldm.cli.info import facts_of_import
     from hpc_ldm.data.splits import HoldOut
-    from hpc_ldm.importing.run import Flags, import_files
+    from hpc_ldm.importing.import_files import Flags, import_files
 
     flags = Flags(snapshots, axes, size, params, times, coords, cells, decimal, params_in, times_in)
     print_facts(facts_of_import(import_files(flags, out, HoldOut(val, test, seed)), out))
@@ -146,7 +146,7 @@ def train(
     from hpc_ldm.config.loading import load_config
 
     settings = load_config(config, overrides)
-    from hpc_ldm.training import run as training
+    from hpc_ldm.training import train as training
 
     training.train(data, out, settings, device=device, backend=backend)
 
@@ -168,7 +168,7 @@ def evaluate(
         out: The report's folder.
         everything: Take every trajectory, in place of a seeded 100 of each split.
     """
-    from hpc_ldm.evaluation import run as evaluation
+    from hpc_ldm.evaluation import evaluate as evaluation
 
     print_metrics(evaluation.evaluate(model, data, out, all_trajectories=everything, device=device, backend=backend))
 
@@ -199,12 +199,12 @@ def predict(
             training data's, at its own time.
     """
     from hpc_ldm.cli.numbers import parse_numbers
-    from hpc_ldm.predicting.question import Question
+    from hpc_ldm.predicting.request import PredictRequest
 
-    question = Question(parse_numbers("--times", times), parse_numbers("--mu", mu), params, decimal, initial, out)
-    from hpc_ldm.predicting.run import predict_to_file
+    request = PredictRequest(parse_numbers("--times", times), parse_numbers("--mu", mu), params, decimal, initial, out)
+    from hpc_ldm.predicting.predict import predict_to_file
 
-    predict_to_file(model, question, device, backend)
+    predict_to_file(model, request, device, backend)
 
 
 @app.command(sort_key=5)
@@ -216,7 +216,7 @@ def tune(sweep: str, /, *, data: Data, out: Path, overrides: Overrides = (), add
         out: The sweep's folder. The result is best.toml in it, which train takes.
         address: HOST:PORT of a Ray cluster that shares these folders. By default a private Ray runs here.
     """
-    from hpc_ldm.search import run as search
+    from hpc_ldm.search import tune as search
     from hpc_ldm.search.sweep import load_sweep
 
     print_table(search.tune(load_sweep(sweep, overrides), data, out, address))

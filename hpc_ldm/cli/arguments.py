@@ -10,7 +10,7 @@ from hpc_ldm.errors import HpcLdmError
 
 
 def _check_model(_: type, name: str) -> None:
-    from hpc_ldm.model.location import model_path
+    from hpc_ldm.model.storage.location import model_path
 
     model_path(name)
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.manifest import MANIFEST_NAME, PLAN_NAME
-from hpc_ldm.data.reader import Store
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.model.location import CHECKPOINTS_NAME, MODEL_NAME, names_shipped_model
+from hpc_ldm.model.storage.location import CHECKPOINTS_NAME, MODEL_NAME, names_shipped_model
 
 if TYPE_CHECKING:
-    from hpc_ldm.importing.runs import Runs
-    from hpc_ldm.model.model_file import TrainingRecord
+    from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
+    from hpc_ldm.model.storage.model_file import TrainingRecord
 
 Facts = Iterator[tuple[str, str]]
 
@@ -19,10 +19,10 @@ Facts = Iterator[tuple[str, str]]
 def facts_about(name: str, verify: bool) -> Facts:
     path = Path(name)
     if (path / MANIFEST_NAME).exists() or (path / PLAN_NAME).exists():
-        return _dataset(Store(path, verify), verify)
+        return _dataset(DatasetStore(path, verify), verify)
     is_model, is_shipped = path.is_file() or (path / MODEL_NAME).exists(), names_shipped_model(name)
     if is_model or is_shipped:
-        from hpc_ldm.model.model_file import read_model
+        from hpc_ldm.model.storage.model_file import read_model
 
         return _model("shipped model" if is_shipped else "model", path, read_model(name).record)
     if (path / CHECKPOINTS_NAME).is_dir():
@@ -33,15 +33,17 @@ def facts_about(name: str, verify: bool) -> Facts:
     raise HpcLdmError(f"{path} is not a dataset, a model file, or a run with a checkpoint.")
 
 
-def facts_of_import(runs: "Runs", out: Path) -> Facts:
-    store = Store(out)
-    yield "trajectories", runs.origins[0] + f" ... {runs.origins[-1]}" * (len(runs.origins) > 1)
+def facts_of_import(trajectories: "LazyTrajectories", out: Path) -> Facts:
+    store = DatasetStore(out)
+    yield "trajectories", trajectories.origins[0] + f" ... {trajectories.origins[-1]}" * (len(trajectories.origins) > 1)
     yield from _dataset(store, verified=False)
-    for name, values in zip(store.manifest.parameters, [] if runs.mu is None else runs.mu.T, strict=True):
+    for name, values in zip(
+        store.manifest.parameters, [] if trajectories.mu is None else trajectories.mu.T, strict=True
+    ):
         yield f"parameter {name}", f"[{values.min():g}, {values.max():g}]"
 
 
-def _dataset(store: Store, verified: bool) -> Facts:
+def _dataset(store: DatasetStore, verified: bool) -> Facts:
     manifest = store.manifest
     t = store.times(manifest.shards[0].trajectories[0])
     yield "dataset", f"{store.folder} (format {manifest.format_version})"
@@ -58,21 +60,21 @@ def _dataset(store: Store, verified: bool) -> Facts:
 
 
 def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None) -> Facts:
-    from hpc_ldm.model.network import Network
+    from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 
-    description, best = record.description, record.best()
-    network = Network(description)
+    spec, best = record.description, record.best()
+    model = LatentDynamicsModel(spec)
     yield kind, f"{path} (format {record.format_version})"
-    grid = f", interpolated to {' x '.join(map(str, description.grid))}" if description.grid else ""
-    yield "space", " x ".join(map(str, description.space)) + grid
-    yield "latent state", " x ".join(map(str, network.autoencoder.latent_shape))
-    yield "weights", f"{network.weight_count():,}"
-    for field in description.fields:
+    grid = f", interpolated to {' x '.join(map(str, spec.grid))}" if spec.grid else ""
+    yield "space", " x ".join(map(str, spec.space)) + grid
+    yield "latent state", " x ".join(map(str, model.autoencoder.latent_shape))
+    yield "weights", f"{model.weight_count():,}"
+    for field in spec.fields:
         yield f"field {field.name}", f"[{field.low:.4g}, {field.high:.4g}]"
-    for parameter in description.parameters:
+    for parameter in spec.parameters:
         yield f"parameter {parameter.name}", f"[{parameter.low:g}, {parameter.high:g}], {parameter.scale}"
-    yield "trained times", f"[{description.first_time:g}, {description.last_time:g}]"
-    yield "integrator", f"{description.settings.scheme}, steps of at most {description.largest_step:.4g}"
+    yield "trained times", f"[{spec.first_time:g}, {spec.last_time:g}]"
+    yield "integrator", f"{spec.settings.scheme}, steps of at most {spec.largest_step:.4g}"
     last = reached or record.history[-1]
     yield "training", f"{last.step} of {record.train.steps} steps in {last.seconds:.0f} s"
     if best:

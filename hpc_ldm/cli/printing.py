@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from hpc_ldm.evaluation.report.tables import error_tables, field_table, notes
+from hpc_ldm.evaluation.report.text_tables import error_tables, field_table, notes
 
 
 class _Lines(logging.Handler):

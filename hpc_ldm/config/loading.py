@@ -17,7 +17,7 @@ from hpc_ldm.config.schema import BUILT_IN, SECTIONS, Config
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.files import PathLike, too_new
 
-ConfigSource = PathLike | Mapping[str, Any] | Config | None
+ConfigLike = PathLike | Mapping[str, Any] | Config | None
 Table = dict[str, Any]
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
@@ -25,22 +25,22 @@ _FORMAT_VERSION = 1
 _LARGEST_FILE = 1_000_000
 
 
-def load_config(source: ConfigSource, overrides: Sequence[str] = (), origin: str | None = None) -> Config:
-    table = read_table(source.model_dump() if isinstance(source, Config) else source, overrides)
+def load_config(config: ConfigLike, overrides: Sequence[str] = (), origin: str | None = None) -> Config:
+    table = read_table(config.model_dump() if isinstance(config, Config) else config, overrides)
     try:
         return Config.model_validate(_with_problem_defaults(table))
     except ValidationError as error:
-        origin = origin or (str(source) if isinstance(source, str | os.PathLike) else "the settings")
+        origin = origin or (str(config) if isinstance(config, str | os.PathLike) else "the settings")
         where = f"{origin} or --set" if overrides else origin
         raise HpcLdmError(f"In {where}:\n" + "\n".join(f"  {explain(e)}" for e in error.errors())) from None
 
 
-def read_table(source: PathLike | Mapping[str, Any] | None, overrides: Sequence[str]) -> Table:
+def read_table(config: PathLike | Mapping[str, Any] | None, overrides: Sequence[str]) -> Table:
     """With its bases and the overrides merged in, but not yet validated."""
-    if source is None or isinstance(source, Mapping):
-        table = _with_base(_without_version(source or {}, "The config"), Path(), ())
+    if config is None or isinstance(config, Mapping):
+        table = _with_base(_without_version(config or {}, "The config"), Path(), ())
     else:
-        table = _read(str(source), Path(), ())
+        table = _read(str(config), Path(), ())
     return reduce(_merge, map(_parse_override, overrides), table)
 
 

@@ -14,7 +14,7 @@ _MOST_POINTS_A_NODE = 4
 _SAME_LINE = 1e-6  # of a side: coordinates that were rounded to float32 still make a lattice
 _FINE_SHARE = 0.1  # of the nodes may be closer together than the grid's points
 
-# The sources of each target, and their weights: both (2^dimension, target).
+# The indices of each target, and their weights: both (2^dimension, target).
 Interpolation = tuple[np.ndarray, np.ndarray]
 
 
@@ -54,8 +54,8 @@ class Nodes:
         if self.lattice is None:
             inward = _barycentric(self.places * self.sides, points * self.sides)
         else:
-            sources, weights = _multilinear(self.sides, unclosed, points)
-            inward = self.lattice.ravel()[sources], weights
+            indices, weights = _multilinear(self.sides, unclosed, points)
+            inward = self.lattice.ravel()[indices], weights
         return inward, _multilinear(grid, periodic, self.places * span)
 
 
@@ -80,24 +80,24 @@ def _multilinear(sides: Sequence[int], periodic: Sequence[int], places: np.ndarr
     before = np.minimum(places * counts, np.maximum(counts - 1, 0)).astype(int)
     share = places * counts - before
     corners = np.array(list(itertools.product((0, 1), repeat=len(sides))))[:, None]
-    sources = np.ravel_multi_index(tuple(np.moveaxis(before + corners, -1, 0)), sides, mode="wrap")
-    return sources, np.where(corners, share, 1 - share).prod(-1)
+    indices = np.ravel_multi_index(tuple(np.moveaxis(before + corners, -1, 0)), sides, mode="wrap")
+    return indices, np.where(corners, share, 1 - share).prod(-1)
 
 
 def _barycentric(nodes: np.ndarray, points: np.ndarray) -> Interpolation:
     """Linear in Delaunay's simplices, which also bridge the holes. Outside them, the nearest node's value."""
     dimension = nodes.shape[1]
-    sources = np.tile(KDTree(nodes).query(points)[1], (2**dimension, 1))
-    weights = np.zeros(sources.shape)
+    indices = np.tile(KDTree(nodes).query(points)[1], (2**dimension, 1))
+    weights = np.zeros(indices.shape)
     weights[0] = 1
     try:
         mesh = Delaunay(nodes)
     except QhullError:  # the nodes lie on a slanted line or plane
-        return sources, weights
+        return indices, weights
     simplex = mesh.find_simplex(points)
     inside = simplex >= 0
     transform = mesh.transform[simplex[inside]]
     shares = np.einsum("pij,pj->ip", transform[:, :-1], points[inside] - transform[:, -1])
-    sources[: dimension + 1, inside] = mesh.simplices[simplex[inside]].T
+    indices[: dimension + 1, inside] = mesh.simplices[simplex[inside]].T
     weights[: dimension + 1, inside] = [*shares, 1 - shares.sum(0)]
-    return sources, weights
+    return indices, weights

@@ -1,4 +1,4 @@
-"""The windows that a training step cuts from the training part."""
+"""The windows that a training step cuts from the training set."""
 
 import math
 from dataclasses import dataclass
@@ -6,23 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.part import TrainingPart
+from hpc_ldm.data.augmentation import augment
+from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.data.trajectory import steps_between
-from hpc_ldm.data.warps import warp
 
 
 @dataclass(frozen=True)
 class Windows:
     t: np.ndarray  # (window, time): of every Runge-Kutta step
-    splits: np.ndarray  # (time - 1,): into so many, where the data has a long gap
+    step_counts: np.ndarray  # (time - 1,): into so many, where the data has a long gap
     mu: np.ndarray  # (window, parameter)
     ends: np.ndarray  # (window, first and last, *space, field)
     positions: np.ndarray  # (window, decoded): where in its window each target lies
     targets: np.ndarray  # (window, decoded, *space, field)
-    warped: np.ndarray  # (copy, *space, field): for the autoencoder alone
+    augmented: np.ndarray  # (copy, *space, field): for the autoencoder alone
 
 
-def warped_count(settings: TrainSettings) -> int:
+def augmented_count(settings: TrainSettings) -> int:
     """In a global batch."""
     return math.ceil(settings.batch_size / 2) if settings.augmentation else 0
 
@@ -34,20 +34,20 @@ def most_snapshots(settings: TrainSettings) -> int:
     return made + min(made * settings.interpolation, settings.window + settings.interpolation)
 
 
-def draw_windows(part: TrainingPart, settings: TrainSettings, step: int, share: slice = np.s_[:]) -> Windows:
+def draw_windows(training_set: TrainingSet, settings: TrainSettings, step: int, share: slice = np.s_[:]) -> Windows:
     """A share of the step's batch. The batch is a function of the seed and the step alone, so resuming, with
     any number of ranks, needs no generator state."""
     assert settings.window is not None
     random, batch = np.random.default_rng([settings.seed, step]), settings.batch_size
-    longest = min(settings.window, int(part.lengths.max()))
+    longest = min(settings.window, int(training_set.lengths.max()))
     length = int(random.integers(2, longest, endpoint=True))
 
-    room = np.maximum(part.lengths - length + 1, 0)
+    room = np.maximum(training_set.lengths - length + 1, 0)
     ends = np.cumsum(room)
     ticket = random.integers(ends[-1], size=batch)  # every window is equally likely
     trajectory = np.searchsorted(ends, ticket, side="right")
     is_initial = random.random(batch) < settings.initial_share
-    first = part.starts[trajectory] + np.where(is_initial, 0, ends[trajectory] - 1 - ticket)
+    first = training_set.starts[trajectory] + np.where(is_initial, 0, ends[trajectory] - 1 - ticket)
     offsets = np.arange((length - 1) * settings.substeps + 1) / settings.substeps
 
     spacing = 1 if settings.interpolation else settings.substeps  # of the steps that have a target
@@ -61,17 +61,19 @@ def draw_windows(part: TrainingPart, settings: TrainSettings, step: int, share: 
         pace = random.uniform(settings.shortest_step, 1, (batch, 1))
         shift = random.random((batch, 1)) * ~is_initial[:, None]
         offsets = pace * offsets + shift * (1 - pace) * (length - 1)
-    places, t = (first[:, None] + offsets)[share], part.times_at(first[:, None] + offsets)
+    places, t = (first[:, None] + offsets)[share], training_set.times_at(first[:, None] + offsets)
     wanted = np.concatenate([places[:, [0, -1]], np.take_along_axis(places, positions, 1)], 1)
-    at_ends, targets = np.split(part.states_at(wanted, settings.interpolation), [2], 1)
-    warps = random.uniform(-1, 1, (warped_count(settings), len(part.u.shape)))[share]
-    unwarped = targets[: len(warps), 0]
+    at_ends, targets = np.split(training_set.states_at(wanted, settings.interpolation), [2], 1)
+    draws_of_copies = random.uniform(-1, 1, (augmented_count(settings), len(training_set.u.shape)))[share]
+    originals = targets[: len(draws_of_copies), 0]
     return Windows(
         t=t[share],
-        splits=steps_between(t, part.typical_step * settings.stride / settings.substeps).astype(np.int64),
-        mu=part.mu[trajectory[share]],
+        step_counts=steps_between(t, training_set.typical_step * settings.stride / settings.substeps).astype(np.int64),
+        mu=training_set.mu[trajectory[share]],
         ends=at_ends,
         positions=positions,
         targets=targets,
-        warped=warp(unwarped, part.origin, settings.stretch, warps) if len(warps) else unwarped,
+        augmented=augment(originals, training_set.zero_level, settings.stretch, draws_of_copies)
+        if len(draws_of_copies)
+        else originals,
     )

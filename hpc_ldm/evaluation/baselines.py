@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, RBFInterpolator
 from scipy.linalg import eigh
 
-from hpc_ldm.data.reader import Store
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import training_snapshots
 from hpc_ldm.evaluation.selection import seeded_sample
 
@@ -19,7 +19,7 @@ _INTERPOLATED_TRAJECTORIES = 2000
 class Pod:
     """The leading modes of a seeded sample of the training snapshots. Each field counts by its own spread."""
 
-    def __init__(self, store: Store, stride: int, size: int, spreads: np.ndarray) -> None:
+    def __init__(self, store: DatasetStore, stride: int, size: int, spreads: np.ndarray) -> None:
         self._shape, self._spreads = (*store.manifest.space, len(spreads)), spreads.astype(np.float64)
         count = max(size, min(_BASIS_SNAPSHOTS, _BASIS_BYTES // (8 * math.prod(self._shape))))
         numbers, random = seeded_sample(store.manifest.splits["train"], max(1, count // 8)), np.random.default_rng(0)
@@ -48,7 +48,7 @@ class Pod:
 class PodInterpolation:
     """The modes' coefficients, by a cubic radial basis over the parameters and a cubic spline in time."""
 
-    def __init__(self, pod: Pod, store: Store, stride: int, scale: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(self, pod: Pod, store: DatasetStore, stride: int, scale: Callable[[np.ndarray], np.ndarray]) -> None:
         self._pod, self._scale = pod, scale
         mu, paths = [], []
         for number in seeded_sample(store.manifest.splits["train"], _INTERPOLATED_TRAJECTORIES):

@@ -4,16 +4,16 @@ import math
 from collections import defaultdict
 from typing import Any
 
-from hpc_ldm.data.reader import Store
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals, spread_snapshots
 from hpc_ldm.evaluation.baselines import Pod, PodInterpolation
 from hpc_ldm.evaluation.indicators import Mean, add_by_interval, nested_means, relative_error
-from hpc_ldm.evaluation.probe import Probe
+from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.selection import Selection, studied_splits
 from hpc_ldm.progress import progress
 
 
-def error_breakdown(probe: Probe, store: Store, selection: Selection, stride: int) -> dict[str, Any]:
+def error_breakdown(probe: NumpyModel, store: DatasetStore, selection: Selection, stride: int) -> dict[str, Any]:
     """By split, part and interval. Without a `train` split there are no baselines."""
     network = probe.network
     pod = interpolation = None

@@ -7,14 +7,16 @@ import numpy as np
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.evaluation.indicators import largest, relative_error
-from hpc_ldm.evaluation.probe import Probe
+from hpc_ldm.evaluation.numpy_model import NumpyModel
 
 _SUBSTEPS = (30, 10, 5, 2)
 _SKIPS = (1, 2, 5, 10, 20, 50, 100)
 _MOST_STEPS = 300_000
 
 
-def time_continuity(probe: Probe, one: Trajectory, training: TrainSettings, trained_snapshots: int) -> dict[str, Any]:
+def time_continuity(
+    probe: NumpyModel, one: Trajectory, training: TrainSettings, trained_snapshots: int
+) -> dict[str, Any]:
     """Steps divide the data's, or are multiples of it. Each grid is scored at the data's times that it contains."""
     stride = training.stride
     intervals, data_step = len(one.t) - 1, float(np.median(np.diff(one.t)))

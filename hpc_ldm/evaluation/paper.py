@@ -3,7 +3,7 @@
 from typing import Any
 
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.plan import Request
+from hpc_ldm.fom.plan import DatasetRequest
 
 _INTERVALS = ("train", "validation", "extrapolation")
 _LENGTHS = ("20", "40", "80")
@@ -38,7 +38,7 @@ _SHORT_TERM = {
 }
 
 
-def paper_errors(request: Request | None) -> dict[str, Any] | None:
+def paper_errors(request: DatasetRequest | None) -> dict[str, Any] | None:
     """For a dataset that `generate` made with the paper's mesh, times and parameter ranges."""
     if request is None or request.problem.name not in _LONG_TERM:
         return None

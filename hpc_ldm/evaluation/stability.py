@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import torch
 
-from hpc_ldm.data.reader import Store
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals, spread_snapshots
 from hpc_ldm.evaluation.indicators import Mean, add_by_interval, finite, nested_means, relative_error
-from hpc_ldm.evaluation.probe import Probe
+from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.selection import seeded_sample
 
 NOISE_LEVELS = (0.0, 0.01, 0.05, 0.1, 0.2)
 _TRAJECTORIES = 16
 
 
-def zero_stability(probe: Probe, store: Store, numbers: Sequence[int], shown: int) -> dict[str, Any]:
+def zero_stability(probe: NumpyModel, store: DatasetStore, numbers: Sequence[int], shown: int) -> dict[str, Any]:
     """Curves for the trajectory `shown`, and means over a sample of `numbers`.
 
     A level is the noise's standard deviation, as a share of half of each field's training range.
     """
-    half_ranges = np.array([(field.high - field.low) / 2 for field in probe.network.description.fields], np.float32)
+    half_ranges = np.array([(field.high - field.low) / 2 for field in probe.network.spec.fields], np.float32)
     sample = seeded_sample(numbers, _TRAJECTORIES)
     means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
     result: dict[str, Any] = {"trajectories": len(sample)}
@@ -42,9 +42,9 @@ def zero_stability(probe: Probe, store: Store, numbers: Sequence[int], shown: in
     return {**result, "mean": nested_means(means)}
 
 
-def field_bound(probe: Probe) -> float:
+def field_bound(probe: NumpyModel) -> float:
     """On |dz/dt| at any state and trained parameter: tanh is at most 1, so the last layer's weights bound it."""
-    dynamics, parameters = probe.network.dynamics, probe.network.description.parameters
+    dynamics, parameters = probe.network.dynamics, probe.network.spec.parameters
     fastest = float(dynamics.scaling.pace(torch.tensor([[p.high for p in parameters]], dtype=torch.float64)))
     *_, weight, bias = dynamics.field.in_order()
     return fastest * (weight.abs().flatten(1).sum(1) + bias.abs()).max().item() / dynamics.time_scale

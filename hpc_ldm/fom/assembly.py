@@ -29,7 +29,7 @@ class Assembly:
         return sparse.csr_array((entries, self.columns, self.row_starts), shape=(self.size, self.size))
 
 
-class Step:
+class BackwardEulerStep:
     """F(u) = M (u - previous) + dt R(u, t) = 0"""
 
     def __init__(self, problem: Problem, assembly: Assembly, previous: np.ndarray, t: float, dt: float) -> None:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_ldm.fom.algebra import Factors
 from hpc_ldm.fom.assembly import Assembly
-from hpc_ldm.fom.petsc_algebra import PETSc, PetscAlgebra
+from hpc_ldm.fom.backend import Factors
+from hpc_ldm.fom.petsc_backend import PETSc, PetscBackend
 
 _VALUES_A_MESSAGE = 2**22
 
@@ -30,9 +30,9 @@ class Patch:
         is_own[self._own] = True
         self.is_own = is_own[self.nodes].ravel()
 
-    def algebra(self, assembly: Assembly) -> "PatchAlgebra":
+    def backend(self, assembly: Assembly) -> "PatchBackend":
         PETSc.garbage_cleanup(self.communicator)  # objects of several ranks are freed only together
-        return PatchAlgebra(assembly, self)
+        return PatchBackend(assembly, self)
 
     def whole(self, u: np.ndarray) -> np.ndarray:
         """From each rank's (time, unknown) to the first rank's (time, *space, field). The others get no times."""
@@ -47,7 +47,7 @@ class Patch:
         return result
 
 
-class PatchAlgebra(PetscAlgebra):
+class PatchBackend(PetscBackend):
     """GMRES with algebraic multigrid. One solver serves all steps, so the coarse grids are found once."""
 
     def __init__(self, assembly: Assembly, patch: Patch) -> None:

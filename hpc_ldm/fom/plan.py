@@ -13,13 +13,13 @@ from hpc_ldm.data.shards import open_trajectory, shard_name
 from hpc_ldm.data.trajectory import MOST_TRAJECTORIES
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import Record, parse_record
-from hpc_ldm.fom.own import code_digest
 from hpc_ldm.fom.sampling import parameter_sets
 from hpc_ldm.fom.simulator import BlackBox, simulator_of
+from hpc_ldm.fom.user_code import code_digest
 from hpc_ldm.provenance import provenance
 
 
-class Request(Record):
+class DatasetRequest(Record):
     """The settings that decide a dataset's content."""
 
     format_version: int = 1
@@ -28,10 +28,10 @@ class Request(Record):
     code: str | None = None  # the SHA-256 of a user's own file
 
     @staticmethod
-    def of(manifest: Manifest, folder: Path) -> "Request | None":
+    def of(manifest: Manifest, folder: Path) -> "DatasetRequest | None":
         """None for a dataset that `generate` did not make."""
         stored = manifest.provenance.get("request")
-        return None if stored is None else parse_record(Request, json.dumps(stored), folder / MANIFEST_NAME)
+        return None if stored is None else parse_record(DatasetRequest, json.dumps(stored), folder / MANIFEST_NAME)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Plan:
         # Without its folder, so that a project can move.
         stored = config.problem.model_copy(update={"name": Path(name).name})
         code = None if name in BUILT_IN else code_digest(name)
-        self.request = Request(problem=stored, sampling=config.sampling, code=code)
+        self.request = DatasetRequest(problem=stored, sampling=config.sampling, code=code)
         self._check(config.sampling)
         sets = parameter_sets(config.sampling)
         mu = np.concatenate(list(sets.values()))
@@ -100,7 +100,7 @@ class Plan:
                 raise HpcLdmError(f"sampling.outer_low puts {name} at {lowest:g}. It must be positive.")
         if math.prod(sampling.points) > MOST_TRAJECTORIES:
             raise HpcLdmError(f"sampling.points asks for more than {MOST_TRAJECTORIES:,} trajectories. Lower it.")
-        self.simulator.probe(np.array(sampling.low))
+        self.simulator.dry_run(np.array(sampling.low))
 
 
 def solvers_of(shards: list[Shard]) -> str:

@@ -11,11 +11,11 @@ from hpc_ldm.data.names import names_for, numbered
 from hpc_ldm.data.trajectory import LARGEST_TRAJECTORY, MOST_NODES, Trajectory, checked
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.elements import Elements
-from hpc_ldm.fom.own import load_own, users_code
 from hpc_ldm.fom.problems import PROBLEMS, Problem
 from hpc_ldm.fom.solver import Solver
+from hpc_ldm.fom.user_code import load_own, users_code
 
-_PROBED_NODES = 4
+_DRY_RUN_NODES = 4
 
 
 class Pde:
@@ -44,9 +44,9 @@ class Pde:
     def fields(self, count: int) -> tuple[str, ...]:
         return names_for("fields", self._kind.fields, count)
 
-    def probe(self, mu: np.ndarray) -> None:
+    def dry_run(self, mu: np.ndarray) -> None:
         """Calls each method once on a tiny mesh, so that a wrong shape is named."""
-        elements, fields = Elements.uniform(self._kind.bounds, _PROBED_NODES), len(self._kind.fields)
+        elements, fields = Elements.uniform(self._kind.bounds, _DRY_RUN_NODES), len(self._kind.fields)
         with users_code(self._settings.name, "on a first try"):
             problem = self._kind(elements, mu)
             start = self._shaped("initial", problem.initial(elements.points), (fields, elements.points.shape[1]))
@@ -80,7 +80,7 @@ class BlackBox:
     def fields(self, count: int) -> tuple[str, ...]:
         return names_for("fields", getattr(self._function, "fields", None), count)
 
-    def probe(self, mu: np.ndarray) -> None:
+    def dry_run(self, mu: np.ndarray) -> None:
         """It may take hours."""
 
     def solver(self, library: str, group: Any) -> Any:

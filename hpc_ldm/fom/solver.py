@@ -12,11 +12,11 @@ import numpy as np
 from hpc_ldm.config.schema import ProblemSettings
 from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.fom.algebra import Algebra, Factors, NotConvergedError
-from hpc_ldm.fom.assembly import Assembly, Step
+from hpc_ldm.fom.assembly import Assembly, BackwardEulerStep
+from hpc_ldm.fom.backend import Factors, NotConvergedError, SolverBackend
 from hpc_ldm.fom.elements import Elements
 from hpc_ldm.fom.problems import Problem
-from hpc_ldm.fom.scipy_algebra import ScipyAlgebra
+from hpc_ldm.fom.scipy_backend import ScipyBackend
 
 _GUESS_DEGREE = 5
 _KEPT_FACTOR_BYTES = 512 * 2**20
@@ -27,14 +27,14 @@ def default_library() -> str:
     return "petsc" if find_spec("petsc4py") and find_spec("mpi4py") else "scipy"
 
 
-def algebra_of(library: str) -> type[Algebra]:
+def backend_of(library: str) -> type[SolverBackend]:
     if library == "scipy":
-        return ScipyAlgebra
+        return ScipyBackend
     try:
-        from hpc_ldm.fom.petsc_algebra import PetscAlgebra
+        from hpc_ldm.fom.petsc_backend import PetscBackend
     except (ImportError, RuntimeError) as error:
         raise HpcLdmError(f"PETSc does not load ({error}). {_INSTALL_PETSC}") from error
-    return PetscAlgebra
+    return PetscBackend
 
 
 class Solver:
@@ -43,13 +43,13 @@ class Solver:
         assert settings.nodes and settings.steps and settings.final_time
         self._kind, self._settings = problem, settings
         self._space = (settings.nodes,) * len(problem.bounds)
-        self._new_algebra: Callable[[Assembly], Algebra] = algebra_of(library)
+        self._new_backend: Callable[[Assembly], SolverBackend] = backend_of(library)
         self._patch = None
         if group:
             from hpc_ldm.fom.petsc_patch import Patch
 
             self._patch = Patch(group, self._space, len(problem.fields), settings.tolerance)
-            self._new_algebra = self._patch.algebra
+            self._new_backend = self._patch.backend
         self._elements = Elements.uniform(problem.bounds, settings.nodes, self._patch.nodes if self._patch else ())
         self._assembly = Assembly(self._elements, len(problem.fields))
         self._t = np.linspace(0, settings.final_time, settings.steps + 1)
@@ -59,10 +59,10 @@ class Solver:
         """Solves in float64 and stores as `dtype`."""
         kind, t = self._kind, self._t
         problem = kind(self._elements, mu)
-        algebra = self._new_algebra(self._assembly)  # a new one, so that no solve depends on the one before
+        backend = self._new_backend(self._assembly)  # a new one, so that no solve depends on the one before
         u = np.empty((len(t), self._assembly.size), dtype)
         u[0] = initial = problem.initial(self._elements.points).T.ravel()
-        states = (self._linear_steps if kind.linear else self._newton_steps)(problem, algebra, initial)
+        states = (self._linear_steps if kind.linear else self._newton_steps)(problem, backend, initial)
         for index in range(1, len(t)):
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -77,24 +77,24 @@ class Solver:
                 ) from error
         return Trajectory(t=t, mu=mu, u=self._patch.whole(u) if self._patch else u.reshape(len(t), *self._space, -1))
 
-    def _newton_steps(self, problem: Problem, algebra: Algebra, state: np.ndarray) -> Iterator[np.ndarray]:
+    def _newton_steps(self, problem: Problem, backend: SolverBackend, state: np.ndarray) -> Iterator[np.ndarray]:
         limits = self._settings.tolerance, self._settings.max_iterations
         differences = [state]  # backward differences, whose sum extrapolates the next state
         for t in self._t[1:]:
-            step = Step(problem, self._assembly, state, t, self._dt)
+            step = BackwardEulerStep(problem, self._assembly, state, t, self._dt)
             try:
-                state = algebra.newton(step, reduce(np.add, differences), *limits)
+                state = backend.newton(step, reduce(np.add, differences), *limits)
             except NotConvergedError:
-                state = algebra.newton(step, state, *limits)
+                state = backend.newton(step, state, *limits)
             differences = list(accumulate(differences[:_GUESS_DEGREE], np.subtract, initial=state))
             yield state
 
-    def _linear_steps(self, problem: Problem, algebra: Algebra, state: np.ndarray) -> Iterator[np.ndarray]:
+    def _linear_steps(self, problem: Problem, backend: SolverBackend, state: np.ndarray) -> Iterator[np.ndarray]:
         cycle = self._steps_per_period(problem)
         kept: dict[int, Factors] = {}
         for index, t in enumerate(self._t[1:]):
-            step = Step(problem, self._assembly, state, t, self._dt)
-            factors = kept.get(index % cycle) or algebra.factorise(step.jacobian(state))
+            step = BackwardEulerStep(problem, self._assembly, state, t, self._dt)
+            factors = kept.get(index % cycle) or backend.factorise(step.jacobian(state))
             comes_again = index < min(cycle, len(self._t) - 1 - cycle)
             if comes_again and (len(kept) + 1) * factors.size <= _KEPT_FACTOR_BYTES:
                 kept[index] = factors

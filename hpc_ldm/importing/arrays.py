@@ -19,7 +19,7 @@ from scipy.io import loadmat, whosmat
 
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.files import require_disk
-from hpc_ldm.importing.sources import Source, in_natural_order, reading
+from hpc_ldm.importing.file_refs import FileRef, in_natural_order, reading
 from hpc_ldm.machine import require_memory
 
 _MOST_VALUES = 2**38  # a tebibyte of float32
@@ -30,7 +30,7 @@ _MATLAB_CLASS = "MATLAB_class"
 
 @dataclass(frozen=True)
 class Array:
-    source: Source
+    ref: FileRef
     shape: tuple[int, ...]
     opened: Callable[[], AbstractContextManager[Any]]  # gives something to index
     fault: str | None = None  # why it is no array of real numbers
@@ -38,10 +38,10 @@ class Array:
 
     def checked(self) -> "Array":
         if self.fault:
-            raise HpcLdmError(f"{self.source} {self.fault}.")
+            raise HpcLdmError(f"{self.ref} {self.fault}.")
         if not 0 < math.prod(self.shape) <= _MOST_VALUES:
             raise HpcLdmError(
-                f"{self.source} declares the shape {self.shape}, and an array must have from 1 to 2^38 values. "
+                f"{self.ref} declares the shape {self.shape}, and an array must have from 1 to 2^38 values. "
                 "Check the file, or split it."
             )
         return self
@@ -50,10 +50,10 @@ class Array:
         """For parameters, times and coordinates."""
         if math.prod(self.checked().shape) > _MOST_SMALL_VALUES:
             raise HpcLdmError(
-                f"{self.source} has shape {self.shape}, and anything but snapshots is limited to 2^26 values. "
+                f"{self.ref} has shape {self.shape}, and anything but snapshots is limited to 2^26 values. "
                 "Is it the right array?"
             )
-        with reading(self.source), self.opened() as values:
+        with reading(self.ref), self.opened() as values:
             return np.array(values[(slice(None),) * len(self.shape)])
 
 
@@ -63,7 +63,7 @@ def arrays_in(path: Path) -> dict[str, Array] | None:
         with path.open("rb") as file:
             magic = file.read(8)
         if magic.startswith(npy.MAGIC_PREFIX):
-            return {"": _npy(Source(path), lambda: path.open("rb"), path.stat().st_size)}
+            return {"": _npy(FileRef(path), lambda: path.open("rb"), path.stat().st_size)}
         if h5py.is_hdf5(path):
             return _hdf5(path, is_matlab=magic.startswith(b"MATLAB"))
         if magic.startswith(b"MATLAB"):
@@ -75,20 +75,20 @@ def arrays_in(path: Path) -> dict[str, Array] | None:
     return None
 
 
-def select(source: Source, arrays: dict[str, Array], usual: tuple[str, ...] = ()) -> list[Array]:
+def select(ref: FileRef, arrays: dict[str, Array], usual: tuple[str, ...] = ()) -> list[Array]:
     """Those that the key names, which may be a pattern. Without a key: one of the `usual`, or the only one."""
-    if source.key is None:
+    if ref.key is None:
         keys = [key for key in usual if key in arrays] or [key for key, one in arrays.items() if not one.fault]
         if len(keys or arrays) != 1:
             held = ", ".join(f"{key} {one.shape}" for key, one in list(arrays.items())[:20]) or "no array"
-            raise HpcLdmError(f"{source} holds {held}. Name one, as in {source}:KEY.")
+            raise HpcLdmError(f"{ref} holds {held}. Name one, as in {ref}:KEY.")
         return [arrays[next(iter(keys or arrays))].checked()]
     if "" in arrays:
-        raise HpcLdmError(f"{source.path} is one array, without keys. Leave out :{source.key}.")
-    wanted = source.key.lstrip("/")
+        raise HpcLdmError(f"{ref.path} is one array, without keys. Leave out :{ref.key}.")
+    wanted = ref.key.lstrip("/")
     keys = [wanted] if wanted in arrays else in_natural_order(key for key in arrays if fnmatchcase(key, wanted))
     if not keys:
-        raise HpcLdmError(f"{source.path} has no array {source.key!r}. {suggestion(wanted, list(arrays)[:50])}")
+        raise HpcLdmError(f"{ref.path} has no array {ref.key!r}. {suggestion(wanted, list(arrays)[:50])}")
     return [arrays[key].checked() for key in keys]
 
 
@@ -96,7 +96,7 @@ def _type_fault(kind: object, is_real: bool) -> str | None:
     return None if is_real else f"holds values of type {kind}. Save it as one plain array of real numbers"
 
 
-def _npy(source: Source, open_bytes: Callable[[], AbstractContextManager[IO[bytes]]], size: int) -> Array:
+def _npy(ref: FileRef, open_bytes: Callable[[], AbstractContextManager[IO[bytes]]], size: int) -> Array:
     with open_bytes() as file:
         read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
         (shape, is_fortran, dtype), offset = read_header(file), file.tell()
@@ -107,13 +107,13 @@ def _npy(source: Source, open_bytes: Callable[[], AbstractContextManager[IO[byte
     @contextmanager
     def opened() -> Iterator[np.ndarray]:
         with open_bytes() as file, tempfile.TemporaryFile() as unpacked:
-            if source.key:  # an archive's member cannot be mapped where it is
-                require_disk(Path(tempfile.gettempdir()), size, f"Unpacking {source}", "Set TMPDIR to a larger disk.")
+            if ref.key:  # an archive's member cannot be mapped where it is
+                require_disk(Path(tempfile.gettempdir()), size, f"Unpacking {ref}", "Set TMPDIR to a larger disk.")
                 shutil.copyfileobj(file, unpacked)
                 unpacked.flush()
-            yield np.memmap(unpacked if source.key else file, dtype, "r", offset, shape, "F" if is_fortran else "C")
+            yield np.memmap(unpacked if ref.key else file, dtype, "r", offset, shape, "F" if is_fortran else "C")
 
-    return Array(source, shape, opened, fault)
+    return Array(ref, shape, opened, fault)
 
 
 def _npz(path: Path) -> dict[str, Array]:
@@ -124,7 +124,7 @@ def _npz(path: Path) -> dict[str, Array]:
 
     with zipfile.ZipFile(path) as archive:
         sizes = {entry.filename: entry.file_size for entry in archive.infolist() if entry.filename.endswith(".npy")}
-    return {name[:-4]: _npy(Source(path, name[:-4]), partial(member, name), size) for name, size in sizes.items()}
+    return {name[:-4]: _npy(FileRef(path, name[:-4]), partial(member, name), size) for name, size in sizes.items()}
 
 
 def _matlab(path: Path) -> dict[str, Array]:
@@ -134,7 +134,7 @@ def _matlab(path: Path) -> dict[str, Array]:
         yield loadmat(str(path), appendmat=False, variable_names=[key])[key]
 
     return {
-        key: Array(Source(path, key), shape, partial(opened, key, shape), _type_fault(kind, kind in _MATLAB_NUMBERS))
+        key: Array(FileRef(path, key), shape, partial(opened, key, shape), _type_fault(kind, kind in _MATLAB_NUMBERS))
         for key, shape, kind in whosmat(str(path), appendmat=False)
     }
 
@@ -166,7 +166,7 @@ def _hdf5(path: Path, is_matlab: bool) -> dict[str, Array]:
             shape = (0,) if item.shape is None or item.attrs.get("MATLAB_empty") else item.shape
             labels = tuple(axis.label for axis in item.dims)
             arrays[key] = Array(
-                Source(path, key), shape[:: -1 if is_matlab else 1], partial(opened, key), fault, labels
+                FileRef(path, key), shape[:: -1 if is_matlab else 1], partial(opened, key), fault, labels
             )
 
     arrays: dict[str, Array] = {}

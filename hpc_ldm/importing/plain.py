@@ -12,18 +12,18 @@ from hpc_ldm.data.names import numbered
 from hpc_ldm.data.trajectory import check_times
 from hpc_ldm.importing.arrays import Array
 from hpc_ldm.importing.axes import Axes, Evidence, Groups, sized
-from hpc_ldm.importing.runs import Runs, check_size, finite
-from hpc_ldm.importing.sources import reading
+from hpc_ldm.importing.file_refs import reading
+from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, finite
 from hpc_ldm.importing.tables import Reading, Table
 
 COLUMNS = ("trajectory", "time")
 USUAL_MATRIX: Groups = (("node",), COLUMNS)
 
 
-def runs_in(array: Array, axes: Axes, stem: str = "u") -> Runs:
+def trajectories_in(array: Array, axes: Axes, stem: str = "u") -> LazyTrajectories:
     count, times = axes.sizes.get("trajectory", 1), axes.sizes["time"]
-    check_size(array.source, count, times, math.prod(axes.space.values()), axes.sizes.get("field", 1))
-    return _runs(array, axes, [axes.index_of(index) for index in range(count)], [times] * count, stem)
+    check_size(array.ref, count, times, math.prod(axes.space.values()), axes.sizes.get("field", 1))
+    return _lazy(array, axes, [axes.index_of(index) for index in range(count)], [times] * count, stem)
 
 
 def labels_of_columns(array: Array, groups: Groups, table: Table) -> Reading | None:
@@ -34,9 +34,9 @@ def labels_of_columns(array: Array, groups: Groups, table: Table) -> Reading | N
     return next((one for one in table.readings if len(one.values) == columns > 1), None)
 
 
-def runs_in_matrix(
+def trajectories_in_matrix(
     array: Array, groups: Groups, labels: Reading, name: str, given: Mapping[str, int], evidence: Evidence
-) -> Runs:
+) -> LazyTrajectories:
     """POD-DL-ROM's and the paper's: a trajectory ends where the parameters change, or the time starts again."""
     mu, t, at = labels.values[:, :-1], labels.values[:, -1], groups.index(COLUMNS)
     starts = [0, *(np.flatnonzero(np.diff(mu, axis=0).any(1) | ((np.diff(t) < 0) & (t[1:] <= t[0]))) + 1)]
@@ -45,11 +45,11 @@ def runs_in_matrix(
         check_times(t[span], f"The time in {name}, from snapshot {span.start} on,")
     groups = (*groups[:at], ("time",), *groups[at + 1 :])
     given = {axis: size for axis, size in given.items() if axis not in COLUMNS}
-    axes, lengths = sized(groups, array.shape, given, evidence, array.source), [len(t[span]) for span in spans]
-    check_size(array.source, len(spans), max(lengths), math.prod(axes.space.values()), axes.sizes.get("field", 1))
+    axes, lengths = sized(groups, array.shape, given, evidence, array.ref), [len(t[span]) for span in spans]
+    check_size(array.ref, len(spans), max(lengths), math.prod(axes.space.values()), axes.sizes.get("field", 1))
     indices = [tuple(span if axis == at else slice(None) for axis in range(len(groups))) for span in spans]
     return replace(
-        _runs(array, axes, indices, lengths, "u"),
+        _lazy(array, axes, indices, lengths, "u"),
         kind=f"a snapshot matrix ({axes}), with each snapshot's parameters and time in {name}",
         times=[t[span] for span in spans],
         mu=mu[starts],
@@ -57,13 +57,13 @@ def runs_in_matrix(
     )
 
 
-def _runs(array: Array, axes: Axes, indices: Sequence[Any], lengths: Sequence[int], stem: str) -> Runs:
-    origins = [f"{array.source}" + f", trajectory {index}" * (len(indices) > 1) for index in range(len(indices))]
+def _lazy(array: Array, axes: Axes, indices: Sequence[Any], lengths: Sequence[int], stem: str) -> LazyTrajectories:
+    origins = [f"{array.ref}" + f", trajectory {index}" * (len(indices) > 1) for index in range(len(indices))]
 
     def snapshots() -> Iterator[np.ndarray]:
-        with reading(array.source), array.opened() as values:
+        with reading(array.ref), array.opened() as values:
             for origin, index in zip(origins, indices, strict=True):
                 yield finite(axes.arranged(np.array(values[index])), origin, ["time", *axes.space, "field"])
 
     fields = numbered(stem, axes.sizes.get("field", 1))
-    return Runs(f'an array with the axes "{axes}"', origins, lengths, axes.space, fields, snapshots)
+    return LazyTrajectories(f'an array with the axes "{axes}"', origins, lengths, axes.space, fields, snapshots)

@@ -13,10 +13,10 @@ from hpc_ldm.data.trajectory import check_times, real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.arrays import Array, open_hdf5, select
 from hpc_ldm.importing.axes import parse_axes, sized
-from hpc_ldm.importing.places import geometry_of_lines, geometry_of_tables
-from hpc_ldm.importing.plain import runs_in
-from hpc_ldm.importing.runs import Runs, check_size, finite, one_after_another, side_by_side
-from hpc_ldm.importing.sources import Source, in_natural_order, reading
+from hpc_ldm.importing.coordinates import geometry_of_lines, geometry_of_tables
+from hpc_ldm.importing.file_refs import FileRef, in_natural_order, reading
+from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, concat_fields, concat_trajectories, finite
+from hpc_ldm.importing.plain import trajectories_in
 from hpc_ldm.importing.tables import table_of
 
 
@@ -25,28 +25,30 @@ class _File:
         self.path, self.arrays = path, arrays
 
     def __getitem__(self, key: str) -> Array:
-        return select(Source(self.path, key), self.arrays)[0]
+        return select(FileRef(self.path, key), self.arrays)[0]
 
     def numbers(self, key: str) -> np.ndarray:
         return real_array(self[key].whole(), f"{self.path}:{key}", np.float64)
 
-    def runs(self, key: str, axes: str, stem: str = "u") -> Runs:
-        return runs_in(self[key], sized(parse_axes(axes), self[key].shape, {}, {}, self[key].source), stem)
+    def trajectories(self, key: str, axes: str, stem: str = "u") -> LazyTrajectories:
+        return trajectories_in(self[key], sized(parse_axes(axes), self[key].shape, {}, {}, self[key].ref), stem)
 
     def attributes(self, key: str = "/") -> dict[str, Any]:
         with open_hdf5(self.path) as file:
             return dict(file[key].attrs) if key in file else {}
 
-    def timed(self, runs: Runs, t: np.ndarray, key: str) -> Runs:
+    def timed(self, trajectories: LazyTrajectories, t: np.ndarray, key: str) -> LazyTrajectories:
         """t is (time,) or (trajectory, time)."""
-        if t.shape not in ((runs.lengths[0],), (len(runs.lengths), runs.lengths[0])):
-            raise HpcLdmError(f"{self.path}:{key} has {t.shape} times for {runs.lengths[0]} snapshots. Write it again.")
+        if t.shape not in ((trajectories.lengths[0],), (len(trajectories.lengths), trajectories.lengths[0])):
+            raise HpcLdmError(
+                f"{self.path}:{key} has {t.shape} times for {trajectories.lengths[0]} snapshots. Write it again."
+            )
         for row in np.atleast_2d(t):
             check_times(row, f"{self.path}:{key}")
-        return replace(runs, times=list(np.broadcast_to(t, (len(runs.lengths), t.shape[-1]))))
+        return replace(trajectories, times=list(np.broadcast_to(t, (len(trajectories.lengths), t.shape[-1]))))
 
 
-def read_collection(path: Path, arrays: dict[str, Array]) -> Runs | None:
+def read_collection(path: Path, arrays: dict[str, Array]) -> LazyTrajectories | None:
     file = _File(path, arrays)
     with reading(path):
         if "dimensions/time" in arrays:
@@ -54,57 +56,62 @@ def read_collection(path: Path, arrays: dict[str, Array]) -> Runs | None:
         if "x-coordinate" in arrays and "t-coordinate" in arrays:
             return _pdebench_tensors(file)
         if samples := [key[:-5] for key in arrays if key.endswith("/data") and f"{key[:-5]}/grid/t" in arrays]:
-            return one_after_another([_pdebench_sample(file, group) for group in in_natural_order(samples)])
+            return concat_trajectories([_pdebench_sample(file, group) for group in in_natural_order(samples)])
         if "S" in arrays and "P" in arrays and len(arrays["P"].shape) == 3:
             return _pdegen(file)
     return None
 
 
-def _pdegen(file: _File) -> Runs:
-    runs, labels = file.runs("S", "trajectory time node" + " field" * (len(file["S"].shape) == 4)), file.numbers("P")
-    runs = replace(file.timed(runs, labels[..., -1], "P"), kind="pdegen", mu=labels[:, 0, :-1])
+def _pdegen(file: _File) -> LazyTrajectories:
+    trajectories, labels = (
+        file.trajectories("S", "trajectory time node" + " field" * (len(file["S"].shape) == 4)),
+        file.numbers("P"),
+    )
+    trajectories = replace(file.timed(trajectories, labels[..., -1], "P"), kind="pdegen", mu=labels[:, 0, :-1])
     if (changes := np.argwhere(labels[..., :-1] != labels[:, :1, :-1])).size:
         raise HpcLdmError(f"{file.path}:P changes a parameter within a trajectory, at {changes[0]}. Keep it constant.")
     if "coords" not in file.arrays:
-        return runs
-    coords = table_of(file["coords"].whole(), file["coords"].source)
-    return replace(runs, geometry=geometry_of_tables([coords], runs.space))
+        return trajectories
+    coords = table_of(file["coords"].whole(), file["coords"].ref)
+    return replace(trajectories, geometry=geometry_of_tables([coords], trajectories.space))
 
 
-def _pdebench_tensors(file: _File) -> Runs:
+def _pdebench_tensors(file: _File) -> LazyTrajectories:
     sides = [axis for axis in AXES if f"{axis}-coordinate" in file.arrays]
     keys = [key for key, array in file.arrays.items() if len(array.shape) == 2 + len(sides)] or ["tensor"]
     axes = " ".join(["trajectory time", *sides])
-    runs = side_by_side([file.runs(key, axes, "u" if key == "tensor" else key) for key in keys])
+    trajectories = concat_fields([file.trajectories(key, axes, "u" if key == "tensor" else key) for key in keys])
     t = file.numbers("t-coordinate")
-    runs = file.timed(runs, t[:-1] if len(t) == runs.lengths[0] + 1 else t, "t-coordinate")
+    trajectories = file.timed(trajectories, t[:-1] if len(t) == trajectories.lengths[0] + 1 else t, "t-coordinate")
     given = {name: np.asarray(value) for name, value in file.attributes().items()}
     given = {name: value for name, value in given.items() if value.size == 1 and value.dtype.kind in "fiu"}
     mu = real_array([value.item() for value in given.values()], f"{file.path}: the attributes", np.float64)
     lines = [file.numbers(f"{axis}-coordinate") for axis in sides]
     return replace(
-        runs,
+        trajectories,
         kind="PDEBench, one file for each parameter",
-        mu=np.tile(mu, (len(runs.lengths), 1)),
+        mu=np.tile(mu, (len(trajectories.lengths), 1)),
         parameters=tuple(given),
-        geometry=geometry_of_lines(lines, list(runs.space.values()), file.path),
+        geometry=geometry_of_lines(lines, list(trajectories.space.values()), file.path),
     )
 
 
-def _pdebench_sample(file: _File, group: str) -> Runs:
+def _pdebench_sample(file: _File, group: str) -> LazyTrajectories:
     sides = [axis for axis in AXES if f"{group}/grid/{axis}" in file.arrays]
     axes = " ".join(["time", *reversed(sides), "field"])
-    runs = file.timed(file.runs(f"{group}/data", axes), file.numbers(f"{group}/grid/t"), f"{group}/grid/t")
+    trajectories = file.timed(
+        file.trajectories(f"{group}/data", axes), file.numbers(f"{group}/grid/t"), f"{group}/grid/t"
+    )
     lines = [file.numbers(f"{group}/grid/{axis}") for axis in sides]
-    geometry = geometry_of_lines(lines, list(runs.space.values()), f"{file.path}:{group}")
-    return replace(runs, kind=f'PDEBench, a group for each sample with the axes "{axes}"', geometry=geometry)
+    geometry = geometry_of_lines(lines, list(trajectories.space.values()), f"{file.path}:{group}")
+    return replace(trajectories, kind=f'PDEBench, a group for each sample with the axes "{axes}"', geometry=geometry)
 
 
 def _words(values: Any) -> list[str]:
     return [value.decode() if isinstance(value, bytes) else str(value) for value in np.atleast_1d(values)]
 
 
-def _well(file: _File) -> Runs:
+def _well(file: _File) -> LazyTrajectories:
     root, t = file.attributes(), file.numbers("dimensions/time")
     count, directions = int(root["n_trajectories"]), _words(file.attributes("dimensions")["spatial_dims"])
     lines = [file.numbers(f"dimensions/{name}") for name in directions]
@@ -125,14 +132,16 @@ def _well(file: _File) -> Runs:
             raise HpcLdmError(f"{file.path}: the parameter {name} must have one value for each trajectory.")
         columns.append(np.broadcast_to(values.ravel(), count))
     return replace(
-        file.timed(side_by_side(parts), t, "dimensions/time"),
+        file.timed(concat_fields(parts), t, "dimensions/time"),
         mu=np.reshape(columns, (len(names), count)).T,
         parameters=tuple(names),
         geometry=geometry_of_lines(lines, list(space.values()), file.path),
     )
 
 
-def _well_field(file: _File, key: str, sizes: tuple[int, int], space: dict[str, int], tensor: list[list[str]]) -> Runs:
+def _well_field(
+    file: _File, key: str, sizes: tuple[int, int], space: dict[str, int], tensor: list[list[str]]
+) -> LazyTrajectories:
     """What does not vary with the sample, the time or a side is stored once, and repeated here."""
     (count, times), array, varies = sizes, file[key], file.attributes(key)
     by_sample, by_time = (bool(varies.get(name, True)) for name in ("sample_varying", "time_varying"))
@@ -141,16 +150,16 @@ def _well_field(file: _File, key: str, sizes: tuple[int, int], space: dict[str, 
     if len(array.shape) != len(full) or any(
         size not in (1, wanted) for size, wanted in zip(array.shape, full, strict=True)
     ):
-        raise HpcLdmError(f"{array.source} has shape {array.shape}, but the file's dimensions make it {full}.")
+        raise HpcLdmError(f"{array.ref} has shape {array.shape}, but the file's dimensions make it {full}.")
     fields = [key.partition("/")[2]]
     for directions in tensor:
         fields = [f"{name}_{direction}" for name in fields for direction in directions]
-    origins = [f"{array.source}, trajectory {index}" for index in range(count)]
+    origins = [f"{array.ref}, trajectory {index}" for index in range(count)]
 
     def snapshots() -> Iterator[np.ndarray]:
-        with reading(array.source), array.opened() as values:
+        with reading(array.ref), array.opened() as values:
             for index, origin in enumerate(origins):
                 u = np.broadcast_to(values[index if by_sample else ()], shape).reshape(times, *space.values(), -1)
                 yield finite(u, origin, ["time", *space, "field"])
 
-    return Runs("The Well", origins, [times] * count, space, tuple(fields), snapshots)
+    return LazyTrajectories("The Well", origins, [times] * count, space, tuple(fields), snapshots)

@@ -14,8 +14,8 @@ from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.names import numbered
 from hpc_ldm.data.trajectory import check_times
 from hpc_ldm.errors import HpcLdmError, suggestion
-from hpc_ldm.importing.runs import Runs, check_size, finite
-from hpc_ldm.importing.sources import Source, reading
+from hpc_ldm.importing.file_refs import FileRef, reading
+from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, finite
 
 log = logging.getLogger(__name__)
 
@@ -41,38 +41,38 @@ def read_vtu(path: Path) -> Frame:
     return Frame(str(path), mesh.points, [block.data for block in mesh.cells], mesh.point_data, at_cells)
 
 
-def read_pvd(source: Source) -> Runs:
-    with reading(source.path):
-        entries = list(ElementTree.parse(source.path).iter("DataSet"))
+def read_pvd(ref: FileRef) -> LazyTrajectories:
+    with reading(ref.path):
+        entries = list(ElementTree.parse(ref.path).iter("DataSet"))
         t = np.array([float(entry.attrib["timestep"]) for entry in entries])
-        files = [source.path.parent / entry.attrib["file"] for entry in entries]
+        files = [ref.path.parent / entry.attrib["file"] for entry in entries]
     for file in files:
         if file.suffix.lower() != ".vtu" or not file.is_file():
-            raise HpcLdmError(f"{source.path} lists {file}, which is missing or no .vtu file. Save the series as .vtu.")
-    return series_of(source, "a PVD series", [partial(read_vtu, file) for file in files], t)
+            raise HpcLdmError(f"{ref.path} lists {file}, which is missing or no .vtu file. Save the series as .vtu.")
+    return series_of(ref, "a PVD series", [partial(read_vtu, file) for file in files], t)
 
 
-def series_of(source: Source, kind: str, frames: Frames, t: np.ndarray | None) -> Runs:
+def series_of(ref: FileRef, kind: str, frames: Frames, t: np.ndarray | None) -> LazyTrajectories:
     """The key picks one field. Values in the cells count only where the nodes have none."""
     if not frames:
-        raise HpcLdmError(f"{source.path} has no time steps. Give a time series.")
+        raise HpcLdmError(f"{ref.path} has no time steps. Give a time series.")
     if t is not None:
-        check_times(finite(t, str(source.path), ["time step"]), f"The time in {source.path}")
+        check_times(finite(t, str(ref.path), ["time step"]), f"The time in {ref.path}")
     first = frames[0]()
-    in_cells = source.key not in first.at_nodes if source.key else not first.at_nodes
+    in_cells = ref.key not in first.at_nodes if ref.key else not first.at_nodes
     stored = first.at_cells if in_cells else first.at_nodes
-    if not stored or (source.key and source.key not in stored):
-        hint = suggestion(source.key, {**first.at_nodes, **first.at_cells}) if source.key else "Save one."
-        raise HpcLdmError(f"{first.origin} has no field{f' {source.key!r}' * bool(source.key)}. {hint}")
-    if first.at_cells and not (in_cells or source.key):
-        log.warning("%s: the values in cells (%s) are left out.", source, ", ".join(first.at_cells))
+    if not stored or (ref.key and ref.key not in stored):
+        hint = suggestion(ref.key, {**first.at_nodes, **first.at_cells}) if ref.key else "Save one."
+        raise HpcLdmError(f"{first.origin} has no field{f' {ref.key!r}' * bool(ref.key)}. {hint}")
+    if first.at_cells and not (in_cells or ref.key):
+        log.warning("%s: the values in cells (%s) are left out.", ref, ", ".join(first.at_cells))
     if in_cells and sum(map(len, first.cells)) != len(next(iter(stored.values()))):
         raise HpcLdmError(f"{first.origin} has values in cells whose shapes cannot be read. Save them at the nodes.")
     coords = np.concatenate([first.points[block].mean(1) for block in first.cells]) if in_cells else first.points
     cells = None if in_cells or not first.cells else max(first.cells, key=np.size).astype(np.int64)
-    sizes = {name: stored[name].size // len(coords) for name in ([source.key] if source.key else stored)}
+    sizes = {name: stored[name].size // len(coords) for name in ([ref.key] if ref.key else stored)}
     fields = tuple(component for name, size in sizes.items() for component in _components(name, size))
-    check_size(source, 1, len(frames), len(coords), len(fields))
+    check_size(ref, 1, len(frames), len(coords), len(fields))
 
     def snapshot(frame: Frame) -> np.ndarray:
         if not np.array_equal(frame.points, first.points):
@@ -89,7 +89,9 @@ def series_of(source: Source, kind: str, frames: Frames, t: np.ndarray | None) -
 
     geometry = Geometry.of_nodes(coords, f"{first.origin}: the points", cells)
     kind, times = kind + ", at the cells' centres" * in_cells, None if t is None else [t]
-    return Runs(kind, [str(source)], [len(frames)], {"node": len(coords)}, fields, snapshots, times, geometry=geometry)
+    return LazyTrajectories(
+        kind, [str(ref)], [len(frames)], {"node": len(coords)}, fields, snapshots, times, geometry=geometry
+    )
 
 
 def _components(name: str, count: int) -> tuple[str, ...]:

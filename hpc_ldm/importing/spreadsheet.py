@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.importing.sources import reading
+from hpc_ldm.importing.file_refs import reading
 
 log = logging.getLogger(__name__)
 

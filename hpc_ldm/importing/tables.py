@@ -8,7 +8,7 @@ import numpy as np
 from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.arrays import arrays_in, select
-from hpc_ldm.importing.sources import Source
+from hpc_ldm.importing.file_refs import FileRef
 from hpc_ldm.importing.spreadsheet import Decimal, read_sheets
 
 
@@ -22,7 +22,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Table:
-    source: Source
+    ref: FileRef
     readings: list[Reading]
 
     def sizes(self) -> set[int]:
@@ -33,16 +33,16 @@ class Table:
         fitting = [reading for reading in self.readings if fits(reading.values)]
         if not fitting:
             shape = self.readings[0].values.shape
-            raise HpcLdmError(f"{self.source} is a table of {shape[0]} x {shape[1]}, but it must have {wanted}.")
+            raise HpcLdmError(f"{self.ref} is a table of {shape[0]} x {shape[1]}, but it must have {wanted}.")
         first = fitting[0]
         others = [other for other in fitting if not np.array_equal(other.values, first.values)]
         if marks := [other.flags for other in others if other.flags != first.flags]:
             raise HpcLdmError(
-                f"In {self.source} the commas may part cells or mark decimals. Add {first.flags} or {marks[0]}."
+                f"In {self.ref} the commas may part cells or mark decimals. Add {first.flags} or {marks[0]}."
             )
         if others and transposing_flag:
             raise HpcLdmError(
-                f"{self.source} is square, so its rows or its columns may be the trajectories. "
+                f"{self.ref} is square, so its rows or its columns may be the trajectories. "
                 f"Add {transposing_flag} rows, or {transposing_flag} columns."
             )
         return first
@@ -50,27 +50,27 @@ class Table:
     def by(self, orientation: str | None) -> "Table":
         """With the trajectories in its rows, or in its columns."""
         kept = [one for one in self.readings if orientation in (None, "columns" if one.is_transposed else "rows")]
-        return Table(self.source, kept or self.readings)
+        return Table(self.ref, kept or self.readings)
 
 
-def read_tables(source: Source, decimal: Decimal | None, usual_keys: tuple[str, ...] = ()) -> list[Table]:
+def read_tables(ref: FileRef, decimal: Decimal | None, usual_keys: tuple[str, ...] = ()) -> list[Table]:
     """Several, if the key is a pattern."""
-    if (arrays := arrays_in(source.path)) is not None:
-        return [table_of(one.whole(), one.source) for one in select(source, arrays, usual_keys)]
+    if (arrays := arrays_in(ref.path)) is not None:
+        return [table_of(one.whole(), one.ref) for one in select(ref, arrays, usual_keys)]
     readings = []
-    for flags, (values, names) in read_sheets(source.path, decimal).items():
-        if source.key is not None:
-            if source.key not in (names or ()):
-                raise HpcLdmError(f"{source.path} has no column {source.key!r}. Its header is {names or 'missing'}.")
-            values, names = values[:, [(names or ()).index(source.key)]], (source.key,)
+    for flags, (values, names) in read_sheets(ref.path, decimal).items():
+        if ref.key is not None:
+            if ref.key not in (names or ()):
+                raise HpcLdmError(f"{ref.path} has no column {ref.key!r}. Its header is {names or 'missing'}.")
+            values, names = values[:, [(names or ()).index(ref.key)]], (ref.key,)
         readings += [Reading(values, names, flags, False), *([] if names else [Reading(values.T, None, flags, True)])]
-    return [Table(source, readings)]
+    return [Table(ref, readings)]
 
 
-def table_of(stored: np.ndarray, source: Source) -> Table:
-    values = real_array(stored, str(source), np.float64)
+def table_of(stored: np.ndarray, ref: FileRef) -> Table:
+    values = real_array(stored, str(ref), np.float64)
     values = values if values.ndim == 2 else values.squeeze()
     if values.ndim > 2:
-        raise HpcLdmError(f"{source} has shape {values.shape}. It must be a vector or a table.")
+        raise HpcLdmError(f"{ref} has shape {values.shape}. It must be a vector or a table.")
     values = values if values.ndim == 2 else values.reshape(-1, 1)
-    return Table(source, [Reading(values, None, "", False), Reading(values.T, None, "", True)])
+    return Table(ref, [Reading(values, None, "", False), Reading(values.T, None, "", True)])

@@ -11,13 +11,13 @@ import numpy as np
 from hpc_ldm.data.trajectory import check_times
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.arrays import open_hdf5
-from hpc_ldm.importing.runs import Runs, check_size
+from hpc_ldm.importing.file_refs import FileRef, reading
+from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size
 from hpc_ldm.importing.series import Frame, series_of
-from hpc_ldm.importing.sources import Source, reading
 
 
-def read_xdmf(source: Source) -> Runs:
-    path = source.path
+def read_xdmf(ref: FileRef) -> LazyTrajectories:
+    path = ref.path
     steps: dict[float, list[Element]] = {}
     with reading(path):
         root = ElementTree.parse(path).getroot()
@@ -28,7 +28,7 @@ def read_xdmf(source: Source) -> Runs:
             for time, grid in zip(t.tolist(), grids, strict=True):
                 steps.setdefault(time, []).append(grid)
     frames = [partial(_frame, path, root, time, steps[time]) for time in sorted(steps)]
-    return series_of(source, "an XDMF series", frames, np.array(sorted(steps)))
+    return series_of(ref, "an XDMF series", frames, np.array(sorted(steps)))
 
 
 def _times(path: Path, collection: Element, grids: list[Element]) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from hpc_ldm.kernels import native
 from hpc_ldm.kernels.operators import empty_like, flatten, needs_gradient, operator
-from hpc_ldm.kernels.shapes import CoderLayout, Periodic, Rows, Sources
+from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, SlopeIndices
 
 
 def unsupported(x: Tensor) -> str | None:
@@ -32,12 +32,12 @@ def rollout(
     dt: Tensor,
     modulation: Tensor,
     weights: Sequence[Tensor],
-    rows: Rows,
-    sources: Sources = (),
+    rows: ButcherRows,
+    slope_indices: SlopeIndices = (),
     periodic: Periodic = (),
 ) -> Tensor:
     tensors = (start, dt, modulation, flatten(weights))
-    tables = [float(value) for row in rows for value in row], list(sources), list(periodic)
+    tables = [float(value) for row in rows for value in row], list(slope_indices), list(periodic)
     return _rollout(*tensors, *tables, native.chosen_instructions(), needs_gradient(*tensors))[0]
 
 
@@ -46,7 +46,7 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
     settings = (
         layout.outputs,
         list(layout.widths),
-        layout.enlarges,
+        layout.is_decoder,
         list(layout.periodic),
         native.chosen_instructions(),
     )
@@ -69,7 +69,7 @@ def _rollout_outputs(
     modulation: Tensor,
     weights: Tensor,
     tableau: list[float],
-    sources: list[int],
+    slope_indices: list[int],
     periodic: list[int],
     instructions: str,
     record: bool,
@@ -91,7 +91,7 @@ def _rollout_gradients(
     modulation: Tensor,
     weights: Tensor,
     tableau: list[float],
-    sources: list[int],
+    slope_indices: list[int],
     periodic: list[int],
     path: Tensor,
     tape: Tensor,
@@ -111,13 +111,13 @@ def _coder_outputs(
     weights: Tensor,
     outputs: int,
     widths: list[int],
-    enlarges: bool,
+    is_decoder: bool,
     periodic: list[int],
     instructions: str,
     record: bool,
 ) -> tuple[Tensor, Tensor]:
-    tape_size = native.build(instructions).coder_tape_size(_shape_of(x), outputs, widths, enlarges) if record else 0
-    layout = CoderLayout(x.ndim - 2, x.shape[-1], outputs, tuple(widths), enlarges)
+    tape_size = native.build(instructions).coder_tape_size(_shape_of(x), outputs, widths, is_decoder) if record else 0
+    layout = CoderLayout(x.ndim - 2, x.shape[-1], outputs, tuple(widths), is_decoder)
     return x.new_empty(layout.output_shape(x.shape)), x.new_empty(x.shape[0], tape_size)
 
 
@@ -132,7 +132,7 @@ def _coder_gradients(
     weights: Tensor,
     outputs: int,
     widths: list[int],
-    enlarges: bool,
+    is_decoder: bool,
     periodic: list[int],
     tape: Tensor,
     output_gradient: Tensor,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.kernels import cpu, gpu, reference
-from hpc_ldm.kernels.shapes import CoderLayout, Periodic, Rows, Sources, check_coder, check_rollout
+from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, SlopeIndices, check_coder, check_rollout
 
 log = logging.getLogger(__name__)
 
@@ -20,9 +20,9 @@ def rollout(
     dt: Tensor,
     modulation: Tensor,
     weights: Sequence[Tensor],
-    rows: Rows,
+    rows: ButcherRows,
     backend: str = "auto",
-    sources: Sources = (),
+    slope_indices: SlopeIndices = (),
     periodic: Periodic = (),
 ) -> Tensor:
     """Integrates the latent field with an explicit Runge-Kutta scheme.
@@ -30,13 +30,13 @@ def rollout(
     start       (batch, *grid, latent)
     dt          (batch, step)
     modulation  (batch, step, stage, layer, scale and shift, hidden); step and stage may both be 1
-    sources     for each point of the flattened grid, the point whose slope it takes; by default its own
+    slope_indices     for each point of the flattened grid, the point whose slope it takes; by default its own
     periodic    the axes of the grid that wrap around
     returns     (batch, step + 1, *grid, latent)
     """
-    check_rollout(start, dt, modulation, weights, rows, sources, periodic)
+    check_rollout(start, dt, modulation, weights, rows, slope_indices, periodic)
     run = _ROLLOUTS[rollout_backend(backend, start, modulation.shape[-1], rows)]
-    return run(start, dt, modulation, weights, rows, sources, periodic)
+    return run(start, dt, modulation, weights, rows, slope_indices, periodic)
 
 
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: str = "auto") -> Tensor:
@@ -46,7 +46,7 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: st
     return (cpu.coder if fused else reference.coder)(x, weights, layout)
 
 
-def rollout_backend(backend: str, start: Tensor, hidden: int, rows: Rows) -> str:
+def rollout_backend(backend: str, start: Tensor, hidden: int, rows: ButcherRows) -> str:
     """The back end that will serve such a rollout."""
     return _settle(
         backend, start, lambda name: cpu.unsupported(start) if name == "cpu" else gpu.unsupported(start, hidden, rows)

@@ -11,14 +11,14 @@ from torch.nn import functional
 
 from hpc_ldm.kernels import self_check
 from hpc_ldm.kernels.operators import needs_gradient
-from hpc_ldm.kernels.shapes import Periodic, Rows, Shape, Sources
+from hpc_ldm.kernels.shapes import ButcherRows, Periodic, Shape, SlopeIndices
 
 # A sample's state and activations are held in one block's registers.
 LIMITS = {"latent points": 64, "latent channels": 16, "hidden channels": 64, "stages": 8}
 _SMALLEST_PRODUCT = 16  # of tl.dot, along each axis
 
 
-def unsupported(start: Tensor, hidden: int, rows: Rows) -> str | None:
+def unsupported(start: Tensor, hidden: int, rows: ButcherRows) -> str | None:
     if not (start.is_cuda or (start.is_cpu and os.environ.get("TRITON_INTERPRET") == "1")):
         return f"the tensors are on {start.device.type}"
     if start.dtype != torch.float32:
@@ -31,7 +31,7 @@ def unsupported(start: Tensor, hidden: int, rows: Rows) -> str | None:
 
 
 @cache
-def _fault(device: torch.device, grid: Shape, latent: int, hidden: int, rows: Rows) -> str | None:
+def _fault(device: torch.device, grid: Shape, latent: int, hidden: int, rows: ButcherRows) -> str | None:
     """Each size is compiled by itself, so each is checked before its first use on a device."""
     try:
         with torch.inference_mode(False):
@@ -50,8 +50,8 @@ def rollout(
     dt: Tensor,
     modulation: Tensor,
     weights: Sequence[Tensor],
-    rows: Rows,
-    sources: Sources = (),
+    rows: ButcherRows,
+    slope_indices: SlopeIndices = (),
     periodic: Periodic = (),
 ) -> Tensor:
     from hpc_ldm.kernels.gpu_launch import padded_rollout  # Triton is slow to import, and may be missing
@@ -73,7 +73,7 @@ def rollout(
         _padded(tail_bias, thin),
     )
     tableau = [float(value) for row in rows for value in row]
-    path = padded_rollout(*tensors, grid, tableau, list(sources), list(periodic), needs_gradient(*tensors))[0]
+    path = padded_rollout(*tensors, grid, tableau, list(slope_indices), list(periodic), needs_gradient(*tensors))[0]
     return path[:, :, :points, :latent].unflatten(2, grid)
 
 

@@ -47,8 +47,8 @@ def _tableau(rows: tuple[float, ...], device: torch.device) -> Tensor:
 
 
 @cache
-def _sources(sources: tuple[int, ...], points: int, device: torch.device) -> Tensor:
-    return torch.tensor([*sources, *range(len(sources), points)], dtype=torch.int32).to(device)
+def _slope_indices(slope_indices: tuple[int, ...], points: int, device: torch.device) -> Tensor:
+    return torch.tensor([*slope_indices, *range(len(slope_indices), points)], dtype=torch.int32).to(device)
 
 
 def _layout(
@@ -57,14 +57,14 @@ def _layout(
     modulation: Tensor,
     grid: list[int],
     rows: list[float],
-    sources: list[int],
+    slope_indices: list[int],
     periodic: list[int],
 ) -> tuple[tuple[Tensor, ...], tuple[int, ...], tuple[int, ...]]:
     """The arguments that both passes take: tables, counts, and the sizes that they are compiled for."""
     points, latent = state.shape[-2:]
     tableau, neighbours = _tableau(tuple(rows), dt.device), _neighbours(tuple(grid), tuple(periodic), points, dt.device)
     counts = (dt.shape[1], math.isqrt(len(rows)), int(modulation.shape[1:3] == (1, 1)))
-    tables = (tableau, neighbours, _sources(tuple(sources), points, dt.device))
+    tables = (tableau, neighbours, _slope_indices(tuple(slope_indices), points, dt.device))
     return tables, counts, (points, latent, modulation.shape[-1], len(neighbours), tableau.shape[1])
 
 
@@ -79,7 +79,7 @@ def _rollout_outputs(
     tail_bias: Tensor,
     grid: list[int],
     rows: list[float],
-    sources: list[int],
+    slope_indices: list[int],
     periodic: list[int],
     record: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -94,8 +94,8 @@ def _rollout_outputs(
 
 @operator(_rollout_outputs, _DEVICES)
 def _rollout(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
-    *tensors, grid, rows, sources, periodic, record = arguments
-    tables, counts, sizes = _layout(tensors[0], tensors[1], tensors[2], grid, rows, sources, periodic)
+    *tensors, grid, rows, slope_indices, periodic, record = arguments
+    tables, counts, sizes = _layout(tensors[0], tensors[1], tensors[2], grid, rows, slope_indices, periodic)
     launch(gpu_programs.forward, (len(tensors[0]),), *tensors, *tables, *outputs, *counts, int(record), *sizes)
 
 
@@ -110,7 +110,7 @@ def _rollout_gradients(
     wide_tape: Tensor,
     grid: list[int],
     rows: list[float],
-    sources: list[int],
+    slope_indices: list[int],
     periodic: list[int],
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     return empty_like(path_gradient[:, 0], dt, modulation, head, head[0, 0], middle, tail, tail[0, 0])
@@ -118,9 +118,9 @@ def _rollout_gradients(
 
 @operator(_rollout_gradients, _DEVICES)
 def _rollout_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
-    path_gradient, dt, modulation, *filters, thin_tape, wide_tape, grid, rows, sources, periodic = arguments
+    path_gradient, dt, modulation, *filters, thin_tape, wide_tape, grid, rows, slope_indices, periodic = arguments
     start_gradient, dt_gradient, modulation_gradient, head, head_bias, middle, tail, tail_bias = outputs
-    tables, counts, sizes = _layout(start_gradient, dt, modulation, grid, rows, sources, periodic)
+    tables, counts, sizes = _layout(start_gradient, dt, modulation, grid, rows, slope_indices, periodic)
     adjoints = [weights.flip(-3).mT.contiguous() for weights in filters]
     slopes, raw = empty_like(thin_tape[:, :, 0], wide_tape[:, :, :3])
     steady = counts[2]

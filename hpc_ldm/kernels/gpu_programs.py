@@ -53,10 +53,10 @@ def _convolve(
     inputs: tl.constexpr = x.shape[1]
     total = tl.zeros((points, outputs), tl.float32)
     for tap in range(taps):
-        source = tl.load(neighbours + tap * points + tl.arange(0, points))[:, None]
-        shifted = tl.gather(x, tl.broadcast_to(tl.maximum(source, 0), (points, inputs)), 0)
+        neighbour = tl.load(neighbours + tap * points + tl.arange(0, points))[:, None]
+        shifted = tl.gather(x, tl.broadcast_to(tl.maximum(neighbour, 0), (points, inputs)), 0)
         weight = tl.load(weights + tap * inputs * outputs + _places(inputs, outputs))
-        total = _add_product(total, tl.where(source >= 0, shifted, 0.0), weight)
+        total = _add_product(total, tl.where(neighbour >= 0, shifted, 0.0), weight)
     return total
 
 
@@ -82,7 +82,7 @@ def forward(
     tail_bias: Pointer,
     tableau: Pointer,
     neighbours: Pointer,
-    sources: Pointer,
+    slope_indices: Pointer,
     path: Pointer,
     thin_tape: Pointer,
     wide_tape: Pointer,
@@ -99,7 +99,7 @@ def forward(
     """One sample's rollout. The tableau is [slots + 1, slots], with b last."""
     sample = tl.program_id(0).to(tl.int64)
     thin, wide = _places(points, latent), _places(points, hidden)
-    source = tl.broadcast_to(tl.load(sources + tl.arange(0, points))[:, None], (points, latent))
+    slope_index = tl.broadcast_to(tl.load(slope_indices + tl.arange(0, points))[:, None], (points, latent))
     z = tl.load(start + sample * points * latent + thin)
     tl.store(path + sample * (steps + 1) * points * latent + thin, z)
     for step in range(steps):
@@ -122,7 +122,7 @@ def forward(
                     tl.store(wide_record + (1 + layer) * points * hidden, activation)
                     tl.store(wide_record + (3 + layer) * points * hidden, raw)
             slope = _convolve(activation, tail, neighbours, taps, latent) + _row(tail_bias, latent)
-            slope = tl.gather(slope, source, 0)
+            slope = tl.gather(slope, slope_index, 0)
             if record:
                 tl.store(thin_record, state)
                 tl.store(thin_record + points * latent, slope)
@@ -141,7 +141,7 @@ def backward(
     tail: Pointer,
     tableau: Pointer,
     neighbours: Pointer,
-    sources: Pointer,
+    slope_indices: Pointer,
     thin_tape: Pointer,
     wide_tape: Pointer,
     start_gradient: Pointer,
@@ -161,7 +161,7 @@ def backward(
     """The exact adjoint, given the adjoint filters. It leaves each convolution's output gradient for `correlate`."""
     sample = tl.program_id(0).to(tl.int64)
     thin, wide = _places(points, latent), _places(points, hidden)
-    followers = tl.where(tl.arange(0, points)[:, None] == _row(sources, points), 1.0, 0.0)
+    followers = tl.where(tl.arange(0, points)[:, None] == _row(slope_indices, points), 1.0, 0.0)
     carried = tl.load(path_gradient + (sample * (steps + 1) + steps) * points * latent + thin)
     for steps_done in range(steps):
         step = steps - 1 - steps_done
@@ -215,12 +215,12 @@ def correlate(
 ) -> None:
     """One sample's part of one tap's weight gradient. The caller adds the parts: atomics would not repeat."""
     sample, tap = tl.program_id(0).to(tl.int64), tl.program_id(1)
-    source = tl.load(neighbours + tap * points + tl.arange(0, points))[None, :]
-    transposed = source * inputs + tl.arange(0, inputs)[:, None]
+    neighbour = tl.load(neighbours + tap * points + tl.arange(0, points))[None, :]
+    transposed = neighbour * inputs + tl.arange(0, inputs)[:, None]
     total = tl.zeros((inputs, outputs), tl.float32)
     for index in range(evaluations):
         evaluation = sample * evaluations + index
-        shifted = tl.load(images + evaluation * image_stride + transposed, source >= 0, 0.0)
+        shifted = tl.load(images + evaluation * image_stride + transposed, neighbour >= 0, 0.0)
         gradient = tl.load(gradients + evaluation * gradient_stride + _places(points, outputs))
         total = _add_product(total, shifted, gradient)
     tl.store(partial_sums + (sample * tl.num_programs(1) + tap) * inputs * outputs + _places(inputs, outputs), total)

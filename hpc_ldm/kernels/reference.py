@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_ldm.kernels.shapes import CoderLayout, Periodic, Rows, Sources
+from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, SlopeIndices
 
 _CONVOLUTIONS = {3: functional.conv1d, 4: functional.conv2d, 5: functional.conv3d}
 _POOLS = {3: functional.avg_pool1d, 4: functional.avg_pool2d, 5: functional.avg_pool3d}
@@ -24,14 +24,14 @@ def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None, periodic: P
     return _CONVOLUTIONS[x.ndim](_wrapped(x, periodic), weight, bias, padding=padding)
 
 
-def _doubled(x: Tensor, periodic: Periodic) -> Tensor:
+def _upsampled(x: Tensor, periodic: Periodic) -> Tensor:
     x = functional.interpolate(_wrapped(x, periodic), scale_factor=2.0, mode=_INTERPOLATIONS[x.ndim])
     for axis in periodic:
         x = x.narrow(axis + 2, 2, x.shape[axis + 2] - 4)
     return x
 
 
-def field(z: Tensor, modulation: Tensor, weights: Sequence[Tensor], periodic: Periodic = ()) -> Tensor:
+def vector_field(z: Tensor, modulation: Tensor, weights: Sequence[Tensor], periodic: Periodic = ()) -> Tensor:
     """z is (batch, channel, *grid); modulation is (batch, layer, scale and shift, channel)."""
     head, head_bias, first, second, tail, tail_bias = weights
     hidden = torch.tanh(_convolve(z, head, head_bias, periodic))
@@ -47,8 +47,8 @@ def step(
     dt: Tensor,
     modulations: Sequence[Tensor],
     weights: Sequence[Tensor],
-    rows: Rows,
-    sources: Sources = (),
+    rows: ButcherRows,
+    slope_indices: SlopeIndices = (),
     periodic: Periodic = (),
 ) -> Tensor:
     slopes: list[Tensor] = []
@@ -61,8 +61,8 @@ def step(
         return state
 
     for row, modulation in zip(rows[:-1], modulations, strict=True):
-        slope = field(combine(row), modulation, weights, periodic)
-        slopes.append(slope.flatten(2)[:, :, list(sources)].view_as(slope) if sources else slope)
+        slope = vector_field(combine(row), modulation, weights, periodic)
+        slopes.append(slope.flatten(2)[:, :, list(slope_indices)].view_as(slope) if slope_indices else slope)
     return combine(rows[-1])
 
 
@@ -71,32 +71,32 @@ def rollout(
     dt: Tensor,
     modulation: Tensor,
     weights: Sequence[Tensor],
-    rows: Rows,
-    sources: Sources = (),
+    rows: ButcherRows,
+    slope_indices: SlopeIndices = (),
     periodic: Periodic = (),
 ) -> Tensor:
     modulation = modulation.expand(-1, dt.shape[1], len(rows) - 1, -1, -1, -1)
     dt = dt.reshape(*dt.shape, *[1] * (start.ndim - 1))
     path = [start.movedim(-1, 1)]
     for size, stages in zip(dt.unbind(1), modulation.unbind(1), strict=True):
-        path.append(step(path[-1], size, stages.unbind(1), weights, rows, sources, periodic))
+        path.append(step(path[-1], size, stages.unbind(1), weights, rows, slope_indices, periodic))
     return torch.stack(path, 1).movedim(2, -1)
 
 
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
     take, periodic = iter(weights).__next__, layout.periodic
-    hidden = _convolve((x if layout.enlarges else to_patches(x)).movedim(-1, 1), take(), take(), periodic)
+    hidden = _convolve((x if layout.is_decoder else to_patches(x)).movedim(-1, 1), take(), take(), periodic)
     for level, width in enumerate(layout.widths):
-        if level and not layout.enlarges:
+        if level and not layout.is_decoder:
             hidden = _POOLS[x.ndim](hidden, 2)
         if width != hidden.shape[1]:
             hidden = _convolve(hidden, take())
-        if level and layout.enlarges:
-            hidden = _doubled(hidden, periodic)
+        if level and layout.is_decoder:
+            hidden = _upsampled(hidden, periodic)
         inner = _convolve(functional.elu(hidden), take(), take(), periodic)
         hidden = hidden + _convolve(functional.elu(inner), take(), take(), periodic)
     out = _convolve(hidden, take(), take(), periodic).movedim(1, -1)
-    return from_patches(out) if layout.enlarges else out
+    return from_patches(out) if layout.is_decoder else out
 
 
 def to_patches(u: Tensor) -> Tensor:

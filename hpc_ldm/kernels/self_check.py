@@ -7,10 +7,18 @@ import torch
 from torch import Tensor
 
 from hpc_ldm.kernels import reference
-from hpc_ldm.kernels.shapes import CoderLayout, Periodic, Rows, Shape, Sources, coder_weight_shapes, field_weight_shapes
+from hpc_ldm.kernels.shapes import (
+    ButcherRows,
+    CoderLayout,
+    Periodic,
+    Shape,
+    SlopeIndices,
+    coder_weight_shapes,
+    vector_field_weight_shapes,
+)
 
 TOLERANCE = 2e-5
-_KUTTA_3: Rows = ((0, 0, 0), (1 / 2, 0, 0), (-1, 2, 0), (1 / 6, 2 / 3, 1 / 6))
+_KUTTA_3: ButcherRows = ((0, 0, 0), (1 / 2, 0, 0), (-1, 2, 0), (1 / 6, 2 / 3, 1 / 6))
 Operation = Callable[..., Tensor]
 
 
@@ -27,10 +35,15 @@ def rollout_inputs(
     dt = 0.02 + 0.1 * torch.rand(batch, steps, generator=generator)
     modulation = 0.3 * torch.randn(batch, *((1, 1) if steady else (steps, stages)), 2, 2, hidden, generator=generator)
     modulation[..., 0, :] += 1
-    return [start, dt, modulation, *random_weights(field_weight_shapes(len(grid), latent, hidden).values(), generator)]
+    return [
+        start,
+        dt,
+        modulation,
+        *random_weights(vector_field_weight_shapes(len(grid), latent, hidden).values(), generator),
+    ]
 
 
-def one_ghost(grid: Shape) -> Sources:
+def one_ghost(grid: Shape) -> SlopeIndices:
     """The first point follows the last."""
     points = math.prod(grid)
     return (points - 1, *range(1, points))
@@ -43,9 +56,15 @@ def coder_inputs(batch: int, grid: Shape, layout: CoderLayout) -> list[Tensor]:
 
 
 def rollout_difference(
-    rollout: Operation, inputs: Sequence[Tensor], rows: Rows, sources: Sources = (), periodic: Periodic = ()
+    rollout: Operation,
+    inputs: Sequence[Tensor],
+    rows: ButcherRows,
+    slope_indices: SlopeIndices = (),
+    periodic: Periodic = (),
 ) -> float:
-    return _difference(lambda run, x: run(*x[:3], x[3:], rows, sources, periodic), rollout, reference.rollout, inputs)
+    return _difference(
+        lambda run, x: run(*x[:3], x[3:], rows, slope_indices, periodic), rollout, reference.rollout, inputs
+    )
 
 
 def coder_difference(coder: Operation, inputs: Sequence[Tensor], layout: CoderLayout) -> float:
@@ -57,8 +76,8 @@ def largest_difference(rollout: Operation, coder: Operation) -> float:
     differences = []
     for grid in ((16,), (4, 4)):
         differences.append(rollout_difference(rollout, rollout_inputs(3, grid, 1, 32, 4, 3), _KUTTA_3, one_ghost(grid)))
-        for enlarges in (True, False):
-            layout = CoderLayout(len(grid), 2, 3, (32, 16), enlarges)
+        for is_decoder in (True, False):
+            layout = CoderLayout(len(grid), 2, 3, (32, 16), is_decoder)
             differences.append(coder_difference(coder, coder_inputs(3, grid, layout), layout))
     return max(differences)
 

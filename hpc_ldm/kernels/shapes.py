@@ -11,9 +11,9 @@ from hpc_ldm.errors import HpcLdmError
 
 Shape = tuple[int, ...]
 # The rows of a Butcher tableau's a, then its b.
-Rows = tuple[tuple[float, ...], ...]
+ButcherRows = tuple[tuple[float, ...], ...]
 # For each point of a flattened grid, the point whose slope it takes. Empty means its own.
-Sources = tuple[int, ...]
+SlopeIndices = tuple[int, ...]
 # The axes of a grid, from 0, along which padding wraps around. Along the others it is zero.
 Periodic = tuple[int, ...]
 
@@ -30,12 +30,12 @@ class CoderLayout:
     inputs: int
     outputs: int
     widths: tuple[int, ...]
-    enlarges: bool
+    is_decoder: bool
     periodic: Periodic = ()
 
     def output_shape(self, shape: Sequence[int]) -> Shape:
         factor = 2 ** len(self.widths)
-        sides = (side * factor if self.enlarges else side // factor for side in shape[1:-1])
+        sides = (side * factor if self.is_decoder else side // factor for side in shape[1:-1])
         return (shape[0], *sides, self.outputs)
 
 
@@ -47,7 +47,7 @@ def _convolution(name: str, outputs: int, inputs: int, dimension: int) -> dict[s
 def coder_weight_shapes(layout: CoderLayout) -> dict[str, Shape]:
     """In the order in which they are applied."""
     dimension, widths = layout.dimension, layout.widths
-    head_patch, tail_patch = (1, 2**dimension) if layout.enlarges else (2**dimension, 1)
+    head_patch, tail_patch = (1, 2**dimension) if layout.is_decoder else (2**dimension, 1)
     shapes = _convolution("head", widths[0], head_patch * layout.inputs, dimension)
     for level, width in enumerate(widths):
         if level and width != widths[level - 1]:
@@ -58,7 +58,7 @@ def coder_weight_shapes(layout: CoderLayout) -> dict[str, Shape]:
 
 
 @cache
-def field_weight_shapes(dimension: int, latent: int, hidden: int) -> dict[str, Shape]:
+def vector_field_weight_shapes(dimension: int, latent: int, hidden: int) -> dict[str, Shape]:
     """In the order in which they are applied. The modulation's shift is the middle layers' bias."""
     modulated = {f"{name}_weight": (hidden, hidden, *[3] * dimension) for name in ("first", "second")}
     return _convolution("head", hidden, latent, dimension) | modulated | _convolution("tail", latent, hidden, dimension)
@@ -69,8 +69,8 @@ def check_rollout(
     dt: Tensor,
     modulation: Tensor,
     weights: Sequence[Tensor],
-    rows: Rows,
-    sources: Sources,
+    rows: ButcherRows,
+    slope_indices: SlopeIndices,
     periodic: Periodic,
 ) -> None:
     _check_grid("start", start, periodic)
@@ -78,8 +78,12 @@ def check_rollout(
     if stages < 1 or any(len(row) != stages or any(row[index:]) for index, row in enumerate(rows)):
         raise HpcLdmError(f"{rows} is not an explicit tableau: the rows of a strictly lower triangular a, then b.")
     points = math.prod(start.shape[1:-1])
-    if sources and (len(sources) != points or not all(0 <= at < points and sources[at] == at for at in sources)):
-        raise HpcLdmError(f"sources must name, for each of the {points} points, a point that is its own source.")
+    if slope_indices and (
+        len(slope_indices) != points or not all(0 <= at < points and slope_indices[at] == at for at in slope_indices)
+    ):
+        raise HpcLdmError(
+            f"slope_indices must name, for each of the {points} points, a point that keeps its own slope."
+        )
     if dt.ndim != 2 or dt.shape[0] != batch:
         raise HpcLdmError(f"dt has shape {tuple(dt.shape)}; it must be ({batch}, steps).")
     allowed = [(batch, dt.shape[1], stages, 2, 2), (batch, 1, 1, 2, 2)]
@@ -87,13 +91,13 @@ def check_rollout(
         raise HpcLdmError(
             f"modulation has shape {tuple(modulation.shape)}; it must be {allowed[0]} or {allowed[1]}, then channels."
         )
-    _check_weights(weights, field_weight_shapes(start.ndim - 2, int(start.shape[-1]), int(modulation.shape[-1])))
+    _check_weights(weights, vector_field_weight_shapes(start.ndim - 2, int(start.shape[-1]), int(modulation.shape[-1])))
     _check_alike(start, [dt, modulation, *weights])
 
 
 def check_coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> None:
     _check_grid("the input", x, layout.periodic)
-    factor = 1 if layout.enlarges else 2 ** len(layout.widths)
+    factor = 1 if layout.is_decoder else 2 ** len(layout.widths)
     if x.ndim != layout.dimension + 2 or x.shape[-1] != layout.inputs or any(side % factor for side in x.shape[1:-1]):
         raise HpcLdmError(
             f"The input has shape {tuple(x.shape)}; it must be a batch, {layout.dimension} sides that are "

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hpc_ldm.data.trajectory import check_times, real_array, steps_between
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.model.description import Description
+from hpc_ldm.model.spec import ModelSpec
 
 MOST_STEPS = 10_000_000
 
@@ -22,10 +22,10 @@ class Query:
     batched: bool
 
 
-def parse_query(description: Description, device: torch.device, u0: Any, t: Any, mu: Any) -> Query:
-    shape = (*description.space, len(description.fields))
-    names = [parameter.name for parameter in description.parameters]
-    u0, t = _tensor("u0", u0, getattr(torch, description.precision)), _tensor("t", t, torch.float64)
+def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any) -> Query:
+    shape = (*spec.space, len(spec.fields))
+    names = [parameter.name for parameter in spec.parameters]
+    u0, t = _tensor("u0", u0, getattr(torch, spec.precision)), _tensor("t", t, torch.float64)
     mu = torch.atleast_1d(_tensor("mu", [] if mu is None else mu, torch.float64))
     if shape not in (u0.shape, u0.shape[1:]):
         raise HpcLdmError(
@@ -46,14 +46,14 @@ def parse_query(description: Description, device: torch.device, u0: Any, t: Any,
     t, mu = torch.atleast_2d(t), torch.atleast_2d(mu)
     for row in t.numpy(force=True):
         check_times(row, "t")
-    for parameter, values in zip(description.parameters, mu.numpy(force=True).T, strict=True):
+    for parameter, values in zip(spec.parameters, mu.numpy(force=True).T, strict=True):
         parameter.check(values)
     batch = batches.pop() if batches else 1
     u0 = u0.reshape(-1, *shape)
     return Query(u0.to(device), t.to(device).expand(batch, -1), mu.to(device).expand(batch, -1), bool(sizes))
 
 
-def substeps_for(t: Tensor, largest_step: float) -> np.ndarray:
+def step_counts_for(t: Tensor, largest_step: float) -> np.ndarray:
     counts = steps_between(t.numpy(force=True), largest_step)
     if counts.sum() > MOST_STEPS:
         raise HpcLdmError(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from hpc_ldm.model.description import Description, ParameterRange
+from hpc_ldm.model.spec import ModelSpec, ParameterRange
 
 _TRANSFORMS: dict[str, Callable[[Tensor], Tensor]] = {"sqrt": torch.sqrt, "log": torch.log}
 
@@ -31,10 +31,10 @@ class FieldScaling(Scaling):
 
     spread: Tensor
 
-    def __init__(self, description: Description) -> None:
-        self._narrows = description.precision == "float64"
-        moments = [(field.centre, field.radius) for field in description.fields]
-        centre, radius = torch.tensor(moments, dtype=getattr(torch, description.precision)).T.contiguous()
+    def __init__(self, spec: ModelSpec) -> None:
+        self._narrows = spec.precision == "float64"
+        moments = [(field.centre, field.radius) for field in spec.fields]
+        centre, radius = torch.tensor(moments, dtype=getattr(torch, spec.precision)).T.contiguous()
         super().__init__(centre, radius)
         self.register_buffer("spread", radius, persistent=False)  # zero for a constant, which so comes back exactly
 

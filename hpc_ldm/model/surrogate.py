@@ -9,15 +9,15 @@ from torch import Tensor
 from hpc_ldm.files import PathLike
 from hpc_ldm.kernels.precision import true_float32
 from hpc_ldm.model.device import find_device
-from hpc_ldm.model.model_file import ModelFile, read_model
-from hpc_ldm.model.network import Network
-from hpc_ldm.model.query import parse_query, substeps_for
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
+from hpc_ldm.model.query import parse_query, step_counts_for
+from hpc_ldm.model.storage.model_file import ModelFile, read_model
 
 
 class Surrogate:
     """Answers at any parameter and any time. NumPy in gives NumPy out; tensors give tensors, with gradients."""
 
-    def __init__(self, network: Network, warns: bool = False) -> None:
+    def __init__(self, network: LatentDynamicsModel, warns: bool = False) -> None:
         self._network, self._warns = network, warns
 
     def predict(self, u0: Any, t: Any, mu: Any = None) -> Any:
@@ -32,17 +32,17 @@ class Surrogate:
         return self._answer(u0, t, mu, decode=False)
 
     def __repr__(self) -> str:
-        network, description = self._network, self._network.description
-        fields, parameters = ([item.name for item in items] for items in (description.fields, description.parameters))
-        return f"Surrogate(space={description.space}, {fields=}, {parameters=}, backend={network.backend_in_use()!r})"
+        network, spec = self._network, self._network.spec
+        fields, parameters = ([item.name for item in items] for items in (spec.fields, spec.parameters))
+        return f"Surrogate(space={spec.space}, {fields=}, {parameters=}, backend={network.backend_in_use()!r})"
 
     def _answer(self, u0: Any, t: Any, mu: Any, decode: bool) -> Any:
         network = self._network
-        query = parse_query(network.description, network.device, u0, t, mu)
-        substeps = substeps_for(query.t, network.description.largest_step)
+        query = parse_query(network.spec, network.device, u0, t, mu)
+        substeps = step_counts_for(query.t, network.spec.largest_step)
         if self._warns:
             asked = (values.numpy(force=True) for values in (query.t, query.mu))
-            for name, _, low, high in network.description.outside_training(*asked):
+            for name, _, low, high in network.spec.outside_training(*asked):
                 # Without the value, so that Python shows it once in a loop.
                 warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=3)
         with true_float32():
@@ -56,8 +56,8 @@ class Surrogate:
         return result if any(isinstance(given, Tensor) for given in (u0, t, mu)) else result.numpy(force=True)
 
 
-def restore(model: ModelFile, device: str | torch.device, backend: str) -> Network:
-    network = Network(model.record.description, backend)
+def restore(model: ModelFile, device: str | torch.device, backend: str) -> LatentDynamicsModel:
+    network = LatentDynamicsModel(model.record.description, backend)
     network.load_state_dict(model.weights)
     network.requires_grad_(False).to(find_device(device))
     network.backend_in_use()

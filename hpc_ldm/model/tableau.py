@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from hpc_ldm.kernels.shapes import Rows
+from hpc_ldm.kernels.shapes import ButcherRows
 
 
 @dataclass(frozen=True)
 class Tableau:
     """`a` has a row for each stage after the first, holding the entries below the diagonal."""
 
-    a: Rows
+    a: ButcherRows
     b: tuple[float, ...]
     order: int
 
@@ -28,7 +28,7 @@ class Tableau:
         return (0.0, *map(sum, self.a))
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> ButcherRows:
         return tuple(row + (0.0,) * (len(self.b) - len(row)) for row in ((), *self.a, self.b))
 
 

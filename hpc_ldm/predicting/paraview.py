@@ -26,9 +26,9 @@ def write_xdmf(path: Path, predictions: Predictions) -> None:
 
 def _mesh(predictions: Predictions) -> tuple[np.ndarray, np.ndarray, str]:
     """Points in space, cells, and their shape."""
-    points, cells, space = predictions.mesh.coords, predictions.mesh.cells, predictions.description.space
+    points, cells, space = predictions.mesh.coords, predictions.mesh.cells, predictions.spec.space
     if points is None:
-        extent = predictions.description.settings.extent or [[0.0, 1.0]] * len(space)
+        extent = predictions.spec.settings.extent or [[0.0, 1.0]] * len(space)
         lines = [np.linspace(first, last, side) for (first, last), side in zip(extent, space, strict=True)]
         points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(space))
         corners = np.indices([side - 1 for side in space]).reshape(len(space), -1, 1) + _CORNERS.T[: len(space), None]
@@ -43,7 +43,7 @@ def _mesh(predictions: Predictions) -> tuple[np.ndarray, np.ndarray, str]:
 def _write_series(
     path: Path, predictions: Predictions, mesh: tuple[np.ndarray, np.ndarray, str], mu: np.ndarray, u: np.ndarray
 ) -> None:
-    (points, cells, shape), description = mesh, predictions.description
+    (points, cells, shape), spec = mesh, predictions.spec
     values_path = path.with_name(f"{path.name.replace(':', '-')}.h5")  # XDMF parts a file from its key by a colon
 
     def refer(holder: Element, values: h5py.Dataset) -> None:
@@ -55,7 +55,7 @@ def _write_series(
     root = Element("Xdmf", Version="3.0")
     domain = SubElement(root, "Domain")
     series = SubElement(domain, "Grid", GridType="Collection", CollectionType="Temporal")
-    for parameter, value in zip(description.parameters, mu.tolist(), strict=True):
+    for parameter, value in zip(spec.parameters, mu.tolist(), strict=True):
         SubElement(domain, "Information", Name=parameter.name, Value=repr(value))
     with new_hdf5(values_path) as (file, check):
         file["points"], file["cells"] = points, cells
@@ -65,7 +65,7 @@ def _write_series(
             counts = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(cells.shape[1])}
             refer(SubElement(grid, "Topology", counts, TopologyType=shape), file["cells"])
             refer(SubElement(grid, "Geometry", GeometryType="XYZ"), file["points"])
-            for index, field in enumerate(description.fields):
+            for index, field in enumerate(spec.fields):
                 attribute = SubElement(grid, "Attribute", Name=field.name, AttributeType="Scalar", Center="Node")
                 refer(attribute, file.create_dataset(f"{step}/{index}", data=snapshot[..., index].ravel()))
             check()

@@ -5,8 +5,8 @@ from typing import Any
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
-from hpc_ldm.search.ledger import Trial
 from hpc_ldm.search.sweep import Choice, Point, Range, Sweep
+from hpc_ldm.search.trial_store import Trial
 
 _RANDOM_TRIALS = 6
 

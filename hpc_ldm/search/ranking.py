@@ -9,8 +9,8 @@ from pathlib import Path
 from hpc_ldm.config.loading import to_toml
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import write_atomically
-from hpc_ldm.search.ledger import Trial
 from hpc_ldm.search.sweep import Sweep, describe_value
+from hpc_ldm.search.trial_store import Trial
 
 BEST_NAME, TABLE_NAME = "best.toml", "trials.csv"
 

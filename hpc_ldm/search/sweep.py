@@ -103,28 +103,28 @@ def describe_point(point: Point) -> str:
     return ", ".join(f"{name} = {describe_value(value)}" for name, value in point.items()) or "no change"
 
 
-def load_sweep(source: str, overrides: Sequence[str] = ()) -> Sweep:
-    table = read_table(source, overrides)
+def load_sweep(file: str, overrides: Sequence[str] = ()) -> Sweep:
+    table = read_table(file, overrides)
     search, space, points = table.pop("search", {}), table.pop("space", {}), table.pop("points", [])
     if not isinstance(points, list) or not all(isinstance(item, dict) for item in (search, space, *points)):
-        raise HpcLdmError(f"In {source}: [search] and [space] must be tables, and [[points]] a list of tables.")
+        raise HpcLdmError(f"In {file}: [search] and [space] must be tables, and [[points]] a list of tables.")
     if not (space or points):
-        raise HpcLdmError(f"{source} varies nothing. Add a [space] or [[points]], as in the files of tuning/.")
+        raise HpcLdmError(f"{file} varies nothing. Add a [space] or [[points]], as in the files of tuning/.")
     if unknown := [key for key in search if key not in SearchSettings.model_fields]:
         hint = suggestion(unknown[0], SearchSettings.model_fields)
-        raise HpcLdmError(f"In {source}: search.{unknown[0]} is not a setting. {hint}")
+        raise HpcLdmError(f"In {file}: search.{unknown[0]} is not a setting. {hint}")
     sweep = Sweep(
-        config=load_config(table, origin=source),
-        search=_validated(SearchSettings, search, "search", source),
-        space={name: _dimension(name, spec, source) for name, spec in _by_setting(space, source).items()},
-        points=[_by_setting(point, source) for point in points],
+        config=load_config(table, origin=file),
+        search=_validated(SearchSettings, search, "search", file),
+        space={name: _dimension(name, entry, file) for name, entry in _by_setting(space, file).items()},
+        points=[_by_setting(point, file) for point in points],
     )
     for point in sweep.extremes():
-        with_settings(sweep.config, point, f"{source}, at {describe_point(point)}")
+        with_settings(sweep.config, point, f"{file}, at {describe_point(point)}")
     return sweep
 
 
-def _by_setting(table: Mapping[str, Any], source: str) -> dict[str, Any]:
+def _by_setting(table: Mapping[str, Any], file: str) -> dict[str, Any]:
     """TOML reads train.steps as nested tables, and "train.steps" as one key."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
@@ -132,21 +132,21 @@ def _by_setting(table: Mapping[str, Any], source: str) -> dict[str, Any]:
         flat |= {f"{key}.{name}": inner for name, inner in value.items()} if is_section else {key: value}
     for name in flat:
         if name.partition(".")[0] not in ("model", "train") or name.count(".") != 1:
-            raise HpcLdmError(f"In {source}: a sweep cannot vary {name}. Name a model.KEY or a train.KEY.")
+            raise HpcLdmError(f"In {file}: a sweep cannot vary {name}. Name a model.KEY or a train.KEY.")
     return flat
 
 
-def _dimension(name: str, spec: Any, source: str) -> Range | Choice:
-    if not isinstance(spec, dict) or not (set(spec) == {"choices"} or set(spec) - {"log"} == {"low", "high"}):
+def _dimension(name: str, entry: Any, file: str) -> Range | Choice:
+    if not isinstance(entry, dict) or not (set(entry) == {"choices"} or set(entry) - {"log"} == {"low", "high"}):
         raise HpcLdmError(
-            f"In {source}: space.{name} is {spec!r}. Write {{ choices = [...] }}, or "
+            f"In {file}: space.{name} is {entry!r}. Write {{ choices = [...] }}, or "
             "{ low = ..., high = ... } with an optional log = true."
         )
-    return _validated(Choice if "choices" in spec else Range, spec, f"space.{name}", source)
+    return _validated(Choice if "choices" in entry else Range, entry, f"space.{name}", file)
 
 
-def _validated(kind: type[Section], table: Mapping[str, Any], name: str, source: str) -> Any:
+def _validated(kind: type[Section], table: Mapping[str, Any], name: str, file: str) -> Any:
     try:
         return TypeAdapter(dict[str, kind]).validate_python({name: table})[name]  # type: ignore[valid-type]
     except ValidationError as error:
-        raise HpcLdmError(f"In {source}: {explain(error.errors()[0])}") from None
+        raise HpcLdmError(f"In {file}: {explain(error.errors()[0])}") from None

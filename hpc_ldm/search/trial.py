@@ -15,13 +15,13 @@ from torch import distributed
 from torch.multiprocessing.spawn import start_processes
 
 from hpc_ldm.config.schema import Config
-from hpc_ldm.data.reader import Store
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.errors import DivergedError, HpcLdmError
-from hpc_ldm.model.model_file import TrainingRecord
-from hpc_ldm.search.ledger import Trial
+from hpc_ldm.model.storage.model_file import TrainingRecord
 from hpc_ldm.search.sweep import Sweep
-from hpc_ldm.training.replicas import replicas
-from hpc_ldm.training.run import complete_run
+from hpc_ldm.search.trial_store import Trial
+from hpc_ldm.training.distributed import distributed_context
+from hpc_ldm.training.train import complete_run
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,14 @@ class TrialRunner:
             tune.report({"status": "finished", "message": ""})
         except DivergedError as error:
             tune.report({"status": "diverged", "message": str(error).partition(". ")[0] + "."})
-        except Exception as error:  # the ledger is where the user looks, and the other trials go on
+        except Exception as error:  # the trial store is where the user looks, and the other trials go on
             tune.report({"status": "failed", "message": str(error) if isinstance(error, HpcLdmError) else repr(error)})
 
     def _train(self, config: Config, folder: Path, rank: int) -> None:
         torch.set_num_threads(self.sweep.search.cpus)
-        with replicas(self._device_of(rank)) as group:
-            complete_run(config, Store(self.data), folder, group, "auto", _report if group.leads else lambda _: None)
+        with distributed_context(self._device_of(rank)) as context:
+            observe = _report if context.leads else lambda _: None
+            complete_run(config, DatasetStore(self.data), folder, context, "auto", observe)
 
     def _device_of(self, rank: int) -> str:
         return f"cuda:{rank}" if self.device == "cuda" else self.device

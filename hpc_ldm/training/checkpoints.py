@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from hpc_ldm.errors import DamagedFileError, HpcLdmError
 from hpc_ldm.files import Record
-from hpc_ldm.model.location import CHECKPOINTS_NAME
-from hpc_ldm.model.model_file import TrainingRecord, Validation
-from hpc_ldm.model.tensor_file import read_tensors, write_tensors
-from hpc_ldm.training.optimizer import Optimizer
+from hpc_ldm.model.storage.location import CHECKPOINTS_NAME
+from hpc_ldm.model.storage.model_file import TrainingRecord, Validation
+from hpc_ldm.model.storage.tensor_file import read_tensors, write_tensors
+from hpc_ldm.training.optimizer import SoapOrAdam
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ _KEPT = 2
 
 
 @dataclass
-class Progress:
+class TrainState:
     """How far a run has come."""
 
     record: TrainingRecord
@@ -65,7 +65,7 @@ class Checkpoint:
     tensors: Mapping[str, Mapping[str, Tensor]]  # weights, optimizer and, after a validation, best
 
     @classmethod
-    def of(cls, state: Progress, network: nn.Module, optimizer: Optimizer) -> "Checkpoint":
+    def of(cls, state: TrainState, model: nn.Module, optimizer: SoapOrAdam) -> "Checkpoint":
         header = _Header(
             run=state.record,
             step=state.step,
@@ -73,19 +73,19 @@ class Checkpoint:
             losses=state.losses,
             optimizer_steps=optimizer.steps,
         )
-        return cls(header, {"weights": network.state_dict(), "best": state.best, "optimizer": optimizer.state()})
+        return cls(header, {"weights": model.state_dict(), "best": state.best, "optimizer": optimizer.state()})
 
     @property
     def record(self) -> TrainingRecord:
         return self.header.run
 
-    def restore(self, network: nn.Module, optimizer: Optimizer) -> Progress:
+    def restore(self, model: nn.Module, optimizer: SoapOrAdam) -> TrainState:
         header = self.header
-        network.load_state_dict(self.tensors["weights"])
+        model.load_state_dict(self.tensors["weights"])
         optimizer.steps = header.optimizer_steps
         for name, tensor in optimizer.state().items():
             tensor.copy_(self.tensors["optimizer"][name])
-        return Progress(header.run, header.step, header.seconds, header.losses, self.tensors.get("best", {}))
+        return TrainState(header.run, header.step, header.seconds, header.losses, self.tensors.get("best", {}))
 
 
 def checkpoint_paths(run: Path) -> list[Path]:

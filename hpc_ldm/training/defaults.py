@@ -1,4 +1,4 @@
-"""Fills the gaps in the settings from the training part of the data."""
+"""Fills the gaps in the settings from the training set of the data."""
 
 import math
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from hpc_ldm.config.schema import Boundary, ModelSettings, TrainSettings
 from hpc_ldm.data.geometry import spanning
-from hpc_ldm.data.part import TrainingPart
-from hpc_ldm.training.traits import Traits
+from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.model.data_statistics import DataStatistics
 
 _LATENT_POINTS = 16
 _MOST_LATENT_POINTS = 256
@@ -19,38 +19,38 @@ _WINDOWS = (8, 40)
 _MINUTES = (1, 8)
 
 
-def grid_for(traits: Traits, modes: int) -> tuple[int, ...]:
+def grid_for(statistics: DataStatistics, modes: int) -> tuple[int, ...]:
     """Where modes hold an irregular mesh's detail, a coarse grid will do."""
-    nodes = traits.nodes
+    nodes = statistics.nodes
     if not modes or nodes.lattice is not None:
         return nodes.sides
     shrink = max(1, math.prod(nodes.sides) / max(_COARSE_POINTS, len(nodes.places) / 4)) ** (1 / len(nodes.sides))
     return tuple(max(2, round(side / shrink)) for side in nodes.sides)
 
 
-def complete_model(given: ModelSettings, part: TrainingPart, traits: Traits) -> ModelSettings:
-    modes = _modes(part, traits) if given.modes is None else given.modes
-    sides = grid_for(traits, modes)
+def complete_model(given: ModelSettings, training_set: TrainingSet, statistics: DataStatistics) -> ModelSettings:
+    modes = _modes(training_set, statistics) if given.modes is None else given.modes
+    sides = grid_for(statistics, modes)
     found: list[Boundary] = (
-        [] if given.boundary else ["periodic" if traits.is_periodic(axis) else "zero" for axis in range(len(sides))]
+        [] if given.boundary else ["periodic" if statistics.is_periodic(axis) else "zero" for axis in range(len(sides))]
     )
-    channels = given.latent_channels or min(1024, part.u.shape[-1] + 1)
+    channels = given.latent_channels or min(1024, training_set.u.shape[-1] + 1)
     gaps = {
         "latent_channels": channels,
-        "widths": given.widths or _widths(sides, traits.rank(1e-2) / channels),
+        "widths": given.widths or _widths(sides, statistics.rank(1e-2) / channels),
         "modes": modes,
         "boundary": given.boundary or (found[0] if len(set(found)) == 1 else found),
-        "time_scale": given.time_scale or _time_scale(part, traits),
-        "parameter_scales": given.parameter_scales or traits.parameter_scales(),
-        "extent": given.extent or _extent(part),
+        "time_scale": given.time_scale or _time_scale(training_set, statistics),
+        "parameter_scales": given.parameter_scales or statistics.parameter_scales(),
+        "extent": given.extent or _extent(training_set),
     }
     return given.model_copy(update=gaps)
 
 
-def complete_training(given: TrainSettings, model: ModelSettings, part: TrainingPart) -> TrainSettings:
+def complete_training(given: TrainSettings, model: ModelSettings, training_set: TrainingSet) -> TrainSettings:
     assert model.time_scale is not None
-    window = round(_LATENT_WINDOW * model.time_scale / (part.typical_step * given.stride))
-    minutes = round(2 * math.log10(len(part.t) * part.snapshot_size) - 5)
+    window = round(_LATENT_WINDOW * model.time_scale / (training_set.typical_step * given.stride))
+    minutes = round(2 * math.log10(len(training_set.t) * training_set.snapshot_size) - 5)
     gaps = {
         "window": given.window or int(np.clip(window, *_WINDOWS)),
         "minutes": given.minutes or (None if given.steps else float(np.clip(minutes, *_MINUTES))),
@@ -58,10 +58,10 @@ def complete_training(given: TrainSettings, model: ModelSettings, part: Training
     return given.model_copy(update=gaps)
 
 
-def _modes(part: TrainingPart, traits: Traits) -> int:
+def _modes(training_set: TrainingSet, statistics: DataStatistics) -> int:
     """For a mesh whose snapshots are made of few. A rank near the sample's size would say nothing."""
-    are_few = traits.rank(1e-2) <= min(_MOST_MODES / 2, len(traits.snapshots) / 3)
-    return min(_MOST_MODES, traits.rank(1e-4)) if part.geometry.coords is not None and are_few else 0
+    are_few = statistics.rank(1e-2) <= min(_MOST_MODES / 2, len(statistics.snapshots) / 3)
+    return min(_MOST_MODES, statistics.rank(1e-4)) if training_set.geometry.coords is not None and are_few else 0
 
 
 def _widths(sides: tuple[int, ...], least_points: float) -> list[int]:
@@ -75,14 +75,16 @@ def _widths(sides: tuple[int, ...], least_points: float) -> list[int]:
     return [32] * (levels - narrow) + [16] * narrow
 
 
-def _time_scale(part: TrainingPart, traits: Traits) -> float:
-    duration = float((part.t[part.starts + part.lengths - 1] - part.t[part.starts]).max())
-    scale = max(min(duration / _LATENT_DURATION, traits.change_time()), part.typical_step)
+def _time_scale(training_set: TrainingSet, statistics: DataStatistics) -> float:
+    duration = float(
+        (training_set.t[training_set.starts + training_set.lengths - 1] - training_set.t[training_set.starts]).max()
+    )
+    scale = max(min(duration / _LATENT_DURATION, statistics.change_time()), training_set.typical_step)
     return float(f"{scale:.3g}")
 
 
-def _extent(part: TrainingPart) -> list[list[float]] | None:
-    geometry = part.geometry
+def _extent(training_set: TrainingSet) -> list[list[float]] | None:
+    geometry = training_set.geometry
     if geometry.coords is not None:
         return [[float(column.min()), float(column.max())] for column in spanning(geometry.coords).T]
     return None if geometry.extent is None else [list(ends) for ends in geometry.extent]

@@ -7,13 +7,13 @@ from collections.abc import Callable
 
 import torch
 
-from hpc_ldm.model.model_file import TrainingRecord
+from hpc_ldm.model.storage.model_file import TrainingRecord
 from hpc_ldm.progress import progress
 from hpc_ldm.stopping import Stop
-from hpc_ldm.training.checkpoints import Progress
+from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.folder import RunFolder
 from hpc_ldm.training.schedule import learning_rate
-from hpc_ldm.training.stepper import Stepper, diverged
+from hpc_ldm.training.trainer import Trainer, diverged
 from hpc_ldm.training.validation import Validator
 
 log = logging.getLogger(__name__)
@@ -23,14 +23,14 @@ _STEPS_BETWEEN_POINTS = 20
 
 
 def fit(
-    stepper: Stepper,
+    trainer: Trainer,
     validate: Validator,
-    state: Progress,
+    state: TrainState,
     folder: RunFolder,
     stop: Stop,
     observe: Callable[[TrainingRecord], None],
 ) -> None:
-    network, replicas, settings = stepper.network, stepper.replicas, state.record.train
+    model, context, settings = trainer.model, trainer.context, state.record.train
     assert settings.steps is not None
     period, saved = math.ceil(settings.steps / settings.validations), time.monotonic()
     started = saved - state.seconds
@@ -38,8 +38,8 @@ def fit(
     with progress("Training", settings.steps, state.step) as advance:
         while not state.finished:
             is_overdue = time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS
-            opinions = [stepper(state.step) / replicas.size, stop.requested(), is_overdue]
-            loss, stops, saves = replicas.sum(torch.tensor(opinions, device=network.device)).tolist()
+            opinions = [trainer(state.step) / context.size, stop.requested(), is_overdue]
+            loss, stops, saves = context.sum(torch.tensor(opinions, device=model.device)).tolist()
             state.count_step(loss, time.monotonic() - started)
             advance(1)
             if state.step % _STEPS_BETWEEN_POINTS == 0:
@@ -47,10 +47,10 @@ def fit(
 
             validation = None
             if state.step % period == 0 or state.step == settings.steps:
-                error = validate(network, stepper.loss.relative_error)
+                error = validate(model, trainer.loss.relative_error)
                 if not math.isfinite(error):
                     raise diverged("the validation error", state.step, settings)
-                validation = state.count_validation(error, time.monotonic() - started, network.state_dict())
+                validation = state.count_validation(error, time.monotonic() - started, model.state_dict())
                 mark = " *" if state.record.best() is validation else ""
                 log.info(
                     "Step %d of %d: loss %.3e, validation %.3e%s",
@@ -59,7 +59,7 @@ def fit(
                 folder.plot(state.step, validation_error=error)
 
             if validation or stops or saves:
-                folder.save(state, stepper)
+                folder.save(state, trainer)
                 saved = time.monotonic()
             if validation:
                 observe(state.record)

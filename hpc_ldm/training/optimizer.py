@@ -43,9 +43,9 @@ class _Block:
         self.covariances = [like.new_zeros(count, size, size) for size in axes]
         self.bases = [torch.eye(size, dtype=like.dtype, device=like.device).repeat(count, 1, 1) for size in axes]
 
-    def products(self, source: Tensor, matrices: Sequence[Tensor], target: Tensor) -> Iterator[Product]:
+    def products(self, vector: Tensor, matrices: Sequence[Tensor], target: Tensor) -> Iterator[Product]:
         """Those that multiply each axis by its matrix. Each moves the first axis to the back."""
-        values = source[self.span]
+        values = vector[self.span]
         for axis, matrix in enumerate(matrices, 1):
             result = target[self.span] if axis == len(matrices) else torch.empty_like(values)
             size = matrix.shape[1]
@@ -69,7 +69,7 @@ def _multiply(products: Iterable[Product]) -> None:
         torch.bmm(left, right, out=result)
 
 
-class Optimizer:
+class SoapOrAdam:
     def __init__(self, weights: Iterable[Tensor], kind: str, weight_decay: float) -> None:
         self.weights = sorted(weights, key=_axes)
         self._weight_decay = weight_decay

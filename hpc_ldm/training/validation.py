@@ -6,12 +6,12 @@ from itertools import starmap
 import numpy as np
 import torch
 
-from hpc_ldm.data.reader import Store
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals, spread_snapshots
-from hpc_ldm.model.network import Network
-from hpc_ldm.model.query import substeps_for
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
+from hpc_ldm.model.query import step_counts_for
+from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.loss import RelativeError
-from hpc_ldm.training.replicas import Replicas
 
 _SNAPSHOTS = 26
 _LARGEST_BATCH = 16
@@ -25,12 +25,12 @@ class Validator:
     that would drown the rest. Each rank takes its share, and reads it a batch at a time.
     """
 
-    def __init__(self, store: Store, stride: int, replicas: Replicas) -> None:
+    def __init__(self, store: DatasetStore, stride: int, context: DistributedContext) -> None:
         manifest = store.manifest
-        self._store, self._replicas = store, replicas
+        self._store, self._context = store, context
         self._is_geometric = not manifest.splits.get("val")
         by_length: dict[int, list[tuple[int, np.ndarray]]] = {}
-        for number in (manifest.splits.get("val") or manifest.splits["train"])[replicas.share]:
+        for number in (manifest.splits.get("val") or manifest.splits["train"])[context.share]:
             visible = np.arange(0, intervals(manifest, store.times(number))["validation"].stop, stride)
             chosen = visible[spread_snapshots(len(visible), _SNAPSHOTS)]
             by_length.setdefault(len(chosen), []).append((number, chosen))
@@ -39,16 +39,16 @@ class Validator:
         self._batches = [group[i : i + size] for group in by_length.values() for i in range(0, len(group), size)]
 
     @torch.no_grad()
-    def __call__(self, network: Network, relative_error: RelativeError) -> float:
-        totals = torch.zeros(2, dtype=torch.float64, device=network.device)
+    def __call__(self, model: LatentDynamicsModel, relative_error: RelativeError) -> float:
+        totals = torch.zeros(2, dtype=torch.float64, device=model.device)
         for batch in self._batches:
             arrays = zip(*((one.t, one.mu, one.u) for one in starmap(self._store.read, batch)), strict=True)
-            t, mu, u = (torch.from_numpy(np.stack(group)).to(network.device) for group in arrays)
-            u = network.scaling(u)
-            substeps = substeps_for(t, network.description.largest_step)
-            path = network.dynamics(network.encode(u[:, 0]), t, mu, substeps, network.backend)
-            errors = relative_error(network.decode(path), u)
+            t, mu, u = (torch.from_numpy(np.stack(group)).to(model.device) for group in arrays)
+            u = model.scaling(u)
+            substeps = step_counts_for(t, model.spec.largest_step)
+            path = model.dynamics(model.encode(u[:, 0]), t, mu, substeps, model.backend)
+            errors = relative_error(model.decode(path), u)
             totals[0] += ((errors + 1e-12).log() if self._is_geometric else errors).sum(dtype=torch.float64)
             totals[1] += errors.numel()
-        total, count = self._replicas.sum(totals).tolist()
+        total, count = self._context.sum(totals).tolist()
         return math.exp(total / count) if self._is_geometric else total / count

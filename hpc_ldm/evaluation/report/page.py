@@ -7,27 +7,27 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from hpc_ldm.data.trajectory import Trajectory
-from hpc_ldm.evaluation.probe import Probe
-from hpc_ldm.evaluation.report import curves, tables
+from hpc_ldm.evaluation.numpy_model import NumpyModel
+from hpc_ldm.evaluation.report import error_plots, text_tables
 from hpc_ldm.evaluation.report.canvas import data_url, style
-from hpc_ldm.evaluation.report.solution import side_by_side
-from hpc_ldm.model.model_file import ModelFile
+from hpc_ldm.evaluation.report.solution_plots import solution_figure
+from hpc_ldm.model.storage.model_file import ModelFile
 
 
-def render_page(metrics: dict[str, Any], model: ModelFile, probe: Probe, shown: Mapping[str, Trajectory]) -> str:
+def render_page(metrics: dict[str, Any], model: ModelFile, probe: NumpyModel, shown: Mapping[str, Trajectory]) -> str:
     record = model.record
     parameters = record.description.parameters
     names = [parameter.name for parameter in parameters]
     ends = [end for end in metrics["intervals"].values() if end is not None]
     with style():
-        solutions = [data_url(side_by_side(probe, model.mesh, split, one, ends)) for split, one in shown.items()]
+        solutions = [data_url(solution_figure(probe, model.mesh, split, one, ends)) for split, one in shown.items()]
         figures = {
-            "continuity": curves.continuity(metrics["time_continuity"], names),
-            "stability": curves.stability(metrics["zero_stability"], names, ends),
-            "training": curves.training_curves(record.history),
+            "continuity": error_plots.continuity(metrics["time_continuity"], names),
+            "stability": error_plots.stability(metrics["zero_stability"], names, ends),
+            "training": error_plots.training_curves(record.history),
         }
         if parameters:
-            figures["parameters"] = curves.parameter_space(metrics["trajectories"], parameters)
+            figures["parameters"] = error_plots.parameter_space(metrics["trajectories"], parameters)
         pictures = {name: data_url(figure) for name, figure in figures.items()}
     template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
     page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(template)
@@ -35,7 +35,7 @@ def render_page(metrics: dict[str, Any], model: ModelFile, probe: Probe, shown: 
         metrics=metrics,
         record=record,
         network=probe.network,
-        tables=tables,
+        tables=text_tables,
         solutions=solutions,
         pictures=pictures,
     )

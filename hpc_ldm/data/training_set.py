@@ -1,0 +1,131 @@
+"""The training set of a dataset, in memory or streamed."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.splits import training_snapshots
+from hpc_ldm.data.streaming import StreamedSnapshots
+from hpc_ldm.data.trajectory import real_array
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.machine import require_memory
+
+_VALUES_A_READ = 2**22
+_SAMPLED_VALUES = 2**21
+_MOST_STEPS_IN_A_GAP = 4
+# Like `map`. Under torchrun it deals the calls to the ranks, and each gets every result.
+SharedMap = Callable[[Callable[[Any], Any], Any], Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class _Summary:
+    """Of one trajectory's part."""
+
+    mu: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    initial_digest: bytes
+    offsets: np.ndarray | None  # in its shard, if it is streamed
+
+
+class TrainingSet:
+    """Every `stride`-th snapshot of the `train` split on [0, T1], laid end to end. Gradients and scaling
+    see nothing else. More than `budget` bytes of them stay on the disk, which changes no result."""
+
+    def __init__(self, store: DatasetStore, stride: int, budget: float = math.inf, shared_map: SharedMap = map) -> None:
+        manifest = store.manifest
+        numbers = manifest.splits.get("train")
+        if not numbers:
+            raise HpcLdmError(f"The dataset in {store.folder} has no 'train' split.")
+        self.geometry = store.geometry()
+        times = [t[training_snapshots(manifest, t, 1)] for t in shared_map(store.times, numbers)]
+        self.lengths = np.array([len(t[::stride]) for t in times])
+        if self.lengths.max() < 2:
+            raise HpcLdmError(f"train.stride = {stride} leaves one snapshot of each trajectory. Lower it.")
+        steps = np.concatenate([np.diff(t) for t in times])
+        self.typical_step = float(max(np.median(steps), steps.max() / _MOST_STEPS_IN_A_GAP))
+        self.starts = np.cumsum(self.lengths) - self.lengths
+        self.t = np.concatenate([t[::stride] for t in times])
+        snapshot = (*manifest.space, len(manifest.fields))
+        dtype = np.dtype(manifest.precision)
+        self.snapshot_size = math.prod(snapshot)
+        self.snapshot_bytes = dtype.itemsize * self.snapshot_size
+
+        self.u: np.ndarray | StreamedSnapshots
+        size = len(self.t) * self.snapshot_bytes
+        self.streams = size > budget
+        summarise = partial(self._summarise, store, stride)
+        if self.streams:
+            summaries = list(shared_map(summarise, range(len(numbers))))
+            offsets = [one.offsets for one in summaries]
+            self.u = StreamedSnapshots([*map(store.shard_of, numbers)], offsets, snapshot, dtype)
+        else:
+            require_memory(size, "The training snapshots", "Lower train.memory, so that they are streamed.")
+            self.u = np.empty((len(self.t), *snapshot), dtype)
+            summaries = [summarise(index, self.u[start:]) for index, start in enumerate(self.starts)]
+        self.mu = np.stack([one.mu for one in summaries])
+        self.low, self.high = np.min([one.low for one in summaries], 0), np.max([one.high for one in summaries], 0)
+        # A field's size is measured from zero, or from the nearer end of a range without it: an offset would hide it.
+        self.zero_level = np.zeros_like(self.low).clip(self.low, self.high)
+        self._starts_alike = len({one.initial_digest for one in summaries}) == len(set(self.t[self.starts])) == 1
+
+    def sample(self) -> np.ndarray:
+        """Evenly spaced snapshots, enough to find scales."""
+        return self.u[np.arange(0, len(self.t), math.ceil(len(self.t) * self.snapshot_size / _SAMPLED_VALUES))]
+
+    def times_at(self, places: np.ndarray) -> np.ndarray:
+        """A place is a snapshot's number, or lies between two."""
+        before = places.astype(int)
+        return self.t[before] + (places - before) * (self.t.take(before + 1, mode="clip") - self.t[before])
+
+    def states_at(self, places: np.ndarray, nodes: int) -> np.ndarray:
+        """Between snapshots, the polynomial in time through the nearest `nodes` of the same trajectory."""
+        before = places.astype(int)
+        if not nodes:
+            return self.u[before]
+        trajectory = np.searchsorted(self.starts, before, side="right") - 1
+        first, end = self.starts[trajectory], self.starts[trajectory] + self.lengths[trajectory]
+        numbers = np.maximum(first, np.minimum(before + 1 - nodes // 2, end - nodes))[..., None] + np.arange(nodes)
+        exists = numbers < end[..., None]
+        numbers = np.minimum(numbers, end[..., None] - 1)
+        weights = _lagrange_weights(self.t[numbers] - self.times_at(places)[..., None], exists)
+        u = self.u
+        if isinstance(u, StreamedSnapshots):
+            distinct, numbers = np.unique(numbers, return_inverse=True)
+            u = u[distinct]
+        rows = (weights.astype(u.dtype).ravel(), numbers.ravel(), np.arange(0, numbers.size + 1, nodes))
+        states = csr_array(rows, (places.size, len(u))) @ u.reshape(len(u), -1)  # gathers no copy
+        return states.reshape(*places.shape, *u.shape[1:])
+
+    def shared_initial_state(self) -> np.ndarray | None:
+        return self.u[self.starts[:1]][0] if self._starts_alike else None
+
+    def _summarise(self, store: DatasetStore, stride: int, index: int, out: np.ndarray | None = None) -> _Summary:
+        """Reads through HDF5, which compares the checksums, and copies into `out`."""
+        number, length = store.manifest.splits["train"][index], self.lengths[index]
+        extremes, digest, piece = [], b"", max(1, _VALUES_A_READ // self.snapshot_size)
+        for first in range(0, length, piece):
+            last = min(first + piece, length) - 1
+            one = store.read(number, np.s_[first * stride : last * stride + 1 : stride])
+            u = real_array(one.u, f"{store.folder}, trajectory {number}: u", store.manifest.precision)
+            digest = digest or hashlib.sha256((u[0] + 0).tobytes()).digest()  # adding zero makes -0 into 0
+            values = u.reshape(-1, u.shape[-1])
+            extremes += [values.min(0), values.max(0)]
+            if out is not None:
+                out[first : last + 1] = u
+        offsets = store.offsets(number)[::stride][:length].copy() if out is None else None
+        return _Summary(one.mu, np.min(extremes, 0), np.max(extremes, 0), digest, offsets)
+
+
+def _lagrange_weights(nodes: np.ndarray, exists: np.ndarray) -> np.ndarray:
+    """For the value at zero, from the nodes along the last axis."""
+    pairs = exists[..., None] & exists[..., None, :] & ~np.eye(nodes.shape[-1], dtype=bool)
+    others = nodes[..., None, :]
+    return exists * np.prod(others / np.where(pairs, others - nodes[..., None], 1), -1, where=pairs)

@@ -1,0 +1,118 @@
+"""`evaluate`: measures a model on a dataset and writes the report."""
+
+import json
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.splits import intervals
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.evaluation.breakdown import error_breakdown
+from hpc_ldm.evaluation.continuity import time_continuity
+from hpc_ldm.evaluation.error_tables import measure
+from hpc_ldm.evaluation.numpy_model import NumpyModel
+from hpc_ldm.evaluation.paper import paper_errors
+from hpc_ldm.evaluation.query_time import query_seconds
+from hpc_ldm.evaluation.report.page import render_page
+from hpc_ldm.evaluation.selection import select, studied_splits
+from hpc_ldm.evaluation.stability import field_bound, zero_stability
+from hpc_ldm.files import PathLike, make_folder, write_atomically
+from hpc_ldm.fom.plan import DatasetRequest
+from hpc_ldm.kernels.precision import true_float32
+from hpc_ldm.model.storage.model_file import ModelFile, read_model
+from hpc_ldm.model.surrogate import Surrogate, restore
+
+log = logging.getLogger(__name__)
+
+METRICS_NAME, PAGE_NAME = "metrics.json", "index.html"
+SAMPLE_SIZE = 100
+
+
+def evaluate(
+    model: PathLike,
+    data: PathLike,
+    out: PathLike,
+    *,
+    all_trajectories: bool = False,
+    device: str | torch.device = "auto",
+    backend: str = "auto",
+) -> dict[str, Any]:
+    """Writes `metrics.json` and `index.html` into `out`, and returns the metrics.
+
+    A split of more than 100 trajectories is sampled, with a fixed seed, unless `all_trajectories` is set.
+    """
+    model_file, store, folder = read_model(model), DatasetStore(data), Path(out)
+    record, manifest = model_file.record, store.manifest
+    _check_fit(model_file, store)
+    network, request = restore(model_file, device, backend), DatasetRequest.of(manifest, store.folder)
+    surrogate, probe, stride = Surrogate(network), NumpyModel(network), record.train.stride
+    selection = select(manifest, None if all_trajectories else SAMPLE_SIZE)
+    make_folder(folder)
+    with true_float32(), np.errstate(over="ignore", invalid="ignore"):  # a diverged model is reported as one
+        tables = measure(surrogate, store, selection)
+        medians = {
+            split: _median_trajectory(tables["trajectories"][split], selection[split][0])
+            for split in studied_splits(selection)
+        }
+        shown = {split: store.read(number) for split, number in medians.items()}
+        metrics = {
+            "format_version": 1,
+            "model": str(model),
+            "data": str(data),
+            "intervals": {"train_until": manifest.train_until, "validate_until": manifest.validate_until},
+            "sample": {split: [len(numbers), len(manifest.splits[split])] for split, numbers in selection.items()},
+            **tables,
+            "paper": paper_errors(request),
+            "breakdown": error_breakdown(probe, store, selection, stride),
+            "time_continuity": {
+                split: time_continuity(probe, one, record.train, len(intervals(manifest, one.t)["train"]))
+                for split, one in shown.items()
+            },
+            "zero_stability": {
+                split: zero_stability(probe, store, selection[split], number) for split, number in medians.items()
+            },
+            "field_bound": field_bound(probe),
+            "query_seconds": query_seconds(surrogate, next(iter(shown.values())), request.problem if request else None),
+        }
+        write_atomically(folder / METRICS_NAME, json.dumps(metrics, indent=1, allow_nan=False))
+        write_atomically(folder / PAGE_NAME, render_page(metrics, model_file, probe, shown))
+    log.info("The report is %s.", folder / PAGE_NAME)
+    return metrics
+
+
+def _median_trajectory(summaries: list[dict[str, Any]], otherwise: int) -> int:
+    ranked = sorted(summaries, key=lambda one: math.inf if one["mean"] is None else one["mean"])
+    return ranked[len(ranked) // 2]["number"] if ranked else otherwise
+
+
+def current_metrics(model_file: Path, report: Path) -> dict[str, Any] | None:
+    """The metrics of a report that is newer than the model."""
+    path, page = report / METRICS_NAME, report / PAGE_NAME
+    if not all(file.exists() and file.stat().st_mtime >= model_file.stat().st_mtime for file in (path, page)):
+        return None
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError:
+        log.warning("%s is damaged, so it is made again.", path)
+        return None
+
+
+def _check_fit(model: ModelFile, store: DatasetStore) -> None:
+    spec, manifest = model.record.description, store.manifest
+    takes = (*spec.space, len(spec.fields)), len(spec.parameters)
+    has = (*manifest.space, len(manifest.fields)), len(manifest.parameters)
+    if takes != has:
+        raise HpcLdmError(
+            f"The model takes snapshots of shape {takes[0]} and {takes[1]} parameter(s), but {store.folder} has "
+            f"shape {has[0]} and {has[1]}. Give a dataset like the one it was trained on."
+        )
+    ours, theirs = model.mesh.coords, store.geometry().coords
+    if ours is None or theirs is None:
+        return
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, 1e-5 * np.ptp(ours, axis=0).max()):
+        raise HpcLdmError(f"{store.folder} has other nodes than the model. Give its own, in the same order.")

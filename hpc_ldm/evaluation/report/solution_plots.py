@@ -1,0 +1,90 @@
+"""The full-order solution, the surrogate, the error and the latent state, side by side."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
+
+from hpc_ldm.data.geometry import Geometry, spanning
+from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.evaluation.indicators import pointwise_error
+from hpc_ldm.evaluation.numpy_model import NumpyModel
+from hpc_ldm.evaluation.report.canvas import as_text, describe_point, panels
+
+_MOST_FIELDS = 4
+_DOTS_AREA = 18_000  # square points, about a panel
+
+
+def solution_figure(probe: NumpyModel, mesh: Geometry, split: str, one: Trajectory, ends: Sequence[float]) -> Figure:
+    """A line over all times. Otherwise the last snapshot, unless that has all but faded."""
+    spec = probe.network.spec
+    is_line = len(spec.sides) == 1
+    sizes = one.u.reshape(len(one.t), -1, one.u.shape[-1]).std(1)
+    last = np.flatnonzero((sizes >= 0.5 * np.median(sizes, 0)).all(1)).max(initial=0)
+    times = np.s_[:] if is_line else np.s_[last : last + 1]
+    truth, latent = one.u[times], probe.path(one.u[0], one.t, one.mu)[times]
+    predicted = probe.decode(latent)
+    fields = spec.fields[:_MOST_FIELDS]
+    coords = None if mesh.coords is None else spanning(mesh.coords)
+    figure, grid = panels(len(fields), 4, (3.0, 2.7))
+    for index, (field, row) in enumerate(zip(fields, grid, strict=True)):
+        u, estimate = truth[..., index], predicted[..., index]
+        shared = {"vmin": u.min(), "vmax": u.max(), "cmap": "viridis"}
+        pictures = (
+            (f"full-order {as_text(field.name)}", u, coords, shared),
+            ("surrogate", estimate, coords, shared),
+            ("|difference| / norm", pointwise_error(u, estimate), coords, {"cmap": "magma"}),
+            ("latent state", latent[..., min(index, latent.shape[-1] - 1)], None, {"cmap": "cividis"}),
+        )
+        for axes, (title, values, nodes, colours) in zip(row, pictures, strict=True):
+            values = np.ma.masked_invalid(values)
+            if is_line:
+                picture = _over_time(axes, values, nodes, one.t, ends, colours)
+            elif nodes is None:
+                picture = _on_grid(axes, values[0], colours)
+            else:
+                picture = _on_mesh(axes, values[0], nodes, mesh.cells, colours)
+            axes.set_title(title)
+            figure.colorbar(picture, ax=axes)
+    names = (parameter.name for parameter in spec.parameters)
+    moment = "" if is_line else f", at time {one.t[last]:.6g}"
+    moment += ", beyond the trained times" * (not is_line and bool(one.t[last] > spec.last_time))
+    figure.suptitle(describe_point(split, names, one.mu) + moment, fontsize=11)
+    return figure
+
+
+def _over_time(
+    axes: Axes, values: np.ndarray, nodes: np.ndarray | None, t: np.ndarray, ends: Sequence[float], colours: Any
+) -> ScalarMappable:
+    x, order = np.unique(np.arange(values.shape[1]) if nodes is None else nodes, return_index=True)
+    picture = axes.pcolormesh(x, t, values[:, order], shading="nearest", **colours)
+    for end, line in zip(ends, ("-", ":"), strict=False):
+        axes.axhline(end, color="w", linestyle=line, linewidth=1)
+    axes.set(xlabel="grid point" if nodes is None else "x", ylabel="time")
+    axes.locator_params(axis="x", integer=nodes is None, nbins=5)
+    return picture
+
+
+def _on_grid(axes: Axes, values: np.ndarray, colours: Any) -> ScalarMappable:
+    """A volume is cut through the middle of its last axis."""
+    plane = values if values.ndim == 2 else values[..., values.shape[-1] // 2]
+    axes.set(xlabel="grid point in x", ylabel="grid point in y")
+    axes.locator_params(integer=True, nbins=5)
+    return axes.imshow(plane.T, origin="lower", aspect="auto", **colours)
+
+
+def _on_mesh(
+    axes: Axes, values: np.ndarray, nodes: np.ndarray, cells: np.ndarray | None, colours: Any
+) -> ScalarMappable:
+    """Without triangles, a dot for each node leaves the holes open. A volume shows its middle layer."""
+    axes.set(xlabel="x", ylabel="y")
+    if nodes.shape[1] == 2 and cells is not None and cells.shape[1] == 3:
+        return axes.tripcolor(Triangulation(nodes[:, 0], nodes[:, 1], cells), values, shading="gouraud", **colours)
+    if nodes.shape[1] == 3:
+        layer = np.argsort(np.abs(nodes[:, 2] - np.median(nodes[:, 2])))[: round(len(nodes) ** (2 / 3))]
+        nodes, values = nodes[layer], values[layer]
+    return axes.scatter(nodes[:, 0], nodes[:, 1], _DOTS_AREA / len(nodes), values, marker="s", linewidths=0, **colours)

@@ -1,0 +1,67 @@
+"""[NAME=]FILE[:KEY] on the command line."""
+
+import glob
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpc_ldm.errors import HpcLdmError
+
+
+@dataclass(frozen=True)
+class FileRef:
+    path: Path
+    key: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.path}:{self.key}" if self.key else str(self.path)
+
+
+def in_natural_order(names: Iterable[str]) -> list[str]:
+    """run2 comes before run10, and nu0.25 before nu0.5."""
+
+    def parts(name: str) -> list[str | float]:
+        pieces = re.split(r"([0-9]+(?:\.[0-9]+)?(?:e[-+]?[0-9]{1,2}(?![0-9]))?)", name)
+        return [float(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
+
+    return sorted(sorted(names), key=parts)
+
+
+def find_files(flag: str, text: str) -> list[FileRef]:
+    if refs := _matches(text):
+        return refs
+    raise HpcLdmError(f"{flag} {text}: there is no such file. Give FILE or FILE:KEY.")
+
+
+def find_named_files(flag: str, text: str) -> tuple[str | None, list[FileRef]]:
+    """A path may hold = and : itself, so the files that exist decide."""
+    if not _matches(text):
+        for equals in re.finditer("=", text):
+            if equals.start() and (refs := _matches(text[equals.end() :])):
+                return text[: equals.start()], refs
+    return None, find_files(flag, text)
+
+
+def _matches(text: str) -> list[FileRef]:
+    cuts = [(text, None), *((text[: colon.start()], text[colon.end() :]) for colon in re.finditer(":", text))]
+    for pattern, key in cuts:
+        expanded = glob.glob(str(Path(pattern).expanduser()) if pattern.startswith("~/") else pattern)  # noqa: PTH207
+        names = glob.glob(glob.escape(pattern)) or in_natural_order(expanded)  # noqa: PTH207
+        if files := [FileRef(Path(name), key or None) for name in names if Path(name).is_file()]:
+            return files
+    return []
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    try:
+        yield
+    except HpcLdmError:
+        raise
+    except Exception as error:  # each format's library has errors of its own
+        reason = f"{type(error).__name__}: {error}"[:300]
+        raise HpcLdmError(
+            f"{name} cannot be read ({reason}). If it is truncated or damaged, copy or write it again."
+        ) from error

@@ -1,0 +1,145 @@
+"""`import`: joins snapshots, parameters, times and coordinates, and streams them into a dataset."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from hpc_ldm.data.splits import HoldOut
+from hpc_ldm.data.trajectory import Trajectory, check_times
+from hpc_ldm.data.writer import Labels, require_vacant, store_dataset
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.files import require_disk
+from hpc_ldm.importing.axes import NAMES, parse_axes
+from hpc_ldm.importing.coordinates import cells_of, geometry_of_tables
+from hpc_ldm.importing.file_refs import find_files
+from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
+from hpc_ldm.importing.recognition import LABEL_KEYS, Hints, find_trajectories
+from hpc_ldm.importing.spreadsheet import Decimal
+from hpc_ldm.importing.tables import Table, read_tables
+from hpc_ldm.progress import progress
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Flags:
+    snapshots: Sequence[str]
+    axes: str | None
+    sizes: Sequence[str]
+    params: str | None
+    times: Sequence[str]
+    coords: Sequence[str]
+    cells: str | None
+    decimal: Decimal | None
+    params_in: str | None
+    times_in: str | None
+
+    def tables(self, flag: str, arguments: Sequence[str], usual_keys: tuple[str, ...] = ()) -> list[Table]:
+        refs = (ref for argument in arguments for ref in find_files(flag, argument))
+        return [table for ref in refs for table in read_tables(ref, self.decimal, usual_keys)]
+
+    def table(self, flag: str, argument: str, usual_keys: tuple[str, ...] = ()) -> Table:
+        first, *others = self.tables(flag, [argument], usual_keys)
+        if others:
+            raise HpcLdmError(f"{flag} {argument} matches {len(others) + 1} arrays. Give one table.")
+        return first
+
+
+def import_files(flags: Flags, out: Path, hold_out: HoldOut) -> LazyTrajectories:
+    if not (min(hold_out.val, hold_out.test, hold_out.seed) >= 0 and hold_out.val + hold_out.test < 1):
+        raise HpcLdmError("--val, --test and --seed cannot be negative, and the two shares must add up to less than 1.")
+    folder, trajectories = require_vacant(out), _understand(flags)
+    require_disk(
+        folder,
+        4 * sum(trajectories.lengths) * trajectories.snapshot_size,
+        "The dataset",
+        "Make room, or choose another --out.",
+    )
+    labels = Labels(
+        trajectories.geometry, trajectories.fields, trajectories.parameters, {"imported as": trajectories.kind}
+    )
+    store_dataset(out, _trajectories(trajectories), labels, hold_out)
+    return trajectories
+
+
+def _understand(flags: Flags) -> LazyTrajectories:
+    groups, sizes = None if flags.axes is None else parse_axes(flags.axes), dict(map(_parse_size, flags.sizes))
+    params = flags.table("--params", flags.params, LABEL_KEYS).by(flags.params_in) if flags.params else None
+    times = [table.by(flags.times_in) for table in flags.tables("--times", flags.times)]
+    coords = flags.tables("--coords", flags.coords)
+    evidence = {
+        axis: {size for table in tables for one in table.readings for size in one.values.shape if size > least}
+        for axis, tables, least in (("time", times, 1), ("node", coords, 3))
+        if tables
+    }
+    trajectories, used_params = find_trajectories(flags.snapshots, Hints(groups, sizes, params, evidence))
+    for origin, length in zip(trajectories.origins, trajectories.lengths, strict=True):
+        if length < 2:
+            raise HpcLdmError(f"{origin} has one snapshot, and a trajectory needs two or more. Check --axes.")
+    if params and not used_params:
+        count = len(trajectories.lengths)
+        wanted = f"a row for each of the {count} trajectories. Check --axes"
+        reading = params.read(lambda values: len(values) == count, wanted, "--params-in")
+        trajectories = replace(trajectories, mu=reading.values, parameters=reading.names)
+    if times:
+        trajectories = replace(trajectories, times=_times(times, trajectories))
+    elif trajectories.times is None:
+        log.warning("No --times were given, so the snapshots are at 0, 1, 2 and so on.")
+    if coords:
+        trajectories = replace(trajectories, geometry=geometry_of_tables(coords, trajectories.space))
+    elif "node" in trajectories.space and trajectories.geometry.coords is None:
+        log.warning('No --coords were given, so the nodes are taken as a line. For a grid, use "(x y)" in --axes.')
+    if flags.cells:
+        if "node" not in trajectories.space or trajectories.geometry.coords is None:
+            raise HpcLdmError("--cells belong to a mesh. Name the axis node, and give --coords.")
+        cells = cells_of(flags.table("--cells", flags.cells), trajectories.space["node"])
+        trajectories = replace(trajectories, geometry=replace(trajectories.geometry, cells=cells))
+    return trajectories
+
+
+def _parse_size(text: str) -> tuple[str, int]:
+    name, _, value = text.partition("=")
+    if name not in NAMES or not (value.isdecimal() and len(value) < 20 and int(value) > 0):
+        raise HpcLdmError(f"--size {text} is not of the form AXIS=N, such as field=3. The axes: {', '.join(NAMES)}.")
+    return name, int(value)
+
+
+def _times(tables: Sequence[Table], trajectories: LazyTrajectories) -> list[np.ndarray]:
+    """A vector for all, whose start serves the shorter ones. Or a row, or a file, for each."""
+    count, longest = len(trajectories.lengths), max(trajectories.lengths)
+    if len(tables) not in (1, count):
+        raise HpcLdmError(f"--times names {len(tables)} files for {count} trajectories. Give one, or one for each.")
+    if len(tables) > 1:
+        rows = [_time_rows(table, 1, length)[0] for table, length in zip(tables, trajectories.lengths, strict=True)]
+    else:
+        rows = list(np.broadcast_to(_time_rows(tables[0], count, longest), (count, longest)))
+    return [row[:length] for row, length in zip(rows, trajectories.lengths, strict=True)]
+
+
+def _time_rows(table: Table, count: int, length: int) -> np.ndarray:
+    named = [replace(one, values=one.values.T) for one in table.readings if one.names]  # a header tops each column
+    wanted = f"{length} times, one for each snapshot. Check --axes, or pick a column with FILE:NAME"
+    rows = replace(table, readings=table.readings + named).read(
+        lambda values: values.shape in ((1, length), (count, length)), wanted, "--times-in"
+    )
+    for index, row in enumerate(rows.values):
+        check_times(row, str(table.ref) + f", trajectory {index}," * (len(rows.values) > 1))
+    return rows.values
+
+
+def _trajectories(trajectories: LazyTrajectories) -> Iterator[Trajectory]:
+    space = (
+        [*trajectories.space.values()]
+        if trajectories.geometry.coords is None
+        else [math.prod(trajectories.space.values())]
+    )
+    with progress("Importing", len(trajectories.lengths)) as advance:
+        for index, u in enumerate(trajectories.snapshots()):
+            t = np.arange(len(u)) if trajectories.times is None else trajectories.times[index]
+            mu = np.empty(0) if trajectories.mu is None else trajectories.mu[index]
+            yield Trajectory(t=t, mu=mu, u=u.reshape(len(u), *space, -1))
+            advance(1)

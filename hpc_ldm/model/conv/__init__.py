@@ -1,0 +1,1 @@
+"""The paper's model: a convolutional autoencoder around a convolutional neural ODE."""

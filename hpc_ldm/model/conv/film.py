@@ -1,0 +1,52 @@
+"""From time and parameters to the scales and shifts of the latent field's hidden channels."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from hpc_ldm.config.schema import ModelSettings
+
+
+def sinusoidal_encoding(values: Tensor, size: int, base: float) -> Tensor:
+    """Adds a last axis of `size`: sines, then cosines, at the frequencies 1, 1 / base, 1 / base^2, ..."""
+    exponents = torch.arange(size // 2, dtype=values.dtype, device=values.device)
+    angles = values[..., None] * base**-exponents
+    return torch.cat([angles.sin(), angles.cos()], -1)
+
+
+class Film(nn.Module):
+    def __init__(self, settings: ModelSettings, parameters: int) -> None:
+        super().__init__()
+        self.settings = settings
+        self.steady = settings.time_input == "none"
+        time_inputs = {"none": 0, "periodic": 2, "sinusoidal": settings.encoding_size}[settings.time_input]
+        parameter_inputs = parameters * (settings.encoding_size if settings.parameter_input == "sinusoidal" else 1)
+        inputs, width = max(1, time_inputs + parameter_inputs), settings.embedding
+        hidden = [
+            layer for size in (inputs, width) if width for layer in (nn.Linear(size, width), nn.ELU(inplace=True))
+        ]
+        self.layers = nn.Sequential(*hidden, output := nn.Linear(width or inputs, 4 * settings.channels))
+        with torch.no_grad():  # scales start near one, and shifts near zero
+            if not width:
+                output.weight.mul_(0.2)
+                output.bias.mul_(0.1)
+            output.bias.view(2, 2, -1)[:, 0] += 1
+
+    def forward(self, time: Tensor, mu: Tensor) -> Tensor:
+        """Latent time (batch, step, stage) and scaled mu (batch, parameter), both float64, to
+        (batch, step, stage, layer, scale and shift, channel)."""
+        settings = self.settings
+        if settings.parameter_input == "sinusoidal":
+            mu = sinusoidal_encoding(mu, settings.encoding_size, settings.encoding_base).flatten(1)
+        inputs = mu[:, None, None].expand(*time.shape, -1)
+        if settings.time_input == "sinusoidal":
+            inputs = torch.cat([sinusoidal_encoding(time, settings.encoding_size, settings.encoding_base), inputs], -1)
+        elif settings.time_input == "periodic":
+            assert settings.period is not None and settings.time_scale is not None
+            phase = time * (2 * math.pi * settings.time_scale / settings.period)
+            inputs = torch.cat([sinusoidal_encoding(phase, 2, settings.encoding_base), inputs], -1)
+        elif mu.shape[1] == 0:
+            inputs = torch.zeros_like(time)[..., None]
+        rows = inputs.to(next(self.parameters()).dtype).flatten(0, 2)
+        return self.layers(rows).view(*time.shape, 2, 2, settings.channels)

@@ -1,0 +1,32 @@
+"""Carries snapshots from one set of points to another. The model file keeps the tables."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from hpc_ldm.data.regrid import Interpolation
+
+
+class Interpolator(nn.Module):
+    sources: Tensor
+    weights: Tensor
+
+    def __init__(self, dimension: int, target: Sequence[int]) -> None:
+        super().__init__()
+        self._target = tuple(target)
+        self.register_buffer("sources", torch.zeros(2**dimension, math.prod(target), dtype=torch.int32))
+        self.register_buffer("weights", torch.zeros(self.sources.shape))
+
+    def fill(self, interpolation: Interpolation) -> None:
+        for buffer, values in zip((self.sources, self.weights), interpolation, strict=True):
+            buffer.copy_(torch.from_numpy(values))
+
+    def forward(self, u: Tensor) -> Tensor:
+        """Takes and gives (batch, *points, field). With the points first, each gather moves a long row."""
+        rows = u.flatten(1, -2).transpose(0, 1).contiguous()
+        total = rows.new_zeros(())
+        for sources, weights in zip(self.sources, self.weights, strict=True):
+            total = torch.addcmul(total, rows.index_select(0, sources), weights[:, None, None])
+        return total.transpose(0, 1).contiguous().unflatten(1, self._target)

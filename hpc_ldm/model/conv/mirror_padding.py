@@ -1,0 +1,28 @@
+"""A mirror at the edges of the latent grid, made of ghost points that move as their images do."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from hpc_ldm.kernels.shapes import SlopeIndices
+
+_REACH = 4  # of the field's four convolutions, so that no real point sees the zeros beyond the ghosts
+
+
+class MirrorPadding:
+    def __init__(self, grid: Sequence[int], axes: Sequence[int]) -> None:
+        reach = [_REACH * (axis in axes) for axis in range(len(grid))]
+        self._images = np.pad(np.arange(math.prod(grid)).reshape(grid), np.c_[reach], mode="symmetric")
+        self._inside = tuple(slice(ghosts, ghosts + side) for ghosts, side in zip(reach, grid, strict=True))
+        places = np.arange(self._images.size).reshape(self._images.shape)[self._inside].ravel()
+        self.slope_indices: SlopeIndices = tuple(places[self._images].ravel().tolist())
+
+    def added(self, state: Tensor) -> Tensor:
+        """To (batch, *grid, channel)."""
+        return state.flatten(1, -2)[:, self._images]
+
+    def removed(self, path: Tensor) -> Tensor:
+        """From (batch, time, *grid, channel)."""
+        return path[:, :, *self._inside]

@@ -1,0 +1,47 @@
+"""A point that the parameters place in the domain, such as a source, drawn as a bump on the latent grid.
+
+The field reads the bump as one more channel of its state. Being a convolution, it can then carry what it learnt
+at one place to another, which it cannot do with coordinates in the modulation.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from hpc_ldm.config.schema import AXES
+from hpc_ldm.model.spec import ModelSpec
+
+_WIDTH = 0.9  # in latent cells: a narrower bump falls between them
+_HEIGHT = 4.0  # about that of a scaled field's peaks
+
+
+class SourceChannel:
+    def __init__(self, spec: ModelSpec, grid: Sequence[int]) -> None:
+        settings, self._grid = spec.settings, grid
+        assert settings.widths is not None and settings.extent is not None
+        points = 2 ** len(settings.widths)  # along a cell's side
+        self._coordinates = []
+        for column, parameter in enumerate(spec.parameters):
+            if parameter.scale in AXES:
+                axis = AXES.index(parameter.scale)
+                first, last = settings.extent[axis]
+                spacing = (last - first) / max(1, spec.sides[axis] - 1)
+                self._coordinates.append((column, axis, first + spacing * (points - 1) / 2, spacing * points))
+
+    def added(self, state: Tensor, mu: Tensor) -> Tensor:
+        """To (batch, *grid, channel). mu is physical."""
+        squares = mu.new_zeros(len(mu), *self._grid)
+        for column, axis, first_centre, cell in self._coordinates:
+            distances = torch.arange(self._grid[axis], device=mu.device) - (mu[:, column, None] - first_centre) / cell
+            sides = [side if index == axis else 1 for index, side in enumerate(self._grid)]
+            squares = squares + distances.square().view(len(mu), *sides)
+        bump = _HEIGHT * torch.exp(squares / (-2 * _WIDTH**2))
+        return torch.cat([state, bump.to(state.dtype)[..., None]], -1)
+
+
+def with_constant_source(weights: Sequence[Tensor]) -> list[Tensor]:
+    """The field's weights, with a slope of zero for the last channel."""
+    *others, tail, bias = weights
+    return [*others, torch.cat([tail, torch.zeros_like(tail[:1])]), functional.pad(bias, (0, 1))]

@@ -1,0 +1,20 @@
+"""Convolution weights in the order in which a fused operation takes them."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from hpc_ldm.kernels.shapes import Shape
+
+
+class ConvWeights(nn.Module):
+    def __init__(self, shapes: dict[str, Shape]) -> None:
+        super().__init__()
+        for name, shape in shapes.items():
+            bound = math.prod(shape[1:]) ** -0.5
+            values = torch.zeros(shape) if name.endswith("_bias") else torch.empty(shape).uniform_(-bound, bound)
+            self.register_parameter(name, nn.Parameter(values))
+
+    def in_order(self) -> list[Tensor]:
+        return [weight for weight in self._parameters.values() if weight is not None]

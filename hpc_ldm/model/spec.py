@@ -1,0 +1,68 @@
+"""Everything about a model but its weights."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpc_ldm.config.schema import Boundary, ModelSettings, ParameterScale
+from hpc_ldm.data.manifest import Precision
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.files import Record
+
+_ROUNDING = 1e-6
+
+
+class FieldRange(Record):
+    name: str
+    low: float
+    high: float
+    centre: float  # the network sees (u - centre) / radius
+    radius: float
+
+
+class ParameterRange(Record):
+    name: str
+    low: float
+    high: float
+    scale: ParameterScale
+
+    def check(self, values: np.ndarray) -> None:
+        lowest = values.min(initial=np.inf)
+        if (self.scale in ("sqrt", "rate") and lowest < 0) or (self.scale == "log" and lowest <= 0):
+            raise HpcLdmError(
+                f"{self.name} = {lowest:g} does not suit the scale {self.scale!r} of model.parameter_scales. "
+                "Give a positive value, or train with the scale 'linear'."
+            )
+
+
+class ModelSpec(Record):
+    """The ranges are those of the training set of the data, and the settings have no gaps left."""
+
+    settings: ModelSettings
+    space: tuple[int, ...]
+    fields: tuple[FieldRange, ...]
+    parameters: tuple[ParameterRange, ...]
+    first_time: float
+    last_time: float
+    largest_step: float
+    grid: tuple[int, ...] | None = None  # that the snapshots are interpolated to, if they are
+    precision: Precision = "float32"  # of physical snapshots
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """Of the grid that the convolutions see."""
+        return self.grid or self.space
+
+    def outside_training(self, t: np.ndarray, mu: np.ndarray) -> Iterator[tuple[str, float, float, float]]:
+        """The name, the furthest value and the trained range of each that leaves it. mu is (batch, parameter)."""
+        ranges = [(p.name, values, p.low, p.high) for p, values in zip(self.parameters, mu.T, strict=True)]
+        for name, values, low, high in (*ranges, ("t", t, self.first_time, self.last_time)):
+            slack = _ROUNDING * (high - low or abs(high))
+            for value in sorted({values.min(initial=high), values.max(initial=low)}):
+                if not low - slack <= value <= high + slack:
+                    yield name, value, low, high
+
+
+def axes_with(kind: Boundary, settings: ModelSettings, dimension: int) -> tuple[int, ...]:
+    kinds = settings.boundary if isinstance(settings.boundary, list) else [settings.boundary] * dimension
+    return tuple(axis for axis, its in enumerate(kinds) if its == kind)

@@ -1,0 +1,58 @@
+"""The model file, which is enough by itself to predict."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.files import PathLike, Record
+from hpc_ldm.model.spec import ModelSpec
+from hpc_ldm.model.storage.location import model_path
+from hpc_ldm.model.storage.tensor_file import read_tensors, write_tensors
+
+_INITIAL_STATE = "initial_state"
+
+
+class Validation(Record):
+    step: int
+    seconds: float
+    loss: float
+    error: float
+
+
+class TrainingRecord(Record):
+    """A run so far. Model files and checkpoints both carry it."""
+
+    format_version: int = 1
+    description: ModelSpec
+    train: TrainSettings
+    dataset: str
+    history: tuple[Validation, ...] = ()
+    provenance: dict[str, str]
+
+    def best(self) -> Validation | None:
+        return min(self.history, key=lambda validation: validation.error, default=None)
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    record: TrainingRecord
+    weights: Mapping[str, Tensor]
+    initial_state: Tensor | None  # physical; kept when every training trajectory starts from the same one
+    mesh: Geometry = field(default_factory=Geometry)
+
+    def write(self, path: Path) -> None:
+        extra = {} if self.initial_state is None else {_INITIAL_STATE: self.initial_state}
+        extra |= {name: torch.from_numpy(values) for name, values in self.mesh.arrays().items()}
+        write_tensors(path, "model", self.record, {**self.weights, **extra})
+
+
+def read_model(model: PathLike) -> ModelFile:
+    record, tensors = read_tensors(model_path(model), "model", TrainingRecord)
+    initial_state = tensors.pop(_INITIAL_STATE, None)
+    coords, cells = (tensors.pop(name).numpy() if name in tensors else None for name in ("coords", "cells"))
+    return ModelFile(record, tensors, initial_state, Geometry(coords, cells))

@@ -1,0 +1,50 @@
+"""`predict`: one query or a table of them, written to a file."""
+
+import logging
+import math
+
+import numpy as np
+
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.files import require_disk
+from hpc_ldm.machine import require_memory
+from hpc_ldm.model.storage.model_file import ModelFile, read_model
+from hpc_ldm.model.surrogate import Surrogate, restore
+from hpc_ldm.predicting.outputs import Predictions
+from hpc_ldm.predicting.request import WRITERS, PredictRequest, asked_parameters, read_states
+
+log = logging.getLogger(__name__)
+
+
+def predict_to_file(model: str, request: PredictRequest, device: str, backend: str) -> None:
+    t, out = request.t, request.out
+    model_file = read_model(model)
+    spec = model_file.record.description
+    mu = asked_parameters(request, spec)
+    rows, values = np.atleast_2d(mu), len(t) * math.prod(spec.space) * len(spec.fields)
+    require_memory(12 * values, "The result", "Ask for fewer times.")
+    require_disk(out, 4 * values * len(rows), "The result", "Ask for fewer times or parameters.")
+    if request.initial is None:
+        starts, lead_in = _stored_start(model_file, t)
+    else:
+        starts, lead_in = read_states(request.initial, spec, len(rows)), []
+    surrogate, times = Surrogate(restore(model_file, device, backend)), np.concatenate([lead_in, t])
+    starts = np.broadcast_to(starts, (len(rows), *starts.shape[1:]))
+    trajectories = (surrogate.predict(u0, times, row)[len(lead_in) :] for u0, row in zip(starts, rows, strict=True))
+    predictions = Predictions(spec, model_file.mesh, t, mu, trajectories)
+    WRITERS[out.suffix](out, predictions)
+    for name, value, low, high in spec.outside_training(t, rows):
+        log.warning("%s = %.10g is outside [%.10g, %.10g], which the model was trained on.", name, value, low, high)
+    log.info(
+        "Wrote u %s to %s%s.", predictions.shape, out, ", numbered by row" * (out.suffix == ".xdmf" and mu.ndim > 1)
+    )
+
+
+def _stored_start(model: ModelFile, t: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    """The initial state, and its time unless that is the first one asked for."""
+    first = model.record.description.first_time
+    if model.initial_state is None:
+        raise HpcLdmError("This model was trained on several initial states. Give one with --initial FILE.npy.")
+    if not len(t) or t[0] < first:
+        raise HpcLdmError(f"--times must start at {first:.10g}, the time of the initial state, or later.")
+    return model.initial_state.numpy()[None], [first] if t[0] > first else []

@@ -1,0 +1,68 @@
+"""What the flags of `predict` ask. It needs no torch, so that a wrong one is refused at once."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpc_ldm.data.trajectory import check_times, real_array
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.importing.arrays import arrays_in, select
+from hpc_ldm.importing.file_refs import find_files
+from hpc_ldm.importing.spreadsheet import Decimal
+from hpc_ldm.importing.tables import read_tables
+from hpc_ldm.model.spec import ModelSpec
+from hpc_ldm.predicting.outputs import write_hdf5, write_npz
+from hpc_ldm.predicting.paraview import write_xdmf
+
+log = logging.getLogger(__name__)
+
+WRITERS = {".npz": write_npz, ".h5": write_hdf5, ".hdf5": write_hdf5, ".xdmf": write_xdmf}
+
+
+@dataclass(frozen=True)
+class PredictRequest:
+    t: np.ndarray
+    mu: np.ndarray
+    params: str | None
+    decimal: Decimal | None
+    initial: str | None
+    out: Path
+
+    def __post_init__(self) -> None:
+        if self.out.suffix not in WRITERS:
+            raise HpcLdmError(f"--out {self.out} must end in one of: {', '.join(WRITERS)}.")
+        check_times(real_array(self.t, "--times", np.float64), "--times")
+        if len(self.mu) and self.params is not None:
+            raise HpcLdmError("Give --mu for one query or --params for a table of them, and not both.")
+
+
+def asked_parameters(request: PredictRequest, spec: ModelSpec) -> np.ndarray:
+    """(parameter,), or for a table (row, parameter)."""
+    if request.params is None:
+        return request.mu
+    names = [parameter.name for parameter in spec.parameters]
+    table = read_tables(find_files("--params", request.params)[0], request.decimal)[0].by("rows")
+    reading = table.read(lambda values: values.shape[1] == len(names), f"a column for each of: {', '.join(names)}")
+    header = reading.names or names
+    if set(header) != set(names):
+        if set(header) & set(names):
+            raise HpcLdmError(f"{table.ref} has the columns {list(header)}, but the model takes {names}.")
+        log.warning("The columns %s of %s are taken as %s.", list(header), table.ref, names)
+        header = names
+    mu = reading.values[:, [header.index(name) for name in names]]
+    for parameter, values in zip(spec.parameters, mu.T, strict=True):
+        parameter.check(values)
+    return mu
+
+
+def read_states(argument: str, spec: ModelSpec, rows: int) -> np.ndarray:
+    """One for all rows, or one for each."""
+    ref, shape = find_files("--initial", argument)[0], (*spec.space, len(spec.fields))
+    if (arrays := arrays_in(ref.path)) is None:
+        raise HpcLdmError(f"--initial {ref} is not a .npy, .npz, MATLAB or HDF5 file.")
+    array = select(ref, arrays)[0]
+    if [size for size in array.shape if size > 1] not in ([n for n in (count, *shape) if n > 1] for count in (1, rows)):
+        raise HpcLdmError(f"--initial {ref} has shape {array.shape}, but the model takes (*space, field) = {shape}.")
+    return real_array(array.whole(), str(ref), spec.precision).reshape(-1, *shape)

@@ -1,0 +1,101 @@
+"""`tune`: starts a sweep in its folder, or resumes it."""
+
+import logging
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+from hpc_ldm.claims import claim
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.regrid import Nodes
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.search.cluster import missing_libraries, ray_session
+from hpc_ldm.search.ranking import BEST_NAME, write_ranking
+from hpc_ldm.search.sweep import SearchSettings, Sweep, describe_point
+from hpc_ldm.search.trial_store import TrialStore
+from hpc_ldm.stopping import Stop, stop_requests
+from hpc_ldm.training.suitability import check_fit
+
+log = logging.getLogger(__name__)
+
+
+def tune(sweep: Sweep, data: Path, out: Path, address: str | None = None) -> list[list[str]]:
+    """Returns the ranked table."""
+    if remedy := missing_libraries():
+        raise HpcLdmError(f"A sweep cannot run: {remedy}.")
+    store = DatasetStore(data)
+    coords = store.geometry().coords
+    sides = store.manifest.space if coords is None else Nodes.of_mesh(coords).sides
+    for point in sweep.extremes():
+        try:
+            check_fit(sweep.config_at(point), store.manifest, sides)
+        except HpcLdmError as error:
+            raise HpcLdmError(f"At {describe_point(point)}: {error}") from error
+    with claim(out) as check_claim:
+        trial_store = TrialStore(out.absolute(), sweep, store.manifest.fingerprint())
+        if not trial_store.is_complete():
+            with ray_session(address) as home, stop_requests() as stop:  # in this order: Ray catches TERM itself
+                _run_trials(sweep, trial_store, data.absolute(), out.absolute() / "ray", home, stop, check_claim)
+            if stop.requested() and not trial_store.is_complete():
+                log.info("Stopped. The same command resumes.")
+                stop.leave()
+        table = write_ranking(out, sweep, trial_store.trials.values())
+    if failed := [trial.number for trial in trial_store.trials.values() if not trial.is_over]:
+        log.warning("Trials %s failed. The same command tries them again.", ", ".join(map(str, failed)))
+    log.info("The best config is %s, and its run is %s.", out / BEST_NAME, trial_store.run_folder(int(table[1][0])))
+    return table
+
+
+def _run_trials(
+    sweep: Sweep,
+    trial_store: TrialStore,
+    data: Path,
+    scratch: Path,
+    home: str | None,
+    stop: Stop,
+    check: Callable[[], None],
+) -> None:
+    import ray
+    from ray import tune as ray_tune
+
+    from hpc_ldm.search.ray_adapters import ResumableAsha, StopOnRequest, TrialStoreSearcher
+    from hpc_ldm.search.trial import TrialRunner
+
+    needs = _resources(sweep.search, [node["Resources"] for node in ray.nodes() if node["Alive"]])
+    searcher, runner = (
+        TrialStoreSearcher(sweep, trial_store, check),
+        TrialRunner(sweep, data, "cuda" if needs["GPU"] else "cpu", home),
+    )
+    log.info(
+        "Running %d of %d trials, each on %g CPU(s) and %g GPU(s), on %d Ray node(s).",
+        *(searcher.remaining, sweep.size, needs["CPU"], needs["GPU"], len(ray.nodes())),
+    )
+
+    def trial(task: dict[str, str]) -> None:
+        runner.run(task)
+
+    try:
+        ray_tune.Tuner(
+            ray_tune.with_resources(trial, needs),
+            tune_config=ray_tune.TuneConfig(
+                search_alg=searcher,
+                scheduler=ResumableAsha(sweep, trial_store, searcher),
+                num_samples=searcher.remaining,
+                reuse_actors=True,  # or each trial waits for torch's import
+            ),
+            run_config=ray_tune.RunConfig("sweep", str(scratch), stop=StopOnRequest(stop.requested), verbose=0),
+        ).fit()
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _resources(search: SearchSettings, nodes: list[dict[str, float]]) -> dict[str, float]:
+    """Ray would wait for ever for more than any node has."""
+    gpus = any(node.get("GPU") for node in nodes) if search.gpus is None else search.gpus
+    needs = {"CPU": float(search.workers * search.cpus), "GPU": float(search.workers * gpus)}
+    if not any(all(node.get(name, 0) >= amount for name, amount in needs.items()) for node in nodes):
+        raise HpcLdmError(
+            f"A trial needs {needs['CPU']:g} CPU(s) and {needs['GPU']:g} GPU(s), and no node has so many. "
+            "Lower search.workers, search.cpus or search.gpus."
+        )
+    return needs

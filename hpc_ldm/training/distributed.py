@@ -1,0 +1,108 @@
+"""The processes of one training run."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from inspect import signature
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, distributed, nn
+
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.kernels.operators import flatten
+from hpc_ldm.model.device import find_device
+
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True)
+class DistributedContext:
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    @property
+    def share(self) -> slice:
+        """This rank's part of anything that is dealt out. Parts may differ by one: nothing is padded."""
+        return slice(self.rank, None, self.size)
+
+    def wrap(self, module: nn.Module) -> nn.Module:
+        if self.size == 1:
+            return module
+        kind = nn.parallel.DistributedDataParallel
+        is_recent = "forward_sync_buffers" in signature(kind).parameters  # torch 2.13 renamed it
+        constant_buffers: dict[str, Any] = {"forward_sync_buffers" if is_recent else "broadcast_buffers": False}
+        return kind(module, gradient_as_bucket_view=True, **constant_buffers)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Over all ranks, with gradients."""
+        return values if self.size == 1 else _Sum.apply(values)
+
+    def on_leader(self, action: Callable[[], _Value]) -> _Value:
+        """Every rank gets the result, or the error."""
+        box: list[Any] = [None]
+        if self.leads:
+            try:
+                box[0] = action()
+            except HpcLdmError as error:
+                box[0] = error
+        if self.size > 1:
+            distributed.broadcast_object_list(box, 0)
+        if isinstance(box[0], HpcLdmError):
+            raise box[0]
+        return box[0]
+
+    def map(self, function: Callable[[Any], _Value], items: Sequence[Any]) -> list[_Value]:
+        """Each rank does its share, and gets every result."""
+        shares: list[Any] = [[function(item) for item in items[self.share]]] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(shares, shares[0])
+        return [shares[index % self.size][index // self.size] for index in range(len(items))]
+
+    @torch.no_grad()
+    def copy_from_leader(self, tensors: Sequence[Tensor]) -> None:
+        if self.size > 1:
+            flat = flatten(tensors)
+            distributed.broadcast(flat, 0)
+            for tensor, values in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
+                tensor.copy_(values.view_as(tensor))
+
+
+class _Sum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor) -> Tensor:
+        total = values.clone(memory_format=torch.contiguous_format)
+        distributed.all_reduce(total)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _Sum.apply(gradient)
+
+
+@contextmanager
+def distributed_context(device_name: str | torch.device) -> Iterator[DistributedContext]:
+    """Joins the group that torchrun describes, or one that the caller has opened."""
+    device = find_device(device_name)
+    opens = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not distributed.is_initialized()
+    if device.type == "cuda":
+        device = find_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}") if device.index is None else device
+        torch.cuda.set_device(device)
+    if opens:
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        grouped = distributed.is_available() and distributed.is_initialized()
+        yield (
+            DistributedContext(device, distributed.get_rank(), distributed.get_world_size())
+            if grouped
+            else DistributedContext(device)
+        )
+    finally:
+        if opens:
+            distributed.destroy_process_group()

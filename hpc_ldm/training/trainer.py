@@ -1,0 +1,93 @@
+"""One optimiser step."""
+
+import logging
+import math
+import time
+
+import torch
+
+from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.errors import DivergedError, HpcLdmError
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
+from hpc_ldm.training.distributed import DistributedContext
+from hpc_ldm.training.loss import WindowLoss
+from hpc_ldm.training.optimizer import REFRESH_STEPS, SoapOrAdam
+from hpc_ldm.training.schedule import learning_rate, peak_rate
+from hpc_ldm.training.window_loader import WindowLoader
+
+log = logging.getLogger(__name__)
+
+_LARGEST_GRADIENT = 1.0
+_MOST_SKIPS_IN_A_ROW = 5
+_TIMED_STEPS = REFRESH_STEPS
+
+
+def diverged(what: str, step: int, settings: TrainSettings) -> DivergedError:
+    return DivergedError(
+        f"Training diverged at step {step}: {what} is NaN or infinite. Start a new run with "
+        f"train.learning_rate below {peak_rate(settings):.3g}, or with more train.substeps."
+    )
+
+
+class Trainer:
+    def __init__(
+        self,
+        model: LatentDynamicsModel,
+        training_set: TrainingSet,
+        settings: TrainSettings,
+        context: DistributedContext,
+    ) -> None:
+        if settings.batch_size < context.size:
+            raise HpcLdmError(
+                f"train.batch_size = {settings.batch_size} is too few for {context.size} ranks. Raise it."
+            )
+        self.model, self.training_set, self.settings, self.context = model, training_set, settings, context
+        self.loss = WindowLoss(model, training_set, settings, context)
+        self.optimizer = SoapOrAdam(model.parameters(), settings.optimizer, settings.weight_decay)
+        self._distributed_loss = context.wrap(self.loss)
+        self._batches = WindowLoader(training_set, settings, context)
+        self._skips = 0
+        if context.size > 1:
+            # DDP reorders its buckets after one pass, and with them the sums. A resumed run must round alike.
+            self.gradient(0)
+
+    def gradient(self, step: int) -> tuple[float, torch.Tensor]:
+        """This rank's loss, and the gradient of the global batch."""
+        loss = self._distributed_loss(self._batches(step))
+        loss.backward()
+        return loss.item(), self.optimizer.take_gradient()
+
+    def __call__(self, step: int) -> float:
+        loss, gradient = self.gradient(step)
+        # Every rank holds the same gradient, so they all skip, or stop, together.
+        norm = torch.linalg.vector_norm(gradient).item()
+        if not math.isfinite(norm):
+            self._skips += 1
+            if self._skips >= _MOST_SKIPS_IN_A_ROW:
+                raise diverged(f"for {self._skips} steps in a row, the loss or its gradient", step + 1, self.settings)
+            log.warning("Step %d is skipped: the loss or its gradient is NaN or infinite.", step + 1)
+            return math.nan
+        self._skips = 0
+        if norm > _LARGEST_GRADIENT:
+            gradient *= _LARGEST_GRADIENT / norm
+        self.optimizer.step(gradient, learning_rate(self.settings, step))
+        if self.optimizer.refreshes:
+            # Eigenvectors can differ between nodes, and the replicas would drift apart.
+            self.context.copy_from_leader([*self.optimizer.weights, *self.optimizer.state().values()])
+        return loss
+
+
+def steps_within_budget(
+    model: LatentDynamicsModel, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext
+) -> int:
+    """Times one cycle of the optimiser. `model` is a throwaway one."""
+    minutes = settings.minutes
+    assert minutes is not None
+    trainer = Trainer(model, training_set, settings.model_copy(update={"steps": _TIMED_STEPS}), context)
+    trainer(0)
+    started = time.perf_counter()
+    for step in range(_TIMED_STEPS):
+        trainer(step)
+    seconds = (time.perf_counter() - started) / _TIMED_STEPS
+    return context.on_leader(lambda: max(1, int(0.9 * 60 * minutes / seconds)))  # a tenth is for validation

@@ -1,0 +1,35 @@
+"""A rank's batches, read ahead of the step where they come from the disk."""
+
+import math
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+
+from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.data.windows import Windows, draw_windows, most_snapshots
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.training.distributed import DistributedContext
+
+_MOST_AHEAD = 4
+
+
+class WindowLoader:
+    def __init__(self, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext) -> None:
+        self._draw = partial(draw_windows, training_set, settings, share=context.share)
+        self._coming: dict[int, Future[Windows]] = {}
+        self._ahead = 0
+        if training_set.streams:
+            windows = math.ceil(settings.batch_size / context.size)
+            gibibytes = training_set.snapshot_bytes * windows * most_snapshots(settings) / 2**30
+            if gibibytes > settings.memory:
+                raise HpcLdmError(
+                    f"A rank's batch takes up to {gibibytes:.3g} GiB, and train.memory is {settings.memory:g}. "
+                    "Raise that, or lower train.batch_size or train.decoded."
+                )
+            self._ahead = min(_MOST_AHEAD, int(settings.memory / gibibytes) - 1)
+        self._readers = ThreadPoolExecutor(max(1, self._ahead))
+
+    def __call__(self, step: int) -> Windows:
+        ready, coming = self._coming.get(step), range(step + 1, step + 1 + self._ahead)
+        self._coming = {later: self._coming.get(later) or self._readers.submit(self._draw, later) for later in coming}
+        return ready.result() if ready else self._draw(step)
