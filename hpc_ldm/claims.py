@@ -11,7 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hpc_ldm.errors import DamagedFileError, HpcLdmError
-from hpc_ldm.files import Record, make_folder, parse_record, writing
+from hpc_ldm.files import make_folder, writing
+from hpc_ldm.records import Record, VersionedRecord
 
 CLAIM_PATTERN = "claim-*.json"
 _SECONDS_BETWEEN_BEATS = 15
@@ -25,8 +26,9 @@ class Job(Record):
     restarts: int
 
 
-class Owner(Record):
-    format_version: int = 1
+class Owner(VersionedRecord):
+    FORMAT = "claim"
+
     host: str
     process: int
     process_table: str | None  # host names repeat, in containers above all
@@ -114,7 +116,7 @@ def _contend(path: Path) -> None:
 def _living_owner(path: Path, now: float, me: Owner) -> str | None:
     """Clears a dead owner's claim. So it does one that is not whole: its writer has yet to look for ours."""
     try:
-        silence, owner = now - path.stat().st_mtime, parse_record(Owner, path.read_bytes(), path)
+        silence, owner = now - path.stat().st_mtime, Owner.parse(path.read_bytes(), path)
         if not owner.is_dead(silence, me):
             return f"{owner}, last heard from {max(0, silence):.0f} s ago"
     except (FileNotFoundError, DamagedFileError):

@@ -1,50 +1,17 @@
-"""Files that appear whole or not at all, and say which format they have."""
+"""Files that appear whole or not at all."""
 
 import hashlib
-import json
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
-
-from hpc_ldm.errors import DamagedFileError, HpcLdmError
+from hpc_ldm.errors import HpcLdmError
 
 PathLike = str | os.PathLike[str]
 _PARTIAL = ".partial"
-
-
-class Record(BaseModel):
-    """Metadata that is stored as JSON."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="constants")
-
-
-_RecordType = TypeVar("_RecordType", bound=Record)
-
-
-def parse_record(kind: type[_RecordType], text: str | bytes, path: Path) -> _RecordType:
-    """Reads a record whose `format_version` defaults to the version that this release writes."""
-    try:
-        content = json.loads(text)
-        version, known = content["format_version"], kind.model_fields["format_version"].default
-        if version <= known:
-            return kind.model_validate(content)
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, first["loc"]))
-        raise DamagedFileError(f"{path} is damaged ({place}: {first['msg']}). Restore it.") from error
-    except (ValueError, KeyError, TypeError) as error:
-        raise DamagedFileError(f"{path} is damaged or was not written by hpc-ldm ({error}). Restore it.") from error
-    raise too_new(path, version, known)
-
-
-def too_new(path: object, version: object, known: int) -> HpcLdmError:
-    return HpcLdmError(f"{path} has format version {version}, and this release reads up to {known}. Upgrade hpc-ldm.")
 
 
 def partial_name(path: Path) -> Path:

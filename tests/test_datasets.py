@@ -136,7 +136,7 @@ def test_a_flipped_byte_is_caught_on_reading_and_by_verify(data):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format version 2.*Upgrade"),
+        ({"format_version": 99}, "format version 99.*Upgrade"),
         ({"space": [32]}, r"shapes \(101, 64, 1\).*manifest says \(101, 32, 1\)"),
         ({"splits": {"train": [0], "val": [0]}}, "in two splits"),
         ({"shards": [{"file": "../x.h5", "size": 1, "sha256": "", "trajectories": [0]}]}, r"shards\.0\.file"),

@@ -46,7 +46,7 @@ def test_a_model_is_small_and_comes_from_its_plain_preset(name):
     assert record.train.model_copy(update={"minutes": None}) == config.train  # steps leave it unused
     assert record.history[-1].step == config.train.steps
     stated = config.model.model_dump(exclude_none=True)
-    assert record.description.settings.model_dump(include=set(stated)) == stated
+    assert record.spec.settings.model_dump(include=set(stated)) == stated
     assert re.fullmatch("[0-9a-f]{40}", record.provenance["commit"])
 
 

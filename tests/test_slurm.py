@@ -92,7 +92,7 @@ def test_without_arguments_it_generates_and_trains_the_default_preset(slurm, tmp
     job = slurm.submit(tmp_path, "train.slurm", *(f"--set={setting}" for setting in smaller), options=options)
     assert job.outcome() == "COMPLETED", job.log()
     assert f"site of {job.number}" in job.log()
-    assert read_model(tmp_path / "runs/burgers").record.description.space == (1024,)
+    assert read_model(tmp_path / "runs/burgers").record.spec.space == (1024,)
 
 
 def test_a_sweep_spans_both_nodes(slurm, undisturbed, tmp_path):

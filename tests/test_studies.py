@@ -90,8 +90,8 @@ def test_the_fields_bound_holds_and_is_reached(probe, burgers_data):
 
     assert fastest() < field_bound(probe)
     dynamics = probe.network.dynamics
-    dynamics.modulation.layers[-1].bias.view(2, 2, -1)[:, 1] = 1e3  # every tanh gives 1
-    dynamics.field.tail_weight.abs_(), dynamics.field.tail_bias.abs_()
+    dynamics.film.layers[-1].bias.view(2, 2, -1)[:, 1] = 1e3  # every tanh gives 1
+    dynamics.convolutions.tail_weight.abs_(), dynamics.convolutions.tail_bias.abs_()
     assert fastest() == pytest.approx(field_bound(probe), rel=1e-3)
 
 
@@ -157,7 +157,7 @@ def test_names_stay_text_and_zero_data_is_counted(burgers_run, tmp_path):
 
 def test_a_diverged_model_gets_a_report_that_says_so(burgers_run, burgers_data, tmp_path):
     model = read_model(burgers_run)
-    model.weights["dynamics.field.head_bias"].fill_(torch.nan)
+    model.weights["dynamics.convolutions.head_bias"].fill_(torch.nan)
     model.write(tmp_path / "model.safetensors")
     assert hpc_ldm.evaluate(tmp_path, burgers_data, tmp_path)["long_term"]["interp"]["all"] is None
     assert "not finite" in (tmp_path / "index.html").read_text()

@@ -99,7 +99,7 @@ def flip_last_byte(path):
         (lambda path: os.truncate(path, 5000), "not a whole model file"),
         (flip_last_byte, "checksum"),
         (
-            lambda path: path.write_bytes(path.read_bytes().replace(b'version\\":1', b'version\\":7')),
+            lambda path: path.write_bytes(path.read_bytes().replace(b'version\\":2', b'version\\":7')),
             "version 7.*Upgrade",
         ),
         (lambda path: save_file({"x": torch.ones(1)}, path), "not an hpc-ldm model file"),

@@ -62,7 +62,7 @@ def _dataset(store: DatasetStore, verified: bool) -> Facts:
 def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None) -> Facts:
     from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 
-    spec, best = record.description, record.best()
+    spec, best = record.spec, record.best()
     model = LatentDynamicsModel(spec)
     yield kind, f"{path} (format {record.format_version})"
     grid = f", interpolated to {' x '.join(map(str, spec.grid))}" if spec.grid else ""

@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -13,95 +14,137 @@ import tomli_w
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from hpc_ldm.config.schema import BUILT_IN, SECTIONS, Config
+from hpc_ldm.config.schema import BUILT_IN, SECTIONS, Config, SettingsOrigin
 from hpc_ldm.errors import HpcLdmError, suggestion
-from hpc_ldm.files import PathLike, too_new
+from hpc_ldm.files import PathLike
+from hpc_ldm.migrations import FORMAT_VERSION, migrate
 
 ConfigLike = PathLike | Mapping[str, Any] | Config | None
 Table = dict[str, Any]
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
-_FORMAT_VERSION = 1
 _LARGEST_FILE = 1_000_000
 
 
-def load_config(config: ConfigLike, overrides: Sequence[str] = (), origin: str | None = None) -> Config:
-    table = read_table(config.model_dump() if isinstance(config, Config) else config, overrides)
-    try:
-        return Config.model_validate(_with_problem_defaults(table))
-    except ValidationError as error:
-        origin = origin or (str(config) if isinstance(config, str | os.PathLike) else "the settings")
-        where = f"{origin} or --set" if overrides else origin
-        raise HpcLdmError(f"In {where}:\n" + "\n".join(f"  {explain(e)}" for e in error.errors())) from None
+@dataclass(frozen=True)
+class RawSettings:
+    """Settings that are not yet validated, with the user's own kept apart from those of their preset."""
+
+    stated: Table
+    preset: str | None = None
+
+    def overridden(self, changes: Table) -> "RawSettings":
+        return RawSettings(_merge(self.stated, changes), self.preset)
+
+    def table(self) -> Table:
+        """Merges the user's settings into their preset's."""
+        return _merge(_preset_table(self.preset), self.stated) if self.preset else dict(self.stated)
 
 
-def read_table(config: PathLike | Mapping[str, Any] | None, overrides: Sequence[str]) -> Table:
-    """With its bases and the overrides merged in, but not yet validated."""
-    if config is None or isinstance(config, Mapping):
-        table = _with_base(_without_version(config or {}, "The config"), Path(), ())
+def load_config(config: ConfigLike, overrides: Sequence[str] = ()) -> Config:
+    """Reads and validates a preset, a TOML file or a mapping. Each override is section.key=value."""
+    if isinstance(config, Config) and not overrides:
+        return config
+    where = str(config) if isinstance(config, str | os.PathLike) else "the settings"
+    return validate_config(read_settings(config, overrides), f"{where} or --set" if overrides else where)
+
+
+def read_settings(config: ConfigLike, overrides: Sequence[str]) -> RawSettings:
+    """Follows the `base` lines, migrates each file, and applies the overrides."""
+    if isinstance(config, Config):
+        raw = RawSettings(config.model_dump(exclude_unset=True))
+    elif config is None or isinstance(config, Mapping):
+        raw = _on_base(_migrated(config or {}, "The config"), Path(), ())
     else:
-        table = _read(str(config), Path(), ())
-    return reduce(_merge, map(_parse_override, overrides), table)
+        raw = _read(str(config), Path(), ())
+    return reduce(RawSettings.overridden, map(_parse_override, overrides), raw)
 
 
-def with_settings(config: Config, settings: Mapping[str, Any], origin: str) -> Config:
-    """The keys are section.key."""
+def validate_config(raw: RawSettings, where: str) -> Config:
+    """A built-in problem takes what its [problem] and [sampling] lack from the preset of its name."""
+    table = raw.table()
+    preset = raw.preset
+    problem = table.get("problem")
+    name = problem.get("name") if isinstance(problem, Mapping) else None
+    if isinstance(name, str) and name in BUILT_IN:
+        defaults = _preset_table(name)
+        table = _merge({section: defaults[section] for section in ("problem", "sampling")}, table)
+        preset = preset or f"the problem of {name}"
+    config = _validated(table, where)
+    sections = {name: values for name, values in raw.stated.items() if isinstance(values, Mapping)}
+    stated = tuple(f"{name}.{key}" for name, values in sections.items() for key in values)
+    return config.with_origin(SettingsOrigin(preset=preset, stated=stated))
+
+
+def with_settings(config: Config, settings: Mapping[str, Any], where: str) -> Config:
+    """Returns a copy in which each section.key of `settings` has its new value, and every other value is pinned."""
     table = config.model_dump()
     for name, value in settings.items():
         section, _, key = name.partition(".")
         table[section][key] = value
-    return load_config(table, origin=origin)
+    return _validated(table, where)
 
 
 def to_toml(config: Config) -> str:
-    return tomli_w.dumps({"format_version": _FORMAT_VERSION, **config.model_dump(exclude_none=True)})
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, **config.model_dump(exclude_none=True)})
 
 
-def _read(name: str, folder: Path, ancestors: tuple[Path, ...]) -> Table:
-    path = PRESETS.get(name, folder / name)
+def _validated(table: Table, where: str) -> Config:
+    try:
+        return Config.model_validate(table)
+    except ValidationError as error:
+        raise HpcLdmError(f"In {where}:\n" + "\n".join(f"  {explain(e)}" for e in error.errors())) from None
+
+
+def _preset_table(name: str) -> Table:
+    """A preset is always in today's format, and its base is another preset."""
+    table = _parse_toml(PRESETS[name])
+    base = table.pop("base", None)
+    return _merge(_preset_table(base), table) if base else table
+
+
+def _read(name: str, folder: Path, ancestors: tuple[Path, ...]) -> RawSettings:
+    if name in PRESETS:
+        return RawSettings({}, name)
+    path = folder / name
     if not path.is_file():
         raise HpcLdmError(f"{str(path)!r} is neither a file nor a preset. {suggestion(name, PRESETS)}")
     if path.resolve() in ancestors:
         raise HpcLdmError(f"{path} is its own base. Remove one `base` line.")
+    table = _migrated(_parse_toml(path), path)
+    problem = table.get("problem")
+    if isinstance(problem, dict) and ".py:" in str(problem.get("name")):
+        problem["name"] = str(path.parent / str(problem["name"]))
+    return _on_base(table, path.parent, (*ancestors, path.resolve()))
+
+
+def _parse_toml(path: Path) -> Table:
     if path.stat().st_size > _LARGEST_FILE:
         raise HpcLdmError(f"{path} is larger than 1 MB, so it is no settings file. Give a TOML file.")
     content = path.read_bytes()
     encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
-        table = tomllib.loads(re.sub(r"\r\n?", "\n", content.decode(encoding)))
+        return tomllib.loads(re.sub(r"\r\n?", "\n", content.decode(encoding)))
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise HpcLdmError(f"{path}, line {line}, is not UTF-8 text. Save the file as UTF-8.") from error
     except tomllib.TOMLDecodeError as error:
         raise HpcLdmError(f"{path} is not valid TOML: {error}.") from error
-    problem = table.get("problem")
-    if isinstance(problem, dict) and ".py:" in str(problem.get("name")):
-        problem["name"] = str(path.parent / str(problem["name"]))
-    return _with_base(_without_version(table, path), path.parent, (*ancestors, path.resolve()))
 
 
-def _without_version(table: Mapping[str, Any], origin: object) -> Table:
-    """Settings that state none are of the first, whatever the release."""
-    version = table.get("format_version", 1)
+def _migrated(given: Mapping[str, Any], where: object) -> Table:
+    """Returns a copy in today's format. Settings that state no version are of the first, whatever the release."""
+    table = {key: dict(value) if isinstance(value, Mapping) else value for key, value in given.items()}
+    version = table.pop("format_version", 1)
     if type(version) is not int or version < 1:
-        raise HpcLdmError(f"{origin} has format_version = {version!r}. Write {_FORMAT_VERSION}, or leave it out.")
-    if version > _FORMAT_VERSION:
-        raise too_new(origin, version, _FORMAT_VERSION)
-    return {key: value for key, value in table.items() if key != "format_version"}
+        raise HpcLdmError(f"{where} has format_version = {version!r}. Write {FORMAT_VERSION}, or leave it out.")
+    migrate("settings", version, table, {}, where)
+    return table
 
 
-def _with_base(table: Table, folder: Path, ancestors: tuple[Path, ...]) -> Table:
+def _on_base(table: Table, folder: Path, ancestors: tuple[Path, ...]) -> RawSettings:
     base = table.pop("base", None)
-    return table if base is None else _merge(_read(str(base), folder, ancestors), table)
-
-
-def _with_problem_defaults(table: Table) -> Table:
-    problem = table.get("problem")
-    name = problem.get("name") if isinstance(problem, Mapping) else None
-    if not isinstance(name, str) or name not in BUILT_IN:
-        return table
-    preset = _read(name, Path(), ())
-    return _merge({section: preset[section] for section in ("problem", "sampling")}, table)
+    return RawSettings(table) if base is None else _read(str(base), folder, ancestors).overridden(table)
 
 
 def _merge(base: Table, changes: Table) -> Table:

@@ -3,8 +3,11 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
+from hpc_ldm.records import Record
+
+Kind = Literal["conv"]
 Scheme = Literal["euler", "midpoint", "ralston2", "ralston4", "rk4"]
 ParameterScale = Literal["linear", "sqrt", "log", "rate", "x", "y", "z"]
 Boundary = Literal["zero", "mirror", "periodic"]
@@ -94,6 +97,8 @@ class SamplingSettings(Section):
 class ModelSettings(Section):
     """The network. What has no default is [worked out from the data](../own-data.md#defaults)."""
 
+    kind: Kind = "conv"
+    """The kind of autoencoder and latent dynamics. `conv` is the paper's convolutional model."""
     widths: Annotated[list[Channels], Field(min_length=1, max_length=20)] | None = None
     """The autoencoder's channels at each level, coarsest first. Each level halves every side of the
     grid. So the levels set the latent grid."""
@@ -204,11 +209,33 @@ class TrainSettings(Section):
     """GiB for each rank's training snapshots. More of them are streamed from the shards, with the same result."""
 
 
+class SettingsOrigin(Record):
+    """Where a config's values came from. It is stored with them, so that resuming can tell what the user stated."""
+
+    preset: str | None = None
+    stated: tuple[str, ...] = ()  # These section.key names are in the user's own files, mappings or `--set`.
+
+
 class Config(Section):
+    """All four sections. Two configs with equal values are equal, wherever the values came from."""
+
     problem: ProblemSettings | None = None
     sampling: SamplingSettings | None = None
     model: ModelSettings = ModelSettings()
     train: TrainSettings = TrainSettings()
+    _origin: SettingsOrigin = PrivateAttr(SettingsOrigin())
+
+    @property
+    def origin(self) -> SettingsOrigin:
+        return self._origin
+
+    def with_origin(self, origin: SettingsOrigin) -> Self:
+        config = self.model_copy()
+        config._origin = origin
+        return config
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Config) and dict(self) == dict(other)
 
 
 SECTIONS: dict[str, type[Section]] = {
@@ -217,14 +244,3 @@ SECTIONS: dict[str, type[Section]] = {
     "model": ModelSettings,
     "train": TrainSettings,
 }
-
-
-def differences(before: BaseModel, now: BaseModel) -> list[str]:
-    """One phrase for each setting that differs, such as `train.seed was 0 and is 1`."""
-    old, new = flat_settings(before), flat_settings(now)
-    return [f"{key} was {old.get(key)} and is {new.get(key)}" for key in old | new if old.get(key) != new.get(key)]
-
-
-def flat_settings(settings: BaseModel) -> dict[str, object]:
-    sections = {name: values for name, values in settings if isinstance(values, Section)}
-    return {f"{name}.{key}": value for name, values in sections.items() for key, value in values}

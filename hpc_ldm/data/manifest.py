@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import Record, parse_record, sha256, write_atomically
+from hpc_ldm.files import sha256, write_atomically
+from hpc_ldm.records import Record, VersionedRecord
 
 MANIFEST_NAME = "manifest.json"
 PLAN_NAME = "plan.json"  # stands in while `generate` is at work
@@ -40,8 +41,9 @@ class Shard(StoredFile):
     solver: str | None = None
 
 
-class Manifest(Record):
-    format_version: int = 1
+class Manifest(VersionedRecord):
+    FORMAT = "dataset"
+
     space: tuple[int, ...]
     fields: tuple[str, ...]
     parameters: tuple[str, ...]
@@ -66,8 +68,12 @@ class Manifest(Record):
         return [*self.shards, *([self.coords] if self.coords else [])]
 
     def fingerprint(self) -> str:
-        """Equal for equal data, whenever and wherever it was written."""
-        content = self.model_dump_json(exclude={"provenance"}, exclude_defaults=True)  # a new key changes none
+        """Returns a hash that is equal for equal data, whenever and in whichever format version it was written.
+
+        Runs and sweeps store it. A key at its default is left out, so a new key changes no fingerprint, and no
+        default of this class may ever change.
+        """
+        content = self.model_dump_json(exclude={"format_version", "provenance"}, exclude_defaults=True)
         return hashlib.sha256(content.encode()).hexdigest()
 
     def write(self, folder: Path) -> None:
@@ -77,7 +83,7 @@ class Manifest(Record):
 def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST_NAME
     if path.is_file():
-        return parse_record(Manifest, path.read_bytes(), path)
+        return Manifest.parse(path.read_bytes(), path)
     if (folder / PLAN_NAME).exists():
         raise HpcLdmError(f"The dataset in {folder} is unfinished. Run the same `generate` again to resume it.")
     inner = folder / "data"

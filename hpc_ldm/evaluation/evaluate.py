@@ -103,7 +103,7 @@ def current_metrics(model_file: Path, report: Path) -> dict[str, Any] | None:
 
 
 def _check_fit(model: ModelFile, store: DatasetStore) -> None:
-    spec, manifest = model.record.description, store.manifest
+    spec, manifest = model.record.spec, store.manifest
     takes = (*spec.space, len(spec.fields)), len(spec.parameters)
     has = (*manifest.space, len(manifest.fields)), len(manifest.parameters)
     if takes != has:

@@ -46,5 +46,5 @@ def field_bound(probe: NumpyModel) -> float:
     """On |dz/dt| at any state and trained parameter: tanh is at most 1, so the last layer's weights bound it."""
     dynamics, parameters = probe.network.dynamics, probe.network.spec.parameters
     fastest = float(dynamics.scaling.pace(torch.tensor([[p.high for p in parameters]], dtype=torch.float64)))
-    *_, weight, bias = dynamics.field.in_order()
+    *_, weight, bias = dynamics.convolutions.in_order()
     return fastest * (weight.abs().flatten(1).sum(1) + bias.abs()).max().item() / dynamics.time_scale

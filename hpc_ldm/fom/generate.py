@@ -41,7 +41,9 @@ def generate(config: Config, out: Path, library: str | None = None, workers: int
     with mpi_ranks() as ranks, ExitStack() as claims:
         _check_processes(plan, ranks, library, workers, ranks_per_solve)
         leads, staging = ranks.rank == 0, DatasetStaging(out, claims)
-        recorded = ranks.gather(staging.open(plan.request) if leads else [])[0]
+        begun, recorded = ranks.gather(staging.open(plan.request) if leads else (None, []))[0]
+        if begun:
+            plan = Plan(config, begun)
         shards = _intact(recorded, out, ranks)
         done = {shard.file for shard in shards}
         tasks = [task for task in plan.tasks if task.file not in done]

@@ -7,31 +7,33 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_ldm.config.schema import BUILT_IN, Config, ProblemSettings, SamplingSettings
+from hpc_ldm.config.schema import BUILT_IN, Config, ProblemSettings, SamplingSettings, SettingsOrigin
 from hpc_ldm.data.manifest import MANIFEST_NAME, Manifest, Shard
 from hpc_ldm.data.shards import open_trajectory, shard_name
 from hpc_ldm.data.trajectory import MOST_TRAJECTORIES
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import Record, parse_record
 from hpc_ldm.fom.sampling import parameter_sets
 from hpc_ldm.fom.simulator import BlackBox, simulator_of
 from hpc_ldm.fom.user_code import code_digest
 from hpc_ldm.provenance import provenance
+from hpc_ldm.records import VersionedRecord
 
 
-class DatasetRequest(Record):
+class DatasetRequest(VersionedRecord):
     """The settings that decide a dataset's content."""
 
-    format_version: int = 1
+    FORMAT = "plan"
+
     problem: ProblemSettings
     sampling: SamplingSettings
+    origin: SettingsOrigin
     code: str | None = None  # the SHA-256 of a user's own file
 
     @staticmethod
     def of(manifest: Manifest, folder: Path) -> "DatasetRequest | None":
         """None for a dataset that `generate` did not make."""
         stored = manifest.provenance.get("request")
-        return None if stored is None else parse_record(DatasetRequest, json.dumps(stored), folder / MANIFEST_NAME)
+        return None if stored is None else DatasetRequest.parse(json.dumps(stored), folder / MANIFEST_NAME)
 
 
 @dataclass(frozen=True)
@@ -44,23 +46,30 @@ class Task:
 
 
 class Plan:
-    def __init__(self, config: Config) -> None:
+    """The parameters of every split, dealt into shards, and the simulator that solves them."""
+
+    def __init__(self, config: Config, begun: DatasetRequest | None = None) -> None:
+        """A dataset that has `begun` keeps its settings, and takes only the place of a user's file from `config`."""
         if config.problem is None or config.sampling is None:
             raise HpcLdmError(
                 "The config has no [problem] to solve. Add one, or start from a preset: base = 'burgers'."
             )
-        self.settings, name = config.problem, config.problem.name
-        self.simulator = simulator_of(config.problem, len(config.sampling.low))
-        # Without its folder, so that a project can move.
-        stored = config.problem.model_copy(update={"name": Path(name).name})
-        code = None if name in BUILT_IN else code_digest(name)
-        self.request = DatasetRequest(problem=stored, sampling=config.sampling, code=code)
-        self._check(config.sampling)
-        sets = parameter_sets(config.sampling)
+        name = config.problem.name
+        self.request = begun or DatasetRequest(
+            problem=config.problem.model_copy(update={"name": Path(name).name}),  # A project may move.
+            sampling=config.sampling,
+            origin=config.origin,
+            code=None if name in BUILT_IN else code_digest(name),
+        )
+        sampling = self.request.sampling
+        self.settings = self.request.problem.model_copy(update={"name": name})
+        self.simulator = simulator_of(self.settings, len(sampling.low))
+        self._check(sampling)
+        sets = parameter_sets(sampling)
         mu = np.concatenate(list(sets.values()))
         numbers = iter(range(len(mu)))
         self.splits = {name: tuple(next(numbers) for _ in rows) for name, rows in sets.items()}
-        size = config.sampling.shard_size
+        size = sampling.shard_size
         self.tasks = [
             Task(shard_name(index), range(len(mu))[first : first + size], mu[first : first + size])
             for index, first in enumerate(range(0, len(mu), size))

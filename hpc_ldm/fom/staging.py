@@ -8,10 +8,10 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from hpc_ldm.claims import CLAIM_PATTERN, claim
-from hpc_ldm.config.schema import differences
+from hpc_ldm.config.resuming import SettingsComparison, flat_settings
 from hpc_ldm.data.manifest import MANIFEST_NAME, PLAN_NAME, Manifest, Shard, read_manifest
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import parse_record, remove_partial_files, require_disk, write_atomically
+from hpc_ldm.files import remove_partial_files, require_disk, write_atomically
 from hpc_ldm.fom.plan import DatasetRequest
 
 log = logging.getLogger(__name__)
@@ -29,8 +29,8 @@ class DatasetStaging:
         """A finished dataset is claimed only to mend it, so that many jobs can check it at once."""
         self.folder, self._claims, self._is_claimed = folder, claims, False
 
-    def open(self, request: DatasetRequest) -> list[Shard]:
-        """The shards that an earlier run recorded. Refuses a folder that holds anything else."""
+    def open(self, request: DatasetRequest) -> tuple[DatasetRequest | None, list[Shard]]:
+        """Returns the request and the shards that an earlier job recorded. Refuses a folder with anything else."""
         folder, plan = self.folder, self.folder / PLAN_NAME
         if folder.is_file():
             raise HpcLdmError(f"{folder} is neither empty nor a dataset. Choose another --out.")
@@ -41,13 +41,14 @@ class DatasetStaging:
             if not (stored := DatasetRequest.of(manifest, self.folder)):
                 raise HpcLdmError(f"{folder} holds a dataset that `generate` did not make. Choose another --out.")
             self._check_same(stored, request)
-            return list(({shard.file: shard for shard in manifest.shards} | self._receipts()).values())
+            return stored, list(({shard.file: shard for shard in manifest.shards} | self._receipts()).values())
         if plan.exists():
-            self._check_same(parse_record(DatasetRequest, plan.read_bytes(), plan), request)
-            return list(self._receipts().values())
+            stored = DatasetRequest.parse(plan.read_bytes(), plan)
+            self._check_same(stored, request)
+            return stored, list(self._receipts().values())
         if any(not entry.match(CLAIM_PATTERN) for entry in folder.iterdir()):
             raise HpcLdmError(f"{folder} is neither empty nor a dataset. Choose another --out.")
-        return []
+        return None, []
 
     def begin(self, request: DatasetRequest, needed_bytes: int) -> None:
         self._claim()
@@ -79,11 +80,14 @@ class DatasetStaging:
         return shards
 
     def _check_same(self, before: DatasetRequest, now: DatasetRequest) -> None:
-        if changes := differences(before, now):
+        comparison = SettingsComparison(flat_settings(before), before.origin, now, now.origin)
+        if changes := comparison.conflicts():
             raise HpcLdmError(
-                f"{self.folder} holds data of other settings: {'; '.join(changes)}. Choose another --out."
+                f"{self.folder} holds data of other settings: {'; '.join(changes)}. "
+                "State what it had, or choose another --out."
             )
         if before.code != now.code:
             raise HpcLdmError(
                 f"{self.folder} holds data of another version of {now.problem.name}. Choose another --out."
             )
+        comparison.warn_of_kept(self.folder)

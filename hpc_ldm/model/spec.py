@@ -7,7 +7,7 @@ import numpy as np
 from hpc_ldm.config.schema import Boundary, ModelSettings, ParameterScale
 from hpc_ldm.data.manifest import Precision
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import Record
+from hpc_ldm.records import Record
 
 _ROUNDING = 1e-6
 

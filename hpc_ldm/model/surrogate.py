@@ -57,7 +57,7 @@ class Surrogate:
 
 
 def restore(model: ModelFile, device: str | torch.device, backend: str) -> LatentDynamicsModel:
-    network = LatentDynamicsModel(model.record.description, backend)
+    network = LatentDynamicsModel(model.record.spec, backend)
     network.load_state_dict(model.weights)
     network.requires_grad_(False).to(find_device(device))
     network.backend_in_use()

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 def predict_to_file(model: str, request: PredictRequest, device: str, backend: str) -> None:
     t, out = request.t, request.out
     model_file = read_model(model)
-    spec = model_file.record.description
+    spec = model_file.record.spec
     mu = asked_parameters(request, spec)
     rows, values = np.atleast_2d(mu), len(t) * math.prod(spec.space) * len(spec.fields)
     require_memory(12 * values, "The result", "Ask for fewer times.")
@@ -42,7 +42,7 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
 
 def _stored_start(model: ModelFile, t: np.ndarray) -> tuple[np.ndarray, list[float]]:
     """The initial state, and its time unless that is the first one asked for."""
-    first = model.record.description.first_time
+    first = model.record.spec.first_time
     if model.initial_state is None:
         raise HpcLdmError("This model was trained on several initial states. Give one with --initial FILE.npy.")
     if not len(t) or t[0] < first:

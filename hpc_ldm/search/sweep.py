@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
-from hpc_ldm.config.loading import explain, load_config, read_table, with_settings
+from hpc_ldm.config.loading import RawSettings, explain, read_settings, validate_config, with_settings
 from hpc_ldm.config.schema import Config, Section
 from hpc_ldm.errors import HpcLdmError, suggestion
 
@@ -104,7 +104,8 @@ def describe_point(point: Point) -> str:
 
 
 def load_sweep(file: str, overrides: Sequence[str] = ()) -> Sweep:
-    table = read_table(file, overrides)
+    raw = read_settings(file, overrides)
+    table = dict(raw.stated)
     search, space, points = table.pop("search", {}), table.pop("space", {}), table.pop("points", [])
     if not isinstance(points, list) or not all(isinstance(item, dict) for item in (search, space, *points)):
         raise HpcLdmError(f"In {file}: [search] and [space] must be tables, and [[points]] a list of tables.")
@@ -114,7 +115,7 @@ def load_sweep(file: str, overrides: Sequence[str] = ()) -> Sweep:
         hint = suggestion(unknown[0], SearchSettings.model_fields)
         raise HpcLdmError(f"In {file}: search.{unknown[0]} is not a setting. {hint}")
     sweep = Sweep(
-        config=load_config(table, origin=file),
+        config=validate_config(RawSettings(table, raw.preset), file),
         search=_validated(SearchSettings, search, "search", file),
         space={name: _dimension(name, entry, file) for name, entry in _by_setting(space, file).items()},
         points=[_by_setting(point, file) for point in points],

@@ -1,20 +1,26 @@
 """A sweep's state: plain JSON, so that it survives any kill and nothing is unpickled to resume it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 from hpc_ldm.claims import CLAIM_PATTERN
-from hpc_ldm.config.schema import Config, differences
+from hpc_ldm.config.resuming import SettingsComparison, flat_settings
+from hpc_ldm.config.schema import Config, SettingsOrigin
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import Record, parse_record, remove_partial_files, write_atomically
-from hpc_ldm.search.sweep import Choice, Point, Range, Sweep
+from hpc_ldm.files import remove_partial_files, write_atomically
+from hpc_ldm.records import VersionedRecord
+from hpc_ldm.search.sweep import Choice, Point, Range, SearchSettings, Sweep
 
 Status = Literal["running", "finished", "stopped", "diverged", "failed"]
 _HEADER_NAME = "sweep.json"
+# These shape a sweep's result. The other search settings describe the machine that it runs on today.
+_KEPT_SEARCH_SETTINGS = {"trials", "seed", "grace", "reduction"}
 
 
-class Trial(Record):
-    format_version: int = 1
+class Trial(VersionedRecord):
+    FORMAT = "trial"
+
     number: int
     point: Point
     status: Status = "running"
@@ -31,32 +37,34 @@ class Trial(Record):
         return self.status not in ("running", "failed")
 
 
-class _Header(Record):
-    format_version: int = 1
+class _Header(VersionedRecord):
+    """What a sweep began with, and the fingerprint of its dataset."""
+
+    FORMAT = "sweep"
+
     dataset: str
     config: Config
+    origin: SettingsOrigin
+    search: SearchSettings
     space: dict[str, Range | Choice]
     points: list[Point]
 
 
 class TrialStore:
+    """A sweep's folder: its header, and a record for each trial. `sweep` has the settings that it began with."""
+
     def __init__(self, folder: Path, sweep: Sweep, dataset: str) -> None:
         """Refuses a folder that holds anything but this sweep."""
-        self._folder, self._size, path = folder / "trials", sweep.size, folder / _HEADER_NAME
-        header = _Header(dataset=dataset, config=sweep.config, space=dict(sweep.space), points=list(sweep.points))
+        self._folder = folder / "trials"
         remove_partial_files(folder)
         remove_partial_files(self._folder)
-        if path.exists():
-            _check_same(parse_record(_Header, path.read_bytes(), path), header, folder)
-        elif any(not entry.match(CLAIM_PATTERN) for entry in folder.iterdir()):
-            raise HpcLdmError(f"{folder} is neither empty nor a sweep. Choose another --out.")
-        else:
-            write_atomically(path, header.model_dump_json(indent=1))
-        trials = (parse_record(Trial, file.read_bytes(), file) for file in sorted(self._folder.glob("*.json")))
+        header = _open_header(folder, sweep, dataset)
+        self.sweep = replace(sweep, config=header.config, search=header.search)
+        trials = (Trial.parse(file.read_bytes(), file) for file in sorted(self._folder.glob("*.json")))
         self.trials = {trial.number: trial for trial in trials}
 
     def is_complete(self) -> bool:
-        return len(self.trials) >= self._size and all(trial.is_over for trial in self.trials.values())
+        return len(self.trials) >= self.sweep.size and all(trial.is_over for trial in self.trials.values())
 
     def run_folder(self, number: int) -> Path:
         return self._folder / f"{number:04d}"
@@ -66,10 +74,37 @@ class TrialStore:
         write_atomically(self.run_folder(trial.number).with_suffix(".json"), trial.model_dump_json(indent=1))
 
 
-def _check_same(before: _Header, now: _Header, folder: Path) -> None:
-    changes = differences(before.config, now.config)
-    changes += [
-        f"its {name} changed" for name in ("dataset", "space", "points") if getattr(before, name) != getattr(now, name)
-    ]
+def _open_header(folder: Path, sweep: Sweep, dataset: str) -> _Header:
+    """Writes a new sweep's header, or reads the stored one. A command may state other [search] settings."""
+    path = folder / _HEADER_NAME
+    stored = _Header.parse(path.read_bytes(), path) if path.exists() else None
+    if stored:
+        _check_same(stored, sweep, dataset, folder)
+        kept = stored.search.model_dump(include=_KEPT_SEARCH_SETTINGS - sweep.search.model_fields_set)
+        header = stored.model_copy(update={"search": sweep.search.model_copy(update=kept)})
+    elif any(not entry.match(CLAIM_PATTERN) for entry in folder.iterdir()):
+        raise HpcLdmError(f"{folder} is neither empty nor a sweep. Choose another --out.")
+    else:
+        header = _Header(
+            dataset=dataset,
+            config=sweep.config,
+            origin=sweep.config.origin,
+            search=sweep.search,
+            space=dict(sweep.space),
+            points=list(sweep.points),
+        )
+    if header != stored:
+        write_atomically(path, header.model_dump_json(indent=1))
+    return header
+
+
+def _check_same(stored: _Header, sweep: Sweep, dataset: str, folder: Path) -> None:
+    comparison = SettingsComparison(flat_settings(stored.config), stored.origin, sweep.config, sweep.config.origin)
+    changes = comparison.conflicts()
+    asked = {"dataset": dataset, "space": dict(sweep.space), "points": list(sweep.points)}
+    changes += [f"its {name} changed" for name, value in asked.items() if getattr(stored, name) != value]
     if changes:
-        raise HpcLdmError(f"{folder} holds another sweep: {'; '.join(changes)}. Choose another --out.")
+        raise HpcLdmError(
+            f"{folder} holds another sweep: {'; '.join(changes)}. State what it had, or choose another --out."
+        )
+    comparison.warn_of_kept(folder)

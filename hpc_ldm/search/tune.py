@@ -33,6 +33,7 @@ def tune(sweep: Sweep, data: Path, out: Path, address: str | None = None) -> lis
             raise HpcLdmError(f"At {describe_point(point)}: {error}") from error
     with claim(out) as check_claim:
         trial_store = TrialStore(out.absolute(), sweep, store.manifest.fingerprint())
+        sweep = trial_store.sweep
         if not trial_store.is_complete():
             with ray_session(address) as home, stop_requests() as stop:  # in this order: Ray catches TERM itself
                 _run_trials(sweep, trial_store, data.absolute(), out.absolute() / "ray", home, stop, check_claim)

@@ -9,15 +9,17 @@ from pathlib import Path
 from torch import Tensor, nn
 
 from hpc_ldm.errors import DamagedFileError, HpcLdmError
-from hpc_ldm.files import Record
 from hpc_ldm.model.storage.location import CHECKPOINTS_NAME
 from hpc_ldm.model.storage.model_file import TrainingRecord, Validation
 from hpc_ldm.model.storage.tensor_file import read_tensors, write_tensors
+from hpc_ldm.records import VersionedRecord
 from hpc_ldm.training.optimizer import SoapOrAdam
 
 log = logging.getLogger(__name__)
 
 _KEPT = 2
+# The loss and each of its terms have a sum and a number of steps, counted since the last validation.
+LossSums = dict[str, tuple[float, int]]
 
 
 @dataclass
@@ -27,7 +29,7 @@ class TrainState:
     record: TrainingRecord
     step: int = 0
     seconds: float = 0.0
-    losses: tuple[float, int] = (0.0, 0)  # their sum and number since the last validation
+    losses: LossSums = field(default_factory=dict)
     best: Mapping[str, Tensor] = field(default_factory=dict)
 
     @property
@@ -36,26 +38,35 @@ class TrainState:
         is_stale = 0 < settings.patience < len(history) and self.record.best() not in history[-settings.patience :]
         return self.step == settings.steps or is_stale
 
-    def count_step(self, loss: float, seconds: float) -> None:
-        self.step, self.seconds = self.step + 1, seconds
-        if math.isfinite(loss):
-            self.losses = (self.losses[0] + loss, self.losses[1] + 1)
+    def count_step(self, losses: Mapping[str, float], seconds: float) -> None:
+        """A skipped step, whose loss is NaN, stays out of the means."""
+        self.step += 1
+        self.seconds = seconds
+        if math.isfinite(losses["loss"]):
+            for name, value in losses.items():
+                total, count = self.losses.get(name, (0.0, 0))
+                self.losses[name] = (total + value, count + 1)
 
     def count_validation(self, error: float, seconds: float, weights: Mapping[str, Tensor]) -> Validation:
-        (total, count), self.losses, self.seconds = self.losses, (0.0, 0), seconds
-        validation = Validation(step=self.step, seconds=seconds, loss=total / count if count else math.nan, error=error)
+        """Adds an entry to the history, and keeps a copy of the weights if they are the best so far."""
+        terms = {name: total / count for name, (total, count) in self.losses.items() if count}
+        loss = terms.pop("loss", math.nan)
+        self.losses = {}
+        self.seconds = seconds
+        validation = Validation(step=self.step, seconds=seconds, loss=loss, error=error, terms=terms)
         self.record = self.record.model_copy(update={"history": (*self.record.history, validation)})
         if self.record.best() is validation:
             self.best = {name: weight.clone() for name, weight in weights.items()}
         return validation
 
 
-class _Header(Record):
-    format_version: int = 1
+class _Header(VersionedRecord):
+    FORMAT = "checkpoint"
+
     run: TrainingRecord
     step: int
     seconds: float
-    losses: tuple[float, int]
+    losses: LossSums
     optimizer_steps: int
 
 
@@ -85,7 +96,7 @@ class Checkpoint:
         optimizer.steps = header.optimizer_steps
         for name, tensor in optimizer.state().items():
             tensor.copy_(self.tensors["optimizer"][name])
-        return TrainState(header.run, header.step, header.seconds, header.losses, self.tensors.get("best", {}))
+        return TrainState(header.run, header.step, header.seconds, dict(header.losses), self.tensors.get("best", {}))
 
 
 def checkpoint_paths(run: Path) -> list[Path]:
@@ -98,7 +109,7 @@ def write_checkpoint(run: Path, checkpoint: Checkpoint) -> None:
     flat = {
         f"{group}/{name}": tensor for group, tensors in checkpoint.tensors.items() for name, tensor in tensors.items()
     }
-    write_tensors(path, "checkpoint", checkpoint.header, flat)
+    write_tensors(path, checkpoint.header, flat)
     for old in [other for other in checkpoint_paths(run) if other <= path][_KEPT:]:
         old.unlink()
 
@@ -108,7 +119,7 @@ def newest_checkpoint(run: Path) -> Checkpoint | None:
     paths = checkpoint_paths(run)
     for path in paths:
         try:
-            header, flat = read_tensors(path, "checkpoint", _Header)
+            header, flat = read_tensors(path, _Header)
         except DamagedFileError as error:
             log.warning("Passing over a checkpoint: %s", error)
             continue

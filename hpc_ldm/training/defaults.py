@@ -17,6 +17,8 @@ _LATENT_DURATION = 10.0
 _LATENT_WINDOW = 2.0
 _WINDOWS = (8, 40)
 _MINUTES = (1, 8)
+_USUAL_RATE = 5e-3
+_SHORT_RUN = 2000
 
 
 def grid_for(statistics: DataStatistics, modes: int) -> tuple[int, ...]:
@@ -55,7 +57,14 @@ def complete_training(given: TrainSettings, model: ModelSettings, training_set: 
         "window": given.window or int(np.clip(window, *_WINDOWS)),
         "minutes": given.minutes or (None if given.steps else float(np.clip(minutes, *_MINUTES))),
     }
-    return given.model_copy(update=gaps)
+    settings = given.model_copy(update=gaps)
+    return with_steps(settings, settings.steps) if settings.steps else settings
+
+
+def with_steps(settings: TrainSettings, steps: int) -> TrainSettings:
+    """Sets the steps and an open learning rate. A long run ends at its gradients' noise, so its rate is lower."""
+    rate = settings.learning_rate or _USUAL_RATE * min(1.0, _SHORT_RUN / steps) ** 0.5
+    return settings.model_copy(update={"steps": steps, "learning_rate": rate})
 
 
 def _modes(training_set: TrainingSet, statistics: DataStatistics) -> int:

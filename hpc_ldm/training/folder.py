@@ -18,7 +18,7 @@ CONFIG_NAME = "config.toml"
 
 
 def config_of(record: TrainingRecord) -> Config:
-    return Config(model=record.description.settings, train=record.train)
+    return Config(model=record.spec.settings, train=record.train)
 
 
 class RunFolder:

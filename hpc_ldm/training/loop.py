@@ -40,7 +40,7 @@ def fit(
             is_overdue = time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS
             opinions = [trainer(state.step) / context.size, stop.requested(), is_overdue]
             loss, stops, saves = context.sum(torch.tensor(opinions, device=model.device)).tolist()
-            state.count_step(loss, time.monotonic() - started)
+            state.count_step({"loss": loss}, time.monotonic() - started)
             advance(1)
             if state.step % _STEPS_BETWEEN_POINTS == 0:
                 folder.plot(state.step, loss=loss, learning_rate=learning_rate(settings, state.step - 1))

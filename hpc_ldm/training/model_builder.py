@@ -50,7 +50,7 @@ class ModelBuilder:
             inward, outward = self._statistics.nodes.interpolations(autoencoder.sides, self._periodic, unclosed)
             autoencoder.to_grid.fill(inward)
             autoencoder.to_nodes.fill(outward)
-        if autoencoder.modes:
+        if autoencoder.pod_decoder:
             autoencoder.start_from_modes(model.scaling(torch.from_numpy(self._statistics.snapshots)))
         return model
 

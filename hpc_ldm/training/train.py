@@ -11,7 +11,8 @@ import torch
 
 from hpc_ldm.claims import claim
 from hpc_ldm.config.loading import ConfigLike, load_config
-from hpc_ldm.config.schema import Config, differences, flat_settings
+from hpc_ldm.config.resuming import SettingsComparison, flat_settings
+from hpc_ldm.config.schema import Config
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import HpcLdmError
@@ -23,7 +24,8 @@ from hpc_ldm.model.storage.model_file import TrainingRecord, read_model
 from hpc_ldm.model.surrogate import Surrogate, load
 from hpc_ldm.provenance import provenance
 from hpc_ldm.stopping import stop_requests
-from hpc_ldm.training.checkpoints import TrainState, newest_checkpoint
+from hpc_ldm.training.checkpoints import Checkpoint, TrainState, newest_checkpoint
+from hpc_ldm.training.defaults import with_steps
 from hpc_ldm.training.distributed import DistributedContext, distributed_context
 from hpc_ldm.training.folder import CONFIG_NAME, RunFolder, config_of
 from hpc_ldm.training.loop import fit
@@ -60,95 +62,116 @@ def complete_run(
     backend: str,
     observe: Callable[[TrainingRecord], None] = lambda _: None,
 ) -> None:
-    """`observe` gets the record as it stood at each validation, earlier ones too."""
+    """Takes the run in `out` to its end. `observe` gets the record as it stood at each validation, earlier ones too."""
     if out.exists() and not out.is_dir():
         raise HpcLdmError(f"{out} is a file. A run needs a folder.")
-    is_finished = context.on_leader((out / MODEL_NAME).exists)
-    with _claimed(None if is_finished else out, context) as check_claim, true_float32(), torch.enable_grad():
-        training_set = TrainingSet(store, config.train.stride, config.train.memory * 2**30, context.map)
-        builder = ModelBuilder(config, store.manifest, training_set)
-        record = TrainingRecord(
-            description=builder.spec,
-            train=builder.train,
-            dataset=store.manifest.fingerprint(),
-            provenance=provenance("torch"),
-        )
-        if is_finished:
-            before = read_model(out).record
-            _check_same_run(before, record, out)
-            log.info("The run in %s is finished, and is left as it is.", out)
-            _replay(before, observe)
-            return
-        trainer, state = _start(record, builder, training_set, out, context, backend)
-        _announce_defaults(config, config_of(state.record), out)
+    if context.on_leader((out / MODEL_NAME).exists):
+        record = read_model(out).record
+        _check_same_run(record, config, store, out)
+        log.info("The run in %s is finished, and is left as it is.", out)
+        _replay(record, observe)
+        return
+    with _claimed(out, context) as check_claim, true_float32(), torch.enable_grad():
+        if checkpoint := newest_checkpoint(out):
+            _check_same_run(checkpoint.record, config, store, out)
+            trainer, state = _resume(checkpoint, config, store, context, backend)
+        else:
+            trainer, state = _start(config, store, context, backend)
+            _announce_defaults(config, config_of(state.record), out)
+        _announce_training(trainer)
         _replay(state.record, observe)
-        validator, folder = Validator(store, config.train.stride, context), RunFolder(out, state, trainer, check_claim)
+        validator = Validator(store, trainer.settings.stride, context)
+        folder = RunFolder(out, state, trainer, check_claim)
         with stop_requests(context.leads) as stop:
             fit(trainer, validator, state, folder, stop, observe)
         log.info("The model is %s.", out / MODEL_NAME)
-        context.on_leader(lambda: None)  # the model file is there before any rank goes on
+        context.on_leader(lambda: None)  # The model file is there before any rank goes on.
 
 
 @contextmanager
-def _claimed(folder: Path | None, context: DistributedContext) -> Iterator[Callable[[], None] | None]:
-    """Yields the claim's check on the leader."""
+def _claimed(folder: Path, context: DistributedContext) -> Iterator[Callable[[], None] | None]:
+    """Yields the claim's check on the leader, and None on the other ranks."""
     with ExitStack() as stack:
         checks = []
-        if folder:
-            context.on_leader(lambda: checks.append(stack.enter_context(claim(folder))))
+        context.on_leader(lambda: checks.append(stack.enter_context(claim(folder))))
         yield checks[0] if checks else None
 
 
 def _start(
-    record: TrainingRecord,
-    builder: ModelBuilder,
-    training_set: TrainingSet,
-    out: Path,
-    context: DistributedContext,
-    backend: str,
+    config: Config, store: DatasetStore, context: DistributedContext, backend: str
 ) -> tuple[Trainer, TrainState]:
-    resumed, settings = newest_checkpoint(out), record.train
-    # A resumed run keeps its own grid and scales, which another machine or release may work out differently.
-    model = LatentDynamicsModel(resumed.record.description, backend) if resumed else builder.model(backend)
-    backend_in_use = model.to(context.device).backend_in_use()
-    if resumed:
-        _check_same_run(resumed.record, record, out)
-        settings = settings.model_copy(update={"steps": resumed.record.train.steps})
-        log.info("Resuming from step %d.", resumed.header.step)
-    elif settings.steps is None:
-        steps = steps_within_budget(deepcopy(model), training_set, settings, context)
-        settings = settings.model_copy(update={"steps": steps})
+    """A new run works out every setting that is open, once."""
+    training_set = TrainingSet(store, config.train.stride, config.train.memory * 2**30, context.map)
+    builder = ModelBuilder(config, store.manifest, training_set)
+    model = builder.model(backend).to(context.device)
+    model.backend_in_use()  # A back end that cannot serve is refused before anything is timed.
+    settings = builder.train
+    if settings.steps is None:
+        settings = with_steps(settings, steps_within_budget(deepcopy(model), training_set, settings, context))
         log.info("%g minutes make about %d steps here.", settings.minutes, settings.steps)
-    trainer = Trainer(model, training_set, settings, context)
-    log.info(
-        "Training %s weights on %d %ssnapshots of %d trajectories: %d rank(s) of %d thread(s), %s, %s back end.",
-        *(f"{model.weight_count():,}", len(training_set.t), "streamed " * training_set.streams, len(training_set.mu)),
-        *(context.size, torch.get_num_threads(), context.device, backend_in_use),
+    record = TrainingRecord(
+        spec=builder.spec,
+        train=settings,
+        origin=config.origin,
+        dataset=store.manifest.fingerprint(),
+        provenance=provenance("torch"),
     )
-    if resumed:
-        return trainer, resumed.restore(model, trainer.optimizer)
-    return trainer, TrainState(record.model_copy(update={"train": settings}))
+    return Trainer(model, training_set, settings, context), TrainState(record)
+
+
+def _resume(
+    checkpoint: Checkpoint, config: Config, store: DatasetStore, context: DistributedContext, backend: str
+) -> tuple[Trainer, TrainState]:
+    """A run keeps its own settings, grid and scales, which another machine or release may work out differently."""
+    settings = checkpoint.record.train
+    if "memory" in config.train.model_fields_set:  # It suits the machine, and changes no result.
+        settings = settings.model_copy(update={"memory": config.train.memory})
+    training_set = TrainingSet(store, settings.stride, settings.memory * 2**30, context.map)
+    model = LatentDynamicsModel(checkpoint.record.spec, backend).to(context.device)
+    trainer = Trainer(model, training_set, settings, context)
+    log.info("Resuming from step %d.", checkpoint.header.step)
+    return trainer, checkpoint.restore(model, trainer.optimizer)
+
+
+def _check_same_run(record: TrainingRecord, config: Config, store: DatasetStore, folder: Path) -> None:
+    if record.dataset != store.manifest.fingerprint():
+        raise HpcLdmError(f"The run in {folder} is of another dataset. Give that one, or choose another --out.")
+    stored = flat_settings(config_of(record))
+    del stored["train.memory"]
+    if config.train.steps is not None:  # Given steps leave the budget unused.
+        del stored["train.minutes"]
+    comparison = SettingsComparison(stored, record.origin, config, config.origin)
+    if changes := comparison.conflicts(none_is_open=True):
+        raise HpcLdmError(
+            f"The run in {folder} has other settings: {'; '.join(changes)}. "
+            f"Its own are in {folder / CONFIG_NAME}; for new ones, choose another --out."
+        )
+    comparison.warn_of_kept(folder)
 
 
 def _announce_defaults(given: Config, used: Config, out: Path) -> None:
-    before, after = flat_settings(given), flat_settings(used)
+    before = flat_settings(given)
+    after = flat_settings(used)
     if gaps := [f"  {key} = {json.dumps(value)}" for key, value in after.items() if value and before[key] is None]:
         log.info("Worked out from the data, and saved in %s:\n%s", out / CONFIG_NAME, "\n".join(gaps))
+
+
+def _announce_training(trainer: Trainer) -> None:
+    training_set = trainer.training_set
+    context = trainer.context
+    log.info(
+        "Training %s weights on %d %s of %d trajectories: %d rank(s) of %d thread(s), %s, %s back end.",
+        f"{trainer.model.weight_count():,}",
+        len(training_set.t),
+        "streamed snapshots" if training_set.streams else "snapshots",
+        len(training_set.mu),
+        context.size,
+        torch.get_num_threads(),
+        context.device,
+        trainer.model.backend_in_use(),
+    )
 
 
 def _replay(record: TrainingRecord, observe: Callable[[TrainingRecord], None]) -> None:
     for count in range(1, len(record.history) + 1):
         observe(record.model_copy(update={"history": record.history[:count]}))
-
-
-def _check_same_run(before: TrainingRecord, now: TrainingRecord, folder: Path) -> None:
-    if before.dataset != now.dataset:
-        raise HpcLdmError(f"The run in {folder} is of another dataset. Give that one, or choose another --out.")
-    # A budget became steps once, and given steps leave it unused. Memory changes no result.
-    free = {name: getattr(before.train, name) for name in ("steps" if now.train.steps is None else "minutes", "memory")}
-    asked = now.model_copy(update={"train": now.train.model_copy(update=free)})
-    if changes := differences(config_of(before), config_of(asked)):
-        raise HpcLdmError(
-            f"The run in {folder} has other settings: {'; '.join(changes)}. "
-            f"Its own are in {folder / CONFIG_NAME}; for new ones, choose another --out."
-        )

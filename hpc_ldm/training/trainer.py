@@ -10,10 +10,11 @@ from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import DivergedError, HpcLdmError
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
+from hpc_ldm.training.defaults import with_steps
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.loss import WindowLoss
 from hpc_ldm.training.optimizer import REFRESH_STEPS, SoapOrAdam
-from hpc_ldm.training.schedule import learning_rate, peak_rate
+from hpc_ldm.training.schedule import learning_rate
 from hpc_ldm.training.window_loader import WindowLoader
 
 log = logging.getLogger(__name__)
@@ -26,7 +27,7 @@ _TIMED_STEPS = REFRESH_STEPS
 def diverged(what: str, step: int, settings: TrainSettings) -> DivergedError:
     return DivergedError(
         f"Training diverged at step {step}: {what} is NaN or infinite. Start a new run with "
-        f"train.learning_rate below {peak_rate(settings):.3g}, or with more train.substeps."
+        f"train.learning_rate below {settings.learning_rate:.3g}, or with more train.substeps."
     )
 
 
@@ -84,7 +85,7 @@ def steps_within_budget(
     """Times one cycle of the optimiser. `model` is a throwaway one."""
     minutes = settings.minutes
     assert minutes is not None
-    trainer = Trainer(model, training_set, settings.model_copy(update={"steps": _TIMED_STEPS}), context)
+    trainer = Trainer(model, training_set, with_steps(settings, _TIMED_STEPS), context)
     trainer(0)
     started = time.perf_counter()
     for step in range(_TIMED_STEPS):

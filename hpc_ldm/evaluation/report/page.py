@@ -16,7 +16,7 @@ from hpc_ldm.model.storage.model_file import ModelFile
 
 def render_page(metrics: dict[str, Any], model: ModelFile, probe: NumpyModel, shown: Mapping[str, Trajectory]) -> str:
     record = model.record
-    parameters = record.description.parameters
+    parameters = record.spec.parameters
     names = [parameter.name for parameter in parameters]
     ends = [end for end in metrics["intervals"].values() if end is not None]
     with style():

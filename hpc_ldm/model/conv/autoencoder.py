@@ -27,7 +27,7 @@ class ConvAutoencoder(nn.Module):
         self.to_grid = Interpolator(dimension, sides) if spec.grid else None
         self.to_nodes = Interpolator(dimension, spec.space) if spec.grid else None
         # Without edges, convolutions could not tell one place from another, as a fixed source needs them to.
-        self.landmarks = nn.Parameter(torch.zeros(self.latent_shape)) if periodic else None
+        self.position_embedding = nn.Parameter(torch.zeros(self.latent_shape)) if periodic else None
         self.encoder_layout = CoderLayout(dimension, fields, channels, tuple(reversed(widths)), False, periodic)
         self.decoder_layout = CoderLayout(dimension, channels, fields, tuple(widths), True, periodic)
         self.encoder = ConvWeights(coder_weight_shapes(self.encoder_layout))
@@ -36,15 +36,17 @@ class ConvAutoencoder(nn.Module):
             tail = self.decoder.get_parameter("tail_weight").unflatten(0, (-1, fields))
             tail[1:] = tail[0]
         snapshot = (*spec.space, fields)
-        self.modes = PodDecoder(settings.modes, math.prod(self.latent_shape), snapshot) if settings.modes else None
+        self.pod_decoder = (
+            PodDecoder(settings.modes, math.prod(self.latent_shape), snapshot) if settings.modes else None
+        )
 
     @torch.no_grad()
     def start_from_modes(self, u: Tensor) -> None:
         """Of these snapshots. The convolutions start at zero, and learn what the modes leave."""
-        assert self.modes
+        assert self.pod_decoder
         for coder_weights in (self.decoder, self.encoder)[: 1 + self.has_averages]:
             coder_weights.get_parameter("tail_weight").zero_()
-        self.modes.fit(u, self.encode(u, "auto")[0])
+        self.pod_decoder.fit(u, self.encode(u, "auto")[0])
 
     def encode(self, u: Tensor, backend: str) -> tuple[Tensor, Tensor]:
         """From (batch, *space, field), the latent state (batch, *grid, channel) and the encoder's part in it."""
@@ -54,13 +56,13 @@ class ConvAutoencoder(nn.Module):
             u = functional.pad(u.movedim(-1, 1), ends, mode="replicate").movedim(1, -1)
         learnt = coder(u, self.encoder.in_order(), self.encoder_layout, backend)
         z = learnt + self._cell_averages(u) if self.has_averages else learnt
-        return z if self.landmarks is None else z + self.landmarks, learnt
+        return z if self.position_embedding is None else z + self.position_embedding, learnt
 
     def decode(self, z: Tensor, backend: str) -> Tensor:
         u = coder(z, self.decoder.in_order(), self.decoder_layout, backend)
         u = u[(slice(None), *map(slice, self.sides))] if any(self.padding) else u
         u = self.to_nodes(u) if self.to_nodes else u
-        return u + self.modes(z) if self.modes else u
+        return u + self.pod_decoder(z) if self.pod_decoder else u
 
     def _cell_averages(self, u: Tensor) -> Tensor:
         """Of each field that has a latent channel. Channels beyond the fields are zero."""

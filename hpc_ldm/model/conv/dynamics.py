@@ -31,10 +31,12 @@ class ConvDynamics(nn.Module):
         self.ghosts = MirrorPadding(grid, mirrored) if mirrored else None
         self.modulating = [index for index, p in enumerate(spec.parameters) if p.scale not in AXES]
         self.source_channel = SourceChannel(spec, grid) if len(self.modulating) < len(spec.parameters) else None
-        self.modulation = Film(settings, len(self.modulating))
+        self.film = Film(settings, len(self.modulating))
         shapes = vector_field_weight_shapes(len(grid), settings.latent_channels, settings.channels)
         marked = vector_field_weight_shapes(len(grid), settings.latent_channels + 1, settings.channels)
-        self.field = ConvWeights(shapes | {"head_weight": marked["head_weight"]} if self.source_channel else shapes)
+        self.convolutions = ConvWeights(
+            shapes | {"head_weight": marked["head_weight"]} if self.source_channel else shapes
+        )
 
     def forward(self, start: Tensor, t: Tensor, mu: Tensor, substeps: int | np.ndarray, backend: str) -> Tensor:
         """The latent states (batch, time, *grid, channel) at t (batch, time), taking `substeps` between
@@ -63,15 +65,15 @@ class ConvDynamics(nn.Module):
         return self.ghosts.added(state) if self.ghosts else state
 
     def _integrate(self, start: Tensor, time: Tensor, dt: Tensor, mu: Tensor, backend: str) -> Tensor:
-        if self.modulation.steady:
+        if self.film.steady:
             stage_times = time[:, :1, None]
         else:
             stage_times = torch.addcmul(time[..., None], dt[..., None], dt.new_tensor(self.tableau.c))
-        weights = self.field.in_order()
+        weights = self.convolutions.in_order()
         path = rollout(
             self.kernel_state(start, mu),
             (dt * self.scaling.pace(mu)).to(start.dtype),
-            self.modulation(stage_times, self.scaling(mu)[:, self.modulating]),
+            self.film(stage_times, self.scaling(mu)[:, self.modulating]),
             with_constant_source(weights) if self.source_channel else weights,
             self.tableau.rows,
             backend,

@@ -10,23 +10,23 @@ from hpc_ldm.data.regrid import Interpolation
 
 
 class Interpolator(nn.Module):
-    sources: Tensor
+    indices: Tensor
     weights: Tensor
 
     def __init__(self, dimension: int, target: Sequence[int]) -> None:
         super().__init__()
         self._target = tuple(target)
-        self.register_buffer("sources", torch.zeros(2**dimension, math.prod(target), dtype=torch.int32))
-        self.register_buffer("weights", torch.zeros(self.sources.shape))
+        self.register_buffer("indices", torch.zeros(2**dimension, math.prod(target), dtype=torch.int32))
+        self.register_buffer("weights", torch.zeros(self.indices.shape))
 
     def fill(self, interpolation: Interpolation) -> None:
-        for buffer, values in zip((self.sources, self.weights), interpolation, strict=True):
+        for buffer, values in zip((self.indices, self.weights), interpolation, strict=True):
             buffer.copy_(torch.from_numpy(values))
 
     def forward(self, u: Tensor) -> Tensor:
         """Takes and gives (batch, *points, field). With the points first, each gather moves a long row."""
         rows = u.flatten(1, -2).transpose(0, 1).contiguous()
         total = rows.new_zeros(())
-        for sources, weights in zip(self.sources, self.weights, strict=True):
-            total = torch.addcmul(total, rows.index_select(0, sources), weights[:, None, None])
+        for indices, weights in zip(self.indices, self.weights, strict=True):
+            total = torch.addcmul(total, rows.index_select(0, indices), weights[:, None, None])
         return total.transpose(0, 1).contiguous().unflatten(1, self._target)

@@ -5,31 +5,38 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
+from pydantic import Field
 from torch import Tensor
 
-from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.config.schema import SettingsOrigin, TrainSettings
 from hpc_ldm.data.geometry import Geometry
-from hpc_ldm.files import PathLike, Record
+from hpc_ldm.files import PathLike
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.storage.location import model_path
 from hpc_ldm.model.storage.tensor_file import read_tensors, write_tensors
+from hpc_ldm.records import Record, VersionedRecord
 
 _INITIAL_STATE = "initial_state"
 
 
 class Validation(Record):
+    """One entry of a run's history: the mean training loss since the last entry, and the validation error."""
+
     step: int
     seconds: float
     loss: float
     error: float
+    terms: dict[str, float] = Field(default_factory=dict)  # They add up to `loss`. Format version 1 had none.
 
 
-class TrainingRecord(Record):
+class TrainingRecord(VersionedRecord):
     """A run so far. Model files and checkpoints both carry it."""
 
-    format_version: int = 1
-    description: ModelSpec
+    FORMAT = "model"
+
+    spec: ModelSpec
     train: TrainSettings
+    origin: SettingsOrigin
     dataset: str
     history: tuple[Validation, ...] = ()
     provenance: dict[str, str]
@@ -48,11 +55,11 @@ class ModelFile:
     def write(self, path: Path) -> None:
         extra = {} if self.initial_state is None else {_INITIAL_STATE: self.initial_state}
         extra |= {name: torch.from_numpy(values) for name, values in self.mesh.arrays().items()}
-        write_tensors(path, "model", self.record, {**self.weights, **extra})
+        write_tensors(path, self.record, {**self.weights, **extra})
 
 
 def read_model(model: PathLike) -> ModelFile:
-    record, tensors = read_tensors(model_path(model), "model", TrainingRecord)
+    record, tensors = read_tensors(model_path(model), TrainingRecord)
     initial_state = tensors.pop(_INITIAL_STATE, None)
     coords, cells = (tensors.pop(name).numpy() if name in tensors else None for name in ("coords", "cells"))
     return ModelFile(record, tensors, initial_state, Geometry(coords, cells))

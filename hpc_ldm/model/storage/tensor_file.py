@@ -10,18 +10,21 @@ from safetensors.torch import save
 from torch import Tensor
 
 from hpc_ldm.errors import DamagedFileError
-from hpc_ldm.files import Record, parse_record, write_atomically
+from hpc_ldm.files import write_atomically
+from hpc_ldm.records import VersionedRecord
 
-_RecordType = TypeVar("_RecordType", bound=Record)
+_RecordType = TypeVar("_RecordType", bound=VersionedRecord)
 
 
-def write_tensors(path: Path, kind: str, record: Record, tensors: Mapping[str, Tensor]) -> None:
+def write_tensors(path: Path, record: VersionedRecord, tensors: Mapping[str, Tensor]) -> None:
     copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     text = record.model_dump_json()
-    write_atomically(path, save(copies, {kind: text, "sha256": _checksum(text, copies)}))
+    write_atomically(path, save(copies, {record.FORMAT: text, "sha256": _checksum(text, copies)}))
 
 
-def read_tensors(path: Path, kind: str, record_type: type[_RecordType]) -> tuple[_RecordType, dict[str, Tensor]]:
+def read_tensors(path: Path, record_type: type[_RecordType]) -> tuple[_RecordType, dict[str, Tensor]]:
+    """Returns the record and the tensors, both in today's form."""
+    kind = record_type.FORMAT
     try:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
@@ -30,8 +33,9 @@ def read_tensors(path: Path, kind: str, record_type: type[_RecordType]) -> tuple
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, OSError) as error:
         raise DamagedFileError(f"{path} is not a whole {kind} file ({error}). Copy it again.") from error
-    record = parse_record(record_type, metadata[kind], path)
-    if metadata.get("sha256") != _checksum(metadata[kind], tensors):
+    is_intact = metadata.get("sha256") == _checksum(metadata[kind], tensors)  # A migration may rename the tensors.
+    record = record_type.parse(metadata[kind], path, tensors)
+    if not is_intact:
         raise DamagedFileError(f"{path} is damaged: its checksum does not match. Copy it again.")
     return record, tensors
 

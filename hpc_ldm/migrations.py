@@ -1,0 +1,92 @@
+"""The one table that brings files of an older format version up to today's.
+
+A migration works on plain JSON or TOML and on the names of tensors. It spells out the values that its version had,
+and imports none of today's defaults, because those may change. Files are upgraded as they are read, never on disk.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from hpc_ldm.errors import HpcLdmError
+
+FORMAT_VERSION = 2
+
+Format = Literal["dataset", "plan", "model", "checkpoint", "sweep", "trial", "settings", "claim"]
+Content = dict[str, Any]
+Tensors = dict[str, Any]
+# A migration changes a file's content and its tensors in place. Most formats have no tensors.
+Migration = Callable[[Content, Tensors], None]
+
+
+def migrate(kind: Format, version: int, content: Content, tensors: Tensors, path: object) -> None:
+    """Takes a file's content and tensors from `version` to today's, in place. A newer version is refused."""
+    if version > FORMAT_VERSION:
+        raise HpcLdmError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade hpc-ldm."
+        )
+    for older in range(version, FORMAT_VERSION):
+        MIGRATIONS[kind][older](content, tensors)
+
+
+def _unchanged(content: Content, tensors: Tensors) -> None:
+    """The format is the same in the next version."""
+
+
+# Version 1 did not record where its settings came from, so a preset's values are compared like stated ones.
+_UNKNOWN_ORIGIN = {"preset": None, "stated": ()}
+_WEIGHTS_RENAMED_IN_2 = {
+    "autoencoder.landmarks": "autoencoder.position_embedding",
+    "autoencoder.modes.": "autoencoder.pod_decoder.",
+    "autoencoder.to_grid.sources": "autoencoder.to_grid.indices",
+    "autoencoder.to_nodes.sources": "autoencoder.to_nodes.indices",
+    "dynamics.field.": "dynamics.convolutions.",
+    "dynamics.modulation.": "dynamics.film.",
+}
+
+
+def _plan_from_1(content: Content, tensors: Tensors) -> None:
+    content["origin"] = _UNKNOWN_ORIGIN
+
+
+def _model_from_1(content: Content, tensors: Tensors) -> None:
+    content["origin"] = _UNKNOWN_ORIGIN
+    content["spec"] = content.pop("description")
+    content["spec"]["settings"]["kind"] = "conv"
+    train = content["train"]
+    if train["learning_rate"] is None:  # Version 1 worked the rate out again at every step.
+        train["learning_rate"] = 5e-3 * min(1.0, 2000 / train["steps"]) ** 0.5
+    for old, new in _WEIGHTS_RENAMED_IN_2.items():
+        for name in [name for name in tensors if old in name]:
+            tensors[name.replace(old, new)] = tensors.pop(name)
+
+
+def _checkpoint_from_1(content: Content, tensors: Tensors) -> None:
+    _model_from_1(content["run"], tensors)
+    content["losses"] = {"loss": content["losses"]}
+
+
+def _sweep_from_1(content: Content, tensors: Tensors) -> None:
+    content["origin"] = _UNKNOWN_ORIGIN
+    content["config"]["model"]["kind"] = "conv"
+    content["search"] = {
+        "trials": 16,
+        "seed": 0,
+        "grace": 0.25,
+        "reduction": 2.0,
+        "workers": 1,
+        "cpus": 1,
+        "gpus": None,
+    }
+
+
+# Each format maps a version to the migration that leads from it to the next.
+MIGRATIONS: dict[Format, dict[int, Migration]] = {
+    "dataset": {1: _unchanged},  # manifest.json
+    "plan": {1: _plan_from_1},  # plan.json, and its copy in a generated dataset's manifest
+    "model": {1: _model_from_1},  # model.safetensors and best.safetensors
+    "checkpoint": {1: _checkpoint_from_1},  # checkpoints/step-*.safetensors
+    "sweep": {1: _sweep_from_1},  # sweep.json
+    "trial": {1: _unchanged},  # trials/*.json
+    "settings": {1: _unchanged},  # TOML files and mappings
+    "claim": {1: _unchanged},  # claim-*.json
+}
