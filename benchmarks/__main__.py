@@ -13,7 +13,9 @@ PAGE = DOCS / "performance.md"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", spec="A full run rewrites docs/performance.md.")
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks", description="A full run rewrites docs/performance.md."
+    )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"only print these: {', '.join(SECTIONS)}")
     parser.add_argument("--miniature", action="store_true", help="tiny sizes, to check that everything runs and agrees")
     options = parser.parse_args()

@@ -23,7 +23,7 @@ def step_seconds(bench: Bench, case: Case) -> list[float]:
     """Over a whole cycle of the optimiser, on the same batches."""
     count = bench.size(REFRESH_STEPS, 1)
     trainers = {backend: trainer_of(case, backend) for backend in BACKENDS}
-    calls = {name: lambda step=step: [step(i) for i in range(count)] for name, step in trainers.items()}
+    calls = {name: lambda one=one: [one.step(i) for i in range(count)] for name, one in trainers.items()}
     return [timing.median / count for timing in bench.race(calls, rounds=2).values()]
 
 
@@ -31,7 +31,7 @@ def loss_difference(bench: Bench, case: Case) -> float:
     """The largest relative difference between the back ends' losses, each training by itself."""
     steps = bench.size(30, 1)
     trainers = [trainer_of(case, backend) for backend in BACKENDS]
-    expected, found = np.array([[step(index) for index in range(steps)] for step in trainers])
+    expected, found = np.array([[one.step(index)["loss"] for index in range(steps)] for one in trainers])
     return np.abs(found / expected - 1).max()
 
 

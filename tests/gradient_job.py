@@ -26,7 +26,7 @@ def main(data, out):
         results = {"gradient": trainer.gradient(200)[1], "again": trainer.gradient(200)[1]}
         results["validation"] = torch.tensor(Validator(store, 2, context)(model, trainer.loss.relative_error))
         for step in range(25):
-            trainer(step)
+            trainer.step(step)
         results["weights"] = flatten(trainer.optimizer.weights).detach()
         save_file(results, f"{out}{context.rank}")
 

@@ -58,8 +58,7 @@ def test_modes_hold_a_mesh_of_low_rank_before_any_training(tmp_path):
     store = DatasetStore(tmp_path)
     model = ModelBuilder(load_config(None), store.manifest, TrainingSet(store, 1)).model().requires_grad_(False)
     assert model.spec.settings.modes == 2
-    probe = NumpyModel(model)
-    np.testing.assert_allclose(probe.decode(probe.encode(u)), u, atol=1e-2)
+    np.testing.assert_allclose(NumpyModel(model).reconstruct(u), u, atol=1e-2)
 
 
 def test_faster_data_gets_a_shorter_time_scale(tmp_path):

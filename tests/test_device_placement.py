@@ -52,6 +52,6 @@ def test_a_whole_training_step_stays_on_the_device(burgers_data, monkeypatch, ch
     with OneDevice() as rule:
         trainer = trainer_of(burgers_data, changed(SMALL_BURGERS, **changes), "auto", META)
         trainer.optimizer.steps = REFRESH_STEPS - 1
-        trainer(100)
+        trainer.step(100)
     assert {"hpc_ldm::gpu_launch_rollout", "hpc_ldm::gpu_launch_rollout_backward", "aten::linalg_qr"} <= rule.operators
     assert {tensor.device for tensor in trainer.optimizer.state().values()} == {META}

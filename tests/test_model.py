@@ -9,13 +9,14 @@ from support import orders
 
 from hpc_ldm.config.loading import PRESETS, load_config
 from hpc_ldm.config.schema import ModelSettings
-from hpc_ldm.model.conv import dynamics
+from hpc_ldm.model import base
+from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.conv.film import sinusoidal_encoding
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.scaling import ParameterScaling, Scaling
 from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
 
-MU = torch.tensor([[0.3], [0.8]], dtype=torch.float64)
+CONDITIONS = Conditions(torch.tensor([[0.3], [0.8]], dtype=torch.float64))
 
 
 def model_of(settings, space=(32,), parameters=1, first_time=0.0, scale="linear", fields=1):
@@ -40,7 +41,9 @@ def latent_path(t, substeps, first_time=0.0, **settings):
     settings = ModelSettings(**{"widths": [8], "channels": 8, "time_scale": 1.0} | settings)
     model = model_of(settings, first_time=first_time).double().requires_grad_(False)
     start = torch.linspace(-1, 1, 16, dtype=torch.float64).view(1, 16, 1).expand(2, -1, -1)
-    return model.dynamics(start, torch.tensor(t, dtype=torch.float64).expand(2, -1), MU, substeps, "reference")
+    return model.dynamics.rollout(
+        start, torch.tensor(t, dtype=torch.float64).expand(2, -1), CONDITIONS, substeps, "reference"
+    )
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -57,7 +60,7 @@ def test_presets_keep_to_the_papers_limits(preset):
 @given(st.lists(st.integers(1, 13), min_size=1, max_size=3), st.integers(1, 3), st.integers(1, 3))
 def test_any_grid_comes_back_in_its_own_shape(space, fields, levels):
     autoencoder, u = autoencoder_of(space, fields, 2, levels), torch.ones(2, *space, fields)
-    z, _ = autoencoder.encode(u, "reference")
+    z = autoencoder.encode(u, "reference").z
     assert z.shape == (2, *autoencoder.latent_shape)
     assert autoencoder.decode(z, "reference").shape == u.shape
 
@@ -65,8 +68,12 @@ def test_any_grid_comes_back_in_its_own_shape(space, fields, levels):
 @pytest.mark.parametrize(("channels", "expected"), [(1, [[3], [8.5]]), (3, [[3, 4, 0], [8.5, 9.5, 0]])])
 def test_cell_averages_by_hand(channels, expected):
     u = torch.tensor([[0.0, 1], [2, 3], [4, 5], [6, 7], [7, 8], [9, 10]])[None]  # the last point pads its cell
-    z, learnt = autoencoder_of((6,), 2, channels, 2).encode(u, "reference")
-    torch.testing.assert_close((z - learnt)[0], torch.tensor(expected))
+    autoencoder = autoencoder_of((6,), 2, channels, 2).requires_grad_(False)
+    autoencoder.encoder.tail_weight.zero_()
+    autoencoder.encoder.tail_bias.fill_(-0.25)  # This is now the encoder's whole correction.
+    encoding = autoencoder.encode(u, "reference")
+    torch.testing.assert_close(encoding.z[0], torch.tensor(expected) - 0.25)
+    assert encoding.penalties["anchor"].tolist() == pytest.approx([0.25])
 
 
 def test_sinusoidal_encoding_is_the_papers():
@@ -88,8 +95,8 @@ def test_a_rate_speeds_the_clock_up():
     settings = ModelSettings(widths=[8], channels=8, embedding=0, time_scale=1.0, time_input="none")
     plain, rated = (model_of(settings, scale=scale).double().dynamics for scale in ("linear", "rate"))
     start, t, ends = torch.ones(2, 16, 1).double(), torch.tensor([[0.0, 0.5]] * 2).double(), torch.tensor([[0.1], [1]])
-    expected = plain(start, t * (ends + 0.3) / 0.85, ends.double(), 4, "reference")
-    torch.testing.assert_close(rated(start, t, ends.double(), 4, "reference"), expected)
+    expected = plain.rollout(start, t * (ends + 0.3) / 0.85, Conditions(ends.double()), 4, "reference")
+    torch.testing.assert_close(rated.rollout(start, t, Conditions(ends.double()), 4, "reference"), expected)
 
 
 @pytest.mark.parametrize("space", [(32,), (6,), (6, 8)])
@@ -98,9 +105,9 @@ def test_a_mirrored_field_is_that_of_the_unfolded_grid(space):
     mirrored = model_of(settings.model_copy(update={"boundary": "mirror"}), space)
     start = torch.randn(2, *mirrored.autoencoder.latent_shape, generator=torch.Generator().manual_seed(0))
     t = torch.tensor([[0, 0.1, 0.2]] * 2, dtype=torch.float64)
-    path = mirrored.dynamics(start, t, MU, 1, "cpu").detach()
+    path = mirrored.dynamics.rollout(start, t, CONDITIONS, 1, "cpu").detach()
     unfolded = np.pad(path[:, 1], [(0, 0), *[(6, 6)] * len(space), (0, 0)], "symmetric")
-    expected = model_of(settings, space).dynamics(torch.tensor(unfolded), t[:, 1:], MU, 1, "reference")
+    expected = model_of(settings, space).dynamics.rollout(torch.tensor(unfolded), t[:, 1:], CONDITIONS, 1, "reference")
     torch.testing.assert_close(path[:, 2], expected[:, 1, *[slice(6, -6)] * len(space)])
 
 
@@ -119,7 +126,7 @@ def test_stages_see_their_own_times(scheme):
 
 def test_substeps_and_chunks_only_choose_what_is_returned(monkeypatch):
     every_step = latent_path([0, 0.1, 0.2, 0.3, 0.5, 0.55, 0.6], 1)
-    monkeypatch.setattr(dynamics, "_STEPS_PER_CALL", 4)
+    monkeypatch.setattr(base, "_STEPS_PER_CALL", 4)
     torch.testing.assert_close(latent_path([0, 0.3, 0.5, 0.6], np.array([3, 1, 2])), every_step[:, [0, 3, 4, 6]])
 
 

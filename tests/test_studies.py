@@ -17,13 +17,12 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.evaluation import evaluate
-from hpc_ldm.evaluation.baselines import Pod, PodInterpolation, _interpolant
+from hpc_ldm.evaluation.baselines import PodInterpolation, PodProjection, _interpolant
 from hpc_ldm.evaluation.continuity import time_continuity
 from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.paper import paper_errors
 from hpc_ldm.evaluation.report.text_tables import error_tables, notes
-from hpc_ldm.evaluation.stability import field_bound
 from hpc_ldm.fom.plan import Plan
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.model.surrogate import restore
@@ -37,7 +36,7 @@ def report(burgers_run, burgers_data, tmp_path_factory):
 
 
 @pytest.fixture
-def probe(burgers_run):
+def numpy_model(burgers_run):
     return NumpyModel(restore(read_model(burgers_run), "cpu", "auto"))
 
 
@@ -75,24 +74,24 @@ def test_the_studies_meet_the_tables_where_they_measure_the_same(report):
 
 
 @pytest.mark.parametrize("scheme", ["euler", "ralston2"])
-def test_the_integrators_part_has_the_schemes_order(probe, burgers_data, scheme):
-    probe.network.dynamics.tableau = TABLEAUX[scheme]
-    study = time_continuity(probe, hpc_ldm.open_dataset(burgers_data)["interp"][0], TrainSettings(stride=2), 41)
+def test_the_integrators_part_has_the_schemes_order(numpy_model, burgers_data, scheme):
+    numpy_model.model.dynamics.tableau = TABLEAUX[scheme]
+    study = time_continuity(numpy_model, hpc_ldm.open_dataset(burgers_data)["interp"][0], TrainSettings(stride=2), 41)
     errors = {round(row["step"], 4): row["integrator"] for row in study["steps"]}
     assert np.log2(errors[0.1] / errors[0.05]) == pytest.approx(study["order"], abs=0.15)
 
 
-def test_the_fields_bound_holds_and_is_reached(probe, burgers_data):
+def test_the_slope_bound_holds_and_is_reached(numpy_model, burgers_data):
     one = hpc_ldm.open_dataset(burgers_data)["train"][-1]  # the largest viscosity
 
     def fastest():
-        return np.abs(np.diff(probe.path(5 * one.u[0], one.t, one.mu), axis=0)).max() / 0.05
+        return np.abs(np.diff(numpy_model.latent_path(replace(one, u=5 * one.u)), axis=0)).max() / 0.05
 
-    assert fastest() < field_bound(probe)
-    dynamics = probe.network.dynamics
+    assert fastest() < numpy_model.model.dynamics.slope_bound()
+    dynamics = numpy_model.model.dynamics
     dynamics.film.layers[-1].bias.view(2, 2, -1)[:, 1] = 1e3  # every tanh gives 1
     dynamics.convolutions.tail_weight.abs_(), dynamics.convolutions.tail_bias.abs_()
-    assert fastest() == pytest.approx(field_bound(probe), rel=1e-3)
+    assert fastest() == pytest.approx(numpy_model.model.dynamics.slope_bound(), rel=1e-3)
 
 
 def polynomials(mus, length=11):
@@ -108,10 +107,10 @@ def test_pod_is_the_svds_and_interpolates_exactly_what_it_can(tmp_path, count):
     hpc_ldm.write_dataset(tmp_path, {"train": [*polynomials(np.linspace(0, 1, count)), *polynomials([0.0], 9)]})
     store, spreads, (unseen,) = DatasetStore(tmp_path), np.array([1, 1e4]), polynomials([0.3])
     rows = np.concatenate([one.u for one in hpc_ldm.open_dataset(tmp_path)["train"]])
-    pod = Pod(store, 1, 2, spreads)
+    pod = PodProjection(store, 1, 2, spreads)
     left = np.linalg.norm((rows - pod.snapshots(pod.coefficients(rows))) / spreads)
     assert left == pytest.approx(np.linalg.svd((rows / spreads).reshape(len(rows), -1))[1][2], rel=1e-5)
-    model = PodInterpolation(Pod(store, 2, 3, spreads), store, 2, lambda mu: mu)
+    model = PodInterpolation(PodProjection(store, 2, 3, spreads), store, 2, lambda mu: mu)
     assert model.covers(unseen.t).tolist() == [True] * 9 + [False] * 2
     assert relative_error(unseen.u[:9], model.predict(unseen.t[:9], unseen.mu)).max() < 1e-5
 

@@ -19,7 +19,7 @@ SECTIONS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.accuracy", spec="Rewrites docs/results.md. What is done already is kept."
+        prog="python -m benchmarks.accuracy", description="Rewrites docs/results.md. What is done already is kept."
     )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"only these: {', '.join(SECTIONS)}")
     parser.add_argument("--data", type=Path, default=Path("data"), help="holds, or gets, burgers/ and adr/")

@@ -5,22 +5,23 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.interpolate import CubicSpline, RBFInterpolator
-from scipy.linalg import eigh
 
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import training_snapshots
 from hpc_ldm.evaluation.selection import seeded_sample
+from hpc_ldm.model.pod import Pod
 
 _BASIS_SNAPSHOTS = 2048
 _BASIS_BYTES = 2**29
 _INTERPOLATED_TRAJECTORIES = 2000
 
 
-class Pod:
-    """The leading modes of a seeded sample of the training snapshots. Each field counts by its own spread."""
+class PodProjection:
+    """Snapshots in the leading POD modes of a seeded sample of the training set. Each field counts by its spread."""
 
     def __init__(self, store: DatasetStore, stride: int, size: int, spreads: np.ndarray) -> None:
-        self._shape, self._spreads = (*store.manifest.space, len(spreads)), spreads.astype(np.float64)
+        self._shape = (*store.manifest.space, len(spreads))
+        self._spreads = spreads.astype(np.float64)
         count = max(size, min(_BASIS_SNAPSHOTS, _BASIS_BYTES // (8 * math.prod(self._shape))))
         numbers, random = seeded_sample(store.manifest.splits["train"], max(1, count // 8)), np.random.default_rng(0)
         pieces = []
@@ -29,17 +30,13 @@ class Pod:
             seen = np.arange(len(t))[training_snapshots(store.manifest, t, stride)]
             chosen = random.permutation(seen)[: count // len(numbers)]
             pieces.append(self._rows(store.read(number, np.sort(chosen)).u))
-        rows = np.concatenate(pieces)
-        wide = rows.shape[1] > len(rows)
-        gram = rows @ rows.T if wide else rows.T @ rows
-        vectors = eigh(gram, subset_by_index=(max(0, len(gram) - size), len(gram) - 1))[1][:, ::-1]
-        self._modes = np.linalg.qr(rows.T @ vectors).Q if wide else vectors
+        self._pod = Pod(np.concatenate(pieces), size, centred=False)
 
     def coefficients(self, u: np.ndarray) -> np.ndarray:
-        return self._rows(u) @ self._modes
+        return self._pod.project(self._rows(u))
 
     def snapshots(self, coefficients: np.ndarray) -> np.ndarray:
-        return (coefficients @ self._modes.T).reshape(-1, *self._shape) * self._spreads
+        return self._pod.reconstruct(coefficients).reshape(-1, *self._shape) * self._spreads
 
     def _rows(self, u: np.ndarray) -> np.ndarray:
         return (u / self._spreads).reshape(len(u), -1)
@@ -48,7 +45,9 @@ class Pod:
 class PodInterpolation:
     """The modes' coefficients, by a cubic radial basis over the parameters and a cubic spline in time."""
 
-    def __init__(self, pod: Pod, store: DatasetStore, stride: int, scale: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(
+        self, pod: PodProjection, store: DatasetStore, stride: int, scale: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
         self._pod, self._scale = pod, scale
         mu, paths = [], []
         for number in seeded_sample(store.manifest.splits["train"], _INTERPOLATED_TRAJECTORIES):

@@ -4,33 +4,38 @@ import math
 from collections import defaultdict
 from typing import Any
 
+import torch
+
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals, spread_snapshots
-from hpc_ldm.evaluation.baselines import Pod, PodInterpolation
+from hpc_ldm.evaluation.baselines import PodInterpolation, PodProjection
 from hpc_ldm.evaluation.indicators import Mean, add_by_interval, nested_means, relative_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.selection import Selection, studied_splits
+from hpc_ldm.model.scaling import ParameterScaling
 from hpc_ldm.progress import progress
 
 
-def error_breakdown(probe: NumpyModel, store: DatasetStore, selection: Selection, stride: int) -> dict[str, Any]:
+def error_breakdown(numpy_model: NumpyModel, store: DatasetStore, selection: Selection, stride: int) -> dict[str, Any]:
     """By split, part and interval. Without a `train` split there are no baselines."""
-    network = probe.network
-    pod = interpolation = None
+    model = numpy_model.model
+    pod = None
+    interpolation = None
     if store.manifest.splits.get("train"):
-        size, spreads = math.prod(network.autoencoder.latent_shape), network.scaling.radius.numpy(force=True)
-        pod = Pod(store, stride, size, spreads)
-        interpolation = PodInterpolation(pod, store, stride, probe.scaled_parameters)
+        pod = PodProjection(store, stride, math.prod(model.latent_shape), model.scaling.radius.numpy(force=True))
+        scaling = ParameterScaling(model.spec.parameters)
+        interpolation = PodInterpolation(pod, store, stride, lambda mu: scaling(torch.tensor(mu)).numpy())
     means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
     chosen = [(split, number) for split in studied_splits(selection) for number in selection[split]]
     with progress("Taking the error apart", len(chosen)) as advance:
         for split, number in chosen:
             one = store.read(number, spread_snapshots(len(store.times(number))))
-            predicted, encoded = (probe.decode(z) for z in (probe.path(one.u[0], one.t, one.mu), probe.encode(one.u)))
+            predicted = numpy_model.predict(one)
+            reconstructed = numpy_model.reconstruct(one.u)
             errors = {
                 "surrogate": relative_error(one.u, predicted),
-                "autoencoder": relative_error(one.u, encoded),
-                "dynamics": relative_error(one.u, one.u + (predicted - encoded)),
+                "autoencoder": relative_error(one.u, reconstructed),
+                "dynamics": relative_error(one.u, one.u + (predicted - reconstructed)),
             }
             if pod:
                 errors["pod_projection"] = relative_error(one.u, pod.snapshots(pod.coefficients(one.u)))

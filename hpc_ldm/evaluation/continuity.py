@@ -1,5 +1,6 @@
 """Time-continuity: the largest error against the integration step."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ _MOST_STEPS = 300_000
 
 
 def time_continuity(
-    probe: NumpyModel, one: Trajectory, training: TrainSettings, trained_snapshots: int
+    numpy_model: NumpyModel, one: Trajectory, training: TrainSettings, trained_snapshots: int
 ) -> dict[str, Any]:
     """Steps divide the data's, or are multiples of it. Each grid is scored at the data's times that it contains."""
     stride = training.stride
@@ -25,7 +26,7 @@ def time_continuity(
     rows, finest = [], None
     for skip, substeps in grids:
         u, numbers = one.u[::skip], np.arange(0, len(one.t), skip)
-        predicted = probe.decode(probe.path(u[0], one.t[::skip], one.mu, substeps))
+        predicted = numpy_model.predict(replace(one, t=one.t[::skip], u=u), substeps)
         finest = predicted if finest is None else finest
         errors = relative_error(u, predicted)
         rows.append(
@@ -36,6 +37,6 @@ def time_continuity(
                 "integrator": largest(relative_error(u, u + (predicted - finest[::skip]))),
             }
         )
-    order = probe.network.dynamics.tableau.order
+    order = numpy_model.model.dynamics.tableau.order
     training_step = data_step * stride / training.substeps
     return {"mu": one.mu.tolist(), "order": order, "training_step": training_step, "steps": rows}

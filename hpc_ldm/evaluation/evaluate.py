@@ -15,12 +15,13 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.evaluation.breakdown import error_breakdown
 from hpc_ldm.evaluation.continuity import time_continuity
 from hpc_ldm.evaluation.error_tables import measure
+from hpc_ldm.evaluation.indicators import finite
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.paper import paper_errors
 from hpc_ldm.evaluation.query_time import query_seconds
 from hpc_ldm.evaluation.report.page import render_page
 from hpc_ldm.evaluation.selection import select, studied_splits
-from hpc_ldm.evaluation.stability import field_bound, zero_stability
+from hpc_ldm.evaluation.stability import zero_stability
 from hpc_ldm.files import PathLike, make_folder, write_atomically
 from hpc_ldm.fom.plan import DatasetRequest
 from hpc_ldm.kernels.precision import true_float32
@@ -49,9 +50,10 @@ def evaluate(
     model_file, store, folder = read_model(model), DatasetStore(data), Path(out)
     record, manifest = model_file.record, store.manifest
     _check_fit(model_file, store)
-    network, request = restore(model_file, device, backend), DatasetRequest.of(manifest, store.folder)
-    surrogate, probe, stride = Surrogate(network), NumpyModel(network), record.train.stride
+    restored, request = restore(model_file, device, backend), DatasetRequest.of(manifest, store.folder)
+    surrogate, numpy_model, stride = Surrogate(restored), NumpyModel(restored), record.train.stride
     selection = select(manifest, None if all_trajectories else SAMPLE_SIZE)
+    slope_bound = restored.dynamics.slope_bound()
     make_folder(folder)
     with true_float32(), np.errstate(over="ignore", invalid="ignore"):  # a diverged model is reported as one
         tables = measure(surrogate, store, selection)
@@ -68,19 +70,19 @@ def evaluate(
             "sample": {split: [len(numbers), len(manifest.splits[split])] for split, numbers in selection.items()},
             **tables,
             "paper": paper_errors(request),
-            "breakdown": error_breakdown(probe, store, selection, stride),
+            "breakdown": error_breakdown(numpy_model, store, selection, stride),
             "time_continuity": {
-                split: time_continuity(probe, one, record.train, len(intervals(manifest, one.t)["train"]))
+                split: time_continuity(numpy_model, one, record.train, len(intervals(manifest, one.t)["train"]))
                 for split, one in shown.items()
             },
             "zero_stability": {
-                split: zero_stability(probe, store, selection[split], number) for split, number in medians.items()
+                split: zero_stability(numpy_model, store, selection[split], number) for split, number in medians.items()
             },
-            "field_bound": field_bound(probe),
+            "field_bound": None if slope_bound is None else finite(slope_bound),
             "query_seconds": query_seconds(surrogate, next(iter(shown.values())), request.problem if request else None),
         }
         write_atomically(folder / METRICS_NAME, json.dumps(metrics, indent=1, allow_nan=False))
-        write_atomically(folder / PAGE_NAME, render_page(metrics, model_file, probe, shown))
+        write_atomically(folder / PAGE_NAME, render_page(metrics, model_file, numpy_model, shown))
     log.info("The report is %s.", folder / PAGE_NAME)
     return metrics
 

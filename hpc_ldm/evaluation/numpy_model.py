@@ -1,33 +1,40 @@
-"""A model opened up for the studies: its parts one by one, at any integration step."""
+"""A model as the studies use it: on one trajectory's NumPy arrays, and at any integration step."""
 
 import numpy as np
 import torch
 
+from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.model.query import step_counts_for
 
 
 class NumpyModel:
-    """Takes and gives NumPy arrays of one trajectory, with snapshots in physical units."""
+    """Wraps a model for NumPy arrays in physical units.
 
-    def __init__(self, network: LatentDynamicsModel) -> None:
-        self.network = network
+    A rollout starts from a trajectory's first snapshot, and goes through its times under its conditions.
+    """
 
-    def encode(self, u: np.ndarray) -> np.ndarray:
-        return self.network.encode(self.network.scaling(self._tensor(u))).numpy(force=True)
+    def __init__(self, model: LatentDynamicsModel) -> None:
+        self.model = model
+
+    def predict(self, one: Trajectory, step_counts: int | None = None) -> np.ndarray:
+        """Returns (time, *space, field). Without `step_counts`, it takes the steps that a user's query does."""
+        return self.model.predict(*self._query(one), step_counts)[0].numpy(force=True)
+
+    def latent_path(self, one: Trajectory) -> np.ndarray:
+        """Returns (time, *latent grid, channel)."""
+        return self.model.latent_path(*self._query(one))[0].numpy(force=True)
 
     def decode(self, z: np.ndarray) -> np.ndarray:
-        return self.network.scaling.inverse(self.network.decode(self._tensor(z)[None])[0]).numpy(force=True)
+        """Takes (snapshot, *latent grid, channel) to (snapshot, *space, field)."""
+        return self.model.decode(self._tensor(z)).numpy(force=True)
 
-    def path(self, u0: np.ndarray, t: np.ndarray, mu: np.ndarray, substeps: int | None = None) -> np.ndarray:
-        """The latent states at `t`. Without `substeps`, it takes the steps that `predict` does."""
-        network = self.network
-        start, times, parameters = self._tensor(self.encode(u0[None])), self._tensor(t[None]), self._tensor(mu[None])
-        counts = substeps or step_counts_for(times, network.spec.largest_step)
-        return network.dynamics(start, times, parameters, counts, network.backend)[0].numpy(force=True)
+    def reconstruct(self, u: np.ndarray) -> np.ndarray:
+        """Encodes snapshots (snapshot, *space, field) and decodes them again."""
+        return self.model.decode(self.model.encode(self._tensor(u))).numpy(force=True)
 
-    def scaled_parameters(self, mu: np.ndarray) -> np.ndarray:
-        return self.network.dynamics.scaling(self._tensor(mu)).numpy(force=True)
+    def _query(self, one: Trajectory) -> tuple[torch.Tensor, torch.Tensor, Conditions]:
+        return self._tensor(one.u[:1]), self._tensor(one.t[None]), Conditions.of([one], self.model.device)
 
     def _tensor(self, values: np.ndarray) -> torch.Tensor:
-        return torch.tensor(np.ascontiguousarray(values), device=self.network.device)
+        return torch.tensor(np.ascontiguousarray(values), device=self.model.device)

@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals, spread_snapshots
@@ -17,12 +17,12 @@ NOISE_LEVELS = (0.0, 0.01, 0.05, 0.1, 0.2)
 _TRAJECTORIES = 16
 
 
-def zero_stability(probe: NumpyModel, store: DatasetStore, numbers: Sequence[int], shown: int) -> dict[str, Any]:
+def zero_stability(numpy_model: NumpyModel, store: DatasetStore, numbers: Sequence[int], shown: int) -> dict[str, Any]:
     """Curves for the trajectory `shown`, and means over a sample of `numbers`.
 
     A level is the noise's standard deviation, as a share of half of each field's training range.
     """
-    half_ranges = np.array([(field.high - field.low) / 2 for field in probe.network.spec.fields], np.float32)
+    half_ranges = np.array([(field.high - field.low) / 2 for field in numpy_model.model.spec.fields], np.float32)
     sample = seeded_sample(numbers, _TRAJECTORIES)
     means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
     result: dict[str, Any] = {"trajectories": len(sample)}
@@ -30,7 +30,7 @@ def zero_stability(probe: NumpyModel, store: DatasetStore, numbers: Sequence[int
         one = store.read(number, spread_snapshots(len(store.times(number))))
         noise = half_ranges * np.random.default_rng(number).standard_normal(one.u[0].shape, np.float32)
         errors = {
-            f"{level:g}": relative_error(one.u, probe.decode(probe.path(one.u[0] + level * noise, one.t, one.mu)))
+            f"{level:g}": relative_error(one.u, numpy_model.predict(replace(one, u=one.u[:1] + level * noise)))
             for level in NOISE_LEVELS
         }
         if number == shown:
@@ -40,11 +40,3 @@ def zero_stability(probe: NumpyModel, store: DatasetStore, numbers: Sequence[int
             for level, values in errors.items():
                 add_by_interval(means, (level,), values, intervals(store.manifest, one.t))
     return {**result, "mean": nested_means(means)}
-
-
-def field_bound(probe: NumpyModel) -> float:
-    """On |dz/dt| at any state and trained parameter: tanh is at most 1, so the last layer's weights bound it."""
-    dynamics, parameters = probe.network.dynamics, probe.network.spec.parameters
-    fastest = float(dynamics.scaling.pace(torch.tensor([[p.high for p in parameters]], dtype=torch.float64)))
-    *_, weight, bias = dynamics.convolutions.in_order()
-    return fastest * (weight.abs().flatten(1).sum(1) + bias.abs()).max().item() / dynamics.time_scale

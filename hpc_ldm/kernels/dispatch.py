@@ -42,19 +42,22 @@ def rollout(
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: str = "auto") -> Tensor:
     """Runs an encoder or a decoder on (batch, *grid, channel)."""
     check_coder(x, weights, layout)
-    fused = _settle(backend, x, lambda name: cpu.unsupported(x) if name == "cpu" else None) == "cpu"
+    fused = choose_backend(backend, x, lambda name: cpu.unsupported(x) if name == "cpu" else None) == "cpu"
     return (cpu.coder if fused else reference.coder)(x, weights, layout)
 
 
 def rollout_backend(backend: str, start: Tensor, hidden: int, rows: ButcherRows) -> str:
     """The back end that will serve such a rollout."""
-    return _settle(
+    return choose_backend(
         backend, start, lambda name: cpu.unsupported(start) if name == "cpu" else gpu.unsupported(start, hidden, rows)
     )
 
 
-def _settle(backend: str, x: Tensor, unsupported: Callable[[str], str | None]) -> str:
-    """Only "auto" falls back, and it says so once."""
+def choose_backend(backend: str, x: Tensor, unsupported: Callable[[str], str | None]) -> str:
+    """Names the back end for tensors like `x`. Only "auto" falls back, and it says so once.
+
+    `unsupported` takes a fused back end's name, and says why it cannot serve or returns None.
+    """
     name = _native_backend(x) if backend == "auto" else backend
     if name not in _ROLLOUTS:
         raise HpcLdmError(f"There is no back end {backend!r}. {suggestion(backend, ['auto', *_ROLLOUTS])}")

@@ -10,6 +10,7 @@ from hpc_ldm.config.schema import ParameterScale
 from hpc_ldm.data.regrid import Nodes
 from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.model.pod import Pod
 
 _MOST_SNAPSHOTS = 256
 _MOST_VALUES = 2**23
@@ -23,8 +24,9 @@ _CLEARLY_BETTER = 0.8
 
 class DataStatistics:
     def __init__(self, training_set: TrainingSet) -> None:
-        self._training_set = training_set
+        self.training_set = training_set
         coords = training_set.geometry.coords
+        self.is_mesh = coords is not None
         self.nodes = Nodes.of_grid(training_set.u.shape[1:-1]) if coords is None else Nodes.of_mesh(coords)
         self._most = int(np.clip(_MOST_VALUES // training_set.snapshot_size, 2, _MOST_SNAPSHOTS))
         followed = np.setdiff1d(np.arange(len(training_set.t)), training_set.starts + training_set.lengths - 1)
@@ -33,18 +35,16 @@ class DataStatistics:
     @property
     def snapshots(self) -> np.ndarray:
         """The sample that the statistics come from."""
-        return self._training_set.u[self._numbers]
+        return self.training_set.u[self._numbers]
 
     def rank(self, tolerance: float) -> int:
         """The POD modes that hold all but this share of the sample's variation."""
-        rows = (self._sample - self._sample.mean(0)).reshape(len(self._sample), -1)
-        lost = np.cumsum(np.linalg.eigvalsh(rows @ rows.T))
-        return int((lost > tolerance**2 * lost[-1]).sum())
+        return self._pod.rank(tolerance)
 
     def change_time(self) -> float:
         """In which a typical snapshot moves by the data's spread, or less if a few are far faster."""
         change = (self._standard(self._numbers + 1) - self._sample).reshape(len(self._sample), -1)
-        rates = np.sqrt(np.mean(change**2, 1)) / np.diff(self._training_set.t)[self._numbers]
+        rates = np.sqrt(np.mean(change**2, 1)) / np.diff(self.training_set.t)[self._numbers]
         rate = max(rates.mean(), np.quantile(rates, 0.99) / 3)
         return float(1 / rate) if rate > 0 else np.inf
 
@@ -67,7 +67,7 @@ class DataStatistics:
 
     def parameter_scales(self) -> list[ParameterScale]:
         """Those in which a quadratic best foretells a left-out trajectory."""
-        training_set = self._training_set
+        training_set = self.training_set
         scales: list[ParameterScale] = ["linear"] * training_set.mu.shape[1]
         low, high = training_set.mu.min(0), training_set.mu.max(0)
         chosen = spread_snapshots(len(training_set.mu), self._most)
@@ -93,11 +93,15 @@ class DataStatistics:
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        values = self.snapshots.reshape(-1, self._training_set.u.shape[-1]).astype(np.float64)
+        values = self.snapshots.reshape(-1, self.training_set.u.shape[-1]).astype(np.float64)
         spread = values.std(0)
         return values.mean(0), np.where(
-            self._training_set.high > self._training_set.low, np.where(spread > 0, spread, np.inf), np.inf
+            self.training_set.high > self.training_set.low, np.where(spread > 0, spread, np.inf), np.inf
         )
+
+    @cached_property
+    def _pod(self) -> Pod:
+        return Pod(self._sample.reshape(len(self._sample), -1))
 
     @cached_property
     def _sample(self) -> np.ndarray:
@@ -106,7 +110,7 @@ class DataStatistics:
     def _standard(self, numbers: np.ndarray) -> np.ndarray:
         """(snapshot, node, field)"""
         mean, spread = self._moments
-        return (self._training_set.u[numbers].reshape(len(numbers), -1, len(mean)) - mean) / spread
+        return (self.training_set.u[numbers].reshape(len(numbers), -1, len(mean)) - mean) / spread
 
     def _along(self, axis: int) -> np.ndarray:
         """The sample on the lattice, with this side first and the snapshots second."""

@@ -1,44 +1,139 @@
-"""Encoder, latent dynamics and decoder together."""
+"""The one place that encodes, integrates and decodes."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hpc_ldm.kernels.dispatch import rollout_backend
-from hpc_ldm.model.conv.autoencoder import ConvAutoencoder
-from hpc_ldm.model.conv.dynamics import ConvDynamics
+from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.kinds import KINDS
+from hpc_ldm.model.query import step_counts_for
 from hpc_ldm.model.scaling import FieldScaling
 from hpc_ldm.model.spec import ModelSpec
 
+_EVERY_TIME = slice(None)
+
+
+@dataclass(frozen=True)
+class ForwardPass:
+    """What one pass through the model gives. Its snapshots are scaled, and None where nothing was decoded.
+
+    encodings      (batch, given, *latent shape), of the given snapshots
+    path           (batch, time, *latent shape)
+    penalties      the autoencoder's, each with an entry for every snapshot that was encoded
+    predicted      (batch, decoded time, *space, field)
+    reconstructed  (extra, *space, field)
+    """
+
+    encodings: Tensor
+    path: Tensor
+    penalties: Mapping[str, Tensor]
+    predicted: Tensor | None = None
+    reconstructed: Tensor | None = None
+
 
 class LatentDynamicsModel(nn.Module):
-    """Works on scaled snapshots; `scaling` converts."""
+    """u(t) = decode(z(t)), where dz/dt = f(t, z; conditions) and z(t0) = encode(u(t0)).
+
+    The spec's `model.kind` chooses the autoencoder and the dynamics. Snapshots come in physical units. The names
+    and the order of the modules' attributes are stored in files, so changing either needs a migration.
+    """
 
     def __init__(self, spec: ModelSpec, backend: str = "auto", seed: int = 0) -> None:
         super().__init__()
+        kind = KINDS[spec.settings.kind]
         self.spec = spec
         self.backend = backend
         self.scaling = FieldScaling(spec)
-        with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay as they were
+        with torch.random.fork_rng(devices=[]):  # The caller's random numbers stay as they were.
             torch.default_generator.manual_seed(seed)
-            self.autoencoder = ConvAutoencoder(spec)
-            self.dynamics = ConvDynamics(spec, self.autoencoder.latent_shape[:-1])
+            self.autoencoder = kind.autoencoder(spec)
+            self.dynamics = kind.dynamics(spec, self.autoencoder.latent_shape)
 
     @property
     def device(self) -> torch.device:
         return self.scaling.centre.device
 
-    def backend_in_use(self) -> str:
-        """Raises if the back end was asked for by name and cannot serve this network."""
-        start = next(self.parameters()).new_empty(0, *self.autoencoder.latent_shape)
-        start = self.dynamics.kernel_state(start, start.new_empty(0, len(self.spec.parameters)))
-        return rollout_backend(self.backend, start, self.spec.settings.channels, self.dynamics.tableau.rows)
+    @property
+    def latent_shape(self) -> tuple[int, ...]:
+        return self.autoencoder.latent_shape
 
     def weight_count(self) -> int:
         return sum(weight.numel() for weight in self.parameters())
 
+    def backend_in_use(self) -> str:
+        """Names the back end of the rollouts. Raises if one that was asked for by name cannot serve this model."""
+        return self.dynamics.backend_in_use(self.backend)
+
+    @torch.no_grad()
+    def initialise(self, statistics: DataStatistics) -> None:
+        """Starts a new model's weights from the training set, on the CPU."""
+        self.autoencoder.initialise(statistics, lambda u: self.scaling(torch.from_numpy(u)))
+        self.dynamics.initialise(statistics, lambda u: self.encode(torch.from_numpy(u)))
+
+    def forward(
+        self,
+        given: Tensor,
+        t: Tensor,
+        conditions: Conditions,
+        step_counts: int | np.ndarray | None = None,
+        decode_at: Tensor | slice | None = _EVERY_TIME,
+        extra: Tensor | None = None,
+    ) -> ForwardPass:
+        """Encodes, integrates and decodes, with one call each of the encoder and the decoder.
+
+        given        (batch or 1, given, *space, field): the state at t[:, 0], then any that are only encoded
+        t            (batch, time), in float64
+        step_counts  the steps from each time to the next; by default the fewest that the spec's largest step allows
+        decode_at    (batch, decoded time) indices into `t`, a slice of it, or None to decode nothing
+        extra        (extra, *space, field): snapshots that are encoded and decoded again, without a rollout
+        """
+        snapshots = given.flatten(0, 1)
+        encoding = self.autoencoder.encode(self.scaling(_joined(snapshots, extra)), self.backend)
+        encodings, extra_states = _parted(encoding.z, given.shape[:2])
+
+        if step_counts is None:
+            step_counts = step_counts_for(t, self.spec.largest_step)
+        start = encodings[:, 0].expand(len(t), *self.latent_shape)
+        path = self.dynamics.rollout(start, t, conditions, step_counts, self.backend)
+        result = ForwardPass(encodings, path, encoding.penalties)
+        if decode_at is None:
+            return result
+
+        if isinstance(decode_at, slice):
+            states = path[:, decode_at]
+        else:
+            states = path[torch.arange(len(path), device=path.device)[:, None], decode_at]
+        decoded = self.autoencoder.decode(_joined(states.flatten(0, 1), extra_states), self.backend)
+        predicted, reconstructed = _parted(decoded, states.shape[:2])
+        return replace(result, predicted=predicted, reconstructed=reconstructed)
+
+    def predict(self, u0: Tensor, t: Tensor, conditions: Conditions, step_counts: int | None = None) -> Tensor:
+        """Returns physical snapshots (batch, time, *space, field), from the states u0 (batch or 1, *space, field)."""
+        return self.scaling.inverse(self(u0[:, None], t, conditions, step_counts).predicted)
+
+    def latent_path(self, u0: Tensor, t: Tensor, conditions: Conditions) -> Tensor:
+        """Returns the latent states (batch, time, *latent shape) behind `predict`."""
+        return self(u0[:, None], t, conditions, decode_at=None).path
+
     def encode(self, u: Tensor) -> Tensor:
-        return self.autoencoder.encode(u, self.backend)[0]
+        """Takes physical snapshots (batch, *space, field) to latent states (batch, *latent shape)."""
+        return self.autoencoder.encode(self.scaling(u), self.backend).z
 
     def decode(self, z: Tensor) -> Tensor:
-        """Takes (batch, time, *grid, channel)."""
-        return self.autoencoder.decode(z.flatten(0, 1), self.backend).unflatten(0, z.shape[:2])
+        """Takes latent states (batch, *latent shape) to physical snapshots (batch, *space, field)."""
+        return self.scaling.inverse(self.autoencoder.decode(z, self.backend))
+
+
+def _joined(rows: Tensor, extra: Tensor | None) -> Tensor:
+    return rows if extra is None else torch.cat([rows, extra])
+
+
+def _parted(rows: Tensor, leading: torch.Size) -> tuple[Tensor, Tensor | None]:
+    """Undoes `_joined`, and gives the first part its two `leading` axes back."""
+    count = leading.numel()
+    first, extra = (rows, None) if len(rows) == count else rows.split([count, len(rows) - count])
+    return first.unflatten(0, leading), extra

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hpc_ldm.data.trajectory import check_times, real_array, steps_between
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.spec import ModelSpec
 
 MOST_STEPS = 10_000_000
@@ -18,7 +19,7 @@ MOST_STEPS = 10_000_000
 class Query:
     u0: Tensor  # (batch or 1, *space, field)
     t: Tensor  # (batch, time)
-    mu: Tensor  # (batch, parameter)
+    conditions: Conditions
     batched: bool
 
 
@@ -50,7 +51,8 @@ def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any)
         parameter.check(values)
     batch = batches.pop() if batches else 1
     u0 = u0.reshape(-1, *shape)
-    return Query(u0.to(device), t.to(device).expand(batch, -1), mu.to(device).expand(batch, -1), bool(sizes))
+    conditions = Conditions(mu.to(device).expand(batch, -1))
+    return Query(u0.to(device), t.to(device).expand(batch, -1), conditions, bool(sizes))
 
 
 def step_counts_for(t: Tensor, largest_step: float) -> np.ndarray:

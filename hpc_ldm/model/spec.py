@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpc_ldm.config.schema import Boundary, ModelSettings, ParameterScale
+from hpc_ldm.config.schema import ModelSettings, ParameterScale
 from hpc_ldm.data.manifest import Precision
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.records import Record
@@ -48,11 +48,6 @@ class ModelSpec(Record):
     grid: tuple[int, ...] | None = None  # that the snapshots are interpolated to, if they are
     precision: Precision = "float32"  # of physical snapshots
 
-    @property
-    def sides(self) -> tuple[int, ...]:
-        """Of the grid that the convolutions see."""
-        return self.grid or self.space
-
     def outside_training(self, t: np.ndarray, mu: np.ndarray) -> Iterator[tuple[str, float, float, float]]:
         """The name, the furthest value and the trained range of each that leaves it. mu is (batch, parameter)."""
         ranges = [(p.name, values, p.low, p.high) for p, values in zip(self.parameters, mu.T, strict=True)]
@@ -61,8 +56,3 @@ class ModelSpec(Record):
             for value in sorted({values.min(initial=high), values.max(initial=low)}):
                 if not low - slack <= value <= high + slack:
                     yield name, value, low, high
-
-
-def axes_with(kind: Boundary, settings: ModelSettings, dimension: int) -> tuple[int, ...]:
-    kinds = settings.boundary if isinstance(settings.boundary, list) else [settings.boundary] * dimension
-    return tuple(axis for axis, its in enumerate(kinds) if its == kind)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import torch
 
-from hpc_ldm.model.storage.model_file import TrainingRecord
+from hpc_ldm.model.storage.model_file import TrainingRecord, Validation
 from hpc_ldm.progress import progress
 from hpc_ldm.stopping import Stop
 from hpc_ldm.training.checkpoints import TrainState
@@ -30,7 +30,8 @@ def fit(
     stop: Stop,
     observe: Callable[[TrainingRecord], None],
 ) -> None:
-    model, context, settings = trainer.model, trainer.context, state.record.train
+    """Steps, validates and writes checkpoints until the run is finished or asked to stop."""
+    model, settings = trainer.model, state.record.train
     assert settings.steps is not None
     period, saved = math.ceil(settings.steps / settings.validations), time.monotonic()
     started = saved - state.seconds
@@ -38,12 +39,12 @@ def fit(
     with progress("Training", settings.steps, state.step) as advance:
         while not state.finished:
             is_overdue = time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS
-            opinions = [trainer(state.step) / context.size, stop.requested(), is_overdue]
-            loss, stops, saves = context.sum(torch.tensor(opinions, device=model.device)).tolist()
-            state.count_step({"loss": loss}, time.monotonic() - started)
+            losses, stops, saves = _agree(trainer, trainer.step(state.step), stop.requested(), is_overdue)
+            state.count_step(losses, time.monotonic() - started)
             advance(1)
             if state.step % _STEPS_BETWEEN_POINTS == 0:
-                folder.plot(state.step, loss=loss, learning_rate=learning_rate(settings, state.step - 1))
+                tagged = {name if name == "loss" else f"loss_terms/{name}": value for name, value in losses.items()}
+                folder.plot(state.step, **tagged, learning_rate=learning_rate(settings, state.step - 1))
 
             validation = None
             if state.step % period == 0 or state.step == settings.steps:
@@ -51,11 +52,7 @@ def fit(
                 if not math.isfinite(error):
                     raise diverged("the validation error", state.step, settings)
                 validation = state.count_validation(error, time.monotonic() - started, model.state_dict())
-                mark = " *" if state.record.best() is validation else ""
-                log.info(
-                    "Step %d of %d: loss %.3e, validation %.3e%s",
-                    *(state.step, settings.steps, validation.loss, error, mark),
-                )
+                _log_validation(validation, state.record)
                 folder.plot(state.step, validation_error=error)
 
             if validation or stops or saves:
@@ -70,3 +67,23 @@ def fit(
     if state.step < settings.steps:
         log.info("Stopping early: no better validation error in the last %d.", settings.patience)
     folder.finish(state)
+
+
+def _agree(trainer: Trainer, shares: dict[str, float], stops: bool, saves: bool) -> tuple[dict[str, float], bool, bool]:
+    """Adds up the ranks' shares of the losses, and tells whether any rank would stop or save, in one all-reduce."""
+    opinions = torch.tensor([*shares.values(), float(stops), float(saves)], device=trainer.model.device)
+    *totals, stop_votes, save_votes = trainer.context.sum(opinions).tolist()
+    return dict(zip(shares, totals, strict=True)), stop_votes > 0, save_votes > 0
+
+
+def _log_validation(validation: Validation, record: TrainingRecord) -> None:
+    terms = " + ".join(f"{name} {value:.1e}" for name, value in validation.terms.items())
+    log.info(
+        "Step %d of %d: loss %.3e (%s), validation %.3e%s",
+        validation.step,
+        record.train.steps,
+        validation.loss,
+        terms,
+        validation.error,
+        " *" if record.best() is validation else "",
+    )

@@ -1,5 +1,6 @@
 """The loss of a batch of windows."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.linalg import vector_norm
@@ -7,7 +8,8 @@ from torch.linalg import vector_norm
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.data.windows import Windows, augmented_count
-from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
+from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.model.latent_dynamics_model import ForwardPass, LatentDynamicsModel
 from hpc_ldm.training.distributed import DistributedContext
 
 # A snapshot counts as at least this share of the typical norm, so that one near zero cannot take over.
@@ -39,6 +41,17 @@ class RelativeError(nn.Module):
 
 
 class WindowLoss(nn.Module):
+    """loss = rollout + augmentation + consistency + the autoencoder's penalties, over a global batch of windows.
+
+    rollout       mean error(decode(z(t)), u(t)), over the windows and their decoded times
+    augmentation  weight * mean error(decode(encode(v)), v), over the augmented copies v
+    consistency   weight * mean |z(last) - encode(u(last))| / spread, over the windows
+    a penalty     weight * its mean over every snapshot that is encoded; the convolutional model's is `anchor`
+
+    The error is that of `train.loss`. Each weight is the [train] setting of the term's name, and a term whose weight
+    is zero is left out.
+    """
+
     def __init__(
         self,
         model: LatentDynamicsModel,
@@ -47,46 +60,64 @@ class WindowLoss(nn.Module):
         context: DistributedContext,
     ) -> None:
         super().__init__()
-        self.model, self.settings, self.context = model, settings, context
+        self.model = model
+        self.settings = settings
+        self.context = context
         self.relative_error = RelativeError(model, training_set)
 
-    def forward(self, windows: Windows) -> Tensor:
-        """This rank's part of each global mean, weighted so that DDP's mean over the ranks adds the parts."""
-        model, settings = self.model, self.settings
-        t, mu, positions, ends, targets, augmented = (
-            torch.from_numpy(array).to(model.device)
-            for array in (windows.t, windows.mu, windows.positions, windows.ends, windows.targets, windows.augmented)
+    def forward(self, windows: Windows) -> dict[str, Tensor]:
+        """Returns this rank's share of each term. The shares of all ranks and terms add up to the loss."""
+        settings = self.settings
+        ends = self._tensor(windows.ends if settings.consistency else windows.ends[:, :1])
+        augmented = self._tensor(windows.augmented).contiguous()
+        result: ForwardPass = self.model(
+            ends,
+            self._tensor(windows.t),
+            Conditions(self._tensor(windows.mu)),
+            windows.step_counts,
+            decode_at=self._tensor(windows.positions),
+            extra=augmented,
         )
-        ends = ends if settings.consistency else ends[:, :1]
-        # The augmented copies go last, and share the windows' two calls of the coders.
-        given, wanted = (model.scaling(torch.cat([u.flatten(0, 1), augmented])) for u in (ends, targets))
-        encoded, corrections = model.autoencoder.encode(given, model.backend)
-        at_ends, of_augmented = encoded.split([len(given) - len(augmented), len(augmented)])
-        at_ends = at_ends.unflatten(0, ends.shape[:2])
-        path = model.dynamics(at_ends[:, 0], t, mu, windows.step_counts, model.backend)
-        states = path[torch.arange(len(path), device=path.device)[:, None], positions].flatten(0, 1)
-        errors = self._errors(model.decode(torch.cat([states, of_augmented])[None])[0], wanted)
-
-        loss = errors[: len(states)].sum() / (settings.batch_size * positions.shape[1])
+        terms = {"rollout": self._rollout(result, self._tensor(windows.targets))}
         if settings.augmentation:
-            loss = loss + settings.augmentation * errors[len(states) :].sum() / augmented_count(settings)
+            terms["augmentation"] = self._augmentation(result, augmented)
         if settings.consistency:
-            drift = vector_norm((path[:, -1] - at_ends[:, 1]).flatten(1), dim=1).sum() / settings.batch_size
-            loss = loss + settings.consistency * drift / self._spread(at_ends.flatten(0, 1).flatten(1))
-        if settings.anchor and model.autoencoder.has_averages:
-            count = settings.batch_size * ends.shape[1] + augmented_count(settings)
-            sizes = vector_norm(corrections.flatten(1), dim=1) / corrections[0].numel() ** 0.5
-            loss = loss + settings.anchor * sizes.sum() / count
-        return loss * self.context.size
+            terms["consistency"] = self._consistency(result)
+        encoded_count = settings.batch_size * ends.shape[1] + augmented_count(settings)
+        for name, penalty in result.penalties.items():
+            if weight := getattr(settings, name):
+                terms[name] = weight * penalty.sum() / encoded_count
+        return terms
 
-    def _errors(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def _rollout(self, result: ForwardPass, targets: Tensor) -> Tensor:
+        assert result.predicted is not None
+        errors = self._errors(result.predicted.flatten(0, 1), targets.flatten(0, 1))
+        return errors.sum() / (self.settings.batch_size * targets.shape[1])
+
+    def _augmentation(self, result: ForwardPass, augmented: Tensor) -> Tensor:
+        if result.reconstructed is None:  # There are fewer copies than ranks.
+            return result.path.new_zeros(())
+        errors = self._errors(result.reconstructed, augmented)
+        return self.settings.augmentation * errors.sum() / augmented_count(self.settings)
+
+    def _consistency(self, result: ForwardPass) -> Tensor:
+        distances = vector_norm((result.path[:, -1] - result.encodings[:, 1]).flatten(1), dim=1)
+        drift = distances.sum() / self.settings.batch_size
+        return self.settings.consistency * drift / self._spread(result.encodings.flatten(0, 1).flatten(1))
+
+    def _errors(self, prediction: Tensor, truth: Tensor) -> Tensor:
+        """Compares scaled predictions with physical snapshots, both (snapshot, *space, field)."""
+        target = self.model.scaling(truth)
         if self.settings.loss == "relative":
             return self.relative_error(prediction, target)
         return (prediction - target).square().flatten(1).mean(1)
 
     def _spread(self, states: Tensor) -> Tensor:
-        """Over the global batch. Unless drift is relative to it, the encoder shrinks to a point."""
+        """Measures how far the global batch's states lie apart. Without it, the encoder would shrink to a point."""
         states = states.double()  # the variance is a difference of large sums
         moments = self.context.sum(torch.stack([states, states.square()]).sum(1))
         mean, mean_square = moments / (2 * self.settings.batch_size)
         return ((mean_square - mean.square()).sum() + 1e-12).sqrt().float()
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).to(self.model.device)

@@ -1,68 +1,49 @@
 """The model that suits a dataset, from the settings and the training set."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from hpc_ldm.config.schema import AXES, Config, ModelSettings
 from hpc_ldm.data.manifest import Manifest
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange, axes_with
-from hpc_ldm.training.defaults import complete_model, complete_training, grid_for
+from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
+from hpc_ldm.training.defaults import complete_model, complete_training
 from hpc_ldm.training.suitability import check_fit
 
 
 class ModelBuilder:
+    """Works out a new run's `spec` and its `train` settings, and builds untrained models of that spec."""
+
     def __init__(self, config: Config, manifest: Manifest, training_set: TrainingSet) -> None:
-        self._statistics = statistics = DataStatistics(training_set)
-        check_fit(config, manifest, statistics.nodes.sides)
-        settings = complete_model(config.model, training_set, statistics)
+        self._statistics = DataStatistics(training_set)
+        sides = self._statistics.nodes.sides
+        check_fit(config, manifest, sides)
+        settings = complete_model(config.model, self._statistics)
         self.train = complete_training(config.train, settings, training_set)
         parameters = _parameter_ranges(manifest.parameters, training_set.mu, settings)
-        self._periodic = axes_with("periodic", settings, len(statistics.nodes.sides))
-        self._closed = [axis for axis in self._periodic if statistics.is_closed(axis)]
-        grid = self._grid(settings)
-        self.spec = ModelSpec(
-            settings=settings.model_copy(update={"extent": _extent(settings, parameters, len(grid))}),
+        data_step = training_set.typical_step
+        spec = ModelSpec(
+            settings=settings.model_copy(update={"extent": _extent(settings, parameters, len(sides))}),
             space=manifest.space,
-            fields=tuple(
-                _field_range(name, index, training_set, settings) for index, name in enumerate(manifest.fields)
-            ),
+            fields=tuple(_field_range(name, i, training_set, settings) for i, name in enumerate(manifest.fields)),
             parameters=parameters,
             first_time=float(training_set.t.min()),
             last_time=float(training_set.t.max()),
-            largest_step=min(
-                training_set.typical_step, training_set.typical_step * self.train.stride / self.train.substeps
-            ),
-            grid=grid if manifest.coords or self._closed or grid != manifest.space else None,
+            largest_step=min(data_step, data_step * self.train.stride / self.train.substeps),
             precision=manifest.precision,
         )
+        self.spec = KINDS[settings.kind].complete_spec(spec, self._statistics)
 
     def model(self, backend: str = "auto") -> LatentDynamicsModel:
+        """Builds a model on the CPU, with weights that start from the seed and the training set."""
         model = LatentDynamicsModel(self.spec, backend, self.train.seed)
-        autoencoder, unclosed = model.autoencoder, [axis for axis in self._periodic if axis not in self._closed]
-        if autoencoder.to_grid and autoencoder.to_nodes:
-            inward, outward = self._statistics.nodes.interpolations(autoencoder.sides, self._periodic, unclosed)
-            autoencoder.to_grid.fill(inward)
-            autoencoder.to_nodes.fill(outward)
-        if autoencoder.pod_decoder:
-            autoencoder.start_from_modes(model.scaling(torch.from_numpy(self._statistics.snapshots)))
+        model.initialise(self._statistics)
         return model
-
-    def _grid(self, settings: ModelSettings) -> tuple[int, ...]:
-        """A lattice is padded to a length that the levels can halve. Padding would break a period."""
-        factor, is_lattice = 2 ** len(settings.widths or ()), self._statistics.nodes.lattice is not None
-        return tuple(
-            side
-            if is_lattice and axis not in self._periodic
-            else factor * math.ceil((side - (axis in self._closed)) / factor)
-            for axis, side in enumerate(grid_for(self._statistics, settings.modes or 0))
-        )
 
 
 def _parameter_ranges(names: Sequence[str], mu: np.ndarray, settings: ModelSettings) -> tuple[ParameterRange, ...]:

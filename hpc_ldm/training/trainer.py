@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from functools import reduce
 
 import torch
 
@@ -47,20 +48,23 @@ class Trainer:
         self.loss = WindowLoss(model, training_set, settings, context)
         self.optimizer = SoapOrAdam(model.parameters(), settings.optimizer, settings.weight_decay)
         self._distributed_loss = context.wrap(self.loss)
-        self._batches = WindowLoader(training_set, settings, context)
+        self._windows = WindowLoader(training_set, settings, context)
         self._skips = 0
         if context.size > 1:
             # DDP reorders its buckets after one pass, and with them the sums. A resumed run must round alike.
             self.gradient(0)
 
-    def gradient(self, step: int) -> tuple[float, torch.Tensor]:
-        """This rank's loss, and the gradient of the global batch."""
-        loss = self._distributed_loss(self._batches(step))
-        loss.backward()
-        return loss.item(), self.optimizer.take_gradient()
+    def gradient(self, step: int) -> tuple[dict[str, float], torch.Tensor]:
+        """Returns this rank's share of "loss" and of each of its terms, and the gradient of the global batch."""
+        terms = self._distributed_loss(self._windows(step))
+        loss = reduce(torch.add, terms.values())
+        (loss * self.context.size).backward()  # DDP takes the mean over the ranks, and their shares must add up.
+        losses = {name: value.item() for name, value in {"loss": loss, **terms}.items()}
+        return losses, self.optimizer.take_gradient()
 
-    def __call__(self, step: int) -> float:
-        loss, gradient = self.gradient(step)
+    def step(self, step: int) -> dict[str, float]:
+        """Takes one optimiser step and returns the losses of `gradient`. They are NaN if the step is skipped."""
+        losses, gradient = self.gradient(step)
         # Every rank holds the same gradient, so they all skip, or stop, together.
         norm = torch.linalg.vector_norm(gradient).item()
         if not math.isfinite(norm):
@@ -68,7 +72,7 @@ class Trainer:
             if self._skips >= _MOST_SKIPS_IN_A_ROW:
                 raise diverged(f"for {self._skips} steps in a row, the loss or its gradient", step + 1, self.settings)
             log.warning("Step %d is skipped: the loss or its gradient is NaN or infinite.", step + 1)
-            return math.nan
+            return dict.fromkeys(losses, math.nan)
         self._skips = 0
         if norm > _LARGEST_GRADIENT:
             gradient *= _LARGEST_GRADIENT / norm
@@ -76,7 +80,7 @@ class Trainer:
         if self.optimizer.refreshes:
             # Eigenvectors can differ between nodes, and the replicas would drift apart.
             self.context.copy_from_leader([*self.optimizer.weights, *self.optimizer.state().values()])
-        return loss
+        return losses
 
 
 def steps_within_budget(
@@ -86,9 +90,9 @@ def steps_within_budget(
     minutes = settings.minutes
     assert minutes is not None
     trainer = Trainer(model, training_set, with_steps(settings, _TIMED_STEPS), context)
-    trainer(0)
+    trainer.step(0)
     started = time.perf_counter()
     for step in range(_TIMED_STEPS):
-        trainer(step)
+        trainer.step(step)
     seconds = (time.perf_counter() - started) / _TIMED_STEPS
     return context.on_leader(lambda: max(1, int(0.9 * 60 * minutes / seconds)))  # a tenth is for validation

@@ -8,8 +8,8 @@ import torch
 
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals, spread_snapshots
+from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.model.query import step_counts_for
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.loss import RelativeError
 
@@ -42,12 +42,11 @@ class Validator:
     def __call__(self, model: LatentDynamicsModel, relative_error: RelativeError) -> float:
         totals = torch.zeros(2, dtype=torch.float64, device=model.device)
         for batch in self._batches:
-            arrays = zip(*((one.t, one.mu, one.u) for one in starmap(self._store.read, batch)), strict=True)
-            t, mu, u = (torch.from_numpy(np.stack(group)).to(model.device) for group in arrays)
-            u = model.scaling(u)
-            substeps = step_counts_for(t, model.spec.largest_step)
-            path = model.dynamics(model.encode(u[:, 0]), t, mu, substeps, model.backend)
-            errors = relative_error(model.decode(path), u)
+            trajectories = list(starmap(self._store.read, batch))
+            t = torch.from_numpy(np.stack([one.t for one in trajectories])).to(model.device)
+            u = torch.from_numpy(np.stack([one.u for one in trajectories])).to(model.device)
+            predicted = model(u[:, :1], t, Conditions.of(trajectories, model.device)).predicted
+            errors = relative_error(predicted, model.scaling(u))
             totals[0] += ((errors + 1e-12).log() if self._is_geometric else errors).sum(dtype=torch.float64)
             totals[1] += errors.numel()
         total, count = self._context.sum(totals).tolist()

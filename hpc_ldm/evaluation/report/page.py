@@ -14,13 +14,17 @@ from hpc_ldm.evaluation.report.solution_plots import solution_figure
 from hpc_ldm.model.storage.model_file import ModelFile
 
 
-def render_page(metrics: dict[str, Any], model: ModelFile, probe: NumpyModel, shown: Mapping[str, Trajectory]) -> str:
-    record = model.record
+def render_page(
+    metrics: dict[str, Any], model_file: ModelFile, numpy_model: NumpyModel, shown: Mapping[str, Trajectory]
+) -> str:
+    record = model_file.record
     parameters = record.spec.parameters
     names = [parameter.name for parameter in parameters]
     ends = [end for end in metrics["intervals"].values() if end is not None]
     with style():
-        solutions = [data_url(solution_figure(probe, model.mesh, split, one, ends)) for split, one in shown.items()]
+        solutions = [
+            data_url(solution_figure(numpy_model, model_file.mesh, split, one, ends)) for split, one in shown.items()
+        ]
         figures = {
             "continuity": error_plots.continuity(metrics["time_continuity"], names),
             "stability": error_plots.stability(metrics["zero_stability"], names, ends),
@@ -34,7 +38,7 @@ def render_page(metrics: dict[str, Any], model: ModelFile, probe: NumpyModel, sh
     return page.render(
         metrics=metrics,
         record=record,
-        network=probe.network,
+        model=numpy_model.model,
         tables=text_tables,
         solutions=solutions,
         pictures=pictures,

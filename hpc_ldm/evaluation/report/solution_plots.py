@@ -19,17 +19,19 @@ _MOST_FIELDS = 4
 _DOTS_AREA = 18_000  # square points, about a panel
 
 
-def solution_figure(probe: NumpyModel, mesh: Geometry, split: str, one: Trajectory, ends: Sequence[float]) -> Figure:
+def solution_figure(
+    numpy_model: NumpyModel, mesh: Geometry, split: str, one: Trajectory, ends: Sequence[float]
+) -> Figure:
     """A line over all times. Otherwise the last snapshot, unless that has all but faded."""
-    spec = probe.network.spec
-    is_line = len(spec.sides) == 1
+    spec = numpy_model.model.spec
+    coords = None if mesh.coords is None else spanning(mesh.coords)
+    is_line = (len(spec.space) if coords is None else coords.shape[1]) == 1
     sizes = one.u.reshape(len(one.t), -1, one.u.shape[-1]).std(1)
     last = np.flatnonzero((sizes >= 0.5 * np.median(sizes, 0)).all(1)).max(initial=0)
     times = np.s_[:] if is_line else np.s_[last : last + 1]
-    truth, latent = one.u[times], probe.path(one.u[0], one.t, one.mu)[times]
-    predicted = probe.decode(latent)
+    truth, latent = one.u[times], numpy_model.latent_path(one)[times]
+    predicted = numpy_model.decode(latent)
     fields = spec.fields[:_MOST_FIELDS]
-    coords = None if mesh.coords is None else spanning(mesh.coords)
     figure, grid = panels(len(fields), 4, (3.0, 2.7))
     for index, (field, row) in enumerate(zip(fields, grid, strict=True)):
         u, estimate = truth[..., index], predicted[..., index]
@@ -60,8 +62,8 @@ def solution_figure(probe: NumpyModel, mesh: Geometry, split: str, one: Trajecto
 def _over_time(
     axes: Axes, values: np.ndarray, nodes: np.ndarray | None, t: np.ndarray, ends: Sequence[float], colours: Any
 ) -> ScalarMappable:
-    x, order = np.unique(np.arange(values.shape[1]) if nodes is None else nodes, return_index=True)
-    picture = axes.pcolormesh(x, t, values[:, order], shading="nearest", **colours)
+    x, order = np.unique(np.arange(values[0].size) if nodes is None else nodes, return_index=True)
+    picture = axes.pcolormesh(x, t, values.reshape(len(t), -1)[:, order], shading="nearest", **colours)
     for end, line in zip(ends, ("-", ":"), strict=False):
         axes.axhline(end, color="w", linestyle=line, linewidth=1)
     axes.set(xlabel="grid point" if nodes is None else "x", ylabel="time")
@@ -70,8 +72,8 @@ def _over_time(
 
 
 def _on_grid(axes: Axes, values: np.ndarray, colours: Any) -> ScalarMappable:
-    """A volume is cut through the middle of its last axis."""
-    plane = values if values.ndim == 2 else values[..., values.shape[-1] // 2]
+    """A volume is cut through the middle of its last axis, and a latent state of one side is a strip."""
+    plane = values[..., values.shape[-1] // 2] if values.ndim == 3 else values.reshape(len(values), -1)
     axes.set(xlabel="grid point in x", ylabel="grid point in y")
     axes.locator_params(integer=True, nbins=5)
     return axes.imshow(plane.T, origin="lower", aspect="auto", **colours)

@@ -1,38 +1,56 @@
-"""The fully convolutional residual autoencoder, between scaled snapshots and latent states."""
+"""The fully convolutional residual autoencoder."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.linalg import vector_norm
 from torch.nn import functional
 
 from hpc_ldm.kernels.dispatch import coder
 from hpc_ldm.kernels.shapes import CoderLayout, coder_weight_shapes
+from hpc_ldm.model.base import Autoencoder, Encoding
+from hpc_ldm.model.conv.grid import axes_with, grid_sides
 from hpc_ldm.model.conv.interpolator import Interpolator
 from hpc_ldm.model.conv.pod_decoder import PodDecoder
 from hpc_ldm.model.conv.weights import ConvWeights
-from hpc_ldm.model.spec import ModelSpec, axes_with
+from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.spec import ModelSpec
 
 
-class ConvAutoencoder(nn.Module):
+class ConvAutoencoder(Autoencoder):
+    """z = cell averages(u) + encoder(u) + position embedding, and u = decoder(z) + POD decoder(z).
+
+    Each level of the encoder downsamples every side by two, and each of the decoder upsamples it. The settings say
+    which of the other terms exist. A mesh is interpolated to a grid on the way in, and back on the way out.
+    """
+
     def __init__(self, spec: ModelSpec) -> None:
-        super().__init__()
-        settings, sides, fields = spec.settings, spec.sides, len(spec.fields)
-        widths, channels = settings.widths, settings.latent_channels
-        assert widths is not None and channels is not None
-        factor, dimension, periodic = 2 ** len(widths), len(sides), axes_with("periodic", settings, len(sides))
-        self.sides, self.has_averages = sides, settings.cell_averages
-        self.latent_shape = (*(math.ceil(side / factor) for side in sides), channels)
-        self.padding = [-side % factor for side in sides]
-        self.to_grid = Interpolator(dimension, sides) if spec.grid else None
+        super().__init__(spec)
+        settings = spec.settings
+        assert settings.widths is not None and settings.latent_channels is not None
+        widths = tuple(settings.widths)
+        channels = settings.latent_channels
+        fields = len(spec.fields)
+        factor = 2 ** len(widths)
+        self.sides = grid_sides(spec)
+        dimension = len(self.sides)
+        self.periodic = axes_with("periodic", settings, dimension)
+        self.latent_shape = (*(math.ceil(side / factor) for side in self.sides), channels)
+        self.padding = [-side % factor for side in self.sides]
+        self.to_grid = Interpolator(dimension, self.sides) if spec.grid else None
         self.to_nodes = Interpolator(dimension, spec.space) if spec.grid else None
         # Without edges, convolutions could not tell one place from another, as a fixed source needs them to.
-        self.position_embedding = nn.Parameter(torch.zeros(self.latent_shape)) if periodic else None
-        self.encoder_layout = CoderLayout(dimension, fields, channels, tuple(reversed(widths)), False, periodic)
-        self.decoder_layout = CoderLayout(dimension, channels, fields, tuple(widths), True, periodic)
+        self.position_embedding = nn.Parameter(torch.zeros(self.latent_shape)) if self.periodic else None
+        self.encoder_layout = CoderLayout(
+            dimension, fields, channels, widths[::-1], is_decoder=False, periodic=self.periodic
+        )
+        self.decoder_layout = CoderLayout(dimension, channels, fields, widths, is_decoder=True, periodic=self.periodic)
         self.encoder = ConvWeights(coder_weight_shapes(self.encoder_layout))
         self.decoder = ConvWeights(coder_weight_shapes(self.decoder_layout))
-        with torch.no_grad():  # the points of a patch start equal, not as a chequerboard
+        with torch.no_grad():  # The points of a patch start equal, not as a chequerboard.
             tail = self.decoder.get_parameter("tail_weight").unflatten(0, (-1, fields))
             tail[1:] = tail[0]
         snapshot = (*spec.space, fields)
@@ -40,23 +58,32 @@ class ConvAutoencoder(nn.Module):
             PodDecoder(settings.modes, math.prod(self.latent_shape), snapshot) if settings.modes else None
         )
 
-    @torch.no_grad()
-    def start_from_modes(self, u: Tensor) -> None:
-        """Of these snapshots. The convolutions start at zero, and learn what the modes leave."""
-        assert self.pod_decoder
-        for coder_weights in (self.decoder, self.encoder)[: 1 + self.has_averages]:
-            coder_weights.get_parameter("tail_weight").zero_()
-        self.pod_decoder.fit(u, self.encode(u, "auto")[0])
+    def initialise(self, statistics: DataStatistics, scale: Callable[[np.ndarray], Tensor]) -> None:
+        """Fills the interpolation tables and fits the POD decoder. The convolutions then learn what it leaves."""
+        if self.to_grid and self.to_nodes:
+            unclosed = [axis for axis in self.periodic if not statistics.is_closed(axis)]
+            inward, outward = statistics.nodes.interpolations(self.sides, self.periodic, unclosed)
+            self.to_grid.fill(inward)
+            self.to_nodes.fill(outward)
+        if self.pod_decoder:
+            self.decoder.get_parameter("tail_weight").zero_()
+            if self.spec.settings.cell_averages:
+                self.encoder.get_parameter("tail_weight").zero_()
+            u = scale(statistics.snapshots)
+            self.pod_decoder.fit(u, self.encode(u, "auto").z)
 
-    def encode(self, u: Tensor, backend: str) -> tuple[Tensor, Tensor]:
-        """From (batch, *space, field), the latent state (batch, *grid, channel) and the encoder's part in it."""
+    def encode(self, u: Tensor, backend: str) -> Encoding:
+        """The penalty `anchor` is the root mean square of the encoder's correction to the cell averages."""
         u = self.to_grid(u) if self.to_grid else u
         if any(self.padding):
             ends = [amount for padding in reversed(self.padding) for amount in (0, padding)]
             u = functional.pad(u.movedim(-1, 1), ends, mode="replicate").movedim(1, -1)
-        learnt = coder(u, self.encoder.in_order(), self.encoder_layout, backend)
-        z = learnt + self._cell_averages(u) if self.has_averages else learnt
-        return z if self.position_embedding is None else z + self.position_embedding, learnt
+        z = coder(u, self.encoder.in_order(), self.encoder_layout, backend)
+        penalties = {}
+        if self.spec.settings.cell_averages:
+            penalties["anchor"] = vector_norm(z.flatten(1), dim=1) / math.prod(self.latent_shape) ** 0.5
+            z = z + self._cell_averages(u)
+        return Encoding(z if self.position_embedding is None else z + self.position_embedding, penalties)
 
     def decode(self, z: Tensor, backend: str) -> Tensor:
         u = coder(z, self.decoder.in_order(), self.decoder_layout, backend)
@@ -65,8 +92,8 @@ class ConvAutoencoder(nn.Module):
         return u + self.pod_decoder(z) if self.pod_decoder else u
 
     def _cell_averages(self, u: Tensor) -> Tensor:
-        """Of each field that has a latent channel. Channels beyond the fields are zero."""
+        """Averages each field that has a latent channel over the latent cells. Channels beyond the fields are zero."""
         *grid, channels = self.latent_shape
-        for axis, side in enumerate(grid, 1):  # several times faster than all axes at once
+        for axis, side in enumerate(grid, 1):  # One axis at a time is several times faster than all at once.
             u = u.unflatten(axis, (side, -1)).mean(axis + 1)
         return functional.pad(u, (0, channels - u.shape[-1]))

@@ -1,84 +1,96 @@
-"""The parameterised neural ODE."""
+"""The convolutional neural ODE."""
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from hpc_ldm.config.schema import AXES
-from hpc_ldm.kernels.dispatch import rollout
+from hpc_ldm.kernels import dispatch, reference
 from hpc_ldm.kernels.shapes import Shape, vector_field_weight_shapes
+from hpc_ldm.model.base import LatentDynamics
+from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.conv.film import Film
+from hpc_ldm.model.conv.grid import axes_with
 from hpc_ldm.model.conv.mirror_padding import MirrorPadding
 from hpc_ldm.model.conv.source_channel import SourceChannel, with_constant_source
 from hpc_ldm.model.conv.weights import ConvWeights
 from hpc_ldm.model.scaling import ParameterScaling
-from hpc_ldm.model.spec import ModelSpec, axes_with
-from hpc_ldm.model.tableau import TABLEAUX
-
-# Steps of all samples in one kernel call. It bounds the memory of the modulation and of unwanted states.
-_STEPS_PER_CALL = 16384
+from hpc_ldm.model.spec import ModelSpec
 
 
-class ConvDynamics(nn.Module):
-    def __init__(self, spec: ModelSpec, grid: Shape) -> None:
-        super().__init__()
+class ConvDynamics(LatentDynamics):
+    """dz/ds = pace(mu) conv(tanh(film(conv(tanh(film(conv(tanh(conv(z))))))))), where film depends on s and mu.
+
+    The kernels see a larger state than z: it may have a source channel, and ghost points around the latent grid.
+    """
+
+    def __init__(self, spec: ModelSpec, latent_shape: Shape) -> None:
+        super().__init__(spec, latent_shape)
         settings = spec.settings
-        assert settings.time_scale is not None and settings.latent_channels is not None
-        self.first_time, self.time_scale = spec.first_time, settings.time_scale
-        self.tableau = TABLEAUX[settings.scheme]
+        *grid, channels = latent_shape
+        self.hidden_channels = settings.channels
         self.scaling = ParameterScaling(spec.parameters)
-        mirrored, self.periodic = axes_with("mirror", settings, len(grid)), axes_with("periodic", settings, len(grid))
-        self.ghosts = MirrorPadding(grid, mirrored) if mirrored else None
-        self.modulating = [index for index, p in enumerate(spec.parameters) if p.scale not in AXES]
+        self.periodic = axes_with("periodic", settings, len(grid))
+        mirrored = axes_with("mirror", settings, len(grid))
+        self.mirror_padding = MirrorPadding(grid, mirrored) if mirrored else None
+        self.modulating = [index for index, parameter in enumerate(spec.parameters) if parameter.scale not in AXES]
         self.source_channel = SourceChannel(spec, grid) if len(self.modulating) < len(spec.parameters) else None
         self.film = Film(settings, len(self.modulating))
-        shapes = vector_field_weight_shapes(len(grid), settings.latent_channels, settings.channels)
-        marked = vector_field_weight_shapes(len(grid), settings.latent_channels + 1, settings.channels)
-        self.convolutions = ConvWeights(
-            shapes | {"head_weight": marked["head_weight"]} if self.source_channel else shapes
-        )
+        shapes = vector_field_weight_shapes(len(grid), channels, settings.channels)
+        if self.source_channel:
+            wider = vector_field_weight_shapes(len(grid), channels + 1, settings.channels)
+            shapes = shapes | {"head_weight": wider["head_weight"]}
+        self.convolutions = ConvWeights(shapes)
 
-    def forward(self, start: Tensor, t: Tensor, mu: Tensor, substeps: int | np.ndarray, backend: str) -> Tensor:
-        """The latent states (batch, time, *grid, channel) at t (batch, time), taking `substeps` between
-        neighbouring times. t and mu are physical and float64: float32 would merge close times."""
-        time = (t - self.first_time) / self.time_scale
-        counts = np.broadcast_to(substeps, t.shape[1] - 1)
-        ends = np.cumsum(counts)
-        total = int(counts.sum())
-        pieces, state = [start[:, None]], start
-        chunk = max(1, _STEPS_PER_CALL // max(1, len(start)))
-        for first in range(0, total, chunk):
-            steps = np.arange(first, min(first + chunk, total))
-            interval = np.searchsorted(ends, steps, side="right")
-            remaining = ends[interval] - steps  # in this interval, this step included
-            dt = time.diff()[:, interval] / time.new_tensor(counts[interval])
-            step_start = time[:, interval + 1] - dt * time.new_tensor(remaining)
-            path = self._integrate(state, step_start, dt, mu, backend)
-            arrivals = np.flatnonzero(remaining == 1) + 1
-            pieces.append(path[:, 1:] if len(arrivals) == len(steps) else path[:, arrivals])
-            state = path[:, -1]
-        return torch.cat(pieces, 1)
+    def vector_field(self, z: Tensor, s: Tensor, conditions: Conditions) -> Tensor:
+        state = self.kernel_state(z, conditions).movedim(-1, 1)
+        modulation = self._modulation(s[:, None, None], conditions)[:, 0, 0]
+        slope = reference.vector_field(state, modulation, self._kernel_weights(), self.periodic)
+        pace = torch.ones_like(s[:, None]) * self.scaling.pace(conditions.mu)
+        return self._latent_state(slope.movedim(1, -1)) * pace.to(z.dtype).view(-1, *[1] * (z.ndim - 1))
 
-    def kernel_state(self, state: Tensor, mu: Tensor) -> Tensor:
-        """With the source_channel and the ghosts."""
-        state = self.source_channel.added(state, mu) if self.source_channel else state
-        return self.ghosts.added(state) if self.ghosts else state
-
-    def _integrate(self, start: Tensor, time: Tensor, dt: Tensor, mu: Tensor, backend: str) -> Tensor:
+    def take_steps(self, start: Tensor, s: Tensor, ds: Tensor, conditions: Conditions, backend: str) -> Tensor:
+        """One kernel call takes every step. The modulation does not depend on the state, so it is computed first."""
         if self.film.steady:
-            stage_times = time[:, :1, None]
+            stage_times = s[:, :1, None]
         else:
-            stage_times = torch.addcmul(time[..., None], dt[..., None], dt.new_tensor(self.tableau.c))
-        weights = self.convolutions.in_order()
-        path = rollout(
-            self.kernel_state(start, mu),
-            (dt * self.scaling.pace(mu)).to(start.dtype),
-            self.film(stage_times, self.scaling(mu)[:, self.modulating]),
-            with_constant_source(weights) if self.source_channel else weights,
+            stage_times = torch.addcmul(s[..., None], ds[..., None], ds.new_tensor(self.tableau.c))
+        path = dispatch.rollout(
+            self.kernel_state(start, conditions),
+            (ds * self.scaling.pace(conditions.mu)).to(start.dtype),
+            self._modulation(stage_times, conditions),
+            self._kernel_weights(),
             self.tableau.rows,
             backend,
-            self.ghosts.slope_indices if self.ghosts else (),
+            self.mirror_padding.slope_indices if self.mirror_padding else (),
             self.periodic,
         )
-        path = self.ghosts.removed(path) if self.ghosts else path
-        return path[..., :-1] if self.source_channel else path
+        return self._latent_state(path)
+
+    def backend_in_use(self, backend: str) -> str:
+        start = next(self.parameters()).new_empty(0, *self.latent_shape)
+        state = self.kernel_state(start, Conditions(start.new_empty(0, len(self.scaling.ranges))))
+        return dispatch.rollout_backend(backend, state, self.hidden_channels, self.tableau.rows)
+
+    def slope_bound(self) -> float:
+        """tanh is at most 1, so the last convolution's weights give the bound."""
+        highest = torch.tensor([[parameter.high for parameter in self.scaling.ranges]], dtype=torch.float64)
+        *_, weight, bias = self.convolutions.in_order()
+        largest = (weight.abs().flatten(1).sum(1) + bias.abs()).max().item()
+        return float(self.scaling.pace(highest)) * largest / self.time_scale
+
+    def kernel_state(self, z: Tensor, conditions: Conditions) -> Tensor:
+        """Adds the source channel and the ghost points to (batch, *latent grid, channel)."""
+        z = self.source_channel.added(z, conditions.mu) if self.source_channel else z
+        return self.mirror_padding.added(z) if self.mirror_padding else z
+
+    def _latent_state(self, state: Tensor) -> Tensor:
+        """Undoes `kernel_state`, whatever the leading axes."""
+        state = self.mirror_padding.removed(state) if self.mirror_padding else state
+        return state[..., :-1] if self.source_channel else state
+
+    def _modulation(self, stage_times: Tensor, conditions: Conditions) -> Tensor:
+        return self.film(stage_times, self.scaling(conditions.mu)[:, self.modulating])
+
+    def _kernel_weights(self) -> list[Tensor]:
+        weights = self.convolutions.in_order()
+        return with_constant_source(weights) if self.source_channel else weights

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -15,14 +16,15 @@ class MirrorPadding:
     def __init__(self, grid: Sequence[int], axes: Sequence[int]) -> None:
         reach = [_REACH * (axis in axes) for axis in range(len(grid))]
         self._images = np.pad(np.arange(math.prod(grid)).reshape(grid), np.c_[reach], mode="symmetric")
-        self._inside = tuple(slice(ghosts, ghosts + side) for ghosts, side in zip(reach, grid, strict=True))
-        places = np.arange(self._images.size).reshape(self._images.shape)[self._inside].ravel()
+        inside = tuple(slice(ghosts, ghosts + side) for ghosts, side in zip(reach, grid, strict=True))
+        places = np.arange(self._images.size).reshape(self._images.shape)[inside].ravel()
+        self._inside: tuple[Any, ...] = (..., *inside, slice(None))
         self.slope_indices: SlopeIndices = tuple(places[self._images].ravel().tolist())
 
     def added(self, state: Tensor) -> Tensor:
         """To (batch, *grid, channel)."""
         return state.flatten(1, -2)[:, self._images]
 
-    def removed(self, path: Tensor) -> Tensor:
-        """From (batch, time, *grid, channel)."""
-        return path[:, :, *self._inside]
+    def removed(self, state: Tensor) -> Tensor:
+        """Takes the ghost points off (..., *grid, channel)."""
+        return state[self._inside]

@@ -3,31 +3,46 @@
 A mesh's fine detail stays where its walls are. Convolutions learn that slowly, and these modes hold it from the start.
 """
 
+import math
+
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
-_NOISE = 1e-2  # that the first fit expects in the latent state, relative to its spread
+from hpc_ldm.model.pod import Pod
+
+_NOISE = 1e-2  # The first fit expects this much noise in the latent state, relative to its spread.
 
 
 class PodDecoder(nn.Module):
+    """u = mean + modes @ (W z + b). The mean and the modes are fixed, and W and b are trained."""
+
     basis: Tensor
 
     def __init__(self, count: int, latent_size: int, snapshot: tuple[int, ...]) -> None:
         super().__init__()
-        self.register_buffer("basis", torch.zeros(1 + count, *snapshot))  # the mean, then the modes
+        self.register_buffer("basis", torch.zeros(1 + count, *snapshot))  # The mean comes before the modes.
         self.amplitudes = nn.Linear(latent_size, count)
 
     @torch.no_grad()
     def fit(self, u: Tensor, z: Tensor) -> None:
-        """To snapshots and their latent states. A mode is as large as its part in them, so all train alike."""
-        rows, states = (values.flatten(1).double() for values in (u, z))
-        mean, centre = rows.mean(0), states.mean(0)
-        rows, states = rows - mean, states - centre
-        vectors = torch.linalg.eigh(rows @ rows.T).eigenvectors.flip(1)[:, : len(self.basis) - 1]
-        amplitudes = rows.new_zeros(len(rows), len(self.basis) - 1)
-        amplitudes[:, : vectors.shape[1]] = vectors * len(rows) ** 0.5
-        self.basis.copy_(torch.cat([mean[None], amplitudes.T @ rows / len(rows)]).view_as(self.basis))
-        ridge = len(rows) * _NOISE**2 * (states.square().mean() + 1e-12) * torch.eye(len(centre))
+        """Finds the modes of the snapshots `u`, and starts W and b as a ridge regression on their states `z`.
+
+        Each mode is as large as its part in the snapshots, so the amplitudes have unit variance and all train alike.
+        """
+        count = self.amplitudes.out_features
+        root_count = math.sqrt(len(u))
+        pod = Pod(u.flatten(1).numpy(), count)
+        found = len(pod.singular_values)  # Few snapshots or nodes leave the last modes at zero.
+        basis = self.basis.view(1 + count, -1)
+        basis[0] = torch.from_numpy(pod.mean)
+        basis[1 : 1 + found] = torch.from_numpy(pod.modes * pod.singular_values / root_count).T
+        amplitudes = functional.pad(torch.from_numpy(pod.temporal_modes * root_count), (0, count - found))
+
+        states = z.flatten(1).double()
+        centre = states.mean(0)
+        states = states - centre
+        ridge = len(states) * _NOISE**2 * (states.square().mean() + 1e-12) * torch.eye(len(centre))
         weight = torch.linalg.solve(states.T @ states + ridge, states.T @ amplitudes).T
         self.amplitudes.load_state_dict({"weight": weight, "bias": -weight @ centre})
 

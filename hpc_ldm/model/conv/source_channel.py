@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_ldm.config.schema import AXES
+from hpc_ldm.model.conv.grid import grid_sides
 from hpc_ldm.model.spec import ModelSpec
 
 _WIDTH = 0.9  # in latent cells: a narrower bump falls between them
@@ -27,7 +28,7 @@ class SourceChannel:
             if parameter.scale in AXES:
                 axis = AXES.index(parameter.scale)
                 first, last = settings.extent[axis]
-                spacing = (last - first) / max(1, spec.sides[axis] - 1)
+                spacing = (last - first) / max(1, grid_sides(spec)[axis] - 1)
                 self._coordinates.append((column, axis, first + spacing * (points - 1) / 2, spacing * points))
 
     def added(self, state: Tensor, mu: Tensor) -> Tensor:

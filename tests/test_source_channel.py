@@ -4,6 +4,7 @@ from support import decaying_waves
 
 import hpc_ldm
 from hpc_ldm.config.schema import ModelSettings
+from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
 
@@ -34,7 +35,7 @@ def dynamics_of(space, scales, extent, **settings):
 def test_the_bump_is_where_the_point_is():
     dynamics = dynamics_of((6, 8), ["y", "linear", "x"], [[0.0, 5.0], [17.0, 10.0]])
     mu = torch.tensor([[16.5, 0.3, 2.5], [11.5, 0.3, 4.5]], dtype=torch.float64)
-    centred, between = dynamics.kernel_state(torch.zeros(2, 3, 4, 1), mu)[..., 1]
+    centred, between = dynamics.kernel_state(torch.zeros(2, 3, 4, 1), Conditions(mu))[..., 1]
     assert centred[1, 0] == centred.max() == 4
     assert between[2, 2] == between[2, 3] == between.max()
     assert between.max().item() == pytest.approx(4 * 0.85700, rel=1e-4)  # exp(-0.5^2 / (2 0.9^2))
@@ -44,7 +45,7 @@ def test_the_bump_is_where_the_point_is():
 def test_moving_the_point_by_a_cell_moves_the_solution_by_a_cell(boundary):
     dynamics, start = dynamics_of((64,), ["x"], [[0.0, 63.0]], boundary=boundary), torch.zeros(2, 32, 1)
     mu = torch.tensor([[30.3], [32.3]], dtype=torch.float64)
-    here, there = dynamics(start, T.expand(2, -1), mu, 1, "cpu")[:, -1]
+    here, there = dynamics.rollout(start, T.expand(2, -1), Conditions(mu), 1, "cpu")[:, -1]
     torch.testing.assert_close(here[9:21], there[10:22])
     assert (here - there).abs().max() > 1e-3
 
@@ -52,9 +53,9 @@ def test_moving_the_point_by_a_cell_moves_the_solution_by_a_cell(boundary):
 def test_the_bump_holds_still_and_passes_gradients_to_the_point():
     dynamics = dynamics_of((8, 8), ["x", "y"], [[0.0, 1.0]] * 2).double()
     start, mu = torch.ones(1, 4, 4, 1).double(), torch.tensor([[0.4, 0.7]]).double().requires_grad_()
-    path = dynamics(start, T, mu, 1, "reference")
-    torch.testing.assert_close(path[:, 2], dynamics(path[:, 1], T[:, 1:], mu, 1, "reference")[:, 1])
-    assert torch.autograd.gradcheck(lambda mu: dynamics(start, T, mu, 1, "reference"), mu)
+    path = dynamics.rollout(start, T, Conditions(mu), 1, "reference")
+    torch.testing.assert_close(path[:, 2], dynamics.rollout(path[:, 1], T[:, 1:], Conditions(mu), 1, "reference")[:, 1])
+    assert torch.autograd.gradcheck(lambda mu: dynamics.rollout(start, T, Conditions(mu), 1, "reference"), mu)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,149 @@
+"""The two interfaces behind which every kind of model sits. Training, evaluation and prediction use only these.
+
+docs/architecture.md has the recipe for a new kind, and docs/notation.md the symbols.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from hpc_ldm.config.schema import ModelSettings
+from hpc_ldm.kernels.dispatch import choose_backend
+from hpc_ldm.kernels.shapes import Shape
+from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.spec import ModelSpec
+from hpc_ldm.model.tableau import TABLEAUX
+
+# This many steps of all samples go into one call, which bounds the memory of the states that nobody asked for.
+_STEPS_PER_CALL = 16384
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Latent states `z` (batch, *latent grid, channel), and what training should keep small about them.
+
+    A penalty is (batch,). Its name is that of the [train] setting that weighs it, and of its term in the loss.
+    """
+
+    z: Tensor
+    penalties: Mapping[str, Tensor] = field(default_factory=dict)
+
+
+class Autoencoder(nn.Module, ABC):
+    """The encoder and the decoder, between scaled snapshots and latent states.
+
+    The spec alone must fix every weight's shape, and whatever `initialise` finds must be in the state dict, because
+    a model file holds nothing else. `backend` names the kernels, for an autoencoder that has a choice.
+    """
+
+    latent_shape: Shape  # It is (*latent grid, channel), with one to three sides.
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__()
+        self.spec = spec
+
+    @abstractmethod
+    def encode(self, u: Tensor, backend: str) -> Encoding:
+        """Encodes scaled snapshots (batch, *space, field)."""
+
+    @abstractmethod
+    def decode(self, z: Tensor, backend: str) -> Tensor:
+        """Decodes (batch, *latent grid, channel) to a new tensor of scaled snapshots (batch, *space, field)."""
+
+    def initialise(self, statistics: DataStatistics, scale: Callable[[np.ndarray], Tensor]) -> None:
+        """Starts a new model's weights from the training set. `scale` makes physical snapshots ready to encode."""
+
+
+class LatentDynamics(nn.Module, ABC):
+    """The latent ODE dz/ds = f(s, z; conditions) in the latent time s = (t - first_time) / time_scale.
+
+    An implementation needs only `vector_field`. One with a fused kernel also overrides `take_steps` and
+    `backend_in_use`. The rules of `Autoencoder` for the spec and the state dict hold here too.
+    """
+
+    def __init__(self, spec: ModelSpec, latent_shape: Shape) -> None:
+        super().__init__()
+        assert spec.settings.time_scale is not None
+        self.latent_shape = latent_shape
+        self.first_time = spec.first_time
+        self.time_scale = spec.settings.time_scale
+        self.tableau = TABLEAUX[spec.settings.scheme]
+
+    @abstractmethod
+    def vector_field(self, z: Tensor, s: Tensor, conditions: Conditions) -> Tensor:
+        """Returns dz/ds, shaped like z (batch, *latent grid, channel), at the float64 latent times s (batch,)."""
+
+    def take_steps(self, start: Tensor, s: Tensor, ds: Tensor, conditions: Conditions, backend: str) -> Tensor:
+        """Takes the Runge-Kutta steps that begin at `s` and have the lengths `ds`, both float64 and (batch, step).
+
+        Returns (batch, step + 1, *latent grid, channel), with `start` first. This plain loop is the definition.
+        """
+        *stage_rows, final_row = self.tableau.rows
+        path = [start]
+        for begin, length in zip(s.unbind(1), ds.unbind(1), strict=True):
+            z = path[-1]
+            h = length.to(z.dtype).view(-1, *[1] * (z.ndim - 1))
+            slopes: list[Tensor] = []
+            for row, node in zip(stage_rows, self.tableau.c, strict=True):
+                stage = z + h * sum(a * slope for a, slope in zip(row, slopes, strict=False))
+                slopes.append(self.vector_field(stage, begin + node * length, conditions))
+            path.append(z + h * sum(b * slope for b, slope in zip(final_row, slopes, strict=True)))
+        return torch.stack(path, 1)
+
+    def backend_in_use(self, backend: str) -> str:
+        """Names the back end that will take the steps. Raises if one that was asked for by name cannot."""
+        return choose_backend(backend, next(self.parameters()), lambda _: "this kind of model has no fused rollout")
+
+    def initialise(self, statistics: DataStatistics, encode: Callable[[np.ndarray], Tensor]) -> None:
+        """Starts a new model's weights from the training set. `encode` gives physical snapshots' latent states."""
+
+    def slope_bound(self) -> float | None:
+        """Bounds every entry of |dz/dt|, in the data's time, at any state and trained parameter. None is no bound."""
+        return None
+
+    def rollout(
+        self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: int | np.ndarray, backend: str
+    ) -> Tensor:
+        """Integrates from `start` at t[:, 0], and returns the states (batch, time, *latent grid, channel) at `t`.
+
+        start        (batch, *latent grid, channel)
+        t            (batch, time), in the data's time and in float64, because float32 would merge close times
+        step_counts  (time - 1,), or one number: the equal steps that lead from each time to the next
+        """
+        s = (t - self.first_time) / self.time_scale
+        counts = np.broadcast_to(step_counts, t.shape[1] - 1)
+        ends = np.cumsum(counts)
+        total = int(counts.sum())
+        pieces = [start[:, None]]
+        state = start
+        chunk = max(1, _STEPS_PER_CALL // max(1, len(start)))
+        for first in range(0, total, chunk):
+            steps = np.arange(first, min(first + chunk, total))
+            interval = np.searchsorted(ends, steps, side="right")
+            remaining = ends[interval] - steps  # They are the steps left in this interval, this one included.
+            ds = s.diff()[:, interval] / s.new_tensor(counts[interval])
+            step_start = s[:, interval + 1] - ds * s.new_tensor(remaining)
+            path = self.take_steps(state, step_start, ds, conditions, backend)
+            arrivals = np.flatnonzero(remaining == 1) + 1
+            pieces.append(path[:, 1:] if len(arrivals) == len(steps) else path[:, arrivals])
+            state = path[:, -1]
+        return torch.cat(pieces, 1)
+
+
+@dataclass(frozen=True)
+class ModelKind:
+    """One value of `model.kind`: its two modules, and its rules for the settings that only it reads.
+
+    check_settings  refuses settings that cannot suit a grid of these sides, before any snapshot is read
+    complete_spec   works out the kind's open settings; the rest of the spec has no gaps
+    """
+
+    autoencoder: type[Autoencoder]
+    dynamics: type[LatentDynamics]
+    check_settings: Callable[[ModelSettings, Shape], None]
+    complete_spec: Callable[[ModelSpec, DataStatistics], ModelSpec]

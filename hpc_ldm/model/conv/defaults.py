@@ -1,0 +1,84 @@
+"""The settings that only the convolutional model reads: what they must satisfy, and what they are if left open."""
+
+import math
+
+from hpc_ldm.config.schema import Boundary, ModelSettings
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.kernels.shapes import Shape
+from hpc_ldm.model.conv.grid import axes_with
+from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.spec import ModelSpec
+
+_LATENT_POINTS = 16
+_MOST_LATENT_POINTS = 256
+_MOST_MODES = 64
+_COARSE_POINTS = 1024
+
+
+def check_settings(given: ModelSettings, sides: Shape) -> None:
+    """Refuses levels or boundaries that do not suit a grid of these sides."""
+    if given.widths and 2 ** (len(given.widths) - 1) >= max(2, *sides):
+        raise HpcLdmError(
+            f"model.widths has {len(given.widths)} levels, and each halves the grid, which is only {sides}. "
+            "Give fewer, or use the preset of this dataset's problem."
+        )
+    if isinstance(given.boundary, list) and len(given.boundary) != len(sides):
+        raise HpcLdmError(
+            f"model.boundary has {len(given.boundary)} sides, but the grid has {len(sides)}. Give one for each."
+        )
+
+
+def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
+    """Works out the latent channels, the levels, the POD modes, the boundary and the grid."""
+    given = spec.settings
+    modes = _modes(statistics) if given.modes is None else given.modes
+    sides = _wanted_sides(statistics, modes)
+    channels = given.latent_channels or min(1024, len(spec.fields) + 1)
+    widths = given.widths or _widths(sides, statistics.rank(1e-2) / channels)
+    boundary = given.boundary or _boundary(statistics)
+    settings = given.model_copy(
+        update={"latent_channels": channels, "widths": widths, "modes": modes, "boundary": boundary}
+    )
+    periodic = axes_with("periodic", settings, len(sides))
+    closed = [axis for axis in periodic if statistics.is_closed(axis)]
+    factor = 2 ** len(widths)
+    grid = list(sides)
+    for axis, side in enumerate(sides):
+        # The encoder pads a lattice to a length that the levels can halve, but padding would break a period.
+        if statistics.nodes.lattice is None or axis in periodic:
+            distinct_points = side - 1 if axis in closed else side
+            grid[axis] = factor * math.ceil(distinct_points / factor)
+    interpolates = statistics.is_mesh or closed or tuple(grid) != spec.space
+    return spec.model_copy(update={"settings": settings, "grid": tuple(grid) if interpolates else None})
+
+
+def _modes(statistics: DataStatistics) -> int:
+    """Only a mesh whose snapshots are made of few modes gets any. A rank near the sample's size would say nothing."""
+    are_few = statistics.rank(1e-2) <= min(_MOST_MODES / 2, len(statistics.snapshots) / 3)
+    return min(_MOST_MODES, statistics.rank(1e-4)) if statistics.is_mesh and are_few else 0
+
+
+def _wanted_sides(statistics: DataStatistics, modes: int) -> Shape:
+    """Where POD modes hold an irregular mesh's detail, a coarse grid will do."""
+    nodes = statistics.nodes
+    if not modes or nodes.lattice is not None:
+        return nodes.sides
+    shrink = max(1, math.prod(nodes.sides) / max(_COARSE_POINTS, len(nodes.places) / 4)) ** (1 / len(nodes.sides))
+    return tuple(max(2, round(side / shrink)) for side in nodes.sides)
+
+
+def _widths(sides: Shape, least_points: float) -> list[int]:
+    def points(levels: int) -> int:
+        return math.prod(math.ceil(side / 2**levels) for side in sides)
+
+    levels = min(range(1, 21), key=lambda levels: abs(math.log(points(levels) / _LATENT_POINTS)))
+    while levels > 1 and points(levels) < least_points and points(levels - 1) <= _MOST_LATENT_POINTS:
+        levels -= 1
+    narrow = levels // 2  # The fine levels cost the most.
+    return [32] * (levels - narrow) + [16] * narrow
+
+
+def _boundary(statistics: DataStatistics) -> Boundary | list[Boundary]:
+    axes = range(len(statistics.nodes.sides))
+    found: list[Boundary] = ["periodic" if statistics.is_periodic(axis) else "zero" for axis in axes]
+    return found[0] if len(set(found)) == 1 else found

@@ -1,0 +1,55 @@
+"""The one proper orthogonal decomposition (POD), which the defaults, the models and the baselines share."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh
+
+
+class Pod:
+    """rows - mean = temporal_modes @ diag(singular_values) @ modes.T, cut off after the leading modes.
+
+    It solves the eigenproblem of the smaller Gram matrix, which for a fine mesh is the method of snapshots. So
+    singular values below 1e-8 of the largest are rounding noise. Both sets of modes are orthonormal all the same.
+    """
+
+    def __init__(self, rows: np.ndarray, count: int | None = None, centred: bool = True) -> None:
+        """`rows` is (snapshot, value). There are `count` modes, or as many as its smaller side allows."""
+        rows = rows.astype(np.float64, copy=False)
+        self.mean = rows.mean(0) if centred else np.zeros(rows.shape[1])
+        self._rows = rows - self.mean if centred else rows
+        self._is_wide = rows.shape[1] > len(rows)
+        gram = self._rows @ self._rows.T if self._is_wide else self._rows.T @ self._rows
+        leading = None if count is None else (max(0, len(gram) - count), len(gram) - 1)
+        energies, vectors = eigh(gram, subset_by_index=leading)
+        self.singular_values = np.sqrt(energies[::-1].clip(0))
+        self._vectors = vectors[:, ::-1]
+
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """The spatial modes are the columns of (value, mode)."""
+        return _orthonormal(self._rows.T @ self._vectors) if self._is_wide else self._vectors
+
+    @cached_property
+    def temporal_modes(self) -> np.ndarray:
+        """Each mode's amplitudes in the rows are a column of (snapshot, mode), of unit length."""
+        return self._vectors if self._is_wide else _orthonormal(self._rows @ self._vectors)
+
+    def rank(self, tolerance: float) -> int:
+        """Counts the fewest modes that leave at most this share of the norm that all the kept ones hold."""
+        left_out = np.cumsum(self.singular_values[::-1] ** 2)
+        return int(np.count_nonzero(left_out > tolerance**2 * left_out[-1]))
+
+    def project(self, rows: np.ndarray) -> np.ndarray:
+        """Takes (snapshot, value) to the coefficients (snapshot, mode)."""
+        return (rows - self.mean) @ self.modes
+
+    def reconstruct(self, coefficients: np.ndarray) -> np.ndarray:
+        """Takes coefficients (snapshot, mode) to (snapshot, value)."""
+        return self.mean + coefficients @ self.modes.T
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """Normalises orthogonal columns and keeps their signs. Dividing would fail on those that are nearly zero."""
+    q, r = np.linalg.qr(columns)
+    return q * np.where(r.diagonal() < 0, -1, 1)
