@@ -1,4 +1,4 @@
-"""Writes the pages of docs/reference that come from the code."""
+"""Writes the parts of the docs that come from the code."""
 
 import json
 from pathlib import Path
@@ -9,6 +9,8 @@ from pydantic.fields import FieldInfo
 
 from hpc_ldm.cli.app import app
 from hpc_ldm.config.schema import SECTIONS
+from hpc_ldm.importing.readers import READERS
+from hpc_ldm.importing.readers.base import ArrayReader, TableReader, TrajectoryReader
 from hpc_ldm.search.sweep import SearchSettings
 
 FOLDER = Path(__file__).parent.parent / "docs/reference"
@@ -93,8 +95,22 @@ def commands_page() -> str:
     return "\n".join(lines)
 
 
+def with_readers(page: str) -> str:
+    """Puts the table of readers between the page's two marks."""
+    holds = {TrajectoryReader: "trajectories", ArrayReader: "arrays", TableReader: "a table"}
+    rows = [f"| {reader.name} | {holds[type(reader)]} | {reader.notes} |" for reader in READERS]
+    before, mark, rest = page.partition("<!-- readers -->")
+    after = rest[rest.index("<!-- /readers -->") :]
+    return "\n".join([before + mark, "| format | holds | notes |", "|---|---|---|", *rows, after])
+
+
 def pages() -> dict[Path, str]:
-    return {FOLDER / "commands.md": commands_page() + "\n", FOLDER / "settings.md": settings_page() + "\n"}
+    own_data = FOLDER.parent / "own-data.md"
+    return {
+        FOLDER / "commands.md": commands_page() + "\n",
+        FOLDER / "settings.md": settings_page() + "\n",
+        own_data: with_readers(own_data.read_text(encoding="utf-8")),
+    }
 
 
 if __name__ == "__main__":

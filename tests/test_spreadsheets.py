@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from hpc_ldm import HpcLdmError
 from hpc_ldm.importing.file_refs import FileRef
-from hpc_ldm.importing.tables import read_tables
+from hpc_ldm.importing.readers import read_tables
 
 
 def read(folder, text, encoding="utf-8", decimal=None, key=None):

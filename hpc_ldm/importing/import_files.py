@@ -17,9 +17,9 @@ from hpc_ldm.importing.axes import NAMES, parse_axes
 from hpc_ldm.importing.coordinates import cells_of, geometry_of_tables
 from hpc_ldm.importing.file_refs import find_files
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
+from hpc_ldm.importing.readers import read_tables
 from hpc_ldm.importing.recognition import LABEL_KEYS, Hints, find_trajectories
-from hpc_ldm.importing.spreadsheet import Decimal
-from hpc_ldm.importing.tables import Table, read_tables
+from hpc_ldm.importing.tables import Decimal, Table
 from hpc_ldm.progress import progress
 
 log = logging.getLogger(__name__)

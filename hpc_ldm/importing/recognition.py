@@ -3,24 +3,27 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 from hpc_ldm.data.names import numbered
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.importing.arrays import Array, arrays_in, select
+from hpc_ldm.importing.array_snapshots import (
+    COLUMNS,
+    USUAL_MATRIX,
+    labels_of_columns,
+    trajectories_in,
+    trajectories_in_matrix,
+)
+from hpc_ldm.importing.arrays import Array, select
 from hpc_ldm.importing.axes import NAMES, Evidence, Groups, guessed, parse_axes, sized
-from hpc_ldm.importing.file_refs import FileRef, find_named_files
+from hpc_ldm.importing.file_refs import FileRef, find_named_files, reading
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, concat_fields, concat_trajectories
-from hpc_ldm.importing.plain import COLUMNS, USUAL_MATRIX, labels_of_columns, trajectories_in, trajectories_in_matrix
-from hpc_ldm.importing.published import read_collection
-from hpc_ldm.importing.series import read_pvd, read_vtu, series_of
+from hpc_ldm.importing.readers import format_names, user_file
+from hpc_ldm.importing.readers.base import ArrayReader, TrajectoryReader, UserFile
 from hpc_ldm.importing.tables import Table, table_of
-from hpc_ldm.importing.xdmf import read_xdmf
 
 log = logging.getLogger(__name__)
 
 LABEL_KEYS = ("I", "M")  # of POD-DL-ROM's and the paper's parameter matrices
-_SERIES = {".pvd": read_pvd, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 
 
 @dataclass(frozen=True)
@@ -65,21 +68,21 @@ class _Finder:
         self._hints, self.used_params = hints, False
 
     def trajectories_of(self, refs: Sequence[FileRef], is_alone: bool) -> list[LazyTrajectories]:
-        if refs[0].path.suffix.lower() == ".vtu":
-            frames = [partial(read_vtu, ref.path) for ref in refs]
-            return [series_of(refs[0], "a series of VTU files", frames, None)]
-        return [trajectories for ref in refs for trajectories in self._in_file(ref, is_alone and len(refs) == 1)]
+        files = [user_file(ref) for ref in refs]
+        reader = files[0].reader(TrajectoryReader)
+        if reader and reader.joins_files:
+            return [reader.read(*files)]
+        return [found for file in files for found in self._in_file(file, is_alone and len(files) == 1)]
 
-    def _in_file(self, ref: FileRef, is_alone: bool) -> list[LazyTrajectories]:
-        if read_series := _SERIES.get(ref.path.suffix.lower()):
-            return [read_series(ref)]
-        if (arrays := arrays_in(ref.path)) is None:
-            raise HpcLdmError(f"{ref.path} is not .npy, .npz, MATLAB 5 or 7.3, HDF5, XDMF, PVD or VTU. Convert it.")
-        if not ref.key and (trajectories := read_collection(ref.path, arrays)):
-            if self._hints.groups:
-                log.warning("%s names its own axes, so --axes is not used. To use it, give FILE:KEY.", ref)
-            return [trajectories]
-        chosen = select(ref, arrays, ("S",))
+    def _in_file(self, file: UserFile, is_alone: bool) -> list[LazyTrajectories]:
+        if reader := file.reader(TrajectoryReader):
+            if self._hints.groups and file.layout:
+                log.warning("%s names its own axes, so --axes is not used. To use it, give FILE:KEY.", file.ref)
+            with reading(file.path):
+                return [reader.read(file)]
+        if (arrays := file.arrays) is None:
+            raise HpcLdmError(f"{file.path} is not a {format_names(TrajectoryReader, ArrayReader)} file. Convert it.")
+        chosen = select(file.ref, arrays, ("S",))
         return [self._matrix(one, arrays) or self._plain(one, is_alone and len(chosen) == 1) for one in chosen]
 
     def _matrix(self, array: Array, siblings: Mapping[str, Array]) -> LazyTrajectories | None:

@@ -3,9 +3,6 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 
@@ -14,7 +11,7 @@ from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.names import numbered
 from hpc_ldm.data.trajectory import check_times
 from hpc_ldm.errors import HpcLdmError, suggestion
-from hpc_ldm.importing.file_refs import FileRef, reading
+from hpc_ldm.importing.file_refs import FileRef
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, finite
 
 log = logging.getLogger(__name__)
@@ -30,26 +27,6 @@ class Frame:
 
 
 Frames = Sequence[Callable[[], Frame]]
-
-
-def read_vtu(path: Path) -> Frame:
-    import meshio  # slow to import
-
-    with reading(path):
-        mesh = meshio.vtu.read(path)
-    at_cells = {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items()}
-    return Frame(str(path), mesh.points, [block.data for block in mesh.cells], mesh.point_data, at_cells)
-
-
-def read_pvd(ref: FileRef) -> LazyTrajectories:
-    with reading(ref.path):
-        entries = list(ElementTree.parse(ref.path).iter("DataSet"))
-        t = np.array([float(entry.attrib["timestep"]) for entry in entries])
-        files = [ref.path.parent / entry.attrib["file"] for entry in entries]
-    for file in files:
-        if file.suffix.lower() != ".vtu" or not file.is_file():
-            raise HpcLdmError(f"{ref.path} lists {file}, which is missing or no .vtu file. Save the series as .vtu.")
-    return series_of(ref, "a PVD series", [partial(read_vtu, file) for file in files], t)
 
 
 def series_of(ref: FileRef, kind: str, frames: Frames, t: np.ndarray | None) -> LazyTrajectories:

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.importing.arrays import arrays_in, select
 from hpc_ldm.importing.file_refs import FileRef
-from hpc_ldm.importing.spreadsheet import Decimal, read_sheets
+
+Decimal = Literal["point", "comma"]
 
 
 @dataclass(frozen=True)
@@ -51,20 +52,6 @@ class Table:
         """With the trajectories in its rows, or in its columns."""
         kept = [one for one in self.readings if orientation in (None, "columns" if one.is_transposed else "rows")]
         return Table(self.ref, kept or self.readings)
-
-
-def read_tables(ref: FileRef, decimal: Decimal | None, usual_keys: tuple[str, ...] = ()) -> list[Table]:
-    """Several, if the key is a pattern."""
-    if (arrays := arrays_in(ref.path)) is not None:
-        return [table_of(one.whole(), one.ref) for one in select(ref, arrays, usual_keys)]
-    readings = []
-    for flags, (values, names) in read_sheets(ref.path, decimal).items():
-        if ref.key is not None:
-            if ref.key not in (names or ()):
-                raise HpcLdmError(f"{ref.path} has no column {ref.key!r}. Its header is {names or 'missing'}.")
-            values, names = values[:, [(names or ()).index(ref.key)]], (ref.key,)
-        readings += [Reading(values, names, flags, False), *([] if names else [Reading(values.T, None, flags, True)])]
-    return [Table(ref, readings)]
 
 
 def table_of(stored: np.ndarray, ref: FileRef) -> Table:

@@ -8,10 +8,11 @@ import numpy as np
 
 from hpc_ldm.data.trajectory import check_times, real_array
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.importing.arrays import arrays_in, select
+from hpc_ldm.importing.arrays import select
 from hpc_ldm.importing.file_refs import find_files
-from hpc_ldm.importing.spreadsheet import Decimal
-from hpc_ldm.importing.tables import read_tables
+from hpc_ldm.importing.readers import format_names, read_tables, user_file
+from hpc_ldm.importing.readers.base import ArrayReader
+from hpc_ldm.importing.tables import Decimal
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.predicting.outputs import write_hdf5, write_npz
 from hpc_ldm.predicting.paraview import write_xdmf
@@ -60,8 +61,8 @@ def asked_parameters(request: PredictRequest, spec: ModelSpec) -> np.ndarray:
 def read_states(argument: str, spec: ModelSpec, rows: int) -> np.ndarray:
     """One for all rows, or one for each."""
     ref, shape = find_files("--initial", argument)[0], (*spec.space, len(spec.fields))
-    if (arrays := arrays_in(ref.path)) is None:
-        raise HpcLdmError(f"--initial {ref} is not a .npy, .npz, MATLAB or HDF5 file.")
+    if (arrays := user_file(ref).arrays) is None:
+        raise HpcLdmError(f"--initial {ref} is not a {format_names(ArrayReader)} file.")
     array = select(ref, arrays)[0]
     if [size for size in array.shape if size > 1] not in ([n for n in (count, *shape) if n > 1] for count in (1, rows)):
         raise HpcLdmError(f"--initial {ref} has shape {array.shape}, but the model takes (*space, field) = {shape}.")

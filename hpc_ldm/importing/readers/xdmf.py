@@ -10,13 +10,14 @@ import numpy as np
 
 from hpc_ldm.data.trajectory import check_times
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.importing.arrays import open_hdf5
 from hpc_ldm.importing.file_refs import FileRef, reading
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size
+from hpc_ldm.importing.readers.base import TrajectoryReader
+from hpc_ldm.importing.readers.hdf5 import open_hdf5
 from hpc_ldm.importing.series import Frame, series_of
 
 
-def read_xdmf(ref: FileRef) -> LazyTrajectories:
+def _read(ref: FileRef) -> LazyTrajectories:
     path = ref.path
     steps: dict[float, list[Element]] = {}
     with reading(path):
@@ -70,3 +71,11 @@ def _values(path: Path, holder: Element) -> np.ndarray:
         if file[key].size != math.prod(shape):
             raise HpcLdmError(f"{path} declares {shape} for {text}, which has {file[key].shape}. Write it again.")
         return file[key][()].reshape(shape)
+
+
+XDMF = TrajectoryReader(
+    name="XDMF",
+    notes="A series, with its values in HDF5 or in the XML.",
+    recognises=lambda file: file.suffix in (".xdmf", ".xmf"),
+    read=lambda file: _read(file.ref),
+)

@@ -10,16 +10,16 @@ from collections import Counter
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.importing.file_refs import reading
+from hpc_ldm.importing.file_refs import FileRef, reading
+from hpc_ldm.importing.readers.base import TableReader
+from hpc_ldm.importing.tables import Decimal, Reading, Table
 
 log = logging.getLogger(__name__)
 
-Decimal = Literal["point", "comma"]
 Sheet = tuple[np.ndarray, tuple[str, ...] | None]  # (row, column), and the header
 _Row = tuple[int, dict[int, str]]  # a line's number, and its filled cells by column
 
@@ -30,7 +30,21 @@ _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (cod
 _NO_SEPARATOR = "\x1f"
 
 
-def read_sheets(path: Path, decimal: Decimal | None) -> dict[str, Sheet]:
+def _read(ref: FileRef, decimal: Decimal | None) -> Table:
+    """A key picks one column by its header."""
+    readings = []
+    for flags, (values, names) in _sheets(ref.path, decimal).items():
+        if ref.key is not None:
+            if ref.key not in (names or ()):
+                raise HpcLdmError(f"{ref.path} has no column {ref.key!r}. Its header is {names or 'missing'}.")
+            values, names = values[:, [(names or ()).index(ref.key)]], (ref.key,)
+        readings.append(Reading(values, names, flags, is_transposed=False))
+        if not names:
+            readings.append(Reading(values.T, None, flags, is_transposed=True))
+    return Table(ref, readings)
+
+
+def _sheets(path: Path, decimal: Decimal | None) -> dict[str, Sheet]:
     """Each way to read the file, under the flag that would choose it."""
     text = _text(path)
     lines = [line.strip(" ") for line in re.sub(r'"[^"\n]*"', "q", text).split("\n") if line.strip(" ,;\t")]
@@ -63,7 +77,7 @@ def _text(path: Path) -> str:
         except UnicodeDecodeError:
             text = content.decode(encoding or "cp1252", "strict" if encoding else "replace")
     if "\0" in text:
-        raise HpcLdmError(f"{path} is neither text nor an array file. Save it as CSV, .npy, .npz, .mat or HDF5.")
+        raise HpcLdmError(f"{path} is neither text nor an array file. Save it as CSV, or as an array such as .npy.")
     return re.sub(r"\r\n?", "\n", text).replace("\N{MINUS SIGN}", "-")
 
 
@@ -137,3 +151,11 @@ def _value(path: Path, row: _Row, column: int, mark: Decimal) -> float:
             f"number with a decimal {mark}. Write each plainly, without units or grouped digits."
         )
     return value
+
+
+CSV = TableReader(
+    name="CSV",
+    notes="Any other text is taken for one.",
+    recognises=lambda file: True,
+    read=_read,
+)
