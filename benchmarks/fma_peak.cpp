@@ -1,10 +1,13 @@
 // Independent multiply-adds on the widest vectors: what one core can do at most.
 #if defined(__AVX512F__)
-constexpr int kLanes = 16, kChains = 24;
+constexpr int kLanes = 16;
+constexpr int kChains = 24;
 #elif defined(__AVX__)
-constexpr int kLanes = 8, kChains = 12;
+constexpr int kLanes = 8;
+constexpr int kChains = 12;
 #else
-constexpr int kLanes = 4, kChains = 12;
+constexpr int kLanes = 4;
+constexpr int kChains = 12;
 #endif
 using Vec = float __attribute__((vector_size(4 * kLanes)));
 

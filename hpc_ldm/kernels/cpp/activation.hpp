@@ -5,7 +5,7 @@
 
 // Each step is written for several vectors before the next: one vector's chain of dependent steps is too
 // long for the processor to overlap by itself.
-#define EACH UNROLL for (int i = 0; i < Count; ++i)
+#define EACH UNROLLED_FOR (int i = 0; i < Count; ++i)
 
 namespace {
 
@@ -13,17 +13,35 @@ namespace {
 struct Tanh {
   template <int Count>
   static ALWAYS_INLINE void apply(Vec (&x)[Count]) {
-    Vec s[Count], p[Count], q[Count];
+    Vec s[Count];
+    Vec p[Count];
+    Vec q[Count];
     EACH x[i] = at_most(at_least(x[i], -8.f), 8.f);
     EACH s[i] = x[i] * x[i];
-    EACH p[i] = 1.14751479e-5f * s[i] + 2.95581089e-3f, q[i] = 2.47324351e-7f * s[i] + 2.39315376e-4f;
-    EACH p[i] = p[i] * s[i] + 0.129303577f, q[i] = q[i] * s[i] + 2.38357984e-2f;
-    EACH p[i] = p[i] * s[i] + 1.f, q[i] = q[i] * s[i] + 0.462636119f;
-    EACH x[i] *= p[i], q[i] = q[i] * s[i] + 1.f;
+    EACH {
+      p[i] = 1.14751479e-5f * s[i] + 2.95581089e-3f;
+      q[i] = 2.47324351e-7f * s[i] + 2.39315376e-4f;
+    }
+    EACH {
+      p[i] = p[i] * s[i] + 0.129303577f;
+      q[i] = q[i] * s[i] + 2.38357984e-2f;
+    }
+    EACH {
+      p[i] = p[i] * s[i] + 1.f;
+      q[i] = q[i] * s[i] + 0.462636119f;
+    }
+    EACH {
+      x[i] *= p[i];
+      q[i] = q[i] * s[i] + 1.f;
+    }
     if constexpr (Count % 2) {
       EACH x[i] /= q[i];
     } else {  // division is the slowest step, so two vectors share one
-      EACH if (i % 2 == 0) s[i] = s[i + 1] = 1.f / (q[i] * q[i + 1]);
+      EACH {
+        if (i % 2) continue;
+        s[i] = 1.f / (q[i] * q[i + 1]);
+        s[i + 1] = s[i];
+      }
       EACH x[i] = x[i] * q[i ^ 1] * s[i];
     }
   }
@@ -36,7 +54,9 @@ struct Elu {
   template <int Count>
   static ALWAYS_INLINE void apply(Vec (&x)[Count]) {
     constexpr float kRounder = 12582912.f + 127.f;  // adding it leaves n's biased exponent in the low bits
-    Vec r[Count], shifted[Count], p[Count];
+    Vec r[Count];
+    Vec shifted[Count];
+    Vec p[Count];
     EACH r[i] = at_least(x[i], -20.f);
     EACH shifted[i] = r[i] * 1.44269504f + kRounder;
     EACH r[i] -= (shifted[i] - kRounder) * 0.693147181f;
@@ -51,16 +71,16 @@ struct Elu {
   static ALWAYS_INLINE Vec slope(Vec output) { return at_most(output, 0.f) + 1.f; }
 };
 
-// out[i] = Activation(source(i)) for i from `first` to `size`.
-template <class Activation, int Count = kRegisters / 8, class Source>
-ALWAYS_INLINE void activate(Source source, Vec* out, Index size, Index first = 0) {
+// out[i] = Activation(read(i)) for i from `first` to `size`.
+template <class Activation, int Count = kRegisters / 8, class Read>
+ALWAYS_INLINE void activate(Read read, Vec* out, Index size, Index first = 0) {
   for (; first + Count <= size; first += Count) {
     Vec x[Count];
-    EACH x[i] = source(first + i);
+    EACH x[i] = read(first + i);
     Activation::apply(x);
     EACH out[first + i] = x[i];
   }
-  if constexpr (Count > 1) activate<Activation, 1>(source, out, size, first);
+  if constexpr (Count > 1) activate<Activation, 1>(read, out, size, first);
 }
 
 template <class Activation>

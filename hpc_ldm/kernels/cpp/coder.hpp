@@ -12,29 +12,40 @@ namespace {
 struct Level {
   Grid grid;
   int width;
-  int mix = -1, inner = 0, outer = 0;                    // indices of layers
-  Index mix_input = 0, inner_input = 0, outer_input = 0;  // places on the tape
+  // These are indices of layers.
+  int mix = -1;
+  int inner = 0;
+  int outer = 0;
+  // These are places on the tape.
+  Index mix_input = 0;
+  Index inner_input = 0;
+  Index outer_input = 0;
 };
 
+// The layers of an encoder or decoder, and their places among the weights and on the tape.
 // `grid` is the first layer's. At the fine end, its channels are the points of a patch.
 struct CoderPlan {
-  int inputs, outputs;
-  bool enlarges;
+  int inputs;
+  int outputs;
+  bool is_decoder;
   std::vector<Level> levels;
   Layers layers;
-  Cursor weights, tape;
-  Index tail_input = 0, largest_image = 0;
+  Cursor weights;
+  Cursor tape;
+  Index tail_input = 0;
+  Index largest_image = 0;
 
-  CoderPlan(Grid grid, int inputs, int outputs, const std::vector<int>& widths, bool enlarges)
-      : inputs(inputs), outputs(outputs), enlarges(enlarges) {
+  CoderPlan(Grid grid, int inputs, int outputs, const std::vector<int>& widths, bool is_decoder)
+      : inputs(inputs), outputs(outputs), is_decoder(is_decoder) {
     add(FilterShape::stencil(widths[0], inputs, grid), grid, Layer::kExpanding);
     for (const int width : widths) {
       Level level{grid, width};
       if (!levels.empty()) {
         const Level& previous = levels.back();
-        level.grid = grid = enlarges ? grid.doubled() : grid.halved();
+        grid = is_decoder ? grid.doubled() : grid.halved();
+        level.grid = grid;
         if (width != previous.width) {
-          const Grid coarse = enlarges ? previous.grid : grid;
+          const Grid coarse = is_decoder ? previous.grid : grid;
           level.mix = add(FilterShape::pointwise(width, previous.width), coarse, Layer::kPlain);
           level.mix_input = tape.take(coarse.vectors(previous.width));
         }
@@ -48,7 +59,7 @@ struct CoderPlan {
     add(FilterShape::stencil(outputs, widths.back(), grid), grid, Layer::kContracting);
     tail_input = tape.take(grid.vectors(widths.back()));
     const int widest = *std::max_element(widths.begin(), widths.end());
-    const Grid finest = enlarges ? grid : first();
+    const Grid finest = is_decoder ? grid : first();
     largest_image = finest.vectors(std::max({widest, inputs, outputs}));
   }
 
@@ -57,8 +68,8 @@ struct CoderPlan {
   Index input_size() const { return first().size() * inputs; }
   Index output_size() const { return last().size() * outputs; }
   // In 1D, patches already lie as the fine grid's points do.
-  bool has_patched_input() const { return !enlarges && first().dimension == 2; }
-  bool has_patched_output() const { return enlarges && first().dimension == 2; }
+  bool has_patched_input() const { return !is_decoder && first().dimension == 2; }
+  bool has_patched_output() const { return is_decoder && first().dimension == 2; }
 
  private:
   int add(FilterShape shape, Grid grid, Layer::Kind kind) {
@@ -72,7 +83,10 @@ class Images {
   Buffer memory_;
 
  public:
-  Vec *state, *spare, *extra, *scratch;
+  Vec* state;
+  Vec* spare;
+  Vec* extra;
+  Vec* scratch;
 
   explicit Images(const CoderPlan& plan) : memory_(3 * (plan.largest_image + kStagger) + scratch_size(plan.layers)) {
     Vec* next = memory_.data();
@@ -97,6 +111,7 @@ class Images {
   static constexpr Index kStagger = 1344 / sizeof(Vec);  // images a multiple of 4 KiB apart stall each other's loads
 };
 
+// One thread's forward pass through an encoder or decoder.
 class Coder {
  public:
   Coder(const CoderPlan& plan, const PackedLayers& layers) : plan_(plan), layers_(layers), images_(plan) {}
@@ -119,13 +134,20 @@ class Coder {
   Images images_;
 
   void change_level(const Level& from, const Level& to, Vec* tape) {
-    const Grid coarse = plan_.enlarges ? from.grid : to.grid;
-    if (!plan_.enlarges) halve(coarse, from.width, images_.state, images_.spare), images_.advance();
+    const Grid coarse = plan_.is_decoder ? from.grid : to.grid;
+    if (!plan_.is_decoder) {
+      downsample(coarse, from.width, images_.state, images_.spare);
+      images_.advance();
+    }
     if (to.mix >= 0) {
       if (tape) std::copy_n(images_.state, coarse.vectors(from.width), tape + to.mix_input);
-      layers_[to.mix].apply(images_.state, images_.spare, images_.scratch), images_.advance();
+      layers_[to.mix].apply(images_.state, images_.spare, images_.scratch);
+      images_.advance();
     }
-    if (plan_.enlarges) enlarge(coarse, to.width, images_.state, images_.spare), images_.advance();
+    if (plan_.is_decoder) {
+      upsample(coarse, to.width, images_.state, images_.spare);
+      images_.advance();
+    }
   }
 
   void residual_block(const Level& level, Vec* tape) {
@@ -140,6 +162,7 @@ class Coder {
   }
 };
 
+// One thread's backward pass through an encoder or decoder, with its share of the weight gradients.
 class CoderAdjoint {
  public:
   Gradients gradients;
@@ -171,16 +194,28 @@ class CoderAdjoint {
   }
 
   void change_level(const Level& from, const Level& to, const Vec* tape) {
-    const Grid coarse = plan_.enlarges ? from.grid : to.grid;
-    if (plan_.enlarges) enlarge_adjoint(coarse, to.width, images_.state, images_.spare), images_.advance();
-    if (to.mix >= 0) pull_back(to.mix, tape + to.mix_input, images_.state, images_.spare), images_.advance();
-    if (!plan_.enlarges) halve_adjoint(coarse, from.width, images_.state, images_.spare), images_.advance();
+    const Grid coarse = plan_.is_decoder ? from.grid : to.grid;
+    if (plan_.is_decoder) {
+      upsample_adjoint(coarse, to.width, images_.state, images_.spare);
+      images_.advance();
+    }
+    if (to.mix >= 0) {
+      pull_back(to.mix, tape + to.mix_input, images_.state, images_.spare);
+      images_.advance();
+    }
+    if (!plan_.is_decoder) {
+      downsample_adjoint(coarse, from.width, images_.state, images_.spare);
+      images_.advance();
+    }
   }
 
   void residual_block(const Level& level, const Vec* tape) {
     const Index size = level.grid.vectors(level.width);
-    const Vec *first = tape + level.inner_input, *second = tape + level.outer_input;
-    Vec *const state = images_.state, *const middle = images_.spare, *const branch = images_.extra;
+    const Vec* first = tape + level.inner_input;
+    const Vec* second = tape + level.outer_input;
+    Vec* const state = images_.state;
+    Vec* const middle = images_.spare;
+    Vec* const branch = images_.extra;
     pull_back(level.outer, second, state, middle);
     for (Index i = 0; i < size; ++i) middle[i] *= Elu::slope(second[i]);
     pull_back(level.inner, first, middle, branch);

@@ -20,14 +20,15 @@ struct Convolution {
   template <int Count>
   ALWAYS_INLINE void begin(Vec (&sums)[Count], int block) const {
     const Vec start = bias ? bias[block] : Vec{};
-    UNROLL for (int p = 0; p < Count; ++p) sums[p] = start;
+    UNROLLED_FOR (int p = 0; p < Count; ++p) sums[p] = start;
   }
 
   template <int Count>
   ALWAYS_INLINE void finish(Vec (&sums)[Count], Index first) const {
     Vec* target = out + first;
-    if (const Vec* extra = addend) UNROLL for (int p = 0; p < Count; ++p) sums[p] += extra[first + p];
-    UNROLL for (int p = 0; p < Count; ++p) target[p] = sums[p];
+    if (const Vec* extra = addend)
+      UNROLLED_FOR (int p = 0; p < Count; ++p) sums[p] += extra[first + p];
+    UNROLLED_FOR (int p = 0; p < Count; ++p) target[p] = sums[p];
   }
 };
 
@@ -43,33 +44,35 @@ NEVER_INLINE void row_tiles(const Convolution& job, int block, int first, int la
   for (int y = 0; y < grid.height; ++y)
     for (int x = first; x < last; x += Positions) {
       Vec sums[Blocks][Positions];
-      UNROLL for (int b = 0; b < Blocks; ++b) job.begin(sums[b], block + b);
+      UNROLLED_FOR (int b = 0; b < Blocks; ++b) job.begin(sums[b], block + b);
       for (int input = 0; input < blocks_of(filter.inputs); ++input)
         for (int row = 0; row < filter.rows; ++row) {
-          const int source_y = y + row - filter.rows / 2;
-          if (source_y < 0 || source_y >= grid.height) continue;
-          const Vec* source = job.in + input * grid.size() + Index{source_y} * grid.width + x;
-          const float* centre = floats(source);
-          const float* left = floats(x > 0 ? source - 1 : &kZero);
-          const float* right = floats(x + Positions < grid.width ? source + Positions : &kZero);
+          const int input_y = y + row - filter.rows / 2;
+          if (input_y < 0 || input_y >= grid.height) continue;
+          const Vec* from = job.in + input * grid.size() + Index{input_y} * grid.width + x;
+          const float* centre = floats(from);
+          const float* left = floats(x > 0 ? from - 1 : &kZero);
+          const float* right = floats(x + Positions < grid.width ? from + Positions : &kZero);
           const Vec* weights = filter.at(block, input, row);
           const float* const end = centre + filter.inputs_in(input);
           do {
             Vec w[Blocks][Columns];
-            UNROLL for (int b = 0; b < Blocks; ++b)
-              UNROLL for (int c = 0; c < Columns; ++c) w[b][c] = weights[b * block_stride + c];
-            UNROLL for (int p = -kHalo; p < Positions + kHalo; ++p) {
+            UNROLLED_FOR (int b = 0; b < Blocks; ++b)
+              UNROLLED_FOR (int c = 0; c < Columns; ++c) w[b][c] = weights[b * block_stride + c];
+            UNROLLED_FOR (int p = -kHalo; p < Positions + kHalo; ++p) {
               const Vec value = splat(p < 0 ? *left : p < Positions ? centre[p * kLanes] : *right);
-              UNROLL for (int c = 0; c < Columns; ++c) {
+              UNROLLED_FOR (int c = 0; c < Columns; ++c) {
                 const int target = p + kReach - c;
                 if (target >= 0 && target < Positions)
-                  UNROLL for (int b = 0; b < Blocks; ++b) sums[b][target] += w[b][c] * value;
+                  UNROLLED_FOR (int b = 0; b < Blocks; ++b) sums[b][target] += w[b][c] * value;
               }
             }
-            weights += Columns, ++left, ++right;
+            weights += Columns;
+            ++left;
+            ++right;
           } while (++centre != end);
         }
-      UNROLL for (int b = 0; b < Blocks; ++b)
+      UNROLLED_FOR (int b = 0; b < Blocks; ++b)
         job.finish(sums[b], (block + b) * grid.size() + Index{y} * grid.width + x);
     }
 }
@@ -87,8 +90,8 @@ void cover(const Convolution& job, int first) {
       (whole ? row_tiles<Positions, kBlocks, Columns, true>
              : row_tiles<Positions, kBlocks, Columns, false>)(job, block, first, last);
     if (block < blocks)
-      (whole ? row_tiles<Positions, 1, Columns, true>
-             : row_tiles<Positions, 1, Columns, false>)(job, block, first, last);
+      (whole ? row_tiles<Positions, 1, Columns, true> : row_tiles<Positions, 1, Columns, false>)(job, block, first,
+                                                                                                 last);
   }
   if constexpr (Positions > 1)
     if (last < job.grid.width) cover<Positions / 2, Columns>(job, last);

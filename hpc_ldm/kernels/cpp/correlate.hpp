@@ -5,6 +5,7 @@
 
 namespace {
 
+// An image and the gradient of its convolution, from which the weights' gradient comes.
 struct Correlation {
   Grid grid;
   const Vec* in;
@@ -17,20 +18,22 @@ NEVER_INLINE void correlate_tile(const Correlation& job, Filter& gradient, int b
   const Grid grid = job.grid;
   const int width = Width ? Width : grid.width;
   const int shift = row - gradient.rows / 2;
-  const int first_y = std::max(0, shift), rows = grid.height - std::abs(shift);
+  const int first_y = std::max(0, shift);
+  const int rows = grid.height - std::abs(shift);
   Vec sums[Inputs][Columns] = {};
-  const float* source = floats(job.in + input / kLanes * grid.size() + Index{first_y} * width) + input % kLanes;
+  const float* from = floats(job.in + input / kLanes * grid.size() + Index{first_y} * width) + input % kLanes;
   const Vec* g = job.out_gradient + block * grid.size() + Index{first_y - shift} * width;
   const auto visit = [&](bool has_left, bool has_right) INLINE_LAMBDA {
-    UNROLL for (int i = 0; i < Inputs; ++i) {
-      const Vec value = splat(source[i]);
+    UNROLLED_FOR (int i = 0; i < Inputs; ++i) {
+      const Vec value = splat(from[i]);
       sums[i][Columns / 2] += value * g[0];
       if constexpr (Columns == 3) {
         if (has_right) sums[i][0] += value * g[1];
         if (has_left) sums[i][2] += value * g[-1];
       }
     }
-    source += kLanes, ++g;
+    from += kLanes;
+    ++g;
   };
   for (int y = 0; y < rows; ++y) {
     if (width == 1) {
@@ -42,7 +45,8 @@ NEVER_INLINE void correlate_tile(const Correlation& job, Filter& gradient, int b
     visit(true, false);
   }
   Vec* target = gradient.at(block, input / kLanes, row) + input % kLanes * Columns;
-  UNROLL for (int i = 0; i < Inputs; ++i) UNROLL for (int c = 0; c < Columns; ++c) target[i * Columns + c] += sums[i][c];
+  UNROLLED_FOR (int i = 0; i < Inputs; ++i)
+    UNROLLED_FOR (int c = 0; c < Columns; ++c) target[i * Columns + c] += sums[i][c];
 }
 
 template <int Inputs, int Columns>
@@ -56,8 +60,10 @@ void correlate_inputs(const Correlation& job, Filter& gradient, int block, int i
 // Adds to `gradient`.
 inline void correlate(const Correlation& job, Filter& gradient) {
   for (int block = 0; block < blocks_of(gradient.outputs); ++block) {
-    if (gradient.columns == 3) correlate_inputs<kRegisters / 4, 3>(job, gradient, block, 0);
-    else correlate_inputs<std::min(kLanes, 8), 1>(job, gradient, block, 0);
+    if (gradient.columns == 3)
+      correlate_inputs<kRegisters / 4, 3>(job, gradient, block, 0);
+    else
+      correlate_inputs<std::min(kLanes, 8), 1>(job, gradient, block, 0);
   }
 }
 

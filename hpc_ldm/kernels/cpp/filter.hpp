@@ -5,9 +5,12 @@
 
 namespace {
 
-// Filters have 3 taps along each axis of the grid, or 1.
+// A filter's sizes. It has 3 taps along each axis of the grid, or 1.
 struct FilterShape {
-  int outputs, inputs, rows, columns;
+  int outputs;
+  int inputs;
+  int rows;
+  int columns;
 
   static FilterShape stencil(int outputs, int inputs, Grid grid) {
     return {outputs, inputs, grid.dimension == 2 ? 3 : 1, 3};
@@ -20,13 +23,13 @@ struct FilterShape {
   int inputs_in(int block) const { return std::min(kLanes, inputs - block * kLanes); }
 };
 
-// Vec[output block][input block][row][input lane][column]. The same type accumulates a gradient.
+// Packed weights, as Vec[output block][input block][row][input lane][column]. The same type accumulates a gradient.
 class Filter : public FilterShape {
  public:
   Filter() = default;
   explicit Filter(FilterShape shape) : FilterShape(shape), packed_(blocks_of(outputs) * block_stride()) {}
 
-  // From PyTorch's float[output][input][row][column].
+  // Packs PyTorch's float[output][input][row][column].
   static Filter of(FilterShape shape, const float* weights) {
     Filter filter(shape);
     filter.each_vector<false>([&](Vec& v, Index first, Index stride, int lanes) {
@@ -55,12 +58,16 @@ class Filter : public FilterShape {
   // One row of taps, as a filter for a 1D grid.
   Filter row(int index) const {
     Filter taps(line());
-    each_block([&](int output, int input, int count) { std::copy_n(at(output, input, index), count, taps.at(output, input, 0)); });
+    each_block([&](int output, int input, int count) {
+      std::copy_n(at(output, input, index), count, taps.at(output, input, 0));
+    });
     return taps;
   }
 
   void set_row(int index, const Filter& taps) {
-    each_block([&](int output, int input, int count) { std::copy_n(taps.at(output, input, 0), count, at(output, input, index)); });
+    each_block([&](int output, int input, int count) {
+      std::copy_n(taps.at(output, input, 0), count, at(output, input, index));
+    });
   }
 
   void operator+=(const Filter& other) {
@@ -79,7 +86,8 @@ class Filter : public FilterShape {
   Buffer packed_;
 
   Index offset(int output_block, int input_block, int row) const {
-    return output_block * block_stride() + (Index{input_block} * kLanes * rows + row * inputs_in(input_block)) * columns;
+    return output_block * block_stride() +
+           (Index{input_block} * kLanes * rows + row * inputs_in(input_block)) * columns;
   }
 
   // Visits each pair of blocks with the number of vectors in one of its rows.

@@ -7,15 +7,17 @@
 
 namespace {
 
-// A contracting layer's is kept as its adjoint, so that its vectors are full.
+// One layer's weight gradient. A contracting layer's is kept as its adjoint, so that its vectors are full.
 class Gradient {
  public:
   explicit Gradient(const Layer& layer)
       : layer_(layer), bias_(blocks_of(layer.bias_channels())), wrapped_(layer.haloed_image()), embedded_(wrapped_) {
     const FilterShape shape = layer.shape;
     filter_ = Filter(contracts() ? shape.adjoint() : layer.suits_winograd() ? transformed(shape) : shape);
-    if (layer.suits_winograd() && layer.grid.dimension == 1) line_.emplace(shape);
-    else if (layer.suits_winograd()) rows_.emplace(shape, layer.grid);
+    if (layer.suits_winograd() && layer.grid.dimension == 1)
+      line_.emplace(shape);
+    else if (layer.suits_winograd())
+      rows_.emplace(shape, layer.grid);
   }
 
   void accumulate(const Vec* in, const Vec* out_gradient) {
@@ -25,12 +27,15 @@ class Gradient {
     }
     add_block_sums(out_gradient, layer_.bias_channels(), layer_.grid, bias_.data());
     if (contracts()) std::swap(in, out_gradient);
-    if (line_) line_->add({layer_.grid, in, out_gradient}, filter_);
-    else if (rows_) rows_->add(in, out_gradient);
-    else correlate({layer_.grid, in, out_gradient}, filter_);
+    if (line_)
+      line_->add({layer_.grid, in, out_gradient}, filter_);
+    else if (rows_)
+      rows_->add(in, out_gradient);
+    else
+      correlate({layer_.grid, in, out_gradient}, filter_);
   }
 
-  // After the last `accumulate`, and before anything below.
+  // Call it after the last `accumulate`, and before anything below.
   void flush() {
     if (line_) line_->flush(filter_);
     if (rows_) rows_->flush(filter_);
@@ -43,16 +48,21 @@ class Gradient {
 
   void unpack(float* weights) {
     float* const target = weights + layer_.weights;
-    if (contracts()) filter_.unpack<true>(target);
-    else if (layer_.suits_winograd()) transform_filter_adjoint(layer_.shape, filter_).unpack(target);
-    else filter_.unpack(target);
+    if (contracts())
+      filter_.unpack<true>(target);
+    else if (layer_.suits_winograd())
+      transform_filter_adjoint(layer_.shape, filter_).unpack(target);
+    else
+      filter_.unpack(target);
     std::copy_n(floats(bias_.data()), layer_.bias_channels(), weights + layer_.bias);
   }
 
  private:
   const Layer& layer_;
   Filter filter_;
-  Buffer bias_, wrapped_, embedded_;
+  Buffer bias_;
+  Buffer wrapped_;
+  Buffer embedded_;
   std::optional<LineQueue> line_;
   std::optional<PlaneGradients> rows_;
 

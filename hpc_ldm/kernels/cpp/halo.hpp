@@ -6,8 +6,10 @@
 
 namespace {
 
+// A grid and the larger one that holds its wrapped rim. They are the same where no side is periodic.
 struct Halo {
-  Grid inner, outer;
+  Grid inner;
+  Grid outer;
 
   Halo(Grid grid, bool has_neighbours) : inner(grid), outer{grid.dimension, grid.height, grid.width} {
     if (has_neighbours && grid.wraps_y()) outer.height = (grid.height + 5) / 4 * 4;  // whole Winograd tiles
@@ -39,7 +41,7 @@ struct Halo {
     });
   }
 
-  // Of float[position][channel].
+  // Crops an array float[position][channel].
   void crop(const float* in, int channels, float* out) const {
     each_row(1, [&](Index small, Index large) {
       std::copy_n(in + large * channels, Index{inner.width} * channels, out + small * channels);
@@ -47,8 +49,8 @@ struct Halo {
   }
 
  private:
-  int top() const { return outer.height > inner.height; }
-  int left() const { return outer.width > inner.width; }
+  int top() const { return outer.height > inner.height ? 1 : 0; }
+  int left() const { return outer.width > inner.width ? 1 : 0; }
 
   template <class Visit>
   void each_row(int blocks, Visit visit) const {

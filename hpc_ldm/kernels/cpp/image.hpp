@@ -10,9 +10,11 @@ namespace {
 
 using Buffer = std::vector<Vec>;
 
-// A 1D grid is one row, and its filters have one row of taps.
+// An image's sides. A 1D grid is one row, and its filters have one row of taps.
 struct Grid {
-  int dimension, height, width;
+  int dimension;
+  int height;
+  int width;
   int periodic = 0;  // a bit for each axis of the caller's
 
   bool wraps_y() const { return dimension == 2 && periodic & 1; }
@@ -23,12 +25,12 @@ struct Grid {
   Grid doubled() const { return {dimension, dimension == 2 ? height * 2 : 1, width * 2, periodic}; }
 };
 
-// From float[position][channel], the layout of the tensors that callers pass.
-inline void spread(const float* source, int channels, Grid grid, Vec* image) {
+// Fills an image from float[position][channel], the layout of the tensors that callers pass.
+inline void spread(const float* from, int channels, Grid grid, Vec* image) {
   const Index size = grid.size();
   for (int channel = 0; channel < channels; ++channel) {
     float* lane = floats(image + channel / kLanes * size) + channel % kLanes;
-    for (Index p = 0; p < size; ++p) lane[p * kLanes] = source[p * channels + channel];
+    for (Index p = 0; p < size; ++p) lane[p * kLanes] = from[p * channels + channel];
   }
 }
 
@@ -36,7 +38,8 @@ inline void add_block_sums(const Vec* image, int channels, Grid grid, Vec* sums)
   for (int block = 0; block < blocks_of(channels); ++block, image += grid.size()) {
     Vec partial[4] = {};
     Index p = 0;
-    for (; p + 4 <= grid.size(); p += 4) UNROLL for (int i = 0; i < 4; ++i) partial[i] += image[p + i];
+    for (; p + 4 <= grid.size(); p += 4)
+      UNROLLED_FOR (int i = 0; i < 4; ++i) partial[i] += image[p + i];
     for (; p < grid.size(); ++p) partial[0] += image[p];
     sums[block] += (partial[0] + partial[1]) + (partial[2] + partial[3]);
   }

@@ -14,7 +14,7 @@ struct Cursor {
   Index take(Index count) { return std::exchange(used, used + count); }
 };
 
-// A network's first layer expands a few channels and its last contracts to a few. Both have a bias.
+// One convolution. A network's first expands a few channels and its last contracts to a few. Both have a bias.
 struct Layer {
   enum Kind { kExpanding, kPlain, kBiased, kContracting };
 
@@ -22,7 +22,8 @@ struct Layer {
   Halo halo;
   Grid grid;  // with the halo
   Kind kind;
-  Index weights, bias;
+  Index weights;
+  Index bias;
 
   Layer(FilterShape shape, Grid grid, Kind kind, Cursor& cursor)
       : shape(shape),
@@ -47,14 +48,16 @@ struct Layer {
 
 using Layers = std::vector<Layer>;
 
-// What `Packed::apply` needs.
+// Counts the vectors of scratch memory that `Packed::apply` needs.
 inline Index scratch_size(const Layers& layers) {
-  Index size = 0, image = 0;
+  Index size = 0;
+  Index image = 0;
   for (const Layer& layer : layers) {
     image = std::max(image, layer.haloed_image());
     size = std::max(size, contract_scratch(layer.shape));
     if (!layer.suits_winograd()) continue;
-    size = std::max(size, line_scratch(layer.shape) + (layer.grid.dimension == 2 ? band_scratch(layer.shape, layer.grid) : 0));
+    size = std::max(
+        size, line_scratch(layer.shape) + (layer.grid.dimension == 2 ? band_scratch(layer.shape, layer.grid) : 0));
   }
   return 2 * image + size;
 }
@@ -64,7 +67,8 @@ class Packed {
  public:
   static Packed forward(const Layer& layer, const float* weights) {
     Packed packed(layer, weights, layer.kind == Layer::kContracting);
-    const int channels = layer.bias_channels(), length = channels + (layer.kind == Layer::kContracting ? kLanes : 0);
+    const int channels = layer.bias_channels();
+    const int length = channels + (layer.kind == Layer::kContracting ? kLanes : 0);
     packed.bias_.resize(blocks_of(length));
     for (int i = 0; i < length; ++i) floats(packed.bias_.data())[i] = weights[layer.bias + i % channels];
     return packed;
@@ -81,7 +85,7 @@ class Packed {
     halo_.crop(scratch + image_, filter_.outputs, addend, out);
   }
 
-  // Out of the network, at either end. The filter is then the adjoint of the one that is applied.
+  // Writes out of the network, at either end. The filter is then the adjoint of the one that is applied.
   void apply(const Vec* in, float* out, Vec* scratch) const {
     const float* const bias = bias_.empty() ? nullptr : floats(bias_.data());
     if (!halo_) return contract(filter_, halo_.outer, in, out, bias, scratch);
@@ -100,10 +104,14 @@ class Packed {
 
   void apply_with_zeros(const Vec* in, Vec* out, Vec* scratch, const Vec* addend) const {
     const Convolution job{filter_, halo_.outer, in, out, bias_.empty() ? nullptr : bias_.data(), addend};
-    if (!winograd_) convolve(job);
-    else if (job.grid.dimension == 1) convolve_line<kLineTiles>(job, scratch);
-    else if (is_one_tile(job.grid)) convolve_square(job, scratch);
-    else convolve_rows(job, plane_filters_, scratch);
+    if (!winograd_)
+      convolve(job);
+    else if (job.grid.dimension == 1)
+      convolve_line<kLineTiles>(job, scratch);
+    else if (is_one_tile(job.grid))
+      convolve_square(job, scratch);
+    else
+      convolve_rows(job, plane_filters_, scratch);
   }
 
   Packed(const Layer& layer, const float* weights, bool adjoint)
@@ -112,7 +120,8 @@ class Packed {
         winograd_(layer.suits_winograd()),
         filter_((adjoint ? Filter::adjoint_of : Filter::of)(layer.shape, weights + layer.weights)) {
     if (winograd_) filter_ = transform_filter(std::move(filter_));
-    if (winograd_ && layer.grid.dimension == 2 && !is_one_tile(layer.grid)) plane_filters_ = plane_filters(filter_, layer.grid);
+    if (winograd_ && layer.grid.dimension == 2 && !is_one_tile(layer.grid))
+      plane_filters_ = plane_filters(filter_, layer.grid);
   }
 };
 

@@ -45,13 +45,14 @@ Vec* tapes(const Array& array, Index vectors) {
 void ask_for_huge_pages([[maybe_unused]] const Output& array) {
 #if defined(MADV_HUGEPAGE)
   constexpr std::uintptr_t kPage = 2 << 20;
-  const auto first = reinterpret_cast<std::uintptr_t>(array.data()), aligned = (first + kPage - 1) / kPage * kPage;
+  const auto first = reinterpret_cast<std::uintptr_t>(array.data());
+  const auto aligned = (first + kPage - 1) / kPage * kPage;
   if (array.nbytes() >= 2 * kPage)
     madvise(reinterpret_cast<void*>(aligned), (first + array.nbytes() - aligned) / kPage * kPage, MADV_HUGEPAGE);
 #endif
 }
 
-// Of float[batch][*grid][channel].
+// Finds the grid of an array float[batch][*grid][channel].
 template <class Array>
 Grid grid_of(const Array& array, const std::vector<int>& periodic) {
   require(array.ndim() == 3 || array.ndim() == 4, "number of axes");
@@ -59,16 +60,22 @@ Grid grid_of(const Array& array, const std::vector<int>& periodic) {
     require(array.shape(axis) > 0 && array.shape(axis) < (1 << 24), "axis length");
   const int dimension = static_cast<int>(array.ndim()) - 2;
   Grid grid{dimension, dimension == 2 ? static_cast<int>(array.shape(1)) : 1, static_cast<int>(array.shape(dimension))};
-  for (const int axis : periodic) require(axis >= 0 && axis < dimension, "periodic axis"), grid.periodic |= 1 << axis;
+  for (const int axis : periodic) {
+    require(axis >= 0 && axis < dimension, "periodic axis");
+    grid.periodic |= 1 << axis;
+  }
   return grid;
 }
 
 template <class Array>
-int channels_of(const Array& array) { return static_cast<int>(array.shape(array.ndim() - 1)); }
+int channels_of(const Array& array) {
+  return static_cast<int>(array.shape(array.ndim() - 1));
+}
 
 template <class Array>
-RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modulation, const std::vector<float>& tableau,
-                         const std::vector<int>& sources, const std::vector<int>& periodic) {
+RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modulation,
+                         const std::vector<float>& tableau, const std::vector<int>& slope_indices,
+                         const std::vector<int>& periodic) {
   const Grid grid = grid_of(start, periodic);
   require(dt.ndim() == 2 && dt.shape(0) == start.shape(0), "array of steps");
   require(modulation.ndim() == 6 && channels_of(modulation) > 0, "modulation");
@@ -76,40 +83,44 @@ RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modul
   while (stages * (stages + 1) < static_cast<Index>(tableau.size())) ++stages;
   require(stages * (stages + 1) == static_cast<Index>(tableau.size()), "tableau");
   const bool steady = modulation.shape(1) == 1 && modulation.shape(2) == 1;
-  require(sources.empty() || static_cast<Index>(sources.size()) == grid.size(), "list of sources");
-  for (const int source : sources) require(source >= 0 && source < grid.size() && sources[source] == source, "source");
-  const FieldPlan field{grid, channels_of(start), channels_of(modulation)};
-  RolloutPlan plan{field, static_cast<Index>(dt.shape(1)), stages, tableau, steady, sources};
+  require(slope_indices.empty() || static_cast<Index>(slope_indices.size()) == grid.size(), "list of slope indices");
+  for (const int at : slope_indices) require(at >= 0 && at < grid.size() && slope_indices[at] == at, "slope index");
+  const VectorFieldPlan vector_field{grid, channels_of(start), channels_of(modulation)};
+  RolloutPlan plan{vector_field, static_cast<Index>(dt.shape(1)), stages, tableau, steady, slope_indices};
   sized(modulation, start.shape(0) * plan.modulation_size(), "modulation");
   return plan;
 }
 
 void rollout(Input start, Input dt, Input modulation, Input weights, std::vector<float> tableau,
-             std::vector<int> sources, std::vector<int> periodic, Output path, Output tape, int threads) {
+             std::vector<int> slope_indices, std::vector<int> periodic, Output path, Output tape, int threads) {
   require(threads > 0, "thread count");
-  const RolloutPlan plan = rollout_plan(start, dt, modulation, tableau, sources, periodic);
+  const RolloutPlan plan = rollout_plan(start, dt, modulation, tableau, slope_indices, periodic);
   const Index batch = start.shape(0);
-  const PackedLayers layers = pack(plan.field.layers, sized(weights, plan.field.weights.used, "weight vector"), Packed::forward);
+  const PackedLayers layers =
+      pack(plan.vector_field.layers, sized(weights, plan.vector_field.weights.used, "weight vector"), Packed::forward);
   float* const paths = sized(path, batch * plan.path_size(), "path");
   Vec* const records = tapes(tape, batch * plan.tape_size());
   ask_for_huge_pages(tape);
   const nb::gil_scoped_release unlocked;
   const auto task = [&](Rollout& worker, Index i) {
-    worker.run(start.data() + i * plan.field.state_size(), dt.data() + i * plan.steps,
+    worker.run(start.data() + i * plan.vector_field.state_size(), dt.data() + i * plan.steps,
                modulation.data() + i * plan.modulation_size(), paths + i * plan.path_size(),
                records ? records + i * plan.tape_size() : nullptr);
   };
   for_each_sample<Rollout>(batch, threads, task, plan, layers);
 }
 
-void rollout_backward(Input dt, Input modulation, Input weights, std::vector<float> tableau, std::vector<int> sources,
-                      std::vector<int> periodic, Input path, Input tape, Input path_gradient, Output start_gradient,
-                      Output dt_gradient, Output modulation_gradient, Output weight_gradient, int threads) {
+void rollout_backward(Input dt, Input modulation, Input weights, std::vector<float> tableau,
+                      std::vector<int> slope_indices, std::vector<int> periodic, Input path, Input tape,
+                      Input path_gradient, Output start_gradient, Output dt_gradient, Output modulation_gradient,
+                      Output weight_gradient, int threads) {
   require(threads > 0, "thread count");
-  const RolloutPlan plan = rollout_plan(start_gradient, dt, modulation, tableau, sources, periodic);
-  const Index batch = start_gradient.shape(0), steps = plan.steps, path_size = plan.path_size();
+  const RolloutPlan plan = rollout_plan(start_gradient, dt, modulation, tableau, slope_indices, periodic);
+  const Index batch = start_gradient.shape(0);
+  const Index steps = plan.steps;
+  const Index path_size = plan.path_size();
   const Index modulation_size = plan.modulation_size();
-  sized(weights, plan.field.weights.used, "weight vector");
+  sized(weights, plan.vector_field.weights.used, "weight vector");
   sized(weight_gradient, weights.size(), "weight gradient");
   sized(path, batch * path_size, "path");
   sized(path_gradient, path.size(), "path gradient");
@@ -118,35 +129,37 @@ void rollout_backward(Input dt, Input modulation, Input weights, std::vector<flo
   const Vec* const records = tapes(tape, batch * plan.tape_size());
   require(records || batch * steps == 0, "tape");
   const nb::gil_scoped_release unlocked;
-  const Packed first_layer = Packed::forward(plan.field.layers[0], weights.data());
-  const PackedLayers adjoints = pack(plan.field.layers, weights.data(), Packed::backward);
+  const Packed first_layer = Packed::forward(plan.vector_field.layers[0], weights.data());
+  const PackedLayers adjoints = pack(plan.vector_field.layers, weights.data(), Packed::backward);
   const auto task = [&](RolloutAdjoint& worker, Index i) {
     worker.run(dt.data() + i * steps, modulation.data() + i * modulation_size, path.data() + i * path_size,
                records + i * plan.tape_size(), path_gradient.data() + i * path_size,
-               start_gradient.data() + i * plan.field.state_size(), dt_gradient.data() + i * steps,
+               start_gradient.data() + i * plan.vector_field.state_size(), dt_gradient.data() + i * steps,
                modulation_gradient.data() + i * modulation_size);
   };
   auto workers = for_each_sample<RolloutAdjoint>(batch, threads, task, plan, first_layer, adjoints);
   gather_gradients(workers, weight_gradient.data(), threads);
 }
 
-CoderPlan coder_plan(const Input& in, int outputs, const std::vector<int>& widths, bool enlarges,
+CoderPlan coder_plan(const Input& in, int outputs, const std::vector<int>& widths, bool is_decoder,
                      const std::vector<int>& periodic) {
   const Grid grid = grid_of(in, periodic);
   require(outputs > 0 && outputs < (1 << 24) && !widths.empty() && widths.size() < 24, "layout");
   require(*std::min_element(widths.begin(), widths.end()) > 0, "width");
   const Index factor = Index{1} << widths.size();
-  if (enlarges) require(std::max(grid.height, grid.width) * factor < (1 << 24), "grid");
-  else require(grid.width % factor == 0 && (grid.dimension == 1 || grid.height % factor == 0), "grid");
+  if (is_decoder)
+    require(std::max(grid.height, grid.width) * factor < (1 << 24), "grid");
+  else
+    require(grid.width % factor == 0 && (grid.dimension == 1 || grid.height % factor == 0), "grid");
   const int patch = 1 << grid.dimension;
-  if (enlarges) return {grid, channels_of(in), patch * outputs, widths, enlarges};
-  return {grid.halved(), patch * channels_of(in), outputs, widths, enlarges};
+  if (is_decoder) return {grid, channels_of(in), patch * outputs, widths, is_decoder};
+  return {grid.halved(), patch * channels_of(in), outputs, widths, is_decoder};
 }
 
-void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool enlarges, std::vector<int> periodic,
+void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool is_decoder, std::vector<int> periodic,
            Output out, Output tape, int threads) {
   require(threads > 0, "thread count");
-  const CoderPlan plan = coder_plan(in, outputs, widths, enlarges, periodic);
+  const CoderPlan plan = coder_plan(in, outputs, widths, is_decoder, periodic);
   const Index batch = in.shape(0);
   const PackedLayers layers = pack(plan.layers, sized(weights, plan.weights.used, "weight vector"), Packed::forward);
   sized(out, batch * plan.output_size(), "output");
@@ -160,11 +173,11 @@ void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool e
   for_each_sample<Coder>(batch, threads, task, plan, layers);
 }
 
-void coder_backward(Input in, Input weights, int outputs, std::vector<int> widths, bool enlarges,
+void coder_backward(Input in, Input weights, int outputs, std::vector<int> widths, bool is_decoder,
                     std::vector<int> periodic, Input tape, Input out_gradient, Output in_gradient,
                     Output weight_gradient, int threads) {
   require(threads > 0, "thread count");
-  const CoderPlan plan = coder_plan(in, outputs, widths, enlarges, periodic);
+  const CoderPlan plan = coder_plan(in, outputs, widths, is_decoder, periodic);
   const Index batch = in.shape(0);
   sized(weights, plan.weights.used, "weight vector");
   sized(weight_gradient, weights.size(), "weight gradient");
@@ -176,13 +189,14 @@ void coder_backward(Input in, Input weights, int outputs, std::vector<int> width
   const PackedLayers adjoints = pack(plan.layers, weights.data(), Packed::backward);
   const auto task = [&](CoderAdjoint& worker, Index i) {
     worker.run(in.data() + i * plan.input_size(), records + i * plan.tape.used,
-               out_gradient.data() + i * plan.output_size(), in_gradients ? in_gradients + i * plan.input_size() : nullptr);
+               out_gradient.data() + i * plan.output_size(),
+               in_gradients ? in_gradients + i * plan.input_size() : nullptr);
   };
   auto workers = for_each_sample<CoderAdjoint>(batch, threads, task, plan, adjoints);
   gather_gradients(workers, weight_gradient.data(), threads);
 }
 
-// Best first. Only the portable module may be asked before the answer is known.
+// Lists those that this processor runs, best first. Only the portable module may be asked before the answer is known.
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> names;
 #if defined(__x86_64__)
@@ -206,8 +220,8 @@ DEFINE_MODULE(MODULE_NAME, m) {
   });
   m.def("coder", coder);
   m.def("coder_backward", coder_backward);
-  m.def("coder_tape_size", [](Input in, int outputs, std::vector<int> widths, bool enlarges) {
-    return coder_plan(in, outputs, widths, enlarges, {}).tape.used * kLanes;
+  m.def("coder_tape_size", [](Input in, int outputs, std::vector<int> widths, bool is_decoder) {
+    return coder_plan(in, outputs, widths, is_decoder, {}).tape.used * kLanes;
   });
   m.def("instruction_sets", instruction_sets);
   m.attr("code_digest") = CODE_DIGEST;

@@ -1,4 +1,5 @@
-// Halving by averaging and doubling by linear interpolation (cell-centred, edges held or wrapped), with their adjoints.
+// Downsampling by averaging and upsampling by linear interpolation, with their adjoints.
+// Both are cell-centred, and hold or wrap the edges.
 #pragma once
 
 #include "image.hpp"
@@ -6,9 +7,10 @@
 namespace {
 
 // In each of these, `coarse` is the smaller of the two grids.
-inline void halve(Grid coarse, int channels, const Vec* in, Vec* out) {
+inline void downsample(Grid coarse, int channels, const Vec* in, Vec* out) {
   const Index rows = Index{blocks_of(channels)} * coarse.height;
-  const Index width = coarse.width, below = coarse.dimension == 2 ? 2 * width : 0;
+  const Index width = coarse.width;
+  const Index below = coarse.dimension == 2 ? 2 * width : 0;
   for (Index row = 0; row < rows; ++row, in += 2 * width + below, out += width)
     for (Index x = 0; x < width; ++x) {
       const Vec pair = in[2 * x] + in[2 * x + 1];
@@ -16,13 +18,17 @@ inline void halve(Grid coarse, int channels, const Vec* in, Vec* out) {
     }
 }
 
-inline void halve_adjoint(Grid coarse, int channels, const Vec* in, Vec* out) {
+inline void downsample_adjoint(Grid coarse, int channels, const Vec* in, Vec* out) {
   const Index rows = Index{blocks_of(channels)} * coarse.height;
-  const Index width = coarse.width, below = coarse.dimension == 2 ? 2 * width : 0;
+  const Index width = coarse.width;
+  const Index below = coarse.dimension == 2 ? 2 * width : 0;
   for (Index row = 0; row < rows; ++row, in += width, out += 2 * width + below)
     for (Index x = 0; x < width; ++x) {
       const Vec share = (below ? 0.25f : 0.5f) * in[x];
-      out[2 * x] = out[2 * x + 1] = out[below + 2 * x] = out[below + 2 * x + 1] = share;
+      out[below + 2 * x + 1] = share;
+      out[below + 2 * x] = share;
+      out[2 * x + 1] = share;
+      out[2 * x] = share;
     }
 }
 
@@ -31,10 +37,13 @@ template <class Copy>
 ALWAYS_INLINE void each_patch_row(Grid coarse, int channels, Copy copy) {
   const auto rows = [&](auto pair) INLINE_LAMBDA {
     for (Index y = 0, fine = 0; y < 2 * coarse.height; ++y)
-      for (Index x = 0; x < coarse.width; ++x, fine += pair) copy(fine, (2 * (y / 2 * coarse.width + x) + y % 2) * pair, pair);
+      for (Index x = 0; x < coarse.width; ++x, fine += pair)
+        copy(fine, (2 * (y / 2 * coarse.width + x) + y % 2) * pair, pair);
   };
-  if (channels == 4) rows(std::integral_constant<Index, 2>{});  // one field: a move, in place of a call
-  else rows(Index{channels} / 2);
+  if (channels == 4)
+    rows(std::integral_constant<Index, 2>{});  // one field: a move, in place of a call
+  else
+    rows(Index{channels} / 2);
 }
 
 inline void to_patches(Grid coarse, int channels, const float* in, float* out) {
@@ -49,12 +58,13 @@ inline void from_patches(Grid coarse, int channels, const float* in, float* out)
   });
 }
 
-template <class Source>
-ALWAYS_INLINE void double_row(Index width, Source source, Vec* out) {
-  Vec previous = source(0);
+template <class Read>
+ALWAYS_INLINE void upsample_row(Index width, Read read, Vec* out) {
+  Vec previous = read(0);
   out[0] = previous;
   for (Index x = 1; x < width; ++x) {
-    const Vec next = source(x), change = next - previous;
+    const Vec next = read(x);
+    const Vec change = next - previous;
     out[2 * x - 1] = previous + 0.25f * change;
     out[2 * x] = next - 0.25f * change;
     previous = next;
@@ -62,15 +72,17 @@ ALWAYS_INLINE void double_row(Index width, Source source, Vec* out) {
   out[2 * width - 1] = previous;
 }
 
-template <class Source>
-ALWAYS_INLINE void double_row_adjoint(Index width, Source source, Vec* out) {
-  Vec carried = source(0);
+template <class Read>
+ALWAYS_INLINE void upsample_row_adjoint(Index width, Read read, Vec* out) {
+  Vec carried = read(0);
   for (Index x = 1; x < width; ++x) {
-    const Vec odd = source(2 * x - 1), even = source(2 * x), change = even - odd;
+    const Vec odd = read(2 * x - 1);
+    const Vec even = read(2 * x);
+    const Vec change = even - odd;
     out[x - 1] = carried + odd + 0.25f * change;
     carried = even - 0.25f * change;
   }
-  out[width - 1] = carried + source(2 * width - 1);
+  out[width - 1] = carried + read(2 * width - 1);
 }
 
 // Calls visit(a fine place, a coarse one, the weight between them) all over a grid with a periodic side.
@@ -87,40 +99,53 @@ ALWAYS_INLINE void each_periodic_weight(Grid coarse, int channels, Visit visit) 
       const Index far = (block * coarse.height + further(y, coarse.height, coarse.wraps_y())) * coarse.width;
       for (int x = 0; x < fine.width; ++x, ++place) {
         const int beside = further(x, coarse.width, coarse.wraps_x());
-        visit(place, near + x / 2, 9 / 16.f), visit(place, near + beside, 3 / 16.f);
-        visit(place, far + x / 2, 3 / 16.f), visit(place, far + beside, 1 / 16.f);
+        visit(place, near + x / 2, 9 / 16.f);
+        visit(place, near + beside, 3 / 16.f);
+        visit(place, far + x / 2, 3 / 16.f);
+        visit(place, far + beside, 1 / 16.f);
       }
     }
 }
 
-inline void enlarge(Grid coarse, int channels, const Vec* in, Vec* out) {
+inline void upsample(Grid coarse, int channels, const Vec* in, Vec* out) {
   if (coarse.periodic) {
     std::fill_n(out, coarse.doubled().vectors(channels), Vec{});
-    return each_periodic_weight(coarse, channels, [=](Index to, Index from, float w) INLINE_LAMBDA { out[to] += w * in[from]; });
+    return each_periodic_weight(coarse, channels,
+                                [=](Index to, Index from, float w) INLINE_LAMBDA { out[to] += w * in[from]; });
   }
   const Grid fine = coarse.doubled();
   for (int block = 0; block < blocks_of(channels); ++block, in += coarse.size())
     for (int y = 0; y < fine.height; ++y, out += fine.width) {
       const Vec* near = in + Index{y / 2} * coarse.width;
       const Vec* far = in + Index{std::clamp(y / 2 + (y % 2 ? 1 : -1), 0, coarse.height - 1)} * coarse.width;
-      if (near == far) double_row(coarse.width, [&](Index x) { return near[x]; }, out);
-      else double_row(coarse.width, [&](Index x) { return 0.75f * near[x] + 0.25f * far[x]; }, out);
+      if (near == far)
+        upsample_row(coarse.width, [&](Index x) { return near[x]; }, out);
+      else
+        upsample_row(coarse.width, [&](Index x) { return 0.75f * near[x] + 0.25f * far[x]; }, out);
     }
 }
 
-inline void enlarge_adjoint(Grid coarse, int channels, const Vec* in, Vec* out) {
+inline void upsample_adjoint(Grid coarse, int channels, const Vec* in, Vec* out) {
   if (coarse.periodic) {
     std::fill_n(out, coarse.vectors(channels), Vec{});
-    return each_periodic_weight(coarse, channels, [=](Index from, Index to, float w) INLINE_LAMBDA { out[to] += w * in[from]; });
+    return each_periodic_weight(coarse, channels,
+                                [=](Index from, Index to, float w) INLINE_LAMBDA { out[to] += w * in[from]; });
   }
   const Grid fine = coarse.doubled();
   for (int block = 0; block < blocks_of(channels); ++block, in += fine.size())
     for (int y = 0; y < coarse.height; ++y, out += coarse.width) {
-      const auto row = [&](int offset) { return in + Index{std::clamp(2 * y + offset, 0, fine.height - 1)} * fine.width; };
-      const Vec *above = row(-1), *upper = row(0), *lower = row(1), *below = row(2);
+      const auto row = [&](int offset) {
+        return in + Index{std::clamp(2 * y + offset, 0, fine.height - 1)} * fine.width;
+      };
+      const Vec* above = row(-1);
+      const Vec* upper = row(0);
+      const Vec* lower = row(1);
+      const Vec* below = row(2);
       const auto blend = [&](Index x) { return 0.75f * (upper[x] + lower[x]) + 0.25f * (above[x] + below[x]); };
-      if (coarse.dimension == 1) double_row_adjoint(coarse.width, [&](Index x) { return in[x]; }, out);
-      else double_row_adjoint(coarse.width, blend, out);
+      if (coarse.dimension == 1)
+        upsample_row_adjoint(coarse.width, [&](Index x) { return in[x]; }, out);
+      else
+        upsample_row_adjoint(coarse.width, blend, out);
     }
 }
 

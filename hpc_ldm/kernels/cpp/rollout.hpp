@@ -1,43 +1,46 @@
 // An explicit Runge-Kutta rollout of one sample, and its exact discrete adjoint.
 #pragma once
 
-#include "field.hpp"
+#include "vector_field.hpp"
 
 namespace {
 
+// The sizes and the tableau of a rollout, and the layout of its tape.
 struct RolloutPlan {
-  FieldPlan field;
+  VectorFieldPlan vector_field;
   Index steps;
   int stages;
-  std::vector<float> tableau;  // [stages + 1][stages]: the rows of a, then b
-  bool steady;                 // one modulation serves every step and stage
-  std::vector<int> sources;    // for each point, the one whose slope it takes; empty for its own
+  std::vector<float> tableau;      // [stages + 1][stages]: the rows of a, then b
+  bool steady;                     // one modulation serves every step and stage
+  std::vector<int> slope_indices;  // for each point, the one whose slope it takes; empty for its own
 
   float weight(int row, int stage) const { return tableau[row * stages + stage]; }
-  Index modulation_at(Index evaluation) const { return steady ? 0 : evaluation * field.modulation_size(); }
-  Index modulation_size() const { return steady ? field.modulation_size() : modulation_at(steps * stages); }
-  Index path_size() const { return (steps + 1) * field.state_size(); }
+  Index modulation_at(Index evaluation) const { return steady ? 0 : evaluation * vector_field.modulation_size(); }
+  Index modulation_size() const { return steady ? vector_field.modulation_size() : modulation_at(steps * stages); }
+  Index path_size() const { return (steps + 1) * vector_field.state_size(); }
 
-  // A step's part of the tape: its stages' field records, then their slopes.
-  Index slopes_at() const { return stages * field.record(); }
-  Index step_tape() const { return slopes_at() + (stages * field.state_size() + kLanes - 1) / kLanes; }
+  // A step's part of the tape: its stages' vector field records, then their slopes.
+  Index slopes_at() const { return stages * vector_field.record(); }
+  Index step_tape() const { return slopes_at() + (stages * vector_field.state_size() + kLanes - 1) / kLanes; }
   Index tape_size() const { return steps * step_tape(); }
 
-  // A source is its own source, so both of these work in place.
+  // A point that lends its slope keeps its own, so both of these work in place.
   void copy_to_ghosts(float* slope) const {
-    for (Index point = 0; point < static_cast<Index>(sources.size()); ++point)
-      for (int c = 0; c < field.latent; ++c) slope[point * field.latent + c] = slope[Index{sources[point]} * field.latent + c];
+    for (Index point = 0; point < static_cast<Index>(slope_indices.size()); ++point)
+      for (int c = 0; c < vector_field.latent; ++c)
+        slope[point * vector_field.latent + c] = slope[Index{slope_indices[point]} * vector_field.latent + c];
   }
 
   void gather_from_ghosts(float* gradient) const {
-    for (Index point = 0; point < static_cast<Index>(sources.size()); ++point)
-      for (int c = 0; c < field.latent && sources[point] != point; ++c)
-        gradient[Index{sources[point]} * field.latent + c] += std::exchange(gradient[point * field.latent + c], 0.f);
+    for (Index point = 0; point < static_cast<Index>(slope_indices.size()); ++point)
+      for (int c = 0; c < vector_field.latent && slope_indices[point] != point; ++c)
+        gradient[Index{slope_indices[point]} * vector_field.latent + c] +=
+            std::exchange(gradient[point * vector_field.latent + c], 0.f);
   }
 
   // out = state + dt * (a row of the tableau applied to the slopes before it)
   void combine(int row, const float* state, float dt, const float* slopes, float* out) const {
-    const Index size = field.state_size();
+    const Index size = vector_field.state_size();
     for (Index i = 0; i < size; i += kLanes) {
       Vec sum{};
       for (int stage = 0; stage < row; ++stage) sum += weight(row, stage) * load(slopes + stage * size + i, size - i);
@@ -46,24 +49,26 @@ struct RolloutPlan {
   }
 };
 
+// One thread's Runge-Kutta loop.
 class Rollout {
  public:
   Rollout(const RolloutPlan& plan, const PackedLayers& layers)
       : plan_(plan),
-        field_(plan.field, layers),
-        stage_state_(plan.field.state_size()),
-        slopes_(plan.stages * plan.field.state_size()) {}
+        vector_field_(plan.vector_field, layers),
+        stage_state_(plan.vector_field.state_size()),
+        slopes_(plan.stages * plan.vector_field.state_size()) {}
 
   void run(const float* start, const float* dt, const float* modulation, float* path, Vec* tape) {
-    const Index size = plan_.field.state_size();
+    const Index size = plan_.vector_field.state_size();
     std::copy_n(start, size, path);
     for (Index step = 0; step < plan_.steps; ++step, path += size) {
       Vec* records = tape ? tape + step * plan_.step_tape() : nullptr;
       float* slopes = tape ? floats(records + plan_.slopes_at()) : slopes_.data();
       for (int stage = 0; stage < plan_.stages; ++stage) {
         if (stage) plan_.combine(stage, path, dt[step], slopes, stage_state_.data());
-        field_.evaluate(stage ? stage_state_.data() : path, modulation + plan_.modulation_at(step * plan_.stages + stage),
-                        slopes + stage * size, tape ? records + stage * plan_.field.record() : nullptr);
+        vector_field_.evaluate(stage ? stage_state_.data() : path,
+                               modulation + plan_.modulation_at(step * plan_.stages + stage), slopes + stage * size,
+                               tape ? records + stage * plan_.vector_field.record() : nullptr);
         plan_.copy_to_ghosts(slopes + stage * size);
       }
       plan_.combine(plan_.stages, path, dt[step], slopes, path + size);
@@ -72,25 +77,27 @@ class Rollout {
 
  private:
   const RolloutPlan& plan_;
-  Field field_;
-  std::vector<float> stage_state_, slopes_;
+  VectorField vector_field_;
+  std::vector<float> stage_state_;
+  std::vector<float> slopes_;
 };
 
+// One thread's backward pass through the steps, with its share of the weight gradients.
 class RolloutAdjoint {
  public:
   Gradients gradients;
 
   RolloutAdjoint(const RolloutPlan& plan, const Packed& first_layer, const PackedLayers& adjoints)
-      : gradients(plan.field.layers.begin(), plan.field.layers.end()),
+      : gradients(plan.vector_field.layers.begin(), plan.vector_field.layers.end()),
         plan_(plan),
-        field_(plan.field, first_layer, adjoints),
-        stage_state_(plan.field.state_size()),
-        slope_gradient_(plan.field.state_size()),
-        row_gradients_((plan.stages + 1) * plan.field.state_size()) {}
+        vector_field_(plan.vector_field, first_layer, adjoints),
+        stage_state_(plan.vector_field.state_size()),
+        slope_gradient_(plan.vector_field.state_size()),
+        row_gradients_((plan.stages + 1) * plan.vector_field.state_size()) {}
 
   void run(const float* dt, const float* modulation, const float* path, const Vec* tape, const float* path_gradient,
            float* start_gradient, float* dt_gradient, float* modulation_gradient) {
-    const Index size = plan_.field.state_size();
+    const Index size = plan_.vector_field.state_size();
     const int stages = plan_.stages;
     // Row r of the tableau made one state: a stage's for r < stages, and last the next step's.
     float* const next_gradient = row_gradients_.data() + stages * size;
@@ -109,17 +116,17 @@ class RolloutAdjoint {
           store(&slope_gradient_[i], dt[step] * sum, size - i);
         }
         plan_.gather_from_ghosts(slope_gradient_.data());
-        const Vec* record = records + stage * plan_.field.record();
+        const Vec* record = records + stage * plan_.vector_field.record();
         const Index at = plan_.modulation_at(step * stages + stage);
         if (step) {
           const Index earlier = at - plan_.modulation_at(stages);
-          prefetch(record - plan_.step_tape(), plan_.field.record());
-          prefetch(modulation + earlier, plan_.field.modulation_size());
-          prefetch(modulation_gradient + earlier, plan_.field.modulation_size());
+          prefetch(record - plan_.step_tape(), plan_.vector_field.record());
+          prefetch(modulation + earlier, plan_.vector_field.modulation_size());
+          prefetch(modulation_gradient + earlier, plan_.vector_field.modulation_size());
         }
         plan_.combine(stage, path + step * size, dt[step], slopes, stage_state_.data());
-        field_.pull_back(stage_state_.data(), modulation + at, record, slope_gradient_.data(),
-                         &row_gradients_[stage * size], modulation_gradient + at, gradients);
+        vector_field_.pull_back(stage_state_.data(), modulation + at, record, slope_gradient_.data(),
+                                &row_gradients_[stage * size], modulation_gradient + at, gradients);
       }
       dt_gradient[step] = 0;
       for (int lane = 0; lane < kLanes; ++lane) dt_gradient[step] += dt_sum[lane];
@@ -132,8 +139,10 @@ class RolloutAdjoint {
 
  private:
   const RolloutPlan& plan_;
-  FieldAdjoint field_;
-  std::vector<float> stage_state_, slope_gradient_, row_gradients_;
+  VectorFieldAdjoint vector_field_;
+  std::vector<float> stage_state_;
+  std::vector<float> slope_gradient_;
+  std::vector<float> row_gradients_;
 };
 
 }  // namespace

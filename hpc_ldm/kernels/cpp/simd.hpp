@@ -13,8 +13,8 @@
 #define ALWAYS_INLINE inline __attribute__((always_inline))
 #define INLINE_LAMBDA __attribute__((always_inline))
 #define NEVER_INLINE __attribute__((noinline))
-#define UNROLL _Pragma("GCC unroll 32")
-#define NO_UNROLL _Pragma("GCC unroll 1")
+#define UNROLLED_FOR _Pragma("GCC unroll 32") for
+#define ROLLED_FOR _Pragma("GCC unroll 1") for
 
 namespace {
 
@@ -41,16 +41,20 @@ ALWAYS_INLINE float* floats(Vec* vectors) { return reinterpret_cast<float*>(vect
 ALWAYS_INLINE const float* floats(const Vec* vectors) { return reinterpret_cast<const float*>(vectors); }
 
 // Reads up to `count` floats from unaligned memory; the other lanes are zero.
-ALWAYS_INLINE Vec load(const float* source, Index count = kLanes) {
+ALWAYS_INLINE Vec load(const float* from, Index count = kLanes) {
   Vec v{};
-  if (count >= kLanes) std::memcpy(&v, source, sizeof v);
-  else for (int lane = 0; lane < count; ++lane) v[lane] = source[lane];
+  if (count >= kLanes)
+    std::memcpy(&v, from, sizeof v);
+  else
+    for (int lane = 0; lane < count; ++lane) v[lane] = from[lane];
   return v;
 }
 
 ALWAYS_INLINE void store(float* target, Vec v, Index count = kLanes) {
-  if (count >= kLanes) std::memcpy(target, &v, sizeof v);
-  else for (int lane = 0; lane < count; ++lane) target[lane] = v[lane];
+  if (count >= kLanes)
+    std::memcpy(target, &v, sizeof v);
+  else
+    for (int lane = 0; lane < count; ++lane) target[lane] = v[lane];
 }
 
 // Both bounds let NaN through, so that a diverged run is noticed.
@@ -86,12 +90,15 @@ ALWAYS_INLINE Vec add_neighbours(Vec a, Vec b, std::index_sequence<Lane...>) {
 // Lane i of the result is the sum of the lanes of vectors[i].
 template <int Count = kLanes>
 ALWAYS_INLINE Vec lane_sums(const Vec* vectors) {
-  if constexpr (Count == 1) return *vectors;
-  else return add_neighbours(lane_sums<Count / 2>(vectors), lane_sums<Count / 2>(vectors + Count / 2),
-                             std::make_index_sequence<kLanes>{});
+  if constexpr (Count == 1)
+    return *vectors;
+  else
+    return add_neighbours(lane_sums<Count / 2>(vectors), lane_sums<Count / 2>(vectors + Count / 2),
+                          std::make_index_sequence<kLanes>{});
 }
 
-// Denormals cost a hundred cycles each, and gradients through saturated units are full of them.
+// Flushes denormals to zero while it lives.
+// They cost a hundred cycles each, and gradients through saturated units are full of them.
 class FlushDenormals {
 #if defined(__SSE2__)
   const unsigned saved_ = _mm_getcsr();

@@ -14,9 +14,10 @@ constexpr int kBandPositions = 4 * kLineTiles;
 struct Band {
   FilterShape shape;
   Grid grid;
-  int first, count;
+  int first;
+  int count;
 
-  // Few enough to stay in L1, but whole sets of tiles.
+  // A band is small enough to stay in L1, but has whole sets of tiles.
   static int most_groups(int width) {
     return width % 4 ? std::max(1, kBandPositions / width) : kBandPositions / std::gcd(kBandPositions, width);
   }
@@ -47,7 +48,8 @@ struct Band {
   // Calls visit(the top row of a group, its place in the image, its place in a plane) for each column.
   template <class Visit>
   ALWAYS_INLINE void each(int channels, Visit visit) const {
-    const Index width = grid.width, size = grid.size();
+    const Index width = grid.width;
+    const Index size = grid.size();
     for (Index block = 0, place = 0; block < blocks_of(channels); ++block)
       for (int y = 4 * first; y < 4 * (first + count); y += 4)
         for (Index x = 0; x < width; ++x) visit(y, block * size + y * width + x, place++);
@@ -56,7 +58,8 @@ struct Band {
 
 template <class Visit>
 ALWAYS_INLINE void each_band(FilterShape shape, Grid grid, Visit visit) {
-  const int groups = grid.height / 4, most = Band::most_groups(grid.width);
+  const int groups = grid.height / 4;
+  const int most = Band::most_groups(grid.width);
   for (int first = 0; first < groups; first += most) visit(Band{shape, grid, first, std::min(most, groups - first)});
 }
 
@@ -64,7 +67,7 @@ inline Index band_scratch(FilterShape shape, Grid grid) {
   return kPlanes * Band{shape, grid, 0, Band::most_groups(grid.width)}.apart();
 }
 
-// Each plane's own. With few tiles or channels, more weights and transforms cost more than the products save.
+// Each plane gets its own filter. With few tiles or channels, transforming it again would cost more than it saves.
 inline std::vector<Filter> plane_filters(const Filter& planes, Grid grid) {
   const int channels = std::min(planes.inputs, planes.outputs);
   const bool nests = grid.width % 4 == 0 && grid.size() >= 16 * kLineTiles && channels >= 16;
@@ -79,7 +82,8 @@ inline void convolve_rows(const Convolution& job, const std::vector<Filter>& fil
     band.transform(job.in, planes);
     for (int i = 0; i < kPlanes; ++i) {
       Vec* const in = planes + i * band.apart();
-      const Convolution plane{filters[i], band.plane(), in, in + band.products_at(), i == kBiasPlane ? job.bias : nullptr, nullptr};
+      const Convolution plane{
+          filters[i], band.plane(), in, in + band.products_at(), i == kBiasPlane ? job.bias : nullptr, nullptr};
       filters[i].columns == kPlanes ? convolve_line<kLineTiles>(plane, scratch) : convolve(plane);
     }
     band.finish(planes + band.products_at(), job.addend, job.out);
@@ -95,28 +99,28 @@ inline NEVER_INLINE void convolve_square(const Convolution& job, Vec* scratch) {
     scatter(transform_inputs(job.in + i / 4 * 16 + i % 4, 4, true, true), scratch + i * kPlanes, 1);
   for (int block = 0; block < blocks_of(filter.outputs); ++block) {
     Six sums[4];
-    UNROLL for (int x = 0; x < 4; ++x)
-      UNROLL for (int plane = 0; plane < kPlanes; ++plane)
+    UNROLLED_FOR (int x = 0; x < 4; ++x)
+      UNROLLED_FOR (int plane = 0; plane < kPlanes; ++plane)
         sums[x][plane] = plane == kBiasPlane && job.bias ? job.bias[block] : Vec{};
     for (int input = 0; input < blocks_of(filter.inputs); ++input) {
       const int lanes = filter.inputs_in(input);
-      const float* source = floats(scratch + input * 4 * kPlanes);
-      const float* const end = source + lanes;
+      const float* from = floats(scratch + input * 4 * kPlanes);
+      const float* const end = from + lanes;
       const Vec* weights = filter.at(block, input, 0);
       do {
-        UNROLL for (int plane = 0; plane < kPlanes; ++plane) {
+        UNROLLED_FOR (int plane = 0; plane < kPlanes; ++plane) {
           const Vec* taps = weights + plane * lanes * 3;
           const Vec w[3] = {taps[0], taps[1], taps[2]};
-          UNROLL for (int x = 0; x < 4; ++x) {
-            const Vec value = splat(source[(x * kPlanes + plane) * kLanes]);
-            UNROLL for (int c = 0; c < 3; ++c)
+          UNROLLED_FOR (int x = 0; x < 4; ++x) {
+            const Vec value = splat(from[(x * kPlanes + plane) * kLanes]);
+            UNROLLED_FOR (int c = 0; c < 3; ++c)
               if (x + 1 - c >= 0 && x + 1 - c < 4) sums[x + 1 - c][plane] += w[c] * value;
           }
         }
         weights += 3;
-      } while (++source != end);
+      } while (++from != end);
     }
-    UNROLL for (int x = 0; x < 4; ++x) transform_products(sums[x], job.addend, job.out, block * 16 + x, 4);
+    UNROLLED_FOR (int x = 0; x < 4; ++x) transform_products(sums[x], job.addend, job.out, block * 16 + x, 4);
   }
 }
 
@@ -142,7 +146,7 @@ class PlaneGradients {
     });
   }
 
-  // Into the gradient of the filter that is transformed down its columns.
+  // Writes into the gradient of the filter that is transformed down its columns.
   void flush(Filter& gradient) {
     for (int i = 0; i < kPlanes; ++i) {
       if (!queues_.empty()) queues_[i].flush(filters_[i]);
