@@ -4,26 +4,36 @@ BIN := $(abspath $(VENV))/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PACKAGE := $(PIP) --no-build-isolation --config-settings build-dir=build/kernels --editable
 KERNELS := CMakeLists.txt $(wildcard hpc_ldm/kernels/cpp/*)
+CPP := $(wildcard hpc_ldm/kernels/cpp/* benchmarks/*.cpp)
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install lint slurm test acceptance bench results sanitize docs
+.PHONY: demo install lint unit check slurm test acceptance bench results sanitize docs
 
 demo: $(VENV)/.package
 	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
 
-install: $(VENV)/.package $(VENV)/.tools $(VENV)/.petsc
+install: $(VENV)/.package $(VENV)/.tools $(VENV)/.dev $(VENV)/.petsc
 
 lint: $(VENV)/.package $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/mypy
+
+unit: $(VENV)/.package $(VENV)/.tools
+	$(PYTEST) tests/unit
+
+# The two run side by side, because mypy takes a minute until it has a cache.
+check: $(VENV)/.package $(VENV)/.tools
+	$(MAKE) --no-print-directory --jobs=2 --output-sync lint unit
 
 slurm:
 	scripts/install-slurm.sh
 
 test: install lint slurm
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
 
 acceptance: install slurm
 	$(BIN)/pytest -m acceptance --capture=no
@@ -52,6 +62,10 @@ $(VENV)/.package: $(VENV)/.base pyproject.toml $(KERNELS)
 	@touch $@
 
 $(VENV)/.tools: $(VENV)/.base pyproject.toml
+	$(PIP) --group check
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.base pyproject.toml
 	$(PIP) --group dev
 	@touch $@
 

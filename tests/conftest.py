@@ -1,11 +1,11 @@
 import logging
 import os
+import shutil
 import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
-from sandbox import Sandbox
-from support import DEVICE, SMALL_BURGERS
+from support import DEVICE, RELEASED, SMALL_BURGERS
 
 import hpc_ldm
 from hpc_ldm.cli.app import main
@@ -35,9 +35,9 @@ def burgers_run(burgers_data):
 
 
 @pytest.fixture
-def sandbox():
-    with Sandbox.opened() as opened:
-        yield opened
+def unfinished(tmp_path):
+    """Copies the half-generated dataset and the half-finished sweep of format version 1."""
+    return shutil.copytree(RELEASED / "v1-unfinished", tmp_path / "unfinished")
 
 
 @pytest.fixture

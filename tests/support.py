@@ -36,6 +36,7 @@ SMALL_ADR = {
     "sampling": {"points": [2, 2, 3], "extrap": 1, "shard_size": 2},
 }
 ROOT = Path(__file__).parent.parent
+RELEASED = ROOT / "tests/released"
 HPC_LDM = [sys.executable, "-m", "hpc_ldm"]
 
 

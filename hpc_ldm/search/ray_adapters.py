@@ -64,12 +64,12 @@ class ResumableAsha(ASHAScheduler):
 
     def __init__(self, sweep: Sweep, trial_store: TrialStore, searcher: TrialStoreSearcher) -> None:
         search = sweep.search
-        super().__init__("share", OBJECTIVE, "min", 1, search.grace, search.reduction, stop_last_trials=False)  # type: ignore[arg-type]
+        super().__init__("share", OBJECTIVE, "min", 1, search.grace, search.reduction, stop_last_trials=False)
         self._searcher = searcher
         for trial in trial_store.trials.values():
             if trial.is_over:
                 earlier: Any = SimpleNamespace(trial_id=f"earlier-{trial.number}")
-                self.on_trial_add(None, earlier)  # type: ignore[arg-type]
+                self.on_trial_add(None, earlier)
                 for share, error in trial.history:
                     self._decide(earlier, {"share": share, OBJECTIVE: error})
 
@@ -81,7 +81,7 @@ class ResumableAsha(ASHAScheduler):
         return decision
 
     def _decide(self, trial: Any, result: dict[str, Any]) -> str:
-        return super().on_trial_result(None, trial, result) if result.get("share", 1) < 1 else self.CONTINUE  # type: ignore[arg-type]
+        return super().on_trial_result(None, trial, result) if result.get("share", 1) < 1 else self.CONTINUE
 
 
 class StopOnRequest(Stopper):

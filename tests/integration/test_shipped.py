@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import ROOT
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
@@ -17,7 +18,7 @@ from hpc_ldm.model.storage.location import SHIPPED
 from hpc_ldm.model.storage.model_file import read_model
 
 NAMES = ["adr", "burgers"]
-RESULTS = Path(__file__).parent.parent / "docs/results.md"
+RESULTS = ROOT / "docs/results.md"
 
 
 def published(name, split):

@@ -8,14 +8,11 @@ import numpy as np
 import pytest
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
-from support import HPC_LDM, ROOT, launch, stamps
+from support import RELEASED, stamps
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.model.storage.model_file import read_model
-from hpc_ldm.training.checkpoints import newest_checkpoint
-
-RELEASED = ROOT / "tests/released"
 
 
 @pytest.fixture(params=["v1/line", "v1/plane", "v1/mesh"])
@@ -81,11 +78,6 @@ def test_a_newer_version_is_refused_and_left_as_it_is(cli, tmp_path, file):
     assert path.read_bytes() == before
 
 
-@pytest.fixture
-def unfinished(tmp_path):
-    return shutil.copytree(RELEASED / "v1-unfinished", tmp_path / "unfinished")
-
-
 def test_a_half_generated_dataset_is_finished(cli, unfinished):
     data = unfinished / "data"
     before = stamps(data, "*.h5")
@@ -97,19 +89,3 @@ def test_a_half_generated_dataset_is_finished(cli, unfinished):
         split = hpc_ldm.open_dataset(data)[name]
         np.testing.assert_array_equal([one.mu for one in split], expected[f"{name}_mu"])
         np.testing.assert_allclose([one.u[-1] for one in split], expected[f"{name}_u"], atol=1e-6)
-
-
-def test_a_half_finished_sweep_is_finished(sandbox, unfinished):
-    sweep = unfinished / "sweep"
-    before = stamps(sweep, "000[01].json")
-    command = [*HPC_LDM, "tune", unfinished / "tune.toml", "--data", RELEASED / "v1/line/data", "--out", sweep]
-    stopped_at = newest_checkpoint(sweep / "trials/0002").record.history
-    result = launch(*sandbox.command(*command))
-    assert result.returncode == 0, result.stderr
-    assert stamps(sweep, "000[01].json") == before
-    assert read_model(sweep / "trials/0002").record.history[: len(stopped_at)] == stopped_at
-    trials = [json.loads(path.read_text()) for path in sorted(sweep.glob("trials/*.json"))]
-    for found, expected in zip(trials, json.loads((unfinished / "expected.json").read_text()), strict=True):
-        assert (found["point"], found["status"]) == (expected["point"], expected["status"])
-        np.testing.assert_allclose(found["history"], expected["history"], rtol=0.05)
-    assert load_config(sweep / "best.toml").train.seed == 1

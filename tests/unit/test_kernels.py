@@ -218,7 +218,7 @@ def test_bad_slope_indices_are_refused_twice(slope_indices):
     start, dt, modulation, *weights = rollout_inputs(2, (3,), 1, 8, 3, 2)
     with pytest.raises(HpcLdmError, match="its own slope"):
         dispatch.rollout(start, dt, modulation, weights, ROWS, slope_indices=slope_indices)
-    with pytest.raises(ValueError, match=r"bad .*source"):
+    with pytest.raises(ValueError, match=r"bad .*slope ind"):
         cpu.rollout(start, dt, modulation, weights, ROWS, slope_indices)
 
 

@@ -1,10 +1,9 @@
 import re
 import sys
-from pathlib import Path
 
 import pytest
 import torch
-from support import DEVICE, launch
+from support import DEVICE, ROOT, launch
 
 from benchmarks import gpu
 from benchmarks.__main__ import PAGE, SECTIONS
@@ -12,9 +11,8 @@ from benchmarks.timing import Bench, require_agreement
 
 
 def test_a_miniature_runs_and_every_peer_agrees():
-    root = str(Path(__file__).parent.parent)
     result = launch(
-        sys.executable, "-m", "benchmarks", "--miniature", timeout=900, PYTHONPATH=root, TRITON_INTERPRET="0"
+        sys.executable, "-m", "benchmarks", "--miniature", timeout=900, PYTHONPATH=str(ROOT), TRITON_INTERPRET="0"
     )
     assert result.returncode == 0, result.stderr
     assert all(name in result.stdout for name in ("torchode", "diffrax", "hpc-ldm, portable", "the final state"))
