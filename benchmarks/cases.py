@@ -11,7 +11,7 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.config.schema import Config
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.training_set import TrainingSet
-from hpc_ldm.fom.generate import generate
+from hpc_ldm.fom.generate import generate_dataset
 from hpc_ldm.fom.problems import PROBLEMS
 from hpc_ldm.fom.solver import Solver
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
@@ -31,7 +31,7 @@ class Case:
     def __init__(self, bench: Bench, preset: str) -> None:
         self.config: Config = load_config(preset, [*CORNERS[preset], *bench.size([], TINY)])
         with tempfile.TemporaryDirectory() as folder:
-            generate(self.config, Path(folder), "scipy")
+            generate_dataset(self.config, Path(folder), "scipy")
             store = DatasetStore(folder)
             self.training_set, self.trajectory = TrainingSet(store, self.config.train.stride), store.read(0)
         self._builder = ModelBuilder(self.config, store.manifest, self.training_set)

@@ -12,7 +12,7 @@ from benchmarks.jobs import flags, medians, mpiexec, output_of, torchrun
 from benchmarks.page import table
 from benchmarks.timing import Bench, times
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.generate import generate
+from hpc_ldm.fom.generate import generate_dataset
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.optimizer import REFRESH_STEPS
 
@@ -44,7 +44,9 @@ def run(bench: Bench) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         jobs = {("`generate`, ADR: trajectories", "1.8x"): partial(trajectories_a_second, bench)}
         for preset in bench.size(NAMES, ["adr"]):
-            generate(load_config(preset, [*CORNERS[preset], *bench.size([], TINY)]), Path(folder, preset), "scipy")
+            generate_dataset(
+                load_config(preset, [*CORNERS[preset], *bench.size([], TINY)]), Path(folder, preset), "scipy"
+            )
             jobs[f"`train`, {NAMES[preset]}: windows", "1.7x"] = partial(
                 windows_a_second, bench, preset, Path(folder, preset)
             )

@@ -12,18 +12,32 @@ if _TYPE_CHECKING:
     from hpc_ldm.data.writer import write_dataset
     from hpc_ldm.errors import HpcLdmError
     from hpc_ldm.evaluation.evaluate import evaluate
+    from hpc_ldm.fom.generate import generate
     from hpc_ldm.fom.problems import Problem
-    from hpc_ldm.model.surrogate import load
+    from hpc_ldm.model.surrogate import Surrogate, load
     from hpc_ldm.training.train import train
 
-__all__ = ["HpcLdmError", "Problem", "Trajectory", "evaluate", "load", "open_dataset", "train", "write_dataset"]
+__all__ = [
+    "HpcLdmError",
+    "Problem",
+    "Surrogate",
+    "Trajectory",
+    "evaluate",
+    "generate",
+    "load",
+    "open_dataset",
+    "train",
+    "write_dataset",
+]
 
-# Imported on first use, so that solver ranks and `--help` do not wait for torch.
+# Each is imported on first use, so that solver ranks and `--help` do not wait for torch.
 _MODULES = {
     "HpcLdmError": "errors",
     "Problem": "fom.problems",
+    "Surrogate": "model.surrogate",
     "Trajectory": "data.trajectory",
     "evaluate": "evaluation.evaluate",
+    "generate": "fom.generate",
     "load": "model.surrogate",
     "open_dataset": "data.dataset",
     "train": "training.train",

@@ -7,7 +7,7 @@ from typing import Any
 from hpc_ldm.config.schema import Config
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.evaluation.evaluate import current_metrics, evaluate
-from hpc_ldm.fom.generate import generate
+from hpc_ldm.fom.generate import generate_dataset
 from hpc_ldm.fom.ranks import launched_size
 from hpc_ldm.machine import core_count
 from hpc_ldm.model.device import find_device
@@ -20,6 +20,6 @@ def run_all(config: Config, out: Path, library: str | None, device: str, backend
         raise HpcLdmError("`run` is one process. Start `generate` with mpiexec or srun, and `train` with torchrun.")
     find_device(device)
     data, report = out / "data", out / "report"
-    generate(config, data, library, workers=core_count())
+    generate_dataset(config, data, library, workers=core_count())
     train(data, out, config, device=device, backend=backend)
     return current_metrics(out / MODEL_NAME, report) or evaluate(out, data, report, device=device, backend=backend)

@@ -8,7 +8,7 @@ import numpy as np
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.generate import generate
+from hpc_ldm.fom.generate import generate_dataset
 
 TINY = ["model.widths=[4]", "model.channels=4", "train.steps=16", "train.validations=4", "train.batch_size=4"]
 # Between them, they use every part of the model.
@@ -51,7 +51,7 @@ def main(root: Path) -> None:
     root.mkdir()
     for name, (preset, *changes) in SOLVED.items():
         config = load_config(preset, [*TINY, *FEW, *changes])
-        generate(config, root / name / "data", "scipy")
+        generate_dataset(config, root / name / "data", "scipy")
         write_run(root / name, config)
     write_mesh(root / "mesh/data")
     write_run(root / "mesh", load_config(None, [*TINY, *MESH]))

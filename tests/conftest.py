@@ -10,7 +10,7 @@ from support import DEVICE, RELEASED, SMALL_BURGERS
 import hpc_ldm
 from hpc_ldm.cli.app import main
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.generate import generate
+from hpc_ldm.fom.generate import generate_dataset
 
 if DEVICE.type == "cpu":
     os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is imported
@@ -24,7 +24,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def burgers_data(tmp_path_factory):
     folder = tmp_path_factory.mktemp("burgers") / "data"
-    generate(load_config(SMALL_BURGERS), folder, "scipy")
+    generate_dataset(load_config(SMALL_BURGERS), folder, "scipy")
     return folder
 
 

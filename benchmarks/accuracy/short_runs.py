@@ -16,7 +16,7 @@ from hpc_ldm.data.manifest import MANIFEST_NAME
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.evaluation.selection import seeded_sample
-from hpc_ldm.fom.generate import generate
+from hpc_ldm.fom.generate import generate_dataset
 from hpc_ldm.model.storage.model_file import read_model
 
 ERRORS = ("interp, [0, T1]", "interp, [0, T]", "extrap, [0, T]")
@@ -53,7 +53,7 @@ class Lab:
         folder = self.data / problem
         if not (folder / MANIFEST_NAME).exists():
             config = load_config(problem, self.data_settings.get(problem, ()))
-            generate(config, folder, "scipy", len(os.sched_getaffinity(0)))
+            generate_dataset(config, folder, "scipy", len(os.sched_getaffinity(0)))
         return folder
 
     def ours(self, problem: str, *changes: str) -> Run:

@@ -81,7 +81,7 @@ def generate(
     from hpc_ldm.config.loading import load_config
     from hpc_ldm.fom import generate as solving
 
-    solving.generate(load_config(config, overrides), out, solver, workers, ranks_per_solve)
+    solving.generate_dataset(load_config(config, overrides), out, solver, workers, ranks_per_solve)
 
 
 @app.command(name="import", sort_key=1)

@@ -37,7 +37,7 @@ class DatasetStore:
         return self._paths[number]
 
     def offsets(self, number: int) -> np.ndarray:
-        """Of each snapshot's bytes in the trajectory's shard."""
+        """Finds where each snapshot's bytes start in the trajectory's shard."""
         with open_trajectory(self._paths[number], number) as group:
             return snapshot_offsets(group["u"], np.dtype(self.manifest.precision))
 
@@ -56,7 +56,7 @@ class DatasetStore:
 
 
 class Split(Sequence[Trajectory]):
-    """Reads a trajectory when it is asked for."""
+    """The trajectories of one split. Each is read when it is asked for."""
 
     def __init__(self, store: DatasetStore, numbers: Sequence[int]) -> None:
         self._store, self._numbers = store, numbers
@@ -78,14 +78,14 @@ class Split(Sequence[Trajectory]):
 
 
 class Dataset(Mapping[str, Split]):
-    """Splits by name."""
+    """A dataset as users see it: a mapping from names to splits."""
 
     def __init__(self, store: DatasetStore) -> None:
         self._store = store
 
     @property
     def coords(self) -> np.ndarray | None:
-        """(node, dimension) on a mesh, and None on a uniform grid."""
+        """The mesh's nodes (node, dimension), or None on a uniform grid."""
         return self._store.geometry().coords
 
     def __getitem__(self, name: str) -> Split:
@@ -105,5 +105,12 @@ class Dataset(Mapping[str, Split]):
 
 
 def open_dataset(path: PathLike) -> Dataset:
-    """Opens a dataset folder. A missing or truncated shard is refused here, a corrupt one when it is read."""
+    """Opens a dataset. A missing or truncated shard is refused here, and a corrupt one when it is read.
+
+    Args:
+        path: The dataset's folder.
+
+    Returns:
+        A mapping from split names to sequences of trajectories, each of which is read when it is indexed.
+    """
     return Dataset(DatasetStore(path))

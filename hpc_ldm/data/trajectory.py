@@ -17,7 +17,13 @@ _LEAST_VARIATION = 1e-3  # of a field's size: float32 keeps four digits of that
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trajectory:
-    """Snapshots `u` (time, *space, field) at increasing times `t` (time,), for the parameters `mu` (parameter,)."""
+    """One simulation. Its arguments are also its attributes.
+
+    Args:
+        t: Increasing times (time,).
+        mu: The parameters (parameter,).
+        u: The snapshots (time, *space, field), where space is 1 to 3 sides of a grid, or a mesh's nodes.
+    """
 
     t: np.ndarray
     mu: np.ndarray

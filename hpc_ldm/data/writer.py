@@ -45,9 +45,15 @@ def write_dataset(
 ) -> None:
     """Writes a new dataset, holding one trajectory at a time. The folder appears whole or not at all.
 
-    A mapping names the splits, `train` among them. Otherwise a seeded fifth becomes `val`, or a lone trajectory's
-    last fifth. `coords` (node, dimension) are the nodes of a mesh; without them, space is a uniform grid.
-    `fields` and `parameters` are names.
+    Args:
+        path: A folder that is empty or does not exist yet.
+        trajectories: Any iterable of them, or a mapping from split names to iterables, with `train` among them.
+            Without a mapping, a seeded fifth becomes `val`, or a lone trajectory's last fifth.
+        coords: A mesh's nodes (node, dimension), for snapshots (time, node, field). Without them, space is a
+            uniform grid.
+        fields: A name for each field.
+        parameters: A name for each parameter.
+        seed: Seeds the choice of `val`.
     """
     geometry = Geometry() if coords is None else Geometry.of_nodes(coords, "coords")
     store_dataset(path, trajectories, Labels(geometry, fields, parameters), HoldOut(val=0.2, test=0, seed=seed))

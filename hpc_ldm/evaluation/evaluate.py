@@ -43,9 +43,18 @@ def evaluate(
     device: str | torch.device = "auto",
     backend: str = "auto",
 ) -> dict[str, Any]:
-    """Writes `metrics.json` and `index.html` into `out`, and returns the metrics.
+    """Measures a model's errors on a dataset, and writes the report.
 
-    A split of more than 100 trajectories is sampled, with a fixed seed, unless `all_trajectories` is set.
+    Args:
+        model: A run folder, a model file, or a shipped model: "burgers" or "adr".
+        data: The dataset's folder. Its snapshots (*space, field) and parameters must have the model's shapes.
+        out: The folder that gets `metrics.json` and `index.html`.
+        all_trajectories: Whether to take every trajectory, in place of a seeded 100 of each larger split.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU where there is one.
+        backend: "auto", "reference", "cpu" or "triton". Only "auto" falls back to the PyTorch reference.
+
+    Returns:
+        The content of `metrics.json`.
     """
     model_file, store, folder = read_model(model), DatasetStore(data), Path(out)
     record, manifest = model_file.record, store.manifest

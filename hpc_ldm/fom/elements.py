@@ -10,6 +10,8 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Elements:
+    """A mesh of intervals or triangles, with the integrals over each cell. v stands for each corner's test function."""
+
     points: np.ndarray  # (dimension, node)
     cells: np.ndarray  # (corner, cell), node numbers
 
@@ -35,7 +37,7 @@ class Elements:
 
     @cached_property
     def basis_gradient(self) -> np.ndarray:
-        """(dimension, corner, cell)"""
+        """The test functions' gradients are (dimension, corner, cell)."""
         others = np.linalg.inv(self._edges).transpose(2, 1, 0)
         return np.ascontiguousarray(np.concatenate([-others.sum(1, keepdims=True), others], axis=1))
 
@@ -57,19 +59,19 @@ class Elements:
         return np.repeat(self.basis_gradient[:, None], corners, axis=1) * self.volume / corners
 
     def weak_value(self, values: np.ndarray) -> np.ndarray:
-        """The integrals of f v, for an f that is linear between its values (..., corner, cell)."""
+        """Integrates f v, for an f that is linear between its `values` (..., corner, cell). The shape stays."""
         return apply(self.mass, values)
 
     def weak_diffusion(self, u: np.ndarray) -> np.ndarray:
-        """The integrals of grad u . grad v: the weak form of minus u's Laplacian."""
+        """Integrates grad u . grad v, the weak form of minus the Laplacian. It is (..., corner, cell), like `u`."""
         return apply(self.stiffness, u)
 
     def gradient(self, u: np.ndarray) -> np.ndarray:
-        """(corner, cell) to (dimension, cell)."""
+        """Takes one field's values `u` (corner, cell) to its gradient (dimension, cell)."""
         return np.einsum("djc,jc->dc", self.basis_gradient, u)
 
     def load(self, source: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The integrals of f v, (corner, cell). `source` takes points with the dimension in front."""
+        """Integrates f v into (corner, cell). `source` takes points (dimension, ...) to the values of f (...)."""
         basis, weights = _quadrature(len(self.points))
         x = np.einsum("dic,iq->dqc", self.points[:, self.cells], basis)
         return (basis * weights) @ source(x) * self.volume

@@ -18,11 +18,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from hpc_ldm.config.loading import ConfigLike, load_config
 from hpc_ldm.config.schema import Config, ProblemSettings
+from hpc_ldm.data.dataset import Dataset, open_dataset
 from hpc_ldm.data.manifest import Shard
 from hpc_ldm.data.shards import write_shard
 from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.files import PathLike
 from hpc_ldm.fom.plan import Plan, Task, solvers_of
 from hpc_ldm.fom.ranks import Ranks, mpi_ranks
 from hpc_ldm.fom.simulator import BlackBox, simulator_of
@@ -36,7 +39,26 @@ log = logging.getLogger(__name__)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
-def generate(config: Config, out: Path, library: str | None = None, workers: int = 1, ranks_per_solve: int = 1) -> None:
+def generate(config: ConfigLike, out: PathLike) -> Dataset:
+    """Solves the full-order model for every parameter, as `hpc-ldm generate` does, or resumes.
+
+    Under mpiexec or srun every rank must call it, and the ranks share the shards.
+
+    Args:
+        config: A preset's name, a TOML file, or a mapping of the same form, with [problem] and [sampling].
+        out: The dataset's folder.
+
+    Returns:
+        The dataset, as `open_dataset` gives it.
+    """
+    generate_dataset(load_config(config), Path(out))
+    return open_dataset(out)
+
+
+def generate_dataset(
+    config: Config, out: Path, library: str | None = None, workers: int = 1, ranks_per_solve: int = 1
+) -> None:
+    """Solves the shards that `out` lacks. It returns on any rank only when the dataset is complete."""
     plan = Plan(config)
     with mpi_ranks() as ranks, ExitStack() as claims:
         _check_processes(plan, ranks, library, workers, ranks_per_solve)
@@ -53,6 +75,7 @@ def generate(config: Config, out: Path, library: str | None = None, workers: int
             staging.finish(lambda: plan.manifest(shards, out))
             sizes = ", ".join(f"{len(numbers)} {name}" for name, numbers in plan.splits.items())
             log.info("The dataset in %s is complete: %s, solved by %s.", out, sizes, solvers_of(shards))
+        ranks.gather(None)
 
 
 def _check_processes(plan: Plan, ranks: Ranks, library: str | None, workers: int, ranks_per_solve: int) -> None:

@@ -12,7 +12,15 @@ _DIFFERENCE = 1e-5  # of a field's size
 
 
 class Problem(ABC):
-    """du/dt + R(u, t; mu) = 0 with natural boundary conditions, given by R's weak form on each cell."""
+    """du/dt + R(u, t; mu) = 0, given by R's weak form on each cell. It is the base of a user's own PDE.
+
+    The boundary conditions are natural, which for diffusion means homogeneous Neumann. A subclass states `bounds`,
+    `parameters`, `initial` and `residual`, and the solver makes one instance for each value of the parameters.
+
+    Args:
+        elements: The mesh's P1 elements, which give the weak forms.
+        mu: The parameters' values (parameter,).
+    """
 
     bounds: ClassVar[tuple[tuple[float, float], ...]]
     parameters: ClassVar[tuple[str, ...]]
@@ -26,16 +34,16 @@ class Problem(ABC):
 
     @abstractmethod
     def initial(self, x: np.ndarray) -> np.ndarray:
-        """Points (dimension, node) to values (field, node)."""
+        """Returns the initial state (field, node) at the points `x` (dimension, node)."""
 
     @abstractmethod
     def residual(self, u: np.ndarray, t: float) -> np.ndarray:
-        """(field, corner, cell), like u."""
+        """Returns R's weak form (field, corner, cell) at the time `t`, from the values `u` of the same shape."""
 
     def jacobian(self, u: np.ndarray, t: float) -> np.ndarray:
-        """(field, corner, field, corner, cell). One field may leave out the field axes.
+        """Returns the derivative (field, corner, field, corner, cell) of `residual` in `u`, at the time `t`.
 
-        By default central differences, which are exact for a linear problem.
+        One field may leave out the field axes. The default is central differences, exact for a linear problem.
         """
         slopes = np.empty((*u.shape[:2], *u.shape))
         for field, corner in np.ndindex(u.shape[:2]):

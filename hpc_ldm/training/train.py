@@ -46,7 +46,17 @@ def train(
 ) -> Surrogate:
     """Trains on a dataset, or resumes, and writes `out/model.safetensors`. A finished run is left as it is.
 
-    `config` is a preset's name, a TOML file, or a mapping of the same form.
+    Under torchrun every rank must call it.
+
+    Args:
+        data: The dataset's folder.
+        out: The run's folder. A run that has begun there keeps its settings, and refuses others that are stated.
+        config: A preset's name, a TOML file, or a mapping of the same form. What it leaves open is worked out.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU where there is one.
+        backend: "auto", "reference", "cpu" or "triton". Only "auto" falls back to the PyTorch reference.
+
+    Returns:
+        The surrogate with the best validation error.
     """
     settings, store = load_config(config), DatasetStore(data)
     with distributed_context(device) as context:

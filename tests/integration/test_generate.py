@@ -9,7 +9,7 @@ from support import HPC_LDM, SMALL_ADR, SMALL_BURGERS, changed, config_file, lau
 import hpc_ldm
 from benchmarks.jobs import mpiexec
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.generate import generate
+from hpc_ldm.fom.generate import generate_dataset
 from hpc_ldm.fom.sampling import parameter_sets
 
 
@@ -37,7 +37,7 @@ def test_adr_parameters_are_the_papers():
     ("config", "solver"), [(SMALL_BURGERS, "petsc"), (SMALL_BURGERS, "scipy"), (SMALL_ADR, "petsc")]
 )
 def test_one_and_two_ranks_write_the_same_bytes(tmp_path, config, solver):
-    generate(load_config(config), tmp_path / "one", solver)
+    generate_dataset(load_config(config), tmp_path / "one", solver)
     result = launch(
         *mpiexec(2), *HPC_LDM, "generate", config_file(tmp_path, config), "--out", tmp_path / "two", "--solver", solver
     )
@@ -46,6 +46,12 @@ def test_one_and_two_ranks_write_the_same_bytes(tmp_path, config, solver):
     one, two = (json.loads((tmp_path / name / "manifest.json").read_text()) for name in ("one", "two"))
     assert one["shards"] == two["shards"]
     assert two["provenance"]["solver"] == solver
+
+
+def test_every_rank_of_a_users_program_gets_the_whole_dataset(tmp_path):
+    program = "import sys, hpc_ldm; print(len(hpc_ldm.generate(*sys.argv[1:])['train']), end='')"
+    result = launch(*mpiexec(2), HPC_LDM[0], "-c", program, config_file(tmp_path, SMALL_BURGERS), tmp_path / "data")
+    assert (result.returncode, result.stdout) == (0, "88"), result.stderr
 
 
 def test_without_petsc_scipy_runs_and_says_so(tmp_path):
@@ -64,7 +70,7 @@ def test_petsc_options_are_honoured(tmp_path):
     failed = launch(*command, tmp_path / "a", PETSC_OPTIONS="-ksp_type gmres -pc_type none -ksp_max_it 1")
     assert (failed.returncode, "KSP ended with DIVERGED" in failed.stderr) == (2, True)
     assert launch(*command, tmp_path / "b", PETSC_OPTIONS="-pc_type jacobi").returncode == 0
-    generate(load_config(SMALL_ADR), tmp_path / "c", "scipy")
+    generate_dataset(load_config(SMALL_ADR), tmp_path / "c", "scipy")
     np.testing.assert_allclose(snapshots(tmp_path / "b")["train"], snapshots(tmp_path / "c")["train"], atol=1e-7)
 
 
@@ -75,7 +81,7 @@ def test_damaged_shards_are_solved_again(burgers_data, tmp_path):
     with (folder / "shard-00003.h5").open("r+b") as file:
         file.seek(20_000)
         file.write(b"flipped")
-    generate(load_config(SMALL_BURGERS), folder, "scipy")
+    generate_dataset(load_config(SMALL_BURGERS), folder, "scipy")
     assert {name for name, stamp in stamps(folder, "*.h5").items() if stamp != before[name]} == {
         "shard-00000.h5",
         "shard-00003.h5",
@@ -85,16 +91,16 @@ def test_damaged_shards_are_solved_again(burgers_data, tmp_path):
 
 def test_other_settings_and_other_files_are_left_alone(burgers_data, tmp_path):
     with pytest.raises(hpc_ldm.HpcLdmError, match=r"problem\.nodes was 64 and is 32"):
-        generate(load_config(SMALL_BURGERS, ["problem.nodes=32"]), burgers_data)
+        generate_dataset(load_config(SMALL_BURGERS, ["problem.nodes=32"]), burgers_data)
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(hpc_ldm.HpcLdmError, match="neither empty nor a dataset"):
-        generate(load_config(SMALL_BURGERS), tmp_path)
+        generate_dataset(load_config(SMALL_BURGERS), tmp_path)
 
 
 def test_free_disk_is_checked_first(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=10**9))
     with pytest.raises(hpc_ldm.HpcLdmError, match=r"needs 8\.9 GB more.* has 1 GB free"):
-        generate(load_config("adr"), tmp_path / "data", "scipy")
+        generate_dataset(load_config("adr"), tmp_path / "data", "scipy")
     assert not (tmp_path / "data").exists()
 
 

@@ -29,7 +29,7 @@ import hpc_ldm
 from benchmarks.jobs import torchrun
 from hpc_ldm.claims import CLAIM_PATTERN
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.generate import generate
+from hpc_ldm.fom.generate import generate_dataset
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.checkpoints import checkpoint_paths, newest_checkpoint
 
@@ -68,10 +68,10 @@ def test_killing_generate_loses_no_finished_shard(tmp_path, kills):
         kept = finished
     with pytest.raises(hpc_ldm.HpcLdmError, match="unfinished"):
         hpc_ldm.open_dataset(folder)
-    generate(load_config(config), folder, "scipy", workers=2)
+    generate_dataset(load_config(config), folder, "scipy", workers=2)
     assert kept and kept.items() < stamps(folder).items()
     assert set(stamps(folder)) == {"manifest.json", *stamps(folder, "*.h5")}
-    generate(load_config(config), tmp_path / "undisturbed", "scipy")
+    generate_dataset(load_config(config), tmp_path / "undisturbed", "scipy")
     np.testing.assert_equal(snapshots(folder), snapshots(tmp_path / "undisturbed"))
 
 

@@ -6,7 +6,7 @@ from support import HPC_LDM, SMALL_ADR, SMALL_BURGERS, changed, config_file, lau
 
 from benchmarks.jobs import mpiexec
 from hpc_ldm.config.loading import load_config
-from hpc_ldm.fom.generate import generate
+from hpc_ldm.fom.generate import generate_dataset
 
 # Ranks outnumber the cores here, so every message is slow.
 FEW = {"interp": 0, "extrap": 0, "shard_size": 1}
@@ -23,7 +23,7 @@ def generate_shared(folder, config, ranks, sharing, **environment):
 def test_a_shared_solve_agrees_with_scipy(tmp_path, config, ranks, sharing):
     result = generate_shared(tmp_path, config, ranks, sharing)
     assert result.returncode == 0, result.stderr
-    generate(load_config(config), tmp_path / "alone", "scipy")
+    generate_dataset(load_config(config), tmp_path / "alone", "scipy")
     for name, expected in snapshots(tmp_path / "alone").items():
         np.testing.assert_allclose(snapshots(tmp_path / "shared")[name], expected, atol=2e-7 * expected.max())
 

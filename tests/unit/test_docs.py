@@ -2,8 +2,11 @@ import re
 import runpy
 import shutil
 
+import interface
 import pytest
-from support import ROOT
+from support import RELEASED, ROOT
+
+import hpc_ldm
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = {
@@ -41,3 +44,13 @@ def test_links_lead_somewhere():
     for page, file, anchor in links:
         target = page.parent / file if file else page
         assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, file, anchor)
+
+
+def test_the_reference_has_every_call_and_member():
+    """What it offers is a promise, so today's signatures must also be among the released ones."""
+    page = (ROOT / "docs/reference/python.md").read_text().replace('"', "'")
+    released = (RELEASED / "interface.txt").read_text().splitlines()
+    lines = [interface.signature_line(*call) for call in interface.calls().items()]
+    assert [line for line in lines if f"`{line}`" not in page or line not in released] == []
+    members = {*hpc_ldm.Problem.__annotations__, *dir(hpc_ldm.Problem), *interface.TYPES}
+    assert [name for name in members if name[0] != "_" and not re.search(rf"`{name}\b", page)] == []

@@ -9,7 +9,7 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.evaluation.error_tables import measure, window_starts
 from hpc_ldm.evaluation.indicators import pointwise_error, relative_error
-from hpc_ldm.fom.generate import generate
+from hpc_ldm.fom.generate import generate_dataset
 
 
 def test_indicators_by_hand():
@@ -40,7 +40,7 @@ class Drifting:
 
 def test_both_tables_for_a_known_error(tmp_path):
     overrides = ["problem.nodes=4", "problem.steps=250", "sampling.points=[3,2,2]", "sampling.extrap=1"]
-    generate(load_config("adr", overrides), tmp_path, "scipy")
+    generate_dataset(load_config("adr", overrides), tmp_path, "scipy")
     store = DatasetStore(tmp_path)
     metrics = measure(Drifting(hpc_ldm.open_dataset(tmp_path)), store, store.manifest.splits)
     unit = 1e-3 * 0.035  # the mean diffusivity of `train` with `val`, and of `interp`

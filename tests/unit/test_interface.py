@@ -2,56 +2,83 @@
 
 import inspect
 import re
-import typing
 
-from support import ROOT
+import interface
+import numpy as np
+import pytest
+from support import RELEASED, SMALL_BURGERS, snapshots
 
 import hpc_ldm
-from hpc_ldm.cli.app import app
-from hpc_ldm.config.loading import PRESETS
-from hpc_ldm.config.schema import SECTIONS
-from hpc_ldm.search.sweep import SearchSettings
+
+LINES = (RELEASED / "interface.txt").read_text().splitlines()
+RELEASED_CALLS = [line for line in LINES if line.endswith(")")]
 
 
-def signature(name, function):
-    parameters = (one.replace(annotation=one.empty) for one in inspect.signature(function).parameters.values())
-    return f"{name}{inspect.Signature(list(parameters))}"
+def signature_of(line):
+    return inspect.signature(eval(f"lambda {line.partition('(')[2][:-1]}: None"))
 
 
-def words_of(kind):
-    """The values of every Literal within a type."""
-    if typing.get_origin(kind) is typing.Literal:
-        return list(typing.get_args(kind))
-    return [word for inner in typing.get_args(kind) for word in words_of(inner)]
+def assert_binds_as_released(released, today):
+    """Tries the fewest arguments, all by keyword and all by position. Each must reach the parameter of its name."""
+    parameters = released.parameters.values()
+    required = {one.name: one.name for one in parameters if one.default is one.empty}
+    positional = [one.name for one in parameters if one.kind != one.KEYWORD_ONLY]
+    keyword_only = {one.name: one.name for one in parameters if one.kind == one.KEYWORD_ONLY}
+    everything = {one.name: one.name for one in parameters}
+    for arguments, keywords in (((), required), ((), everything), (positional, keyword_only)):
+        then, now = (signature.bind(*arguments, **keywords) for signature in (released, today))
+        then.apply_defaults()
+        now.apply_defaults()
+        assert then.arguments.items() <= now.arguments.items()
 
 
-def calls():
-    model = hpc_ldm.load("burgers")
-    yield from (signature(name, getattr(hpc_ldm, name)) for name in hpc_ldm.__all__ if name != "HpcLdmError")
-    yield from (signature(f"model.{name}", getattr(model, name)) for name in dir(model) if not name.startswith("_"))
+@pytest.mark.parametrize("line", RELEASED_CALLS)
+def test_a_released_call_still_binds(line):
+    assert_binds_as_released(signature_of(line), inspect.signature(interface.calls()[line.partition("(")[0]]))
 
 
-def flags():
-    for command in (name for name in app if not name.startswith("-")):
-        yield f"hpc-ldm {command}"
-        for argument in app[command].assemble_argument_collection():
-            for word in words_of(argument.hint) or [""]:
-                yield f"hpc-ldm {command} {argument.name} {word}".strip()
+@pytest.mark.parametrize("today", ["f(a, b=1, d=2, *, c=0)", "f(a, b=1, *, c=0, d=2)", "f(a=0, b=1, c=0)"])
+def test_an_optional_argument_may_be_added(today):
+    assert_binds_as_released(signature_of("f(a, b=1, *, c=0)"), signature_of(today))
 
 
-def settings():
-    yield from (f"preset {name}" for name in PRESETS)
-    for name, section in (SECTIONS | {"search": SearchSettings}).items():
-        for key, field in section.model_fields.items():
-            yield from (f"{name}.{key} {word}".strip() for word in dict.fromkeys(words_of(field.annotation)) or [""])
+@pytest.mark.parametrize(
+    "today",
+    [
+        "f(a, b=1)",
+        "f(a, b=1, *, c=0, d)",
+        "f(a, d=2, b=1, *, c=0)",
+        "f(a, b=2, *, c=0)",
+        "f(a, *, b=1, c=0)",
+        "f(a, /, b=1, *, c=0)",
+        "f(x, b=1, *, c=0)",
+    ],
+)
+def test_a_change_that_breaks_a_caller_is_caught(today):
+    with pytest.raises((AssertionError, TypeError)):
+        assert_binds_as_released(signature_of("f(a, b=1, *, c=0)"), signature_of(today))
 
 
 def test_what_was_released_is_offered_and_nothing_else():
-    assert {*calls(), *flags(), *settings()} == set((ROOT / "tests/released/interface.txt").read_text().splitlines())
+    offered = {*interface.TYPES, *interface.calls(), *interface.flags(), *interface.settings()}
+    assert offered == {line.partition("(")[0] for line in LINES}
 
 
-def test_the_reference_has_every_call_and_member():
-    page = (ROOT / "docs/reference/python.md").read_text().replace('"', "'")
-    assert [call for call in calls() if f"`{call}`" not in page] == []
-    members = {*hpc_ldm.Problem.__annotations__, *dir(hpc_ldm.Problem), "HpcLdmError"}
-    assert [name for name in members if name[0] != "_" and not re.search(rf"`{name}\b", page)] == []
+def test_a_public_docstring_gives_every_argument():
+    for name, function in interface.calls().items():
+        described = re.findall(r"(?m)^ +(\w+): ", inspect.getdoc(function))
+        assert described == list(inspect.signature(function).parameters), name
+
+
+def test_generate_returns_the_dataset_that_the_command_makes(burgers_data, tmp_path):
+    dataset = hpc_ldm.generate(SMALL_BURGERS, str(tmp_path / "data"))
+    assert {name: len(split) for name, split in dataset.items()} == {"train": 8, "val": 2, "interp": 3, "extrap": 2}
+    np.testing.assert_equal(dataset["extrap"][1].u, snapshots(burgers_data)["extrap"][1])
+    with pytest.raises(hpc_ldm.HpcLdmError, match=r"no \[problem\]"):
+        hpc_ldm.generate({}, tmp_path / "other")
+
+
+def test_surrogate_is_the_type_of_a_loaded_model_and_is_not_called():
+    assert isinstance(hpc_ldm.load("adr"), hpc_ldm.Surrogate)
+    with pytest.raises(hpc_ldm.HpcLdmError, match=r"hpc_ldm\.load"):
+        hpc_ldm.Surrogate("adr")
