@@ -1,6 +1,7 @@
 """Small problems, and ways to start real processes."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,7 +18,7 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.storage.model_file import read_model
-from hpc_ldm.training.checkpoints import newest_checkpoint
+from hpc_ldm.training.checkpoints import checkpoint_paths, newest_checkpoint
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.model_builder import ModelBuilder
 from hpc_ldm.training.trainer import Trainer
@@ -94,6 +95,14 @@ def assert_same_weights(first, second):
     """Of two runs' last checkpoints and model files, bit for bit."""
     for weights in (lambda run: newest_checkpoint(run).tensors["weights"], lambda run: read_model(run).weights):
         torch.testing.assert_close(dict(weights(first)), dict(weights(second)), rtol=0, atol=0)
+
+
+def stopped_copy(run, copy):
+    """Copies a finished run as it stood at its last checkpoint but one."""
+    shutil.copytree(run, copy)
+    (copy / "model.safetensors").unlink()
+    checkpoint_paths(copy)[0].unlink()
+    return copy
 
 
 def stamps(folder, pattern="*"):

@@ -37,7 +37,7 @@ class Trial(VersionedRecord):
         return self.status not in ("running", "failed")
 
 
-class _Header(VersionedRecord):
+class SweepHeader(VersionedRecord):
     """What a sweep began with, and the fingerprint of its dataset."""
 
     FORMAT = "sweep"
@@ -74,10 +74,10 @@ class TrialStore:
         write_atomically(self.run_folder(trial.number).with_suffix(".json"), trial.model_dump_json(indent=1))
 
 
-def _open_header(folder: Path, sweep: Sweep, dataset: str) -> _Header:
+def _open_header(folder: Path, sweep: Sweep, dataset: str) -> SweepHeader:
     """Writes a new sweep's header, or reads the stored one. A command may state other [search] settings."""
     path = folder / _HEADER_NAME
-    stored = _Header.parse(path.read_bytes(), path) if path.exists() else None
+    stored = SweepHeader.parse(path.read_bytes(), path) if path.exists() else None
     if stored:
         _check_same(stored, sweep, dataset, folder)
         kept = stored.search.model_dump(include=_KEPT_SEARCH_SETTINGS - sweep.search.model_fields_set)
@@ -85,7 +85,7 @@ def _open_header(folder: Path, sweep: Sweep, dataset: str) -> _Header:
     elif any(not entry.match(CLAIM_PATTERN) for entry in folder.iterdir()):
         raise HpcLdmError(f"{folder} is neither empty nor a sweep. Choose another --out.")
     else:
-        header = _Header(
+        header = SweepHeader(
             dataset=dataset,
             config=sweep.config,
             origin=sweep.config.origin,
@@ -98,7 +98,7 @@ def _open_header(folder: Path, sweep: Sweep, dataset: str) -> _Header:
     return header
 
 
-def _check_same(stored: _Header, sweep: Sweep, dataset: str, folder: Path) -> None:
+def _check_same(stored: SweepHeader, sweep: Sweep, dataset: str, folder: Path) -> None:
     comparison = SettingsComparison(flat_settings(stored.config), stored.origin, sweep.config, sweep.config.origin)
     changes = comparison.conflicts()
     asked = {"dataset": dataset, "space": dict(sweep.space), "points": list(sweep.points)}

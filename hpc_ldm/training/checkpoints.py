@@ -60,7 +60,7 @@ class TrainState:
         return validation
 
 
-class _Header(VersionedRecord):
+class CheckpointHeader(VersionedRecord):
     FORMAT = "checkpoint"
 
     run: TrainingRecord
@@ -72,12 +72,12 @@ class _Header(VersionedRecord):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    header: _Header
+    header: CheckpointHeader
     tensors: Mapping[str, Mapping[str, Tensor]]  # weights, optimizer and, after a validation, best
 
     @classmethod
     def of(cls, state: TrainState, model: nn.Module, optimizer: SoapOrAdam) -> "Checkpoint":
-        header = _Header(
+        header = CheckpointHeader(
             run=state.record,
             step=state.step,
             seconds=state.seconds,
@@ -119,7 +119,7 @@ def newest_checkpoint(run: Path) -> Checkpoint | None:
     paths = checkpoint_paths(run)
     for path in paths:
         try:
-            header, flat = read_tensors(path, _Header)
+            header, flat = read_tensors(path, CheckpointHeader)
         except DamagedFileError as error:
             log.warning("Passing over a checkpoint: %s", error)
             continue

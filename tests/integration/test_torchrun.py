@@ -1,14 +1,11 @@
-import shutil
-
 import gradient_job
 import pytest
 import torch
 from safetensors.torch import load_file
-from support import SMALL_BURGERS, launch, train_arguments
+from support import SMALL_BURGERS, launch, stopped_copy, train_arguments
 
 from benchmarks.jobs import torchrun
 from hpc_ldm.model.storage.model_file import read_model
-from hpc_ldm.training.checkpoints import checkpoint_paths
 
 
 def train_on_two_ranks(tmp_path, data, *more):
@@ -28,15 +25,14 @@ def test_three_ranks_give_the_gradient_of_one(burgers_data, tmp_path):
 
 
 def test_two_ranks_resume_what_one_began(burgers_data, burgers_run, tmp_path):
-    run = shutil.copytree(burgers_run, tmp_path / "run")
-    (run / "model.safetensors").unlink()
-    checkpoint_paths(run)[0].unlink()
+    run = stopped_copy(burgers_run, tmp_path / "run")
     result = train_on_two_ranks(tmp_path, burgers_data, "--set", "train.memory=3e-5")
     assert result.returncode == 0, result.stderr
     assert "streamed" in result.stderr
     assert result.stderr.count("Resuming from step 200") == result.stderr.count("2 rank(s)") == 1
-    losses = [read_model(folder).record.history[-1].loss for folder in (run, burgers_run)]
-    assert losses[0] == pytest.approx(losses[1], rel=0.1)
+    shared, alone = (read_model(folder).record.history[-1] for folder in (run, burgers_run))
+    assert shared.loss == pytest.approx(alone.loss, rel=0.1)
+    assert shared.terms == pytest.approx(alone.terms, rel=0.2)
 
 
 def test_a_nan_loss_ends_every_rank(burgers_data, tmp_path):

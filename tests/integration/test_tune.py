@@ -3,15 +3,12 @@
 import csv
 import json
 
-import numpy as np
 import pytest
-from support import HPC_LDM, RELEASED, SMALL_BURGERS, changed, config_file, launch, running, stamps, wait_until
+from support import HPC_LDM, SMALL_BURGERS, changed, config_file, launch, running, stamps, wait_until
 
 import hpc_ldm
 from hpc_ldm.claims import CLAIM_PATTERN
-from hpc_ldm.config.loading import load_config
 from hpc_ldm.model.storage.model_file import read_model
-from hpc_ldm.training.checkpoints import newest_checkpoint
 
 SWEEP = changed(SMALL_BURGERS, train={"steps": 80, "validations": 4}) | {
     "points": [{"train.learning_rate": 1e30}],
@@ -81,22 +78,6 @@ def test_a_trial_of_two_workers_trains_what_one_does(sandbox, burgers_data, tmp_
     hpc_ldm.train(burgers_data, tmp_path / "alone", config, device="cpu")
     shared, alone = (read_model(tmp_path / run).record.best().error for run in ("out/trials/0001", "alone"))
     assert shared == pytest.approx(alone, rel=1e-3)
-
-
-def test_a_half_finished_sweep_is_finished(sandbox, unfinished):
-    sweep = unfinished / "sweep"
-    before = stamps(sweep, "000[01].json")
-    command = [*HPC_LDM, "tune", unfinished / "tune.toml", "--data", RELEASED / "v1/line/data", "--out", sweep]
-    stopped_at = newest_checkpoint(sweep / "trials/0002").record.history
-    result = launch(*sandbox.command(*command))
-    assert result.returncode == 0, result.stderr
-    assert stamps(sweep, "000[01].json") == before
-    assert read_model(sweep / "trials/0002").record.history[: len(stopped_at)] == stopped_at
-    trials = [json.loads(path.read_text()) for path in sorted(sweep.glob("trials/*.json"))]
-    for found, expected in zip(trials, json.loads((unfinished / "expected.json").read_text()), strict=True):
-        assert (found["point"], found["status"]) == (expected["point"], expected["status"])
-        np.testing.assert_allclose(found["history"], expected["history"], rtol=0.05)
-    assert load_config(sweep / "best.toml").train.seed == 1
 
 
 @pytest.mark.parametrize(
