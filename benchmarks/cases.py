@@ -33,7 +33,8 @@ class Case:
         with tempfile.TemporaryDirectory() as folder:
             generate_dataset(self.config, Path(folder), "scipy")
             store = DatasetStore(folder)
-            self.training_set, self.trajectory = TrainingSet(store, self.config.train.stride), store.read(0)
+            self.training_set = TrainingSet(store, self.config.train.stride)
+            self.trajectory = store.read(0)
         self._builder = ModelBuilder(self.config, store.manifest, self.training_set)
 
     def model(self, backend: str) -> LatentDynamicsModel:
@@ -43,8 +44,9 @@ class Case:
         return Solver(PROBLEMS[self.config.problem.name], self.config.problem, library)
 
     def parameters(self, count: int) -> np.ndarray:
-        """Along the diagonal of the training box, in the middle of equal parts."""
-        low, high = np.array(self.config.sampling.low), np.array(self.config.sampling.high)
+        """Spaces parameters along the diagonal of the training box, in the middle of equal parts."""
+        low = np.array(self.config.sampling.low)
+        high = np.array(self.config.sampling.high)
         return low + (high - low) * (np.arange(count)[:, None] + 0.5) / count
 
 

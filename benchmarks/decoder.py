@@ -25,7 +25,8 @@ def plain(x: Tensor, weights: list[Tensor], layout: CoderLayout) -> Tensor:
 
 def channels_last(x: Tensor, weights: list[Tensor], layout: CoderLayout) -> Tensor:
     """PyTorch has this format only from 2D up, so a 1D grid goes in as one row."""
-    functional, take = torch.nn.functional, iter(weights).__next__
+    functional = torch.nn.functional
+    take = iter(weights).__next__
     stretch = (1.0, 2.0) if layout.dimension == 1 else (2.0, 2.0)
 
     def convolve(hidden: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

@@ -27,14 +27,17 @@ _POINTERS = {"torch.float32": "*fp32", "torch.int32": "*i32"}
 
 
 def launched_programs(grid: tuple[int, ...]) -> list[ASTSource]:
-    """Of the launches of one forward and backward pass, without repeats."""
+    """Lists the programs that one forward and backward pass launches, without repeats."""
     found = {}
 
     def record(program: Any, _: tuple[int, ...], *arguments: Any) -> None:
-        signature, constants, aligned = {}, {}, {}
+        signature = {}
+        constants = {}
+        aligned = {}
         for parameter, value in zip(program.params, arguments, strict=True):
             if parameter.is_constexpr:
-                signature[parameter.name], constants[parameter.name] = "constexpr", value
+                signature[parameter.name] = "constexpr"
+                constants[parameter.name] = value
             elif isinstance(value, Tensor):
                 signature[parameter.name] = _POINTERS[str(value.dtype)]
                 aligned[(parameter.num,)] = [["tt.divisibility", 16]]

@@ -56,7 +56,8 @@ def with_scan(convolve: Convolve, dt: float, start: jax.Array, modulation: jax.A
 def with_diffrax(
     convolve: Convolve, dt: float, start: jax.Array, modulation: jax.Array, *weights: jax.Array
 ) -> jax.Array:
-    steps, by_stage = len(modulation), modulation.reshape(-1, *modulation.shape[2:])
+    steps = len(modulation)
+    by_stage = modulation.reshape(-1, *modulation.shape[2:])
 
     def vector_field(t: jax.Array, z: jax.Array, arguments: tuple) -> jax.Array:
         table, weights = arguments

@@ -27,7 +27,7 @@ def flags(settings: Sequence[str]) -> list[str]:
 
 
 def output_of(*command: object) -> str:
-    """With the log."""
+    """Runs a command, and returns its output and its log."""
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     result = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=environment)
     if result.returncode:
@@ -36,6 +36,6 @@ def output_of(*command: object) -> str:
 
 
 def medians(bench: Bench, jobs: Mapping[Key, Callable[[], float]], rounds: int = 3) -> dict[Key, float]:
-    """Of what each job measures of itself. They take turns."""
+    """Runs the jobs in turns, and takes the median of what each measures of itself."""
     turns = [{name: job() for name, job in jobs.items()} for _ in range(bench.size(rounds, 1))]
     return {name: statistics.median(turn[name] for turn in turns) for name in jobs}

@@ -27,11 +27,13 @@ def describe_machine() -> str:
 def fma_peak() -> float:
     """Operations a second on one core, at best."""
     with tempfile.TemporaryDirectory() as folder:
-        library, code = Path(folder, "peak.so"), Path(__file__).with_name("fma_peak.cpp")
+        library = Path(folder, "peak.so")
+        code = Path(__file__).with_name("fma_peak.cpp")
         flags = ["-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC"]
         subprocess.run([os.environ.get("CXX", "c++"), *flags, code, "-o", library], check=True)
         multiply_add = ctypes.CDLL(str(library)).multiply_add
-    multiply_add.argtypes, multiply_add.restype = [ctypes.c_long, ctypes.c_float], ctypes.c_double
+    multiply_add.argtypes = [ctypes.c_long, ctypes.c_float]
+    multiply_add.restype = ctypes.c_double
 
     def rate() -> float:
         started = time.perf_counter()

@@ -14,7 +14,9 @@ def run(bench: Bench) -> Iterator[str]:
     rows = []
     for preset, name in NAMES.items():
         case = case_of(bench, preset)
-        model, one, (mu,) = Surrogate(case.model("cpu").requires_grad_(False)), case.trajectory, case.parameters(1)
+        model = Surrogate(case.model("cpu").requires_grad_(False))
+        one = case.trajectory
+        (mu,) = case.parameters(1)
         calls = {library: partial(case.solver(library).solve, mu) for library in LIBRARIES}
         calls["all"] = partial(model.predict, one.u[0], one.t, mu)
         calls["final"] = partial(model.predict, one.u[0], one.t[[0, -1]], mu)

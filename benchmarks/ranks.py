@@ -30,7 +30,7 @@ def trajectories_a_second(bench: Bench, ranks: int) -> float:
 
 
 def windows_a_second(bench: Bench, preset: str, data: Path, ranks: int) -> float:
-    """Of the second half of a short run, its checkpoint and validation included."""
+    """Measures the second half of a short run, its checkpoint and validation included."""
     batch, steps = bench.size((load_config(preset).train.batch_size, 4 * REFRESH_STEPS), (2, 1))
     settings = [f"train.batch_size={ranks * batch}", f"train.steps={2 * steps}", "train.validations=2"]
     with tempfile.TemporaryDirectory() as run:

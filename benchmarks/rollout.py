@@ -15,12 +15,13 @@ from hpc_ldm.kernels.self_check import rollout_inputs
 from hpc_ldm.model.tableau import TABLEAUX
 
 GRIDS = {"1D": (16,), "2D": (4, 4)}
-HIDDEN, ROWS = 32, TABLEAUX["ralston2"].rows
+HIDDEN = 32
+ROWS = TABLEAUX["ralston2"].rows
 EAGER = "eager PyTorch loop"
 
 
 def problem(grid: tuple[int, ...], batch: int, steps: int, device: str = "cpu") -> list[Tensor]:
-    """Even steps that are exact in binary, which every peer can take."""
+    """Makes inputs with even steps that are exact in binary, which every peer can take."""
     inputs = rollout_inputs(batch, grid, 1, HIDDEN, steps, 2)
     inputs[1] = torch.full_like(inputs[1], 2.0**-7)
     return [tensor.to(device) for tensor in inputs]
@@ -64,9 +65,10 @@ def race_all(bench: Bench, inputs: Sequence[Tensor], backward: bool) -> dict[str
 
 
 def nominal_operations(inputs: Sequence[Tensor]) -> int:
-    """Of a rollout's convolutions, taps on the padding included."""
+    """Counts the operations of a rollout's convolutions, taps on the padding included."""
     start, dt, _, *weights = inputs
-    evaluations, points = dt.numel() * (len(ROWS) - 1), start[0, ..., 0].numel()
+    evaluations = dt.numel() * (len(ROWS) - 1)
+    points = start[0, ..., 0].numel()
     return 2 * evaluations * points * sum(weight.numel() for weight in weights if weight.ndim > 1)
 
 
@@ -103,7 +105,8 @@ def run(bench: Bench) -> Iterator[str]:
     ]
     shares = []
     for task, (inputs, backward) in problems.items():
-        timing, at_peak = columns[task][builds[0]], nominal_operations(inputs) / peak
+        timing = columns[task][builds[0]]
+        at_peak = nominal_operations(inputs) / peak
         shares.append("" if backward else f"{at_peak / timing.median:.0%} ({at_peak / timing.best:.0%})")
     rows.append([f"share of the {peak / 1e9:.0f} GFLOP/s FMA peak (in the best turn)", *shares, "60%"])
     yield table(["hpc-ldm", *columns, "target"], rows)

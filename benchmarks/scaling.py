@@ -24,7 +24,7 @@ def on_threads(count: int, call: Callable[[], object]) -> None:
 
 
 def peak_growth(call: Callable[[], object]) -> int:
-    """Of resident memory, in bytes."""
+    """Measures by how many bytes a call raises the peak of resident memory."""
 
     def status(name: str) -> int:
         return 1024 * int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
@@ -40,7 +40,8 @@ def peak_growth(call: Callable[[], object]) -> int:
 
 
 def memory_over_output(grid: tuple[int, ...], batch: int, steps: int) -> list[float]:
-    inputs, output = problem(grid, batch, steps), 4 * 16 * batch * (steps + 1)
+    inputs = problem(grid, batch, steps)
+    output = 4 * 16 * batch * (steps + 1)
     with threads(1):
         return [peak_growth(caller(end, inputs, False)) / output for end in (fused, reference.rollout)]
 

@@ -19,7 +19,8 @@ _PROGRAM = "import hpc_ldm.cli.app as app; app.main(); print(open('/proc/self/st
 
 
 def run(bench: Bench) -> Iterator[str]:
-    one, (count, steps) = case_of(bench, "adr").trajectory, bench.size((25, 160), (5, 1))
+    one = case_of(bench, "adr").trajectory
+    count, steps = bench.size((25, 160), (5, 1))
     size = one.u.nbytes * count / 2**30
     settings = [f"train.memory={1.25 * size}", f"train.steps={2 * steps}", "train.validations=2", "train.stride=1"]
     settings += bench.size([], ["train.batch_size=2"])

@@ -19,12 +19,16 @@ _SECONDS_A_TURN = 0.05
 
 @dataclass(frozen=True)
 class Timing:
+    """The median and the best of a contender's turns, in seconds."""
+
     median: float
     best: float
 
 
 @dataclass(frozen=True)
 class Bench:
+    """One run of the benchmarks, at full size or in miniature."""
+
     miniature: bool
 
     def size(self, full: Size, small: Size) -> Size:
@@ -36,7 +40,8 @@ class Bench:
         turns: dict[Key, list[float]] = {name: [] for name in contenders}
         for _ in range(1 + self.size(rounds, 1)):
             for name, call in contenders.items():
-                calls, started = 0, time.perf_counter()
+                calls = 0
+                started = time.perf_counter()
                 while not calls or time.perf_counter() - started < self.size(_SECONDS_A_TURN, 0):
                     call()
                     calls += 1
@@ -69,7 +74,8 @@ def one_core() -> Iterator[None]:
 
 def require_agreement(name: str, found: Sequence[object], expected: Sequence[object], tolerance: float = 1e-4) -> None:
     for index, (a, b) in enumerate(zip(found, expected, strict=True)):
-        a, b = torch.as_tensor(a).cpu(), torch.as_tensor(b).cpu()
+        a = torch.as_tensor(a).cpu()
+        b = torch.as_tensor(b).cpu()
         difference = ((a.reshape(b.shape) - b).norm() / b.norm()).item()
         if not difference < tolerance:
             raise SystemExit(f"{name} differs by {difference:.1e} in result {index}, so its time would mean nothing.")

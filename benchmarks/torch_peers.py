@@ -36,6 +36,8 @@ def _in_turn(modulation: Tensor, weights: Sequence[Tensor], shape: torch.Size) -
 
 
 class _DiffeqRalston(FixedGridODESolver):
+    """Ralston's second-order scheme as a solver of torchdiffeq."""
+
     order = 2
 
     def _step_func(self, func, t0, dt, t1, y0):
@@ -60,6 +62,8 @@ def with_torchdiffeq(
 
 
 class _TorchodeRalston(ExplicitRungeKutta):
+    """Ralston's second-order scheme as a method of torchode."""
+
     def __init__(self, term: torchode.ODETerm) -> None:
         tableau = ButcherTableau.from_lists(c=[0.0, 2 / 3], a=[[], [2 / 3]], b=[1 / 4, 3 / 4], b_low_order=[1.0, 0.0])
         super().__init__(term, tableau)

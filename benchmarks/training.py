@@ -20,7 +20,7 @@ def trainer_of(case: Case, backend: str) -> Trainer:
 
 
 def step_seconds(bench: Bench, case: Case) -> list[float]:
-    """Over a whole cycle of the optimiser, on the same batches."""
+    """Times each back end's step over a whole cycle of the optimiser, on the same batches."""
     count = bench.size(REFRESH_STEPS, 1)
     trainers = {backend: trainer_of(case, backend) for backend in BACKENDS}
     calls = {name: lambda one=one: [one.step(i) for i in range(count)] for name, one in trainers.items()}

@@ -11,7 +11,8 @@ import hpc_ldm
 def drifting_pulse(mu):
     """u_t + speed u_x = diffusivity u_xx on a ring, by Fourier series."""
     speed, diffusivity = mu
-    x, t = np.linspace(0, 2 * np.pi, 128, endpoint=False), np.linspace(0, 6, 61)
+    x = np.linspace(0, 2 * np.pi, 128, endpoint=False)
+    t = np.linspace(0, 6, 61)
     start = np.fft.rfft(np.exp(4 * (np.cos(x) - 1)))
     k = np.arange(len(start))
     u = np.fft.irfft(start * np.exp(np.outer(t, -1j * speed * k - diffusivity * k**2)))

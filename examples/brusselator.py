@@ -20,6 +20,7 @@ class Brusselator(hpc_ldm.Problem):
         return np.stack([1 + 0.5 * np.cos(np.pi * x[0]), 2 + 0.5 * np.cos(2 * np.pi * x[0])])
 
     def residual(self, state, t):
-        (u, v), (diffusivity, feed) = state, self.mu
+        u, v = state
+        diffusivity, feed = self.mu
         reaction = np.stack([1 - (feed + 1) * u + u**2 * v, feed * u - u**2 * v])
         return diffusivity * self.elements.weak_diffusion(state) - self.elements.weak_value(reaction)

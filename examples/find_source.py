@@ -13,7 +13,8 @@ import torch
 
 import hpc_ldm
 
-DIFFUSIVITY, SOURCE = 0.03, (0.44, 0.57)
+DIFFUSIVITY = 0.03
+SOURCE = (0.44, 0.57)
 SENSORS = ([8, 8, 16, 23, 23], [8, 23, 16, 8, 23])  # nodes of the 32 x 32 grid
 NOISE = 0.05  # of the readings' spread
 
@@ -36,8 +37,10 @@ def true_solution():
 
 
 def main():
-    truth, model = true_solution(), hpc_ldm.load("adr")
-    t, readings = truth.t[::10], torch.from_numpy(truth.u[::10, *SENSORS])
+    truth = true_solution()
+    model = hpc_ldm.load("adr")
+    t = truth.t[::10]
+    readings = torch.from_numpy(truth.u[::10, *SENSORS])
     readings += NOISE * readings.std() * torch.randn(readings.shape, generator=torch.Generator().manual_seed(0))
 
     position = torch.tensor([0.5, 0.5], requires_grad=True)

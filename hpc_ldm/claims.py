@@ -21,23 +21,29 @@ _ATTEMPTS = 4
 
 
 class Job(Record):
+    """The Slurm job that a process belongs to, and how often it has been requeued."""
+
     cluster: str
     number: str
     restarts: int
 
 
 class Owner(VersionedRecord):
+    """The process that holds a claim, with what another needs to tell whether it still lives."""
+
     FORMAT = "claim"
 
     host: str
     process: int
-    process_table: str | None  # host names repeat, in containers above all
-    started: str | None  # process numbers are reused
+    process_table: str | None  # Host names repeat, in containers above all.
+    started: str | None  # Process numbers are reused.
     job: Job | None
 
     @classmethod
     def this_process(cls) -> "Owner":
-        table, job, variables = None, None, os.environ
+        table = None
+        job = None
+        variables = os.environ
         with suppress(OSError):
             boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
             table = f"{boot} {Path('/proc/self/ns/pid').readlink()}"
@@ -54,7 +60,7 @@ class Owner(VersionedRecord):
                 return _start_of(self.process) != self.started
             except ProcessLookupError:
                 return True
-            except PermissionError:  # another user's, whose details may be hidden
+            except PermissionError:  # The process is another user's, whose details may be hidden.
                 pass
         if self.job and asker.job and self.job.cluster == asker.job.cluster:
             is_requeued = self.job.number == asker.job.number and self.job.restarts < asker.job.restarts
@@ -69,7 +75,8 @@ class Owner(VersionedRecord):
 @contextmanager
 def claim(folder: Path) -> Iterator[Callable[[], None]]:
     """Yields a function that raises if the claim has been taken over, as after a long suspension."""
-    is_new, path = not folder.exists(), folder / CLAIM_PATTERN.replace("*", secrets.token_hex(6))
+    is_new = not folder.exists()
+    path = folder / CLAIM_PATTERN.replace("*", secrets.token_hex(6))
     released = threading.Event()
 
     def beat() -> None:
@@ -90,7 +97,7 @@ def claim(folder: Path) -> Iterator[Callable[[], None]]:
         with suppress(OSError):
             path.unlink(missing_ok=True)
             if is_new:
-                folder.rmdir()  # if nothing was written
+                folder.rmdir()  # This succeeds only if nothing was written.
 
 
 def _contend(path: Path) -> None:
@@ -100,13 +107,13 @@ def _contend(path: Path) -> None:
         make_folder(path.parent)
         with writing(path):
             path.write_text(me.model_dump_json(indent=1))
-            now = path.stat().st_mtime  # by the file server's clock, like the heartbeats
+            now = path.stat().st_mtime  # This is by the file server's clock, like the heartbeats.
         others = (other for other in path.parent.glob(CLAIM_PATTERN) if other != path)
         rival = next(filter(None, (_living_owner(other, now, me) for other in others)), None)
         if not rival:
             return
         path.unlink()
-        time.sleep(secrets.randbelow(200) / 1000)  # the rival may be backing off too
+        time.sleep(secrets.randbelow(200) / 1000)  # The rival may be backing off too.
     raise HpcLdmError(
         f"{path.parent} is in use by {rival}. Wait for it, end it, or choose another --out. "
         f"A claim without a heartbeat lapses after {_SECONDS_UNTIL_DEAD} s."
@@ -116,7 +123,8 @@ def _contend(path: Path) -> None:
 def _living_owner(path: Path, now: float, me: Owner) -> str | None:
     """Clears a dead owner's claim. So it does one that is not whole: its writer has yet to look for ours."""
     try:
-        silence, owner = now - path.stat().st_mtime, Owner.parse(path.read_bytes(), path)
+        silence = now - path.stat().st_mtime
+        owner = Owner.parse(path.read_bytes(), path)
         if not owner.is_dead(silence, me):
             return f"{owner}, last heard from {max(0, silence):.0f} s ago"
     except (FileNotFoundError, DamagedFileError):

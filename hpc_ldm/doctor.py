@@ -26,6 +26,8 @@ Verdict = tuple[Status, str]
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one check."""
+
     subject: str
     status: Status
     detail: str
@@ -46,7 +48,7 @@ def examine() -> list[Finding]:
 def _attempt(check: Callable[[], Verdict]) -> Verdict:
     try:
         return check()
-    except Exception as error:  # reporting it is the point, and the other checks still run
+    except Exception as error:  # Reporting it is the point, and the other checks still run.
         return "FAILED", f"{type(error).__name__}: {error}"
 
 
@@ -58,7 +60,8 @@ def _versions() -> Verdict:
 def _cpu_kernels() -> Verdict:
     if reason := cpu.unsupported(torch.empty(0, 16, 1)):
         return "FAILED", reason
-    name, difference = native.chosen_instructions(), largest_difference(cpu.rollout, cpu.coder)
+    name = native.chosen_instructions()
+    difference = largest_difference(cpu.rollout, cpu.coder)
     threads = f"{torch.get_num_threads()} thread(s)" if native.build(name).threaded else "one thread (no OpenMP)"
     return "ok" if difference < TOLERANCE else "FAILED", f"{name}, {threads}, {difference:.1e} from the reference"
 

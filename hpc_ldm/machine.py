@@ -18,5 +18,5 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 
 def core_count() -> int:
-    """Those that this process may use."""
+    """Counts the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -19,7 +19,8 @@ def run_all(config: Config, out: Path, library: str | None, device: str, backend
     if launched_size() > 1 or int(os.environ.get("WORLD_SIZE", "1")) > 1:
         raise HpcLdmError("`run` is one process. Start `generate` with mpiexec or srun, and `train` with torchrun.")
     find_device(device)
-    data, report = out / "data", out / "report"
+    data = out / "data"
+    report = out / "report"
     generate_dataset(config, data, library, workers=core_count())
     train(data, out, config, device=device, backend=backend)
     return current_metrics(out / MODEL_NAME, report) or evaluate(out, data, report, device=device, backend=backend)

@@ -18,7 +18,7 @@ def provenance(*libraries: str) -> dict[str, str]:
 
 @cache
 def _commit() -> str | None:
-    """Known when the package runs from a checkout, or was installed from a git URL."""
+    """Finds the commit, if the package runs from a checkout or was installed from a git URL."""
     package = Path(__file__).parent
     if (package.parent / ".git").exists() and (package / "kernels/cpp").is_dir():
         return checkout_commit(package)
@@ -27,7 +27,7 @@ def _commit() -> str | None:
 
 
 def checkout_commit(folder: Path) -> str | None:
-    """It ends in -modified if the folder differs from it."""
+    """Returns a checkout's commit, which ends in -modified if the folder differs from it."""
 
     def git(*arguments: str) -> str:
         command = ["git", "--no-optional-locks", *arguments]

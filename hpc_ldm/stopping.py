@@ -16,9 +16,12 @@ _SECONDS_BETWEEN_LOOKS = 0.5
 
 
 class Stop:
+    """A flag that a loop polls, to learn that it should save its work and end."""
+
     def __init__(self, watches_file: bool) -> None:
         self._file = Path(os.environ[STOP_FILE]) if os.environ.get(STOP_FILE) else None
-        self._watches_file, self._last_look = watches_file, -_SECONDS_BETWEEN_LOOKS
+        self._watches_file = watches_file
+        self._last_look = -_SECONDS_BETWEEN_LOOKS
         self._launcher = os.getppid() if "TORCHELASTIC_RUN_ID" in os.environ else None
         self._signal: int | None = None
         self._requested = False
@@ -26,7 +29,8 @@ class Stop:
     def notice(self, number: int, _: object) -> None:
         if number == signal.SIGINT == self._signal:
             raise KeyboardInterrupt
-        self._signal, self._requested = number, True
+        self._signal = number
+        self._requested = True
 
     def requested(self) -> bool:
         if self._file and self._watches_file and time.monotonic() - self._last_look >= _SECONDS_BETWEEN_LOOKS:
@@ -35,7 +39,7 @@ class Stop:
         return self._requested or self._launcher not in (None, os.getppid())
 
     def leave(self) -> NoReturn:
-        """Once the work is saved."""
+        """Ends the process as the request calls for. Call it once the work is saved."""
         if self._file:
             if self._watches_file:
                 self._file.write_text("stopped\n")

@@ -83,7 +83,8 @@ def flag_row(argument: Argument) -> str:
     value = argument.field_info.default
     default = "required" if argument.required else "" if value in (None, ()) or value is False else f"`{value}`"
     meaning = " ".join(argument.parameter.help.split()).replace("*", r"\*") + one_of(argument.get_choices())
-    return f"| `{argument.name}`{' …' * bool(argument.parameter.consume_multiple)} | {default} | {meaning} |"
+    repeats = " …" if argument.parameter.consume_multiple else ""
+    return f"| `{argument.name}`{repeats} | {default} | {meaning} |"
 
 
 def commands_page() -> str:

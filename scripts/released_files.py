@@ -29,8 +29,10 @@ FEW = ["problem.steps=20", "sampling.interp=1", "sampling.extrap=0", "sampling.s
 
 
 def write_mesh(folder: Path) -> None:
-    random, t = np.random.default_rng(0), 1e4 + np.linspace(0, 1, 6) ** 2
-    coords, offsets = random.random((20, 2)), np.array([0, 1e6])
+    random = np.random.default_rng(0)
+    t = 1e4 + np.linspace(0, 1, 6) ** 2
+    coords = random.random((20, 2))
+    offsets = np.array([0, 1e6])
     waves = (
         hpc_ldm.Trajectory(t=t, mu=mu, u=offsets + np.sin(6.3 * coords - np.outer(t - t[0], mu)[:, None]))
         for mu in random.uniform(0.5, 2, (5, 2))

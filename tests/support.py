@@ -56,7 +56,8 @@ def train_arguments(config, data, run):
 
 
 def trainer_of(data, config, backend, device):
-    config, store = load_config(config), DatasetStore(data)
+    config = load_config(config)
+    store = DatasetStore(data)
     training_set = TrainingSet(store, config.train.stride)
     builder = ModelBuilder(config, store.manifest, training_set)
     return Trainer(builder.model(backend).to(device), training_set, builder.train, DistributedContext(device))
@@ -92,7 +93,7 @@ def wait_until(ready, process=None, pause=0.005, timeout=240):
 
 
 def assert_same_weights(first, second):
-    """Of two runs' last checkpoints and model files, bit for bit."""
+    """Compares two runs' last checkpoints and model files, bit for bit."""
     for weights in (lambda run: newest_checkpoint(run).tensors["weights"], lambda run: read_model(run).weights):
         torch.testing.assert_close(dict(weights(first)), dict(weights(second)), rtol=0, atol=0)
 
@@ -118,7 +119,8 @@ def decaying_waves(count, space=(32,), fields=1, parameters=1, times=21):
     random = np.random.default_rng(0)
     shape = np.prod(np.meshgrid(*(1.5 + np.sin(np.linspace(0, 5, side)) for side in space), indexing="ij"), axis=0)
     for _ in range(count):
-        t, mu = np.linspace(0, 1, times), random.uniform(0.5, 1.5, parameters)
+        t = np.linspace(0, 1, times)
+        mu = random.uniform(0.5, 1.5, parameters)
         decay = np.exp(-t * (mu.sum() if parameters else 1))
         yield hpc_ldm.Trajectory(
             t=t, mu=mu, u=np.multiply.outer(np.multiply.outer(decay, shape), 10.0 ** np.arange(fields))
@@ -126,5 +128,5 @@ def decaying_waves(count, space=(32,), fields=1, parameters=1, times=21):
 
 
 def orders(errors):
-    """Of a sequence in which the step halves each time."""
+    """Estimates the orders of convergence from errors between which the step halves."""
     return np.log2(np.array(errors[:-1]) / np.array(errors[1:]))

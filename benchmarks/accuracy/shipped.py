@@ -32,7 +32,7 @@ def tables(lab: Lab, name: str) -> str:
 
 
 def _growth(study: dict[str, Any]) -> float:
-    """Of the largest error over the training times, from the longest step within training's to the worst finer one."""
+    """Divides the largest error over the training times at the worst finer step by that at training's own step."""
     rows = sorted(
         (row for row in study["steps"] if row["step"] < 1.001 * study["training_step"]), key=itemgetter("step")
     )

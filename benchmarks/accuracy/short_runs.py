@@ -26,6 +26,8 @@ _VALIDATION_SHARE = 0.1  # of a budget in minutes
 
 @dataclass(frozen=True)
 class Run:
+    """A finished training, and the dataset that it was trained on."""
+
     folder: Path
     store: DatasetStore
 
@@ -33,8 +35,10 @@ class Run:
         return read_model(self.folder).record.history[-1].seconds
 
     def errors(self) -> list[float]:
-        """Those of ERRORS, on a seeded sample of each split."""
-        model, manifest, found = hpc_ldm.load(self.folder), self.store.manifest, {}
+        """Measures each of ERRORS, on a seeded sample of each split."""
+        model = hpc_ldm.load(self.folder)
+        manifest = self.store.manifest
+        found = {}
         for split in ("interp", "extrap"):
             sample = map(self.store.read, seeded_sample(manifest.splits[split], _SAMPLE))
             found[split] = np.ma.stack([relative_error(o.u, model.predict(o.u[0], o.t, o.mu)) for o in sample])
@@ -44,6 +48,8 @@ class Run:
 
 @dataclass(frozen=True)
 class Lab:
+    """The folders and the size of the short runs. It solves and trains only what is not there yet."""
+
     data: Path
     out: Path
     steps: int = 1500
@@ -61,13 +67,14 @@ class Lab:
         return self._train(problem, name, load_config(f"{problem}-quick", [f"train.steps={self.steps}", *changes]))
 
     def papers(self, problem: str) -> Run:
-        """For as long as ours took."""
+        """Trains the paper's recipe for as long as ours took."""
         minutes = self.ours(problem).seconds() / 60 / (1 - _VALIDATION_SHARE)
         config = load_config({"base": f"{problem}-paper", "train": {"steps": None, "minutes": minutes}})
         return self._train(problem, f"{problem}-paper", config)
 
     def _train(self, problem: str, name: str, config: object) -> Run:
-        data, folder = self.dataset(problem), self.out / name
+        data = self.dataset(problem)
+        folder = self.out / name
         with threads(1):
             hpc_ldm.train(data, folder, load_config(config, ["train.validations=1"]), device="cpu")
         return Run(folder, DatasetStore(data))

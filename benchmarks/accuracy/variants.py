@@ -70,14 +70,16 @@ def schemes(lab: Lab) -> str:
     columns = {}
     for split in ("interp", "extrap"):
         for name, run in runs.items():
-            model, trajectories = read_model(run.folder), hpc_ldm.open_dataset(run.store.folder)[split]
+            model = read_model(run.folder)
+            trajectories = hpc_ldm.open_dataset(run.store.folder)[split]
             one = trajectories[len(trajectories) // 2]
             trained = len(intervals(run.store.manifest, one.t)["train"])
             study = time_continuity(NumpyModel(restore(model, "cpu", "auto")), one, model.record.train, trained)
             columns[f"{name}, nu = {one.mu[0]:.4g}"] = study["steps"]
 
     def cell(row: dict[str, float | None]) -> str:
-        error, integrator = row["largest_at_training_times"], row["integrator"]
+        error = row["largest_at_training_times"]
+        integrator = row["integrator"]
         return "not finite" if None in (error, integrator) else f"{error:.1e} ({integrator:.0e})"
 
     rows = ([f"{cells[0]['step']:g}", *map(cell, cells)] for cells in zip(*columns.values(), strict=True))

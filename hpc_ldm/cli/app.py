@@ -248,7 +248,7 @@ def doctor() -> None:
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name may be in any script, and a locale in ASCII
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may be in any script, and a locale in ASCII.
     ranks = ("RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
     start_logging(leads=next((os.environ[name] for name in ranks if name in os.environ), "0") == "0")
     try:

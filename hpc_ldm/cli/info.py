@@ -20,7 +20,8 @@ def facts_about(name: str, verify: bool) -> Facts:
     path = Path(name)
     if (path / MANIFEST_NAME).exists() or (path / PLAN_NAME).exists():
         return _dataset(DatasetStore(path, verify), verify)
-    is_model, is_shipped = path.is_file() or (path / MODEL_NAME).exists(), names_shipped_model(name)
+    is_model = path.is_file() or (path / MODEL_NAME).exists()
+    is_shipped = names_shipped_model(name)
     if is_model or is_shipped:
         from hpc_ldm.model.storage.model_file import read_model
 
@@ -35,7 +36,8 @@ def facts_about(name: str, verify: bool) -> Facts:
 
 def facts_of_import(trajectories: "LazyTrajectories", out: Path) -> Facts:
     store = DatasetStore(out)
-    yield "trajectories", trajectories.origins[0] + f" ... {trajectories.origins[-1]}" * (len(trajectories.origins) > 1)
+    first, *others = trajectories.origins
+    yield "trajectories", f"{first} ... {others[-1]}" if others else first
     yield from _dataset(store, verified=False)
     for name, values in zip(
         store.manifest.parameters, [] if trajectories.mu is None else trajectories.mu.T, strict=True
@@ -62,7 +64,8 @@ def _dataset(store: DatasetStore, verified: bool) -> Facts:
 def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None) -> Facts:
     from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 
-    spec, best = record.spec, record.best()
+    spec = record.spec
+    best = record.best()
     model = LatentDynamicsModel(spec)
     yield kind, f"{path} (format {record.format_version})"
     grid = f", interpolated to {' x '.join(map(str, spec.grid))}" if spec.grid else ""

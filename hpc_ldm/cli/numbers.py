@@ -20,7 +20,8 @@ def _parse(flag: str, text: str) -> np.ndarray:
         if ":" not in text:
             return np.array([float(text)])
         first, last, count = text.split(":")
-        ends, size = (float(first), float(last)), int(count)
+        ends = (float(first), float(last))
+        size = int(count)
     except ValueError:
         raise HpcLdmError(f"{flag}: {text!r} is neither a number nor FIRST:LAST:COUNT, such as 0:30:101.") from None
     if not 2 <= size <= _LONGEST_RANGE:

@@ -10,6 +10,8 @@ from hpc_ldm.evaluation.report.text_tables import error_tables, field_table, not
 
 
 class _Lines(logging.Handler):
+    """A log handler that writes each record to standard error, after its time or its level."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = record.levelname.lower() + ":" if record.levelno > logging.INFO else time.strftime("%H:%M:%S")
         # Looked up each time: a progress bar swaps the stream to keep lines above itself.

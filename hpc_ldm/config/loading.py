@@ -170,7 +170,7 @@ def _parse_override(text: str) -> Table:
 
 
 def explain(error: ErrorDetails) -> str:
-    place = [str(part) for part in error["loc"] if "[" not in str(part)]  # without the members of a union
+    place = [str(part) for part in error["loc"] if "[" not in str(part)]  # The members of a union are left out.
     name = ".".join(place)
     if error["type"] == "extra_forbidden":
         keys = [f"{section}.{key}" for section, kind in SECTIONS.items() for key in kind.model_fields]

@@ -17,6 +17,8 @@ Channels = Annotated[int, Field(ge=1, le=1024)]
 
 
 class Section(BaseModel):
+    """A table of settings. It is immutable and strict, and refuses keys that it does not know."""
+
     model_config = ConfigDict(
         frozen=True, extra="forbid", strict=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
@@ -95,7 +97,7 @@ class SamplingSettings(Section):
 
 
 class ModelSettings(Section):
-    """The network. What has no default is [worked out from the data](../own-data.md#defaults)."""
+    """The model. What has no default is [worked out from the data](../own-data.md#defaults)."""
 
     kind: Kind = "conv"
     """The kind of autoencoder and latent dynamics. `conv` is the paper's convolutional model."""
@@ -110,9 +112,9 @@ class ModelSettings(Section):
     """The latent state is the snapshot's cell averages plus the encoder's correction. The paper's is the encoder's
     output alone."""
     channels: Channels = 32
-    """Hidden channels of the latent field."""
+    """Hidden channels of the latent vector field."""
     embedding: int = Field(64, ge=0, le=1024)
-    """Width of the network that turns time and parameters into the modulation. 0 makes that an affine map."""
+    """Width of the network that turns time and parameters into the FiLM modulation. 0 makes it an affine map."""
     boundary: Boundary | Annotated[list[Boundary], Field(min_length=1, max_length=3)] | None = None
     """What the model sees beyond the grid: `zero`, `mirror` or `periodic`, or a list with one for each side. A mirror
     suits an equation that is the same everywhere, with zero-gradient boundaries. It adds 8 latent points to a side,
@@ -120,7 +122,7 @@ class ModelSettings(Section):
     scheme: Scheme = "ralston2"
     """The Runge-Kutta scheme."""
     time_input: Literal["none", "periodic", "sinusoidal"] = "sinusoidal"
-    """What the field knows of time: nothing (an autonomous problem), the phase within `period`, or the
+    """What the vector field knows of time: nothing (an autonomous problem), the phase within `period`, or the
     sinusoidal encoding."""
     period: float | None = Field(None, gt=0)
     """The forcing's period, in the data's time."""

@@ -42,9 +42,12 @@ class DatasetStore:
             return snapshot_offsets(group["u"], np.dtype(self.manifest.precision))
 
     def read(self, number: int, snapshots: slice | np.ndarray = np.s_[:]) -> Trajectory:
-        path, manifest = self._paths[number], self.manifest
+        path = self._paths[number]
+        manifest = self.manifest
         with open_trajectory(path, number) as group:
-            t, mu, u = group["t"][()], group["mu"][()], group["u"]
+            t = group["t"][()]
+            mu = group["mu"][()]
+            u = group["u"]
             expected = (len(t), *manifest.space, len(manifest.fields)), (len(manifest.parameters),)
             if (u.shape, mu.shape) != expected:
                 raise HpcLdmError(
@@ -59,7 +62,8 @@ class Split(Sequence[Trajectory]):
     """The trajectories of one split. Each is read when it is asked for."""
 
     def __init__(self, store: DatasetStore, numbers: Sequence[int]) -> None:
-        self._store, self._numbers = store, numbers
+        self._store = store
+        self._numbers = numbers
 
     def __len__(self) -> int:
         return len(self._numbers)

@@ -17,9 +17,11 @@ _MESH_NAME = "coords.h5"
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
+    """A mesh's nodes and cells, or a grid's extent. All are None for a grid without coordinates."""
+
     coords: np.ndarray | None = None  # (node, dimension), on a mesh
     cells: np.ndarray | None = None  # (cell, corner): only pictures use them
-    extent: Extent | None = None  # of a grid
+    extent: Extent | None = None  # Only a grid has one.
 
     @staticmethod
     def of_nodes(values: Any, name: str, cells: np.ndarray | None = None) -> "Geometry":
@@ -52,6 +54,6 @@ class Geometry:
 
 
 def spanning(coords: np.ndarray) -> np.ndarray:
-    """Without the columns that do not vary, such as a plane mesh's z."""
+    """Drops the columns of (node, dimension) that do not vary, such as a plane mesh's z."""
     lengths = np.ptp(coords, axis=0)
     return coords[:, lengths > 1e-12 * lengths.max()]

@@ -11,12 +11,14 @@ from hpc_ldm.files import sha256, write_atomically
 from hpc_ldm.records import Record, VersionedRecord
 
 MANIFEST_NAME = "manifest.json"
-PLAN_NAME = "plan.json"  # stands in while `generate` is at work
+PLAN_NAME = "plan.json"  # It stands in for the manifest while `generate` is at work.
 Precision = Literal["float32", "float64"]
-Extent = tuple[tuple[float, float], ...]  # the first and last coordinates along each side
+Extent = tuple[tuple[float, float], ...]  # Each side has its first and last coordinates.
 
 
 class StoredFile(Record):
+    """A file of a dataset, with the size and the checksum that show it to be whole."""
+
     file: Annotated[str, Field(pattern=r"^\w[\w.-]*$")]
     size: int
     sha256: str
@@ -37,11 +39,15 @@ class StoredFile(Record):
 
 
 class Shard(StoredFile):
+    """An HDF5 file of a dataset, with the numbers of its trajectories and the solver that made them."""
+
     trajectories: tuple[int, ...]
     solver: str | None = None
 
 
 class Manifest(VersionedRecord):
+    """A dataset's shapes, names, splits and files. docs/reference/formats.md describes each key."""
+
     FORMAT = "dataset"
 
     space: tuple[int, ...]

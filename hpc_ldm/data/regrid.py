@@ -11,8 +11,8 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 from hpc_ldm.data.geometry import spanning
 
 _MOST_POINTS_A_NODE = 4
-_SAME_LINE = 1e-6  # of a side: coordinates that were rounded to float32 still make a lattice
-_FINE_SHARE = 0.1  # of the nodes may be closer together than the grid's points
+_SAME_LINE = 1e-6  # Coordinates that were rounded to float32 differ by less than this share of a side.
+_FINE_SHARE = 0.1  # This share of the nodes may be closer together than the grid's points.
 
 # The indices of each target, and their weights: both (2^dimension, target).
 Interpolation = tuple[np.ndarray, np.ndarray]
@@ -20,11 +20,14 @@ Interpolation = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """In the unit box. Nodes on a lattice are placed by their lines' numbers, so that its grid loses nothing."""
+    """A mesh's or a grid's nodes, placed in the unit box.
+
+    Nodes on a lattice are placed by their lines' numbers, so that its grid loses nothing.
+    """
 
     places: np.ndarray  # (node, dimension)
-    sides: tuple[int, ...]  # of a grid that resolves them
-    lattice: np.ndarray | None  # of those sides: the node at each point, or in a hole the nearest
+    sides: tuple[int, ...]  # A grid of these sides resolves the nodes.
+    lattice: np.ndarray | None  # It has the node at each point of that grid, or in a hole the nearest.
 
     @staticmethod
     def of_grid(sides: tuple[int, ...]) -> "Nodes":
@@ -48,8 +51,11 @@ class Nodes:
     def interpolations(
         self, grid: tuple[int, ...], periodic: Sequence[int], unclosed: Sequence[int]
     ) -> tuple[Interpolation, Interpolation]:
-        """To the grid, and back. Along a periodic side that is `unclosed`, the last nodes do not repeat the first."""
-        span = [1 - (axis in unclosed) / side for axis, side in enumerate(self.sides)]
+        """Returns the interpolations to the grid and back.
+
+        Along a periodic side that is `unclosed`, the last nodes do not repeat the first.
+        """
+        span = [1 - 1 / side if axis in unclosed else 1.0 for axis, side in enumerate(self.sides)]
         points = _points(grid, periodic)
         if self.lattice is None:
             inward = _barycentric(self.places * self.sides, points * self.sides)
@@ -76,7 +82,7 @@ def _resolving_sides(places: np.ndarray, box: np.ndarray) -> list[float]:
 
 
 def _multilinear(sides: Sequence[int], periodic: Sequence[int], places: np.ndarray) -> Interpolation:
-    counts = np.array([side - (axis not in periodic) for axis, side in enumerate(sides)])
+    counts = np.array([side if axis in periodic else side - 1 for axis, side in enumerate(sides)])
     before = np.minimum(places * counts, np.maximum(counts - 1, 0)).astype(int)
     share = places * counts - before
     corners = np.array(list(itertools.product((0, 1), repeat=len(sides))))[:, None]
@@ -85,14 +91,14 @@ def _multilinear(sides: Sequence[int], periodic: Sequence[int], places: np.ndarr
 
 
 def _barycentric(nodes: np.ndarray, points: np.ndarray) -> Interpolation:
-    """Linear in Delaunay's simplices, which also bridge the holes. Outside them, the nearest node's value."""
+    """Interpolates linearly in Delaunay's simplices, which bridge the holes. Outside, it takes the nearest node."""
     dimension = nodes.shape[1]
     indices = np.tile(KDTree(nodes).query(points)[1], (2**dimension, 1))
     weights = np.zeros(indices.shape)
     weights[0] = 1
     try:
         mesh = Delaunay(nodes)
-    except QhullError:  # the nodes lie on a slanted line or plane
+    except QhullError:  # The nodes lie on a slanted line or plane.
         return indices, weights
     simplex = mesh.find_simplex(points)
     inside = simplex >= 0

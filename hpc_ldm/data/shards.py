@@ -24,7 +24,7 @@ def shard_name(number: int) -> str:
 
 
 class _DeferredErrors(io.FileIO):
-    """HDF5 crashes the process when a write fails. So it is not told, and `check` raises outside of it."""
+    """A file that keeps its write errors for `check` to raise, because HDF5 crashes the process when told of one."""
 
     _error: OSError | None = None
 
@@ -77,7 +77,7 @@ def write_shard(path: Path, trajectories: Iterable[tuple[int, Trajectory]], solv
 
 @contextmanager
 def open_trajectory(path: Path, number: int) -> Iterator[h5py.Group]:
-    """Opened for each read, so that no handle crosses a fork."""
+    """Opens a trajectory's group for one read, so that no handle crosses a fork."""
     try:
         with h5py.File(path, "r", locking=False) as file:
             yield file[str(number)]

@@ -9,7 +9,7 @@ from hpc_ldm.data.manifest import Manifest
 
 @dataclass(frozen=True)
 class HoldOut:
-    """Shares of the trajectories, or of a lone trajectory's snapshots."""
+    """The shares that validate and that test: of the trajectories, or of a lone trajectory's snapshots."""
 
     val: float
     test: float
@@ -23,20 +23,21 @@ class HoldOut:
         return splits | ({"test": tested.tolist()} if count else {})
 
     def ends(self, t: np.ndarray) -> tuple[float, float]:
-        """T1 and T2."""
+        """Returns T1 and T2 for a lone trajectory with these times."""
         first, second = (max(1, round((1 - held) * (len(t) - 1))) for held in (self.val + self.test, self.test))
         return float(t[first]), float(t[second])
 
 
 def choose_validation(mu: np.ndarray, share: float, seed: int) -> np.ndarray:
-    """A seeded mask over the rows of mu that leaves the ends and corners of the range to training."""
+    """Draws a seeded mask over the rows of mu that leaves the ends and corners of the range to training."""
     varied = mu[:, np.ptp(mu, axis=0) > 0]
     protected = np.zeros(len(mu), dtype=bool)
     if varied.size:
         corners = np.flatnonzero(((varied == varied.min(0)) | (varied == varied.max(0))).all(1))
         protected[corners[np.unique(varied[corners], axis=0, return_index=True)[1]]] = True
-        protected[varied.argmin(0)] = protected[varied.argmax(0)] = True
-    count = min(max(round(share * len(mu)), int(share > 0)), len(mu) - 1)
+        protected[varied.argmin(0)] = True
+        protected[varied.argmax(0)] = True
+    count = min(max(round(share * len(mu)), 1 if share > 0 else 0), len(mu) - 1)
     chosen = np.random.default_rng(seed).permutation(np.flatnonzero(~protected))[:count]
     return np.isin(np.arange(len(mu)), chosen)
 
@@ -51,10 +52,10 @@ def intervals(manifest: Manifest, t: np.ndarray) -> dict[str, range]:
 
 
 def training_snapshots(manifest: Manifest, t: np.ndarray, stride: int) -> slice:
-    """Those of a training trajectory that give gradients."""
+    """Picks the snapshots of a training trajectory that give gradients."""
     return slice(0, len(intervals(manifest, t)["train"]), stride)
 
 
 def spread_snapshots(count: int, most: int = 101) -> np.ndarray:
-    """Evenly spaced, with the first and the last."""
+    """Picks up to `most` evenly spaced indices, with the first and the last."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))

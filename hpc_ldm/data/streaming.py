@@ -13,7 +13,7 @@ from hpc_ldm.errors import HpcLdmError
 
 
 class StreamedSnapshots:
-    """Indexed like an array (snapshot, *space, field), by an array of numbers.
+    """Snapshots on the disk, indexed like an array (snapshot, *space, field) by an array of numbers.
 
     It reads a snapshot's own bytes. HDF5 would read its whole chunk, and would hold the interpreter's lock
     while the training step needs it.
@@ -22,10 +22,12 @@ class StreamedSnapshots:
     def __init__(
         self, paths: Sequence[Path], offsets: Sequence[np.ndarray], snapshot: tuple[int, ...], dtype: np.dtype
     ) -> None:
-        """For each trajectory: its shard, and where each of its snapshots starts in it."""
-        self._paths, self._offsets = paths, np.concatenate(offsets)
+        """Takes each trajectory's shard, and where each of its snapshots starts in it."""
+        self._paths = paths
+        self._offsets = np.concatenate(offsets)
         self._ends = np.cumsum([len(places) for places in offsets])
-        self.shape, self.dtype = (len(self._offsets), *snapshot), dtype
+        self.shape = (len(self._offsets), *snapshot)
+        self.dtype = dtype
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -26,18 +26,20 @@ SharedMap = Callable[[Callable[[Any], Any], Any], Iterable[Any]]
 
 @dataclass(frozen=True)
 class _Summary:
-    """Of one trajectory's part."""
+    """What the first pass over the data finds in one trajectory."""
 
     mu: np.ndarray
     low: np.ndarray
     high: np.ndarray
     initial_digest: bytes
-    offsets: np.ndarray | None  # in its shard, if it is streamed
+    offsets: np.ndarray | None  # A streamed trajectory has these places in its shard.
 
 
 class TrainingSet:
-    """Every `stride`-th snapshot of the `train` split on [0, T1], laid end to end. Gradients and scaling
-    see nothing else. More than `budget` bytes of them stay on the disk, which changes no result."""
+    """Every `stride`-th snapshot of the `train` split on [0, T1], laid end to end.
+
+    Gradients and scaling see nothing else. More than `budget` bytes of them stay on the disk, which changes no result.
+    """
 
     def __init__(self, store: DatasetStore, stride: int, budget: float = math.inf, shared_map: SharedMap = map) -> None:
         manifest = store.manifest
@@ -71,13 +73,14 @@ class TrainingSet:
             self.u = np.empty((len(self.t), *snapshot), dtype)
             summaries = [summarise(index, self.u[start:]) for index, start in enumerate(self.starts)]
         self.mu = np.stack([one.mu for one in summaries])
-        self.low, self.high = np.min([one.low for one in summaries], 0), np.max([one.high for one in summaries], 0)
+        self.low = np.min([one.low for one in summaries], 0)
+        self.high = np.max([one.high for one in summaries], 0)
         # A field's size is measured from zero, or from the nearer end of a range without it: an offset would hide it.
         self.zero_level = np.zeros_like(self.low).clip(self.low, self.high)
         self._starts_alike = len({one.initial_digest for one in summaries}) == len(set(self.t[self.starts])) == 1
 
     def sample(self) -> np.ndarray:
-        """Evenly spaced snapshots, enough to find scales."""
+        """Returns evenly spaced snapshots, enough to find scales."""
         return self.u[np.arange(0, len(self.t), math.ceil(len(self.t) * self.snapshot_size / _SAMPLED_VALUES))]
 
     def times_at(self, places: np.ndarray) -> np.ndarray:
@@ -86,12 +89,13 @@ class TrainingSet:
         return self.t[before] + (places - before) * (self.t.take(before + 1, mode="clip") - self.t[before])
 
     def states_at(self, places: np.ndarray, nodes: int) -> np.ndarray:
-        """Between snapshots, the polynomial in time through the nearest `nodes` of the same trajectory."""
+        """Returns the snapshots at `places`. Between two, it is the polynomial in time through the nearest `nodes`."""
         before = places.astype(int)
         if not nodes:
             return self.u[before]
         trajectory = np.searchsorted(self.starts, before, side="right") - 1
-        first, end = self.starts[trajectory], self.starts[trajectory] + self.lengths[trajectory]
+        first = self.starts[trajectory]
+        end = self.starts[trajectory] + self.lengths[trajectory]
         numbers = np.maximum(first, np.minimum(before + 1 - nodes // 2, end - nodes))[..., None] + np.arange(nodes)
         exists = numbers < end[..., None]
         numbers = np.minimum(numbers, end[..., None] - 1)
@@ -101,7 +105,7 @@ class TrainingSet:
             distinct, numbers = np.unique(numbers, return_inverse=True)
             u = u[distinct]
         rows = (weights.astype(u.dtype).ravel(), numbers.ravel(), np.arange(0, numbers.size + 1, nodes))
-        states = csr_array(rows, (places.size, len(u))) @ u.reshape(len(u), -1)  # gathers no copy
+        states = csr_array(rows, (places.size, len(u))) @ u.reshape(len(u), -1)  # A sparse product gathers no copy.
         return states.reshape(*places.shape, *u.shape[1:])
 
     def shared_initial_state(self) -> np.ndarray | None:
@@ -109,13 +113,16 @@ class TrainingSet:
 
     def _summarise(self, store: DatasetStore, stride: int, index: int, out: np.ndarray | None = None) -> _Summary:
         """Reads through HDF5, which compares the checksums, and copies into `out`."""
-        number, length = store.manifest.splits["train"][index], self.lengths[index]
-        extremes, digest, piece = [], b"", max(1, _VALUES_A_READ // self.snapshot_size)
+        number = store.manifest.splits["train"][index]
+        length = self.lengths[index]
+        extremes = []
+        digest = b""
+        piece = max(1, _VALUES_A_READ // self.snapshot_size)
         for first in range(0, length, piece):
             last = min(first + piece, length) - 1
             one = store.read(number, np.s_[first * stride : last * stride + 1 : stride])
             u = real_array(one.u, f"{store.folder}, trajectory {number}: u", store.manifest.precision)
-            digest = digest or hashlib.sha256((u[0] + 0).tobytes()).digest()  # adding zero makes -0 into 0
+            digest = digest or hashlib.sha256((u[0] + 0).tobytes()).digest()  # Adding zero makes -0 into 0.
             values = u.reshape(-1, u.shape[-1])
             extremes += [values.min(0), values.max(0)]
             if out is not None:
@@ -125,7 +132,8 @@ class TrainingSet:
 
 
 def _lagrange_weights(nodes: np.ndarray, exists: np.ndarray) -> np.ndarray:
-    """For the value at zero, from the nodes along the last axis."""
+    """Returns the weights that interpolate to zero from the nodes along the last axis."""
     pairs = exists[..., None] & exists[..., None, :] & ~np.eye(nodes.shape[-1], dtype=bool)
     others = nodes[..., None, :]
-    return exists * np.prod(others / np.where(pairs, others - nodes[..., None], 1), -1, where=pairs)
+    weights = np.prod(others / np.where(pairs, others - nodes[..., None], 1), -1, where=pairs)
+    return np.where(exists, weights, 0.0)

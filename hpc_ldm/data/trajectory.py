@@ -8,11 +8,11 @@ import numpy as np
 from hpc_ldm.data.manifest import Precision
 from hpc_ldm.errors import HpcLdmError
 
-LARGEST_TRAJECTORY = 8 * 2**30  # bytes
+LARGEST_TRAJECTORY = 8 * 2**30  # This is in bytes.
 MOST_NODES = 2**22
 MOST_TRAJECTORIES = 1_000_000
-_STEP_SLACK = 1e-2  # times that were rounded to float32 must not double the steps
-_LEAST_VARIATION = 1e-3  # of a field's size: float32 keeps four digits of that
+_STEP_SLACK = 1e-2  # Times that were rounded to float32 must not double the steps.
+_LEAST_VARIATION = 1e-3  # float32 keeps four digits of this share of a field's size.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,18 +59,18 @@ def check_times(t: np.ndarray, name: str) -> None:
 
 
 def steps_between(t: np.ndarray, largest_step: float) -> np.ndarray:
-    """How many to take between neighbouring times of (batch, time), so that none is longer than allowed."""
+    """Counts the steps between neighbouring times of (batch, time), so that none is longer than allowed."""
     return np.maximum(1, np.ceil(np.diff(t).max(axis=0, initial=0.0) / largest_step - _STEP_SLACK))
 
 
 def precision_for(u: np.ndarray) -> Precision:
-    """float64 where float32 would round a small variation on a large offset away."""
+    """Chooses float64 where float32 would round a small variation on a large offset away."""
     spreads_and_sizes = ((np.ptp(field), np.abs(field).max()) for field in np.moveaxis(u, -1, 0))
     return "float64" if any(0 < spread < _LEAST_VARIATION * size for spread, size in spreads_and_sizes) else "float32"
 
 
 def checked(trajectory: Trajectory, name: str, precision: Precision = "float32") -> Trajectory:
-    """In the types that a shard stores."""
+    """Checks a trajectory's shapes and values, and returns it in the types that a shard stores."""
     if not isinstance(trajectory, Trajectory):
         raise HpcLdmError(f"{name} is a {type(trajectory).__name__}. Give hpc_ldm.Trajectory(t=..., mu=..., u=...).")
     t = real_array(trajectory.t, f"{name}: t", np.float64)

@@ -13,8 +13,10 @@ from hpc_ldm.data.trajectory import steps_between
 
 @dataclass(frozen=True)
 class Windows:
-    t: np.ndarray  # (window, time): of every Runge-Kutta step
-    step_counts: np.ndarray  # (time - 1,): into so many, where the data has a long gap
+    """A rank's share of one step's batch, in physical units. A window is a short stretch of one trajectory."""
+
+    t: np.ndarray  # (window, time), with the time of every Runge-Kutta step
+    step_counts: np.ndarray  # (time - 1,), which is above one where the data has a long gap
     mu: np.ndarray  # (window, parameter)
     ends: np.ndarray  # (window, first and last, *space, field)
     positions: np.ndarray  # (window, decoded): where in its window each target lies
@@ -23,12 +25,12 @@ class Windows:
 
 
 def augmented_count(settings: TrainSettings) -> int:
-    """In a global batch."""
+    """Counts the augmented copies in a global batch."""
     return math.ceil(settings.batch_size / 2) if settings.augmentation else 0
 
 
 def most_snapshots(settings: TrainSettings) -> int:
-    """That drawing one window holds at a time: those that it reads, and those that it makes."""
+    """Bounds the snapshots that drawing one window holds at a time: those that it reads, and those that it makes."""
     assert settings.window is not None
     made = 3 + (settings.decoded or settings.window * settings.substeps)
     return made + min(made * settings.interpolation, settings.window + settings.interpolation)
@@ -38,34 +40,36 @@ def draw_windows(training_set: TrainingSet, settings: TrainSettings, step: int, 
     """A share of the step's batch. The batch is a function of the seed and the step alone, so resuming, with
     any number of ranks, needs no generator state."""
     assert settings.window is not None
-    random, batch = np.random.default_rng([settings.seed, step]), settings.batch_size
+    random = np.random.default_rng([settings.seed, step])
+    batch = settings.batch_size
     longest = min(settings.window, int(training_set.lengths.max()))
     length = int(random.integers(2, longest, endpoint=True))
 
     room = np.maximum(training_set.lengths - length + 1, 0)
     ends = np.cumsum(room)
-    ticket = random.integers(ends[-1], size=batch)  # every window is equally likely
+    ticket = random.integers(ends[-1], size=batch)  # Every window is equally likely.
     trajectory = np.searchsorted(ends, ticket, side="right")
     is_initial = random.random(batch) < settings.initial_share
     first = training_set.starts[trajectory] + np.where(is_initial, 0, ends[trajectory] - 1 - ticket)
     offsets = np.arange((length - 1) * settings.substeps + 1) / settings.substeps
 
-    spacing = 1 if settings.interpolation else settings.substeps  # of the steps that have a target
+    spacing = 1 if settings.interpolation else settings.substeps  # One step in so many has a target.
     candidates = len(offsets[::spacing])
     decoded = min(settings.decoded or candidates, candidates)
     # One draw from each of `decoded` equal strata: an unbiased estimate of the mean over the window.
     draws = np.arange(decoded) * candidates + random.integers(candidates, size=(batch, decoded))
     positions = (draws // decoded * spacing)[share]
 
-    if settings.interpolation:  # steps of many lengths, so that no one integrator's error can be learnt
+    if settings.interpolation:  # Steps get many lengths, so that no one integrator's error can be learnt.
         pace = random.uniform(settings.shortest_step, 1, (batch, 1))
-        shift = random.random((batch, 1)) * ~is_initial[:, None]
+        shift = np.where(is_initial[:, None], 0.0, random.random((batch, 1)))
         offsets = pace * offsets + shift * (1 - pace) * (length - 1)
-    places, t = (first[:, None] + offsets)[share], training_set.times_at(first[:, None] + offsets)
+    places = (first[:, None] + offsets)[share]
+    t = training_set.times_at(first[:, None] + offsets)
     wanted = np.concatenate([places[:, [0, -1]], np.take_along_axis(places, positions, 1)], 1)
     at_ends, targets = np.split(training_set.states_at(wanted, settings.interpolation), [2], 1)
-    draws_of_copies = random.uniform(-1, 1, (augmented_count(settings), len(training_set.u.shape)))[share]
-    originals = targets[: len(draws_of_copies), 0]
+    copy_draws = random.uniform(-1, 1, (augmented_count(settings), len(training_set.u.shape)))[share]
+    originals = targets[: len(copy_draws), 0]
     return Windows(
         t=t[share],
         step_counts=steps_between(t, training_set.typical_step * settings.stride / settings.substeps).astype(np.int64),
@@ -73,7 +77,7 @@ def draw_windows(training_set: TrainingSet, settings: TrainSettings, step: int, 
         ends=at_ends,
         positions=positions,
         targets=targets,
-        augmented=augment(originals, training_set.zero_level, settings.stretch, draws_of_copies)
-        if len(draws_of_copies)
+        augmented=augment(originals, training_set.zero_level, settings.stretch, copy_draws)
+        if len(copy_draws)
         else originals,
     )

@@ -67,12 +67,14 @@ def require_vacant(path: PathLike) -> Path:
 
 
 def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, hold_out: HoldOut) -> None:
-    folder, intake = require_vacant(path), _Intake(labels)
+    folder = require_vacant(path)
+    intake = _Intake(labels)
     staging = partial_name(folder)
     try:
         named = trajectories if isinstance(trajectories, Mapping) else {"train": trajectories}
         shards = _write_shards(staging, intake.stream(named))
-        splits, ends = intake.splits, (None, None)
+        splits = intake.splits
+        ends = (None, None)
         if "train" not in splits:
             raise HpcLdmError("There is no trajectory to train on. Give at least one, in the split 'train'.")
         if not isinstance(trajectories, Mapping):
@@ -124,7 +126,9 @@ class _Intake:
 
     def _follow(self, given: Trajectory, name: str) -> None:
         first = checked(given, name, "float64")
-        self.t, self.shape, self.precision = first.t.copy(), first.u.shape[1:], precision_for(first.u)
+        self.t = first.t.copy()
+        self.shape = first.u.shape[1:]
+        self.precision = precision_for(first.u)
         self.fields = names_for("fields", self._labels.fields, self.shape[-1])
         self.parameters = names_for("parameters", self._labels.parameters, len(first.mu))
         coords = self._labels.geometry.coords

@@ -23,7 +23,8 @@ class PodProjection:
         self._shape = (*store.manifest.space, len(spreads))
         self._spreads = spreads.astype(np.float64)
         count = max(size, min(_BASIS_SNAPSHOTS, _BASIS_BYTES // (8 * math.prod(self._shape))))
-        numbers, random = seeded_sample(store.manifest.splits["train"], max(1, count // 8)), np.random.default_rng(0)
+        numbers = seeded_sample(store.manifest.splits["train"], max(1, count // 8))
+        random = np.random.default_rng(0)
         pieces = []
         for number in numbers:
             t = store.times(number)
@@ -48,8 +49,10 @@ class PodInterpolation:
     def __init__(
         self, pod: PodProjection, store: DatasetStore, stride: int, scale: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        self._pod, self._scale = pod, scale
-        mu, paths = [], []
+        self._pod = pod
+        self._scale = scale
+        mu = []
+        paths = []
         for number in seeded_sample(store.manifest.splits["train"], _INTERPOLATED_TRAJECTORIES):
             t = store.times(number)
             seen = training_snapshots(store.manifest, t, stride)
@@ -59,12 +62,13 @@ class PodInterpolation:
                 paths.append(CubicSpline(one.t, pod.coefficients(one.u)))
         self._t = np.empty(0)
         if paths:
-            first, last = max(path.x[0] for path in paths), min(path.x[-1] for path in paths)
+            first = max(path.x[0] for path in paths)
+            last = min(path.x[-1] for path in paths)
             self._t = paths[0].x[(first <= paths[0].x) & (paths[0].x <= last)]
             self._at = _interpolant(scale(np.array(mu)), np.array([path(self._t) for path in paths]))
 
     def covers(self, t: np.ndarray) -> np.ndarray:
-        """Only the times that all training trajectories share: it has no dynamics to go further."""
+        """Marks the times that all training trajectories share. It has no dynamics to go further."""
         return (self._t[0] <= t) & (t <= self._t[-1]) if len(self._t) > 1 else np.zeros(len(t), bool)
 
     def predict(self, t: np.ndarray, mu: np.ndarray) -> np.ndarray:

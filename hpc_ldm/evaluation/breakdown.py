@@ -17,7 +17,7 @@ from hpc_ldm.progress import progress
 
 
 def error_breakdown(numpy_model: NumpyModel, store: DatasetStore, selection: Selection, stride: int) -> dict[str, Any]:
-    """By split, part and interval. Without a `train` split there are no baselines."""
+    """Returns mean errors by split, part and interval. Without a `train` split there are no baselines."""
     model = numpy_model.model
     pod = None
     interpolation = None

@@ -20,12 +20,15 @@ def time_continuity(
 ) -> dict[str, Any]:
     """Steps divide the data's, or are multiples of it. Each grid is scored at the data's times that it contains."""
     stride = training.stride
-    intervals, data_step = len(one.t) - 1, float(np.median(np.diff(one.t)))
+    intervals = len(one.t) - 1
+    data_step = float(np.median(np.diff(one.t)))
     grids = [(1, substeps) for substeps in _SUBSTEPS if substeps * intervals <= _MOST_STEPS]
     grids += [(skip, 1) for skip in sorted({*_SKIPS, stride}) if skip == 1 or 2 * skip <= intervals]
-    rows, finest = [], None
+    rows = []
+    finest = None
     for skip, substeps in grids:
-        u, numbers = one.u[::skip], np.arange(0, len(one.t), skip)
+        u = one.u[::skip]
+        numbers = np.arange(0, len(one.t), skip)
         predicted = numpy_model.predict(replace(one, t=one.t[::skip], u=u), substeps)
         finest = predicted if finest is None else finest
         errors = relative_error(u, predicted)

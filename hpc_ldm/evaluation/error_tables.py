@@ -28,11 +28,11 @@ _STARTS = 4
 
 @dataclass(frozen=True)
 class Errors:
-    """Of one trajectory."""
+    """The errors of one trajectory: of its whole rollout, of its windows, and of each field."""
 
     rollout: np.ma.MaskedArray  # (time,)
-    windows: dict[tuple[str, int], np.ma.MaskedArray]  # by interval and length
-    fields: dict[str, np.ma.MaskedArray]  # by interval: (field,)
+    windows: dict[tuple[str, int], np.ma.MaskedArray]  # The key is the interval and the length.
+    fields: dict[str, np.ma.MaskedArray]  # Each interval has an array (field,).
 
 
 def measure(model: Surrogate, store: DatasetStore, splits: Selection) -> dict[str, Any]:
@@ -64,12 +64,15 @@ def measure(model: Surrogate, store: DatasetStore, splits: Selection) -> dict[st
 
 def window_starts(span: range, length: int, random: np.random.Generator) -> np.ndarray:
     """Windows lie wholly inside the interval, and start after the initial state."""
-    first, last = max(span.start, 1), span.stop - length
+    first = max(span.start, 1)
+    last = span.stop - length
     return random.integers(first, last, _STARTS, endpoint=True) if first <= last else np.empty(0, int)
 
 
 def _errors(model: Surrogate, trajectory: Trajectory, spans: dict[str, range], random: np.random.Generator) -> Errors:
-    t, mu, u = trajectory.t, trajectory.mu, trajectory.u
+    t = trajectory.t
+    mu = trajectory.mu
+    u = trajectory.u
     windows = {}
     for name, span in spans.items():
         for length in WINDOW_LENGTHS:

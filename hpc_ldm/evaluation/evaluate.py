@@ -30,7 +30,8 @@ from hpc_ldm.model.surrogate import Surrogate, restore
 
 log = logging.getLogger(__name__)
 
-METRICS_NAME, PAGE_NAME = "metrics.json", "index.html"
+METRICS_NAME = "metrics.json"
+PAGE_NAME = "index.html"
 SAMPLE_SIZE = 100
 
 
@@ -56,15 +57,21 @@ def evaluate(
     Returns:
         The content of `metrics.json`.
     """
-    model_file, store, folder = read_model(model), DatasetStore(data), Path(out)
-    record, manifest = model_file.record, store.manifest
+    model_file = read_model(model)
+    store = DatasetStore(data)
+    folder = Path(out)
+    record = model_file.record
+    manifest = store.manifest
     _check_fit(model_file, store)
-    restored, request = restore(model_file, device, backend), DatasetRequest.of(manifest, store.folder)
-    surrogate, numpy_model, stride = Surrogate(restored), NumpyModel(restored), record.train.stride
+    restored = restore(model_file, device, backend)
+    request = DatasetRequest.of(manifest, store.folder)
+    surrogate = Surrogate(restored)
+    numpy_model = NumpyModel(restored)
+    stride = record.train.stride
     selection = select(manifest, None if all_trajectories else SAMPLE_SIZE)
     slope_bound = restored.dynamics.slope_bound()
     make_folder(folder)
-    with true_float32(), np.errstate(over="ignore", invalid="ignore"):  # a diverged model is reported as one
+    with true_float32(), np.errstate(over="ignore", invalid="ignore"):  # A diverged model is reported as one.
         tables = measure(surrogate, store, selection)
         medians = {
             split: _median_trajectory(tables["trajectories"][split], selection[split][0])
@@ -103,7 +110,8 @@ def _median_trajectory(summaries: list[dict[str, Any]], otherwise: int) -> int:
 
 def current_metrics(model_file: Path, report: Path) -> dict[str, Any] | None:
     """The metrics of a report that is newer than the model."""
-    path, page = report / METRICS_NAME, report / PAGE_NAME
+    path = report / METRICS_NAME
+    page = report / PAGE_NAME
     if not all(file.exists() and file.stat().st_mtime >= model_file.stat().st_mtime for file in (path, page)):
         return None
     try:
@@ -114,7 +122,8 @@ def current_metrics(model_file: Path, report: Path) -> dict[str, Any] | None:
 
 
 def _check_fit(model: ModelFile, store: DatasetStore) -> None:
-    spec, manifest = model.record.spec, store.manifest
+    spec = model.record.spec
+    manifest = store.manifest
     takes = (*spec.space, len(spec.fields)), len(spec.parameters)
     has = (*manifest.space, len(manifest.fields)), len(manifest.parameters)
     if takes != has:
@@ -122,7 +131,8 @@ def _check_fit(model: ModelFile, store: DatasetStore) -> None:
             f"The model takes snapshots of shape {takes[0]} and {takes[1]} parameter(s), but {store.folder} has "
             f"shape {has[0]} and {has[1]}. Give a dataset like the one it was trained on."
         )
-    ours, theirs = model.mesh.coords, store.geometry().coords
+    ours = model.mesh.coords
+    theirs = store.geometry().coords
     if ours is None or theirs is None:
         return
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, 1e-5 * np.ptp(ours, axis=0).max()):

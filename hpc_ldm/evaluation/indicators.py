@@ -28,7 +28,7 @@ def field_errors(truth: np.ndarray, prediction: np.ndarray) -> np.ma.MaskedArray
 
 
 def finite(value: float) -> float | None:
-    """JSON has no NaN."""
+    """Turns NaN and infinity into None, because JSON has neither."""
     return float(value) if np.isfinite(value) else None
 
 
@@ -43,7 +43,7 @@ def _norms(snapshots: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Mean:
-    """Over every snapshot added, whichever trajectory it is from."""
+    """A running mean over every snapshot added, whichever trajectory it is from."""
 
     total: float = 0.0
     count: int = 0
@@ -57,7 +57,7 @@ class Mean:
 def add_by_interval(
     means: Mapping[tuple[str, ...], Mean], key: tuple[str, ...], errors: np.ma.MaskedArray, spans: Mapping[str, range]
 ) -> None:
-    """Under the key and each interval's name, and "all"."""
+    """Adds a trajectory's errors to the means under `key` and each interval's name, and under "all"."""
     for name, span in {**spans, "all": range(len(errors))}.items():
         means[*key, name].add(errors[span.start : span.stop])
 

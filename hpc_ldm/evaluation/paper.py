@@ -39,10 +39,11 @@ _SHORT_TERM = {
 
 
 def paper_errors(request: DatasetRequest | None) -> dict[str, Any] | None:
-    """For a dataset that `generate` made with the paper's mesh, times and parameter ranges."""
+    """Returns the paper's tables, if `generate` made the dataset with its mesh, times and parameter ranges."""
     if request is None or request.problem.name not in _LONG_TERM:
         return None
-    problem, preset = request.problem, load_config(request.problem.name)
+    problem = request.problem
+    preset = load_config(request.problem.name)
     same_ranges = all(getattr(request.sampling, name) == getattr(preset.sampling, name) for name in _RANGES)
     if problem != preset.problem or not same_ranges:
         return None

@@ -12,7 +12,7 @@ from hpc_ldm.fom.problems import PROBLEMS
 from hpc_ldm.fom.solver import Solver
 from hpc_ldm.model.surrogate import Surrogate
 
-_MOST_SOLVED_VALUES = 10**7  # a larger solve would hold the report up for minutes
+_MOST_SOLVED_VALUES = 10**7  # A larger solve would hold the report up for minutes.
 
 
 def query_seconds(model: Surrogate, one: Trajectory, problem: ProblemSettings | None) -> dict[str, float]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_ldm.data.manifest import Manifest
 
-Selection = Mapping[str, Sequence[int]]  # trajectories' numbers, by split
+Selection = Mapping[str, Sequence[int]]  # Each split maps to its chosen trajectories' numbers.
 
 _TRAINING_GRID = ("train", "val")
 
@@ -18,7 +18,7 @@ def seeded_sample(numbers: Sequence[int], size: int | None) -> list[int]:
 
 
 def select(manifest: Manifest, size: int | None) -> Selection:
-    """Up to `size` of each split. `train` and `val` count as one, since they share a row of the tables."""
+    """Chooses up to `size` of each split. `train` and `val` count as one, since they share a row of the tables."""
     splits = manifest.splits
     grid = set(seeded_sample([number for name in _TRAINING_GRID for number in splits.get(name, ())], size))
     chosen = {
@@ -31,6 +31,6 @@ def select(manifest: Manifest, size: int | None) -> Selection:
 
 
 def studied_splits(selection: Selection) -> list[str]:
-    """The test splits, or else the nearest thing to one."""
+    """Names the test splits, or else the nearest thing to one."""
     tests = [name for name in selection if name not in _TRAINING_GRID]
     return tests or [name for name in reversed(_TRAINING_GRID) if name in selection][:1]

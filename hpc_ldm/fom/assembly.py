@@ -30,10 +30,13 @@ class Assembly:
 
 
 class BackwardEulerStep:
-    """F(u) = M (u - previous) + dt R(u, t) = 0"""
+    """The nonlinear system of one time step: F(u) = M (u - previous) + dt R(u, t) = 0."""
 
     def __init__(self, problem: Problem, assembly: Assembly, previous: np.ndarray, t: float, dt: float) -> None:
-        self._problem, self._assembly, self._t, self._dt = problem, assembly, t, dt
+        self._problem = problem
+        self._assembly = assembly
+        self._t = t
+        self._dt = dt
         self.right_hand_side = assembly.mass @ previous
 
     def residual(self, u: np.ndarray) -> np.ndarray:

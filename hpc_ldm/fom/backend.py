@@ -18,11 +18,15 @@ class NotConvergedError(Exception):
 
 @dataclass(frozen=True)
 class Factors:
+    """A factorised matrix: the function that solves with it, and the memory that it takes."""
+
     solve: Callable[[np.ndarray], np.ndarray]
-    size: int  # bytes
+    size: int  # This is in bytes.
 
 
 class SolverBackend(Protocol):
+    """The linear and nonlinear solvers of one library, PETSc or SciPy."""
+
     def __init__(self, assembly: Assembly) -> None: ...
 
     def factorise(self, entries: np.ndarray) -> Factors: ...

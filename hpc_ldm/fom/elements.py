@@ -90,8 +90,10 @@ def apply(matrices: np.ndarray, u: np.ndarray) -> np.ndarray:
 def _quadrature(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points (corner, point) and weights: Gauss's rule, collapsed onto the triangle (degree 6)."""
     roots, weights = np.polynomial.legendre.leggauss(4)
-    s, weights = (roots + 1) / 2, weights / 2
+    s = (roots + 1) / 2
+    weights = weights / 2
     if dimension == 1:
         return np.stack([1 - s, s]), weights
-    first, second = np.repeat(s, 4), np.outer(1 - s, s).ravel()
+    first = np.repeat(s, 4)
+    second = np.outer(1 - s, s).ravel()
     return np.stack([1 - first - second, first, second]), 2 * np.outer(weights * (1 - s), weights).ravel()

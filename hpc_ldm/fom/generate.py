@@ -62,7 +62,8 @@ def generate_dataset(
     plan = Plan(config)
     with mpi_ranks() as ranks, ExitStack() as claims:
         _check_processes(plan, ranks, library, workers, ranks_per_solve)
-        leads, staging = ranks.rank == 0, DatasetStaging(out, claims)
+        leads = ranks.rank == 0
+        staging = DatasetStaging(out, claims)
         begun, recorded = ranks.gather(staging.open(plan.request) if leads else (None, []))[0]
         if begun:
             plan = Plan(config, begun)
@@ -117,12 +118,13 @@ def _solve_missing(
     workers: int,
     sharing: int,
 ) -> list[Shard]:
-    started, count = time.monotonic(), sum(len(task.mu) for task in tasks)
+    started = time.monotonic()
+    count = sum(len(task.mu) for task in tasks)
     chosen = library or ("petsc" if sharing > 1 else default_library())
     if isinstance(plan.simulator, BlackBox):
         chosen = plan.request.problem.name
     elif workers == 1 or chosen != default_library():  # PETSc starts MPI, which a parent of workers must not
-        backend_of(chosen)  # fails before anything is written
+        backend_of(chosen)  # A missing library fails before anything is written.
     if ranks.rank == 0:
         staging.begin(plan.request, count * plan.simulator.trajectory_bytes)
         why = " (PETSc is not installed)" if chosen == "scipy" and not library else ""
@@ -130,8 +132,9 @@ def _solve_missing(
             "Solving %d trajectories (%d of %d shards) with %s%s on %d process(es), %d to a solve.",
             *(count, len(tasks), len(plan.tasks), chosen, why, ranks.size * workers, sharing),
         )
-    ranks.gather(None)  # no shard before the plan
-    mine, shards = tasks[ranks.rank // sharing :: ranks.size // sharing], []
+    ranks.gather(None)  # No shard is written before the plan.
+    mine = tasks[ranks.rank // sharing :: ranks.size // sharing]
+    shards = []
     job = _ShardSolver(plan.settings, chosen, staging.folder, ranks.group(sharing))
     title = "Solving" if ranks.size == 1 else f"Solving on rank {ranks.rank}"
     with progress(title, sum(len(task.mu) for task in mine)) as advance:
@@ -146,10 +149,12 @@ def _solve_missing(
 
 @dataclass(frozen=True)
 class _ShardSolver:
+    """A job that solves one shard's trajectories and writes them. It can be sent to another process."""
+
     settings: ProblemSettings
     library: str
     folder: Path
-    group: Any  # of the ranks that share a solve
+    group: Any  # This is the communicator of the ranks that share a solve.
 
     def __call__(self, task: Task) -> Shard | None:
         """The first rank of a group writes."""

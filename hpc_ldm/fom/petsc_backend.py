@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import petsc4py
-from mpi4py import MPI  # before PETSc, so that both use the MPI library that mpi4py finds
+from mpi4py import MPI  # It comes before PETSc, so that both use the MPI library that mpi4py finds.
 
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.assembly import Assembly, BackwardEulerStep
@@ -15,10 +15,12 @@ from hpc_ldm.fom.backend import STAGNATION, Factors, NotConvergedError
 petsc4py.init(["hpc-ldm", "-no_signal_handler"], comm=MPI.COMM_SELF)
 from petsc4py import PETSc as PETSc  # noqa: E402
 
-_LINEAR_TOLERANCE = 1e-12  # used only when PETSC_OPTIONS asks for an iterative method
+_LINEAR_TOLERANCE = 1e-12  # It matters only when PETSC_OPTIONS asks for an iterative method.
 
 
 class PetscBackend:
+    """The solver back end on PETSc, for one rank."""
+
     def __init__(self, assembly: Assembly) -> None:
         self._size = assembly.size
         self._pattern = (assembly.row_starts.astype(PETSc.IntType), assembly.columns.astype(PETSc.IntType))
@@ -43,7 +45,8 @@ class PetscBackend:
             if matrix != preconditioner:
                 matrix.assemble()
 
-        snes, options = self._snes, PETSc.Options()
+        snes = self._snes
+        options = PETSc.Options()
         snes.setFunction(residual, self._right)
         snes.setJacobian(jacobian, self._matrix)
         self._put(self._right, step.right_hand_side)
@@ -83,7 +86,7 @@ class PetscBackend:
 
     # A solve over several ranks replaces these four.
     def _choose_method(self, ksp: Any) -> None:
-        if not PETSc.Options().hasName("pc_type"):  # one application of any other would not solve the system
+        if not PETSc.Options().hasName("pc_type"):  # One application of any other would not solve the system.
             ksp.setType("preonly")
         ksp.setTolerances(rtol=_LINEAR_TOLERANCE)
         ksp.getPC().setType("lu")

@@ -16,8 +16,12 @@ _VALUES_A_MESSAGE = 2**22
 
 
 class Patch:
+    """One rank's part of the mesh: its own nodes, and a ring of ghosts."""
+
     def __init__(self, communicator: Any, space: tuple[int, ...], fields: int, tolerance: float) -> None:
-        self.communicator, self.tolerance, self._shape = communicator, tolerance, (*space, fields)
+        self.communicator = communicator
+        self.tolerance = tolerance
+        self._shape = (*space, fields)
         # A DMDA's first axis varies fastest, and our last one does.
         self.grid = PETSc.DMDA().create(
             dim=len(space), dof=fields, sizes=space[::-1], stencil_type="box", stencil_width=1, comm=communicator
@@ -31,11 +35,11 @@ class Patch:
         self.is_own = is_own[self.nodes].ravel()
 
     def backend(self, assembly: Assembly) -> "PatchBackend":
-        PETSc.garbage_cleanup(self.communicator)  # objects of several ranks are freed only together
+        PETSc.garbage_cleanup(self.communicator)  # Objects of several ranks are freed only together.
         return PatchBackend(assembly, self)
 
     def whole(self, u: np.ndarray) -> np.ndarray:
-        """From each rank's (time, unknown) to the first rank's (time, *space, field). The others get no times."""
+        """Gathers each rank's (time, unknown) into the first rank's (time, *space, field). The others get no times."""
         leads = self.communicator.rank == 0
         result = np.empty((len(u) if leads else 0, *self._shape), u.dtype)
         count = max(1, _VALUES_A_MESSAGE // int(np.prod(self._shape)))
@@ -51,7 +55,8 @@ class PatchBackend(PetscBackend):
     """GMRES with algebraic multigrid. One solver serves all steps, so the coarse grids are found once."""
 
     def __init__(self, assembly: Assembly, patch: Patch) -> None:
-        self._patch, self._ghosted = patch, patch.grid.createLocalVec()
+        self._patch = patch
+        self._ghosted = patch.grid.createLocalVec()
         numbers = patch.grid.getLGMap().indices
         self._own_entries = patch.is_own[assembly.rows]
         matrix = PETSc.Mat().create(patch.communicator)

@@ -27,18 +27,18 @@ class DatasetRequest(VersionedRecord):
     problem: ProblemSettings
     sampling: SamplingSettings
     origin: SettingsOrigin
-    code: str | None = None  # the SHA-256 of a user's own file
+    code: str | None = None  # This is the SHA-256 of a user's own file.
 
     @staticmethod
     def of(manifest: Manifest, folder: Path) -> "DatasetRequest | None":
-        """None for a dataset that `generate` did not make."""
+        """Reads the request in a manifest, or returns None for a dataset that `generate` did not make."""
         stored = manifest.provenance.get("request")
         return None if stored is None else DatasetRequest.parse(json.dumps(stored), folder / MANIFEST_NAME)
 
 
 @dataclass(frozen=True)
 class Task:
-    """One shard."""
+    """The work for one shard: its file, and its trajectories' numbers and parameters."""
 
     file: str
     numbers: range
@@ -76,7 +76,8 @@ class Plan:
         ]
 
     def manifest(self, shards: list[Shard], folder: Path) -> Manifest:
-        settings, simulator = self.settings, self.simulator
+        settings = self.settings
+        simulator = self.simulator
         shards = sorted(shards, key=lambda shard: shard.trajectories)
         t, (*space, fields) = _common_form(shards if isinstance(simulator, BlackBox) else shards[:1], folder)
         shares = (settings.train_fraction, settings.train_fraction + settings.validation_fraction)

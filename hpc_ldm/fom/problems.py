@@ -8,7 +8,7 @@ import numpy as np
 
 from hpc_ldm.fom.elements import Elements, apply
 
-_DIFFERENCE = 1e-5  # of a field's size
+_DIFFERENCE = 1e-5  # A finite difference steps by this share of a field's size.
 
 
 class Problem(ABC):
@@ -24,13 +24,15 @@ class Problem(ABC):
 
     bounds: ClassVar[tuple[tuple[float, float], ...]]
     parameters: ClassVar[tuple[str, ...]]
-    positive: ClassVar[tuple[str, ...]] = ()  # the parameters without which it is ill-posed
+    positive: ClassVar[tuple[str, ...]] = ()  # The problem is ill-posed unless these parameters are positive.
     fields: ClassVar[tuple[str, ...]] = ("u",)
     linear: ClassVar[bool] = False  # R is affine in u
-    period: ClassVar[float | None] = None  # of a linear problem's Jacobian, whose factors are then reused
+    # A linear problem's Jacobian may have a period, over which its factors are reused.
+    period: ClassVar[float | None] = None
 
     def __init__(self, elements: Elements, mu: np.ndarray) -> None:
-        self.elements, self.mu = elements, mu
+        self.elements = elements
+        self.mu = mu
 
     @abstractmethod
     def initial(self, x: np.ndarray) -> np.ndarray:
@@ -48,7 +50,8 @@ class Problem(ABC):
         slopes = np.empty((*u.shape[:2], *u.shape))
         for field, corner in np.ndindex(u.shape[:2]):
             change = np.zeros_like(u)
-            change[field, corner] = step = (1.0 if self.linear else _DIFFERENCE) * (np.abs(u[field]).max() or 1.0)
+            step = (1.0 if self.linear else _DIFFERENCE) * (np.abs(u[field]).max() or 1.0)
+            change[field, corner] = step
             slopes[:, :, field, corner] = (self.residual(u + change, t) - self.residual(u - change, t)) / (2 * step)
         return slopes
 
@@ -57,7 +60,8 @@ class Burgers(Problem):
     """u_t - nu u_xx + u u_x = 0"""
 
     bounds = ((-10.0, 10.0),)
-    parameters = positive = ("nu",)
+    parameters = ("nu",)
+    positive = ("nu",)
 
     def __init__(self, elements: Elements, mu: np.ndarray) -> None:
         super().__init__(elements, mu)
@@ -70,7 +74,8 @@ class Burgers(Problem):
         return apply(self.diffusion, u) + apply(self.elements.mass, u) * self.elements.gradient(u[0])
 
     def jacobian(self, u: np.ndarray, t: float) -> np.ndarray:
-        mass, basis_slope = self.elements.mass, self.elements.basis_gradient[0]
+        mass = self.elements.mass
+        basis_slope = self.elements.basis_gradient[0]
         return self.diffusion + mass * self.elements.gradient(u[0]) + apply(mass, u[0])[:, None] * basis_slope
 
 

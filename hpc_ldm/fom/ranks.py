@@ -17,6 +17,8 @@ _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 class Ranks:
+    """This process's place among the MPI ranks. Without a communicator it is the only one."""
+
     def __init__(self, communicator: Any = None) -> None:
         self._communicator = communicator
         self.rank: int = 0 if communicator is None else communicator.rank
@@ -73,6 +75,6 @@ def mpi_ranks() -> Iterator[Ranks]:
         explained = isinstance(error, HpcLdmError | OSError)
         log.error("rank %d: %s", world.rank, error, exc_info=not explained)
         sys.stderr.flush()
-        time.sleep(0.2)  # the launcher drops output that is still on its way
+        time.sleep(0.2)  # The launcher drops output that is still on its way.
         world.Abort(2 if explained else 1)
         raise

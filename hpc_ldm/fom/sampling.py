@@ -7,7 +7,7 @@ from hpc_ldm.data.splits import choose_validation
 
 
 def parameter_sets(sampling: SamplingSettings) -> dict[str, np.ndarray]:
-    """(trajectory, parameter) for each split that is not empty."""
+    """Returns the parameters (trajectory, parameter) of each split that is not empty."""
     axes = [np.linspace(*side) for side in zip(sampling.low, sampling.high, sampling.points, strict=True)]
     grid = _product(axes)
     validates = choose_validation(grid, sampling.validation_share, sampling.seed)
@@ -28,27 +28,32 @@ def _product(axes: list[np.ndarray]) -> np.ndarray:
 def _subset(mu: np.ndarray, count: int | None, seed: int) -> np.ndarray:
     if count is None or count >= len(mu):
         return mu
-    if mu.shape[1] == 1:  # evenly, from end to end
+    if mu.shape[1] == 1:  # One parameter is thinned evenly, from end to end.
         return mu[np.linspace(0, len(mu) - 1, count).round().astype(int)]
     return mu[np.sort(np.random.default_rng([seed, 1]).choice(len(mu), count, replace=False))]
 
 
 def _spaced_outside(sampling: SamplingSettings) -> np.ndarray:
-    (low,), (high,), (outer_low,), (outer_high,) = sampling.low, sampling.high, *sampling.outer
+    low = sampling.low[0]
+    high = sampling.high[0]
+    (outer_low,), (outer_high,) = sampling.outer
     below = round(sampling.extrap * (low - outer_low) / (low - outer_low + outer_high - high)) if sampling.extrap else 0
     sides = np.linspace(outer_low, low, below + 1)[:-1], np.linspace(high, outer_high, sampling.extrap - below + 1)[1:]
     return np.concatenate(sides)[:, None]
 
 
 def _drawn_outside(sampling: SamplingSettings) -> np.ndarray:
-    """Uniform over the slabs that tile the shell between the boxes, however thin it is."""
+    """Draws uniformly over the slabs that tile the shell between the boxes, however thin it is."""
     if not sampling.extrap:
         return np.empty((0, len(sampling.low)))
     slabs = []
     rest = np.array(sampling.outer)
     for axis, (low, high) in enumerate(zip(sampling.low, sampling.high, strict=True)):
-        below, above = rest.copy(), rest.copy()
-        below[1, axis], above[0, axis], rest[:, axis] = low, high, (low, high)
+        below = rest.copy()
+        above = rest.copy()
+        below[1, axis] = low
+        above[0, axis] = high
+        rest[:, axis] = (low, high)
         slabs += [below, above]
     corners = np.array(slabs)
     volumes = np.diff(corners, axis=1).prod(axis=(1, 2))

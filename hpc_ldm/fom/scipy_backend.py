@@ -12,6 +12,8 @@ _SHORTEST_UPDATE = 2.0**-10
 
 
 class ScipyBackend:
+    """The solver back end on SciPy. Newton's method first tries the last step's factorisation."""
+
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
         offsets = assembly.rows - assembly.columns
@@ -31,14 +33,17 @@ class ScipyBackend:
         return Factors(factors.solve, 12 * factors.nnz)
 
     def newton(self, step: BackwardEulerStep, guess: np.ndarray, tolerance: float, max_iterations: int) -> np.ndarray:
-        u, residual = guess, step.residual(guess)
+        u = guess
+        residual = step.residual(guess)
         size = blas.dnrm2(residual)
         target = tolerance * max(blas.dnrm2(step.right_hand_side), size)
-        if self._lagged and size > target:  # an earlier step's Jacobian is often good enough, and costs nothing
+        if self._lagged and size > target:  # An earlier step's Jacobian is often good enough, and costs nothing.
             trial = u - self._lagged.solve(residual)
             trial_residual = step.residual(trial)
             if (trial_size := blas.dnrm2(trial_residual)) < size:
-                u, residual, size = trial, trial_residual, trial_size
+                u = trial
+                residual = trial_residual
+                size = trial_size
         for _ in range(max_iterations):
             if not np.isfinite(size):
                 raise NotConvergedError("the residual is not finite")
@@ -65,7 +70,8 @@ class ScipyBackend:
         if (pivots != np.arange(len(pivots))).any():
             return Factors(lambda b: lapack.dgbtrs(lu, band, band, b, pivots)[0], lu.nbytes)
         # Without row swaps a third of the storage is zeros, and the solves are bound by memory.
-        lower, upper = np.asfortranarray(lu[2 * band :]), np.asfortranarray(lu[band : 2 * band + 1])
+        lower = np.asfortranarray(lu[2 * band :])
+        upper = np.asfortranarray(lu[band : 2 * band + 1])
         return Factors(lambda b: blas.dtbsv(band, upper, blas.dtbsv(band, lower, b, lower=1, diag=1)), 2 * lower.nbytes)
 
 

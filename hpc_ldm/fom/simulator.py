@@ -19,8 +19,11 @@ _DRY_RUN_NODES = 4
 
 
 class Pde:
+    """A simulator that runs a `Problem` through our own solvers."""
+
     def __init__(self, kind: type[Problem], settings: ProblemSettings) -> None:
-        self._kind, self._settings = kind, settings
+        self._kind = kind
+        self._settings = settings
         for name in ("bounds", "parameters"):
             if not hasattr(kind, name):
                 raise HpcLdmError(f"{settings.name} has no attribute {name!r}. See the class in examples/.")
@@ -29,7 +32,8 @@ class Pde:
         if not (settings.nodes and settings.steps and settings.final_time):
             raise HpcLdmError(f"{settings.name} needs problem.nodes, problem.steps and problem.final_time. Set them.")
         self.parameters = names_for("parameters", kind.parameters, len(kind.parameters))
-        self.positive, self.space = kind.positive, (settings.nodes,) * len(kind.bounds)
+        self.positive = kind.positive
+        self.space = (settings.nodes,) * len(kind.bounds)
         self.geometry = Geometry(extent=tuple((float(low), float(high)) for low, high in kind.bounds))
         self.fields(len(kind.fields))
         nodes = math.prod(self.space)
@@ -46,7 +50,8 @@ class Pde:
 
     def dry_run(self, mu: np.ndarray) -> None:
         """Calls each method once on a tiny mesh, so that a wrong shape is named."""
-        elements, fields = Elements.uniform(self._kind.bounds, _DRY_RUN_NODES), len(self._kind.fields)
+        elements = Elements.uniform(self._kind.bounds, _DRY_RUN_NODES)
+        fields = len(self._kind.fields)
         with users_code(self._settings.name, "on a first try"):
             problem = self._kind(elements, mu)
             start = self._shaped("initial", problem.initial(elements.points), (fields, elements.points.shape[1]))
@@ -68,12 +73,14 @@ class BlackBox:
     """A function from the parameters to a trajectory. Its attributes may name them, the fields and the nodes."""
 
     positive: tuple[str, ...] = ()
-    space: tuple[int, ...] = ()  # unknown until it has run, like its size
+    space: tuple[int, ...] = ()  # It is unknown until the function has run, like the size.
     trajectory_bytes = 0
 
     def __init__(self, function: Any, name: str, count: int) -> None:
-        self._function, self._name = function, name
-        given, coords = getattr(function, "parameters", numbered("mu", count)), getattr(function, "coords", None)
+        self._function = function
+        self._name = name
+        given = getattr(function, "parameters", numbered("mu", count))
+        coords = getattr(function, "coords", None)
         self.parameters = names_for("parameters", given, len(given))
         self.geometry = Geometry() if coords is None else Geometry.of_nodes(coords, f"{name}: coords")
 
@@ -81,13 +88,14 @@ class BlackBox:
         return names_for("fields", getattr(self._function, "fields", None), count)
 
     def dry_run(self, mu: np.ndarray) -> None:
-        """It may take hours."""
+        """Does nothing, because one call of the function may take hours."""
 
     def solver(self, library: str, group: Any) -> Any:
         return self._solve
 
     def _solve(self, mu: np.ndarray) -> Trajectory:
-        one = checked(self._function(mu.copy()), name := f"The result of {self._name} for {mu.tolist()}")
+        name = f"The result of {self._name} for {mu.tolist()}"
+        one = checked(self._function(mu.copy()), name)
         self.fields(one.u.shape[-1])
         if (coords := self.geometry.coords) is not None and one.u.shape[1:-1] != (len(coords),):
             raise HpcLdmError(f"{name} has shape {one.u.shape}; its coords need (time, {len(coords)}, field).")

@@ -38,10 +38,13 @@ def backend_of(library: str) -> type[SolverBackend]:
 
 
 class Solver:
+    """The full-order model: a problem on its mesh, stepped in time by backward Euler."""
+
     def __init__(self, problem: type[Problem], settings: ProblemSettings, library: str, group: Any = None) -> None:
         """The ranks of the MPI communicator `group` share the mesh, and the first of them gets the solution."""
         assert settings.nodes and settings.steps and settings.final_time
-        self._kind, self._settings = problem, settings
+        self._kind = problem
+        self._settings = settings
         self._space = (settings.nodes,) * len(problem.bounds)
         self._new_backend: Callable[[Assembly], SolverBackend] = backend_of(library)
         self._patch = None
@@ -57,11 +60,13 @@ class Solver:
 
     def solve(self, mu: np.ndarray, dtype: type[np.floating] = np.float32) -> Trajectory:
         """Solves in float64 and stores as `dtype`."""
-        kind, t = self._kind, self._t
+        kind = self._kind
+        t = self._t
         problem = kind(self._elements, mu)
-        backend = self._new_backend(self._assembly)  # a new one, so that no solve depends on the one before
+        backend = self._new_backend(self._assembly)  # It is new, so that no solve depends on the one before.
         u = np.empty((len(t), self._assembly.size), dtype)
-        u[0] = initial = problem.initial(self._elements.points).T.ravel()
+        initial = problem.initial(self._elements.points).T.ravel()
+        u[0] = initial
         states = (self._linear_steps if kind.linear else self._newton_steps)(problem, backend, initial)
         for index in range(1, len(t)):
             try:
@@ -79,7 +84,7 @@ class Solver:
 
     def _newton_steps(self, problem: Problem, backend: SolverBackend, state: np.ndarray) -> Iterator[np.ndarray]:
         limits = self._settings.tolerance, self._settings.max_iterations
-        differences = [state]  # backward differences, whose sum extrapolates the next state
+        differences = [state]  # The sum of these backward differences extrapolates the next state.
         for t in self._t[1:]:
             step = BackwardEulerStep(problem, self._assembly, state, t, self._dt)
             try:

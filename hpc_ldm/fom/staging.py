@@ -25,13 +25,18 @@ def write_receipt(folder: Path, shard: Shard) -> None:
 
 
 class DatasetStaging:
+    """The folder of a dataset that is being generated or mended. Only the leading rank uses it."""
+
     def __init__(self, folder: Path, claims: ExitStack) -> None:
         """A finished dataset is claimed only to mend it, so that many jobs can check it at once."""
-        self.folder, self._claims, self._is_claimed = folder, claims, False
+        self.folder = folder
+        self._claims = claims
+        self._is_claimed = False
 
     def open(self, request: DatasetRequest) -> tuple[DatasetRequest | None, list[Shard]]:
         """Returns the request and the shards that an earlier job recorded. Refuses a folder with anything else."""
-        folder, plan = self.folder, self.folder / PLAN_NAME
+        folder = self.folder
+        plan = self.folder / PLAN_NAME
         if folder.is_file():
             raise HpcLdmError(f"{folder} is neither empty nor a dataset. Choose another --out.")
         if plan.exists() or not (folder / MANIFEST_NAME).exists():

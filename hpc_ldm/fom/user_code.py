@@ -51,9 +51,10 @@ def users_code(name: str, doing: str) -> Iterator[None]:
 
 @cache
 def _module(path: Path, digest: str) -> ModuleType:
-    module = sys.modules[f"hpc_ldm_problem_{digest[:12]}"] = ModuleType(f"hpc_ldm_problem_{digest[:12]}")
+    module = ModuleType(f"hpc_ldm_problem_{digest[:12]}")
+    sys.modules[module.__name__] = module
     module.__file__ = str(path)
-    sys.path.append(str(path.parent))  # for the modules beside it
+    sys.path.append(str(path.parent))  # It may import the modules beside it.
     with users_code(f"{path}:", "to load"):
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     return module

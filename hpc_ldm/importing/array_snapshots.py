@@ -21,7 +21,8 @@ USUAL_MATRIX: Groups = (("node",), COLUMNS)
 
 
 def trajectories_in(array: Array, axes: Axes, stem: str = "u") -> LazyTrajectories:
-    count, times = axes.sizes.get("trajectory", 1), axes.sizes["time"]
+    count = axes.sizes.get("trajectory", 1)
+    times = axes.sizes["time"]
     check_size(array.ref, count, times, math.prod(axes.space.values()), axes.sizes.get("field", 1))
     return _lazy(array, axes, [axes.index_of(index) for index in range(count)], [times] * count, stem)
 
@@ -37,15 +38,18 @@ def labels_of_columns(array: Array, groups: Groups, table: Table) -> Reading | N
 def trajectories_in_matrix(
     array: Array, groups: Groups, labels: Reading, name: str, given: Mapping[str, int], evidence: Evidence
 ) -> LazyTrajectories:
-    """POD-DL-ROM's and the paper's: a trajectory ends where the parameters change, or the time starts again."""
-    mu, t, at = labels.values[:, :-1], labels.values[:, -1], groups.index(COLUMNS)
+    """Cuts a snapshot matrix into trajectories. One ends where the parameters change, or the time starts again."""
+    mu = labels.values[:, :-1]
+    t = labels.values[:, -1]
+    at = groups.index(COLUMNS)
     starts = [0, *(np.flatnonzero(np.diff(mu, axis=0).any(1) | ((np.diff(t) < 0) & (t[1:] <= t[0]))) + 1)]
     spans = [slice(*ends) for ends in pairwise([*starts, len(t)])]
     for span in spans:
         check_times(t[span], f"The time in {name}, from snapshot {span.start} on,")
     groups = (*groups[:at], ("time",), *groups[at + 1 :])
     given = {axis: size for axis, size in given.items() if axis not in COLUMNS}
-    axes, lengths = sized(groups, array.shape, given, evidence, array.ref), [len(t[span]) for span in spans]
+    axes = sized(groups, array.shape, given, evidence, array.ref)
+    lengths = [len(t[span]) for span in spans]
     check_size(array.ref, len(spans), max(lengths), math.prod(axes.space.values()), axes.sizes.get("field", 1))
     indices = [tuple(span if axis == at else slice(None) for axis in range(len(groups))) for span in spans]
     return replace(
@@ -58,7 +62,8 @@ def trajectories_in_matrix(
 
 
 def _lazy(array: Array, axes: Axes, indices: Sequence[Any], lengths: Sequence[int], stem: str) -> LazyTrajectories:
-    origins = [f"{array.ref}" + f", trajectory {index}" * (len(indices) > 1) for index in range(len(indices))]
+    count = len(indices)
+    origins = [f"{array.ref}, trajectory {index}" if count > 1 else str(array.ref) for index in range(count)]
 
     def snapshots() -> Iterator[np.ndarray]:
         with reading(array.ref), array.opened() as values:

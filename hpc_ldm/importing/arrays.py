@@ -12,17 +12,19 @@ import numpy as np
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.importing.file_refs import FileRef, in_natural_order, reading
 
-MOST_VALUES = 2**38  # a tebibyte of float32
+MOST_VALUES = 2**38  # This is a tebibyte of float32.
 _MOST_SMALL_VALUES = 2**26
 
 
 @dataclass(frozen=True)
 class Array:
+    """An array in a file. Its values are read only through `opened` or `whole`."""
+
     ref: FileRef
     shape: tuple[int, ...]
-    opened: Callable[[], AbstractContextManager[Any]]  # gives something to index
-    fault: str | None = None  # why it is no array of real numbers
-    labels: tuple[str, ...] = ()  # of its axes, where the file has them
+    opened: Callable[[], AbstractContextManager[Any]]  # It gives something to index.
+    fault: str | None = None  # This says why it is no array of real numbers.
+    labels: tuple[str, ...] = ()  # Some files name their axes.
 
     def checked(self) -> "Array":
         if self.fault:
@@ -35,7 +37,7 @@ class Array:
         return self
 
     def whole(self) -> np.ndarray:
-        """For parameters, times and coordinates."""
+        """Reads all the values, which suits parameters, times and coordinates."""
         if math.prod(self.checked().shape) > _MOST_SMALL_VALUES:
             raise HpcLdmError(
                 f"{self.ref} has shape {self.shape}, and anything but snapshots is limited to 2^26 values. "
@@ -46,7 +48,7 @@ class Array:
 
 
 def select(ref: FileRef, arrays: dict[str, Array], usual: tuple[str, ...] = ()) -> list[Array]:
-    """Those that the key names, which may be a pattern. Without a key: one of the `usual`, or the only one."""
+    """Picks the arrays that the key or its pattern names. Without a key, it is one of the `usual` or the only one."""
     if ref.key is None:
         keys = [key for key in usual if key in arrays] or [key for key, one in arrays.items() if not one.fault]
         if len(keys or arrays) != 1:

@@ -13,12 +13,14 @@ from hpc_ldm.errors import HpcLdmError, suggestion
 
 _SPACES = (("node",), ("x",), ("x", "y"), ("x", "y", "z"))
 NAMES = ("trajectory", "time", "node", "x", "y", "z", "field")
-Groups = tuple[tuple[str, ...], ...]  # the names within each stored axis, the fastest last
-Evidence = Mapping[str, set[int]]  # the sizes that the other files allow an axis
+Groups = tuple[tuple[str, ...], ...]  # Each stored axis has the names within it, the fastest last.
+Evidence = Mapping[str, set[int]]  # The other files allow each axis these sizes.
 
 
 @dataclass(frozen=True)
 class Axes:
+    """A stored array's axes, by name and with every size known."""
+
     groups: Groups
     sizes: Mapping[str, int]
 
@@ -30,19 +32,21 @@ class Axes:
         return {name: self.sizes[name] for name in NAMES[2:-1] if name in self.sizes}
 
     def index_of(self, trajectory: int) -> tuple[Any, ...]:
-        """Into the stored array."""
+        """Returns the index that picks one trajectory out of the stored array."""
         return tuple(self._places(group, trajectory) if "trajectory" in group else slice(None) for group in self.groups)
 
     def arranged(self, block: np.ndarray) -> np.ndarray:
-        """One trajectory's values as (time, *space, field)."""
+        """Arranges one trajectory's values as (time, *space, field)."""
         names = [name for group in self.groups for name in group if name != "trajectory"]
         split = block.reshape([-1 if name == "time" else self.sizes[name] for name in names])
         ordered = split.transpose([names.index(name) for name in NAMES if name in names])
         return ordered if "field" in names else ordered[..., None]
 
     def _places(self, group: tuple[str, ...], trajectory: int) -> slice | np.ndarray:
-        sizes, at = [self.sizes[name] for name in group], group.index("trajectory")
-        outer, inner = math.prod(sizes[:at]), math.prod(sizes[at + 1 :])
+        sizes = [self.sizes[name] for name in group]
+        at = group.index("trajectory")
+        outer = math.prod(sizes[:at])
+        inner = math.prod(sizes[at + 1 :])
         if outer == 1 or inner == 1:
             return (
                 slice(trajectory * inner, (trajectory + 1) * inner)
@@ -83,7 +87,9 @@ def sized(groups: Groups, shape: tuple[int, ...], given: Mapping[str, int], evid
         ways = {tuple(way) for way in _factorings(group, length, given, evidence)}
         if len(ways) != 1:
             known = ", ".join(f"{axis}={given[axis]}" for axis in group if axis in given)
-            fault = f"in {'several ways' if ways else 'no known way'}{f' with {known}' * bool(known)}"
+            fault = "in several ways" if ways else "in no known way"
+            if known:
+                fault += f" with {known}"
             remedy = f"Give --size {group[0]}=N for all its axes but one" if group[1:] else "Check --axes and --size"
             raise HpcLdmError(f"{start}: {length} makes {written((group,))} {fault}. {remedy}.")
         sizes |= dict(zip(group, ways.pop(), strict=True))
@@ -111,7 +117,7 @@ def _unusualness(groups: Groups) -> int:
 
 
 def guessed(shape: tuple[int, ...], evidence: Evidence, name: object) -> Groups:
-    """The only reading that the sizes of the parameters, times and coordinates allow."""
+    """Finds the only reading that the sizes of the parameters, times and coordinates allow, or raises."""
     long = [size for size in shape if size > 1]
     readings = []
     for space, extra in product(_SPACES, ((), ("trajectory",), ("field",), ("trajectory", "field"))):

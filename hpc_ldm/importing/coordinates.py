@@ -10,7 +10,7 @@ from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.tables import Table
 
-_EVEN = 1e-2  # of a step
+_EVEN = 1e-2  # Steps that differ by less than this share count as even.
 
 
 def geometry_of_lines(lines: Sequence[np.ndarray], sides: Sequence[int], name: object) -> Geometry:
@@ -25,7 +25,8 @@ def geometry_of_lines(lines: Sequence[np.ndarray], sides: Sequence[int], name: o
 
 
 def geometry_of_tables(tables: Sequence[Table], space: dict[str, int]) -> Geometry:
-    name, nodes = ", ".join(str(table.ref) for table in tables), math.prod(space.values())
+    name = ", ".join(str(table.ref) for table in tables)
+    nodes = math.prod(space.values())
     if "node" not in space:
         wanted = "one column, of the coordinates along one side. For a mesh, name the axis node"
         lines = [table.read(lambda values: values.shape[1] == 1, wanted).values[:, 0] for table in tables]
@@ -36,9 +37,10 @@ def geometry_of_tables(tables: Sequence[Table], space: dict[str, int]) -> Geomet
 
 
 def cells_of(table: Table, nodes: int) -> np.ndarray:
-    """Counted from 1 if they reach the number of nodes, as MATLAB's do."""
+    """Reads the cells (cell, corner). They count from 1 if they reach the number of nodes, as MATLAB's do."""
     cells = table.read(lambda values: 2 <= values.shape[1] <= 8, "a row of 2 to 8 node numbers for each cell").values
-    cells = cells - (cells.max() == nodes)
+    if cells.max() == nodes:
+        cells = cells - 1
     if (wrong := np.argwhere((cells < 0) | (cells >= nodes) | (cells % 1 != 0))).size:
         raise HpcLdmError(
             f"{table.ref}: cell {wrong[0, 0]} names no node of the {nodes}. Count them from 0, or from 1."

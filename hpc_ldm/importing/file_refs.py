@@ -12,6 +12,8 @@ from hpc_ldm.errors import HpcLdmError
 
 @dataclass(frozen=True)
 class FileRef:
+    """A file that a flag names, and perhaps the key of something in it."""
+
     path: Path
     key: str | None = None
 
@@ -20,7 +22,7 @@ class FileRef:
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:
-    """run2 comes before run10, and nu0.25 before nu0.5."""
+    """Sorts by the numbers in the names, so that run2 comes before run10, and nu0.25 before nu0.5."""
 
     def parts(name: str) -> list[str | float]:
         pieces = re.split(r"([0-9]+(?:\.[0-9]+)?(?:e[-+]?[0-9]{1,2}(?![0-9]))?)", name)
@@ -60,7 +62,7 @@ def reading(name: object) -> Iterator[None]:
         yield
     except HpcLdmError:
         raise
-    except Exception as error:  # each format's library has errors of its own
+    except Exception as error:  # Each format's library has errors of its own.
         reason = f"{type(error).__name__}: {error}"[:300]
         raise HpcLdmError(
             f"{name} cannot be read ({reason}). If it is truncated or damaged, copy or write it again."

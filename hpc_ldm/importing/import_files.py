@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Flags:
+    """The flags of `import` that say where the data is and how to read it."""
+
     snapshots: Sequence[str]
     axes: str | None
     sizes: Sequence[str]
@@ -52,7 +54,8 @@ class Flags:
 def import_files(flags: Flags, out: Path, hold_out: HoldOut) -> LazyTrajectories:
     if not (min(hold_out.val, hold_out.test, hold_out.seed) >= 0 and hold_out.val + hold_out.test < 1):
         raise HpcLdmError("--val, --test and --seed cannot be negative, and the two shares must add up to less than 1.")
-    folder, trajectories = require_vacant(out), _understand(flags)
+    folder = require_vacant(out)
+    trajectories = _understand(flags)
     require_disk(
         folder,
         4 * sum(trajectories.lengths) * trajectories.snapshot_size,
@@ -67,7 +70,8 @@ def import_files(flags: Flags, out: Path, hold_out: HoldOut) -> LazyTrajectories
 
 
 def _understand(flags: Flags) -> LazyTrajectories:
-    groups, sizes = None if flags.axes is None else parse_axes(flags.axes), dict(map(_parse_size, flags.sizes))
+    groups = None if flags.axes is None else parse_axes(flags.axes)
+    sizes = dict(map(_parse_size, flags.sizes))
     params = flags.table("--params", flags.params, LABEL_KEYS).by(flags.params_in) if flags.params else None
     times = [table.by(flags.times_in) for table in flags.tables("--times", flags.times)]
     coords = flags.tables("--coords", flags.coords)
@@ -109,8 +113,9 @@ def _parse_size(text: str) -> tuple[str, int]:
 
 
 def _times(tables: Sequence[Table], trajectories: LazyTrajectories) -> list[np.ndarray]:
-    """A vector for all, whose start serves the shorter ones. Or a row, or a file, for each."""
-    count, longest = len(trajectories.lengths), max(trajectories.lengths)
+    """Gives each trajectory its times, from its own row or file, or from the start of one vector for all."""
+    count = len(trajectories.lengths)
+    longest = max(trajectories.lengths)
     if len(tables) not in (1, count):
         raise HpcLdmError(f"--times names {len(tables)} files for {count} trajectories. Give one, or one for each.")
     if len(tables) > 1:
@@ -121,13 +126,13 @@ def _times(tables: Sequence[Table], trajectories: LazyTrajectories) -> list[np.n
 
 
 def _time_rows(table: Table, count: int, length: int) -> np.ndarray:
-    named = [replace(one, values=one.values.T) for one in table.readings if one.names]  # a header tops each column
+    named = [replace(one, values=one.values.T) for one in table.readings if one.names]  # A header tops each column.
     wanted = f"{length} times, one for each snapshot. Check --axes, or pick a column with FILE:NAME"
     rows = replace(table, readings=table.readings + named).read(
         lambda values: values.shape in ((1, length), (count, length)), wanted, "--times-in"
     )
     for index, row in enumerate(rows.values):
-        check_times(row, str(table.ref) + f", trajectory {index}," * (len(rows.values) > 1))
+        check_times(row, f"{table.ref}, trajectory {index}," if len(rows.values) > 1 else str(table.ref))
     return rows.values
 
 

@@ -13,17 +13,19 @@ from hpc_ldm.data.trajectory import LARGEST_TRAJECTORY, MOST_NODES, MOST_TRAJECT
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.machine import require_memory
 
-_COPIES = 4  # of a trajectory in float64, on its way to a shard
+_COPIES = 4  # A trajectory is held this often in float64 on its way to a shard.
 
 
 @dataclass(frozen=True)
 class LazyTrajectories:
-    kind: str  # how the files were understood
-    origins: Sequence[str]  # of each trajectory
+    """Trajectories whose shapes and names are known at once, and whose snapshots are read on demand."""
+
+    kind: str  # This says how the files were understood.
+    origins: Sequence[str]  # Messages name each trajectory by its origin.
     lengths: Sequence[int]
     space: dict[str, int]
     fields: tuple[str, ...]
-    snapshots: Callable[[], Iterator[np.ndarray]]  # each trajectory's (time, *space, field)
+    snapshots: Callable[[], Iterator[np.ndarray]]  # It yields each trajectory's (time, *space, field).
     times: Sequence[np.ndarray] | None = None
     mu: np.ndarray | None = None  # (trajectory, parameter)
     parameters: tuple[str, ...] | None = None
@@ -35,7 +37,7 @@ class LazyTrajectories:
 
 
 def check_size(name: object, trajectories: int, times: int, nodes: int, fields: int) -> None:
-    """Before anything of that size is made."""
+    """Refuses sizes beyond the limits, before anything of that size is made."""
     size = times * nodes * fields
     if trajectories > MOST_TRAJECTORIES or nodes > MOST_NODES or 4 * size > LARGEST_TRAJECTORY or fields > 1024:
         raise HpcLdmError(
@@ -47,7 +49,7 @@ def check_size(name: object, trajectories: int, times: int, nodes: int, fields: 
 
 
 def finite(u: np.ndarray, origin: str, axes: Sequence[str]) -> np.ndarray:
-    """`axes` name those of u."""
+    """Returns u if it is real and finite, and otherwise says where it is not. `axes` name those of u."""
     if u.dtype.kind not in "fiub":
         raise HpcLdmError(f"{origin} holds values of type {u.dtype}. Save real numbers, such as two fields for them.")
     if u.dtype.kind == "f" and not (is_fine := np.abs(u) <= np.finfo(np.float32).max).all():
@@ -61,10 +63,11 @@ def finite(u: np.ndarray, origin: str, axes: Sequence[str]) -> np.ndarray:
 
 
 def concat_trajectories(parts: Sequence[LazyTrajectories]) -> LazyTrajectories:
-    """More trajectories."""
+    """Concatenates along the trajectory axis."""
     first = parts[0]
     _require_equal(parts, "space", "fields", "parameters", "coordinates")
-    times, mu = [part.times for part in parts], [part.mu for part in parts]
+    times = [part.times for part in parts]
+    mu = [part.mu for part in parts]
     return replace(
         first,
         origins=[origin for part in parts for origin in part.origins],
@@ -76,7 +79,7 @@ def concat_trajectories(parts: Sequence[LazyTrajectories]) -> LazyTrajectories:
 
 
 def concat_fields(parts: Sequence[LazyTrajectories]) -> LazyTrajectories:
-    """More fields."""
+    """Concatenates along the field axis."""
     _require_equal(parts, "space", "numbers of snapshots", "times", "coordinates")
     return replace(
         parts[0],

@@ -23,7 +23,7 @@ from hpc_ldm.importing.tables import Table, table_of
 
 log = logging.getLogger(__name__)
 
-LABEL_KEYS = ("I", "M")  # of POD-DL-ROM's and the paper's parameter matrices
+LABEL_KEYS = ("I", "M")  # POD-DL-ROM and the paper keep their parameter matrices under these keys.
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ class Hints:
 def find_trajectories(arguments: Sequence[str], hints: Hints) -> tuple[LazyTrajectories, bool]:
     """Different names or keys are fields, and the rest trajectories. Also says whether --params is used up."""
     by_field: dict[tuple[str | None, str | None], list[LazyTrajectories]] = {}
-    finder, unnamed_arrays = _Finder(hints), []
+    finder = _Finder(hints)
+    unnamed_arrays = []
     for argument in arguments:
         name, refs = find_named_files("--snapshots", argument)
         found = finder.trajectories_of(refs, is_alone=len(arguments) == 1)
@@ -64,8 +65,11 @@ def _named(trajectories: LazyTrajectories, name: str | None, key: str | None) ->
 
 
 class _Finder:
+    """The search for trajectories in the files of --snapshots. It notes whether that has used up --params."""
+
     def __init__(self, hints: Hints) -> None:
-        self._hints, self.used_params = hints, False
+        self._hints = hints
+        self.used_params = False
 
     def trajectories_of(self, refs: Sequence[FileRef], is_alone: bool) -> list[LazyTrajectories]:
         files = [user_file(ref) for ref in refs]

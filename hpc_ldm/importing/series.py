@@ -19,9 +19,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Frame:
+    """One time step of a series: its mesh, and the values at its nodes and in its cells."""
+
     origin: str
     points: np.ndarray
-    cells: Sequence[np.ndarray]  # a block (cell, corner) for each shape
+    cells: Sequence[np.ndarray]  # Each shape has a block (cell, corner).
     at_nodes: dict[str, np.ndarray]
     at_cells: dict[str, np.ndarray]
 
@@ -40,7 +42,8 @@ def series_of(ref: FileRef, kind: str, frames: Frames, t: np.ndarray | None) -> 
     stored = first.at_cells if in_cells else first.at_nodes
     if not stored or (ref.key and ref.key not in stored):
         hint = suggestion(ref.key, {**first.at_nodes, **first.at_cells}) if ref.key else "Save one."
-        raise HpcLdmError(f"{first.origin} has no field{f' {ref.key!r}' * bool(ref.key)}. {hint}")
+        wanted = f"field {ref.key!r}" if ref.key else "field"
+        raise HpcLdmError(f"{first.origin} has no {wanted}. {hint}")
     if first.at_cells and not (in_cells or ref.key):
         log.warning("%s: the values in cells (%s) are left out.", ref, ", ".join(first.at_cells))
     if in_cells and sum(map(len, first.cells)) != len(next(iter(stored.values()))):
@@ -65,7 +68,9 @@ def series_of(ref: FileRef, kind: str, frames: Frames, t: np.ndarray | None) -> 
         yield np.stack([snapshot(frame()) for frame in frames])
 
     geometry = Geometry.of_nodes(coords, f"{first.origin}: the points", cells)
-    kind, times = kind + ", at the cells' centres" * in_cells, None if t is None else [t]
+    if in_cells:
+        kind += ", at the cells' centres"
+    times = None if t is None else [t]
     return LazyTrajectories(
         kind, [str(ref)], [len(frames)], {"node": len(coords)}, fields, snapshots, times, geometry=geometry
     )

@@ -15,14 +15,18 @@ Decimal = Literal["point", "comma"]
 
 @dataclass(frozen=True)
 class Reading:
+    """One way to read a table: as it is stored or transposed, and with one of the decimal marks."""
+
     values: np.ndarray  # (row, column)
     names: tuple[str, ...] | None
-    flags: str  # that choose it
+    flags: str  # These flags would choose this reading.
     is_transposed: bool
 
 
 @dataclass(frozen=True)
 class Table:
+    """A user's small table, with every way in which it can be read."""
+
     ref: FileRef
     readings: list[Reading]
 
@@ -49,7 +53,7 @@ class Table:
         return first
 
     def by(self, orientation: str | None) -> "Table":
-        """With the trajectories in its rows, or in its columns."""
+        """Keeps the readings that have the trajectories in their rows, or in their columns."""
         kept = [one for one in self.readings if orientation in (None, "columns" if one.is_transposed else "rows")]
         return Table(self.ref, kept or self.readings)
 

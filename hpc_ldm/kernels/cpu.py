@@ -152,7 +152,7 @@ def _save_rollout(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tenso
     _, dt, modulation, weights, *ctx.tables, ctx.instructions, _ = inputs
     ctx.save_for_backward(dt, modulation, weights, *output)
     ctx.mark_non_differentiable(output[1])
-    ctx.set_materialize_grads(False)  # or autograd fills a second tape with zeros
+    ctx.set_materialize_grads(False)  # Autograd would otherwise fill a second tape with zeros.
 
 
 @once_differentiable

@@ -25,14 +25,14 @@ def rollout(
     slope_indices: SlopeIndices = (),
     periodic: Periodic = (),
 ) -> Tensor:
-    """Integrates the latent field with an explicit Runge-Kutta scheme.
+    """Integrates the latent vector field with an explicit Runge-Kutta scheme.
 
-    start       (batch, *grid, latent)
-    dt          (batch, step)
-    modulation  (batch, step, stage, layer, scale and shift, hidden); step and stage may both be 1
-    slope_indices     for each point of the flattened grid, the point whose slope it takes; by default its own
-    periodic    the axes of the grid that wrap around
-    returns     (batch, step + 1, *grid, latent)
+    start          (batch, *grid, latent)
+    dt             (batch, step)
+    modulation     (batch, step, stage, layer, scale and shift, hidden); step and stage may both be 1
+    slope_indices  for each point of the flattened grid, the point whose slope it takes; by default its own
+    periodic       the axes of the grid that wrap around
+    returns        (batch, step + 1, *grid, latent)
     """
     check_rollout(start, dt, modulation, weights, rows, slope_indices, periodic)
     run = _ROLLOUTS[rollout_backend(backend, start, modulation.shape[-1], rows)]
@@ -47,7 +47,7 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: st
 
 
 def rollout_backend(backend: str, start: Tensor, hidden: int, rows: ButcherRows) -> str:
-    """The back end that will serve such a rollout."""
+    """Names the back end that will serve such a rollout."""
     return choose_backend(
         backend, start, lambda name: cpu.unsupported(start) if name == "cpu" else gpu.unsupported(start, hidden, rows)
     )

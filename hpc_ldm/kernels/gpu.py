@@ -15,7 +15,7 @@ from hpc_ldm.kernels.shapes import ButcherRows, Periodic, Shape, SlopeIndices
 
 # A sample's state and activations are held in one block's registers.
 LIMITS = {"latent points": 64, "latent channels": 16, "hidden channels": 64, "stages": 8}
-_SMALLEST_PRODUCT = 16  # of tl.dot, along each axis
+_SMALLEST_PRODUCT = 16  # tl.dot needs this much along each axis.
 
 
 def unsupported(start: Tensor, hidden: int, rows: ButcherRows) -> str | None:
@@ -58,7 +58,8 @@ def rollout(
 
     *grid, latent = start.shape[1:]
     points = math.prod(grid)
-    thin, wide = _power_of_two(latent), _power_of_two(modulation.shape[-1], _SMALLEST_PRODUCT)
+    thin = _power_of_two(latent)
+    wide = _power_of_two(modulation.shape[-1], _SMALLEST_PRODUCT)
     head, head_bias, first, second, tail, tail_bias = (
         w.flatten(2).permute(2, 1, 0) if w.ndim > 1 else w for w in weights
     )

@@ -16,7 +16,7 @@ from hpc_ldm.kernels.operators import empty_like, operator
 
 # The programs' loops are chains of small dependent steps, so prefetching stages would only cost shared memory.
 OPTIONS = {"num_warps": 4, "num_stages": 1, "enable_fp_fusion": True}
-_DEVICES = ["cuda", "cpu"]  # the CPU through Triton's interpreter
+_DEVICES = ["cuda", "cpu"]  # The CPU goes through Triton's interpreter.
 
 
 def launch(program: Any, grid: tuple[int, ...], *arguments: Any) -> None:
@@ -28,9 +28,10 @@ def launch(program: Any, grid: tuple[int, ...], *arguments: Any) -> None:
 
 @cache
 def _neighbours(grid: tuple[int, ...], periodic: tuple[int, ...], points: int, device: torch.device) -> Tensor:
-    wraps = np.isin(range(len(grid)), periodic).astype(int)[:, None]
-    numbers = np.pad(np.arange(math.prod(grid)).reshape(grid), wraps, "wrap")
-    numbers = np.pad(numbers, 1 - wraps, constant_values=-1)
+    wrapped = [(1, 1) if axis in periodic else (0, 0) for axis in range(len(grid))]
+    outside = [(0, 0) if axis in periodic else (1, 1) for axis in range(len(grid))]
+    numbers = np.pad(np.arange(math.prod(grid)).reshape(grid), wrapped, "wrap")
+    numbers = np.pad(numbers, outside, constant_values=-1)
     table = np.full((3 ** len(grid), points), -1, np.int32)
     for row, tap in zip(table, itertools.product(range(3), repeat=len(grid)), strict=True):
         row[: math.prod(grid)] = numbers[tuple(map(slice, tap, np.add(tap, grid)))].ravel()
@@ -62,7 +63,8 @@ def _layout(
 ) -> tuple[tuple[Tensor, ...], tuple[int, ...], tuple[int, ...]]:
     """The arguments that both passes take: tables, counts, and the sizes that they are compiled for."""
     points, latent = state.shape[-2:]
-    tableau, neighbours = _tableau(tuple(rows), dt.device), _neighbours(tuple(grid), tuple(periodic), points, dt.device)
+    tableau = _tableau(tuple(rows), dt.device)
+    neighbours = _neighbours(tuple(grid), tuple(periodic), points, dt.device)
     counts = (dt.shape[1], math.isqrt(len(rows)), int(modulation.shape[1:3] == (1, 1)))
     tables = (tableau, neighbours, _slope_indices(tuple(slope_indices), points, dt.device))
     return tables, counts, (points, latent, modulation.shape[-1], len(neighbours), tableau.shape[1])
@@ -83,8 +85,9 @@ def _rollout_outputs(
     periodic: list[int],
     record: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    (batch, steps), (points, latent) = dt.shape, start.shape[1:]
-    evaluations = steps * math.isqrt(len(rows)) * record
+    batch, steps = dt.shape
+    points, latent = start.shape[1:]
+    evaluations = steps * math.isqrt(len(rows)) if record else 0
     return (
         start.new_empty(batch, steps + 1, points, latent),
         start.new_empty(batch, evaluations, 2, points, latent),
@@ -130,7 +133,8 @@ def _rollout_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
     launch(gpu_programs.backward, (len(dt),), *given, *written, *counts, *sizes)
     if steady:
         torch.sum(by_evaluation, 1, out=modulation_gradient[:, 0, 0])
-    inputs, output_gradients = (thin_tape[:, :, 0], *wide_tape.unbind(2)[:3]), (*raw.unbind(2), slopes)
+    inputs = (thin_tape[:, :, 0], *wide_tape.unbind(2)[:3])
+    output_gradients = (*raw.unbind(2), slopes)
     for total, images, gradients in zip((head, *middle, tail), inputs, output_gradients, strict=True):
         parts = total.new_empty(len(dt), *total.shape)
         extents = (images.shape[1], images.stride(1), gradients.stride(1), images.shape[2], *total.shape[1:])

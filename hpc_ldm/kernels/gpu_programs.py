@@ -5,7 +5,7 @@ what earlier launches wrote. Its state stays in registers, and neighbours come f
 are the compiler's. Padding holds zero weights and is no point's neighbour, so nothing needs a mask.
 
 A grid is a table `neighbours[tap, point]`, with -1 outside. Filters are [tap, input, output]. For each evaluation
-of the field, the thin tape has [state, slope] and the wide one [three activations, two raw convolutions].
+of the vector field, the thin tape has [state, slope] and the wide one [three activations, two raw convolutions].
 """
 
 from typing import TypeAlias
@@ -40,7 +40,7 @@ def _tanh(x: tl.tensor) -> tl.tensor:
 def _add_product(total: tl.tensor, a: tl.tensor, b: tl.tensor) -> tl.tensor:
     if a.shape[0] >= 16 and a.shape[1] >= 16 and b.shape[1] >= 16:
         total = tl.dot(a, b, total, input_precision="ieee")
-    else:  # summed over the first axis: the compiler rewrites the usual form into a TF32 product
+    else:  # This sums over the first axis, because the compiler rewrites the usual form into a TF32 product.
         total += tl.sum(tl.trans(a)[:, :, None] * b[:, None, :], 0)
     return total
 
@@ -98,7 +98,8 @@ def forward(
 ) -> None:
     """One sample's rollout. The tableau is [slots + 1, slots], with b last."""
     sample = tl.program_id(0).to(tl.int64)
-    thin, wide = _places(points, latent), _places(points, hidden)
+    thin = _places(points, latent)
+    wide = _places(points, hidden)
     slope_index = tl.broadcast_to(tl.load(slope_indices + tl.arange(0, points))[:, None], (points, latent))
     z = tl.load(start + sample * points * latent + thin)
     tl.store(path + sample * (steps + 1) * points * latent + thin, z)
@@ -160,7 +161,8 @@ def backward(
 ) -> None:
     """The exact adjoint, given the adjoint filters. It leaves each convolution's output gradient for `correlate`."""
     sample = tl.program_id(0).to(tl.int64)
-    thin, wide = _places(points, latent), _places(points, hidden)
+    thin = _places(points, latent)
+    wide = _places(points, hidden)
     followers = tl.where(tl.arange(0, points)[:, None] == _row(slope_indices, points), 1.0, 0.0)
     carried = tl.load(path_gradient + (sample * (steps + 1) + steps) * points * latent + thin)
     for steps_done in range(steps):
@@ -214,7 +216,8 @@ def correlate(
     outputs: tl.constexpr,
 ) -> None:
     """One sample's part of one tap's weight gradient. The caller adds the parts: atomics would not repeat."""
-    sample, tap = tl.program_id(0).to(tl.int64), tl.program_id(1)
+    sample = tl.program_id(0).to(tl.int64)
+    tap = tl.program_id(1)
     neighbour = tl.load(neighbours + tap * points + tl.arange(0, points))[None, :]
     transposed = neighbour * inputs + tl.arange(0, inputs)[:, None]
     total = tl.zeros((inputs, outputs), tl.float32)

@@ -34,7 +34,7 @@ def code_digest(folder: Path) -> str | None:
 
 @cache
 def instruction_sets() -> tuple[str, ...]:
-    """Those that this processor runs, best first. Raises ImportError where the kernels do not load."""
+    """Lists the builds that this processor runs, best first. Raises ImportError where the kernels do not load."""
     return tuple(build("portable").instruction_sets())
 
 

@@ -8,7 +8,7 @@ import torch
 
 @contextmanager
 def true_float32() -> Iterator[None]:
-    """Recent NVIDIA cards round convolutions to TF32 by default, which is too coarse for errors of 1e-4."""
+    """Switches TF32 off. Recent NVIDIA cards use it by default, and it is too coarse for errors of 1e-4."""
     switches = (torch.backends.cudnn.conv, torch.backends.cuda.matmul)  # type: ignore[attr-defined]
     before = [switch.fp32_precision for switch in switches]
     try:

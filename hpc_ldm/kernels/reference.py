@@ -32,7 +32,10 @@ def _upsampled(x: Tensor, periodic: Periodic) -> Tensor:
 
 
 def vector_field(z: Tensor, modulation: Tensor, weights: Sequence[Tensor], periodic: Periodic = ()) -> Tensor:
-    """z is (batch, channel, *grid); modulation is (batch, layer, scale and shift, channel)."""
+    """Evaluates the latent ODE's right-hand side: four convolutions with tanh between, and FiLM on the middle two.
+
+    z is (batch, channel, *grid), and modulation is (batch, layer, scale and shift, channel).
+    """
     head, head_bias, first, second, tail, tail_bias = weights
     hidden = torch.tanh(_convolve(z, head, head_bias, periodic))
     layers = modulation.reshape(*modulation.shape, *[1] * (z.ndim - 2)).unbind(1)
@@ -84,7 +87,8 @@ def rollout(
 
 
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
-    take, periodic = iter(weights).__next__, layout.periodic
+    take = iter(weights).__next__
+    periodic = layout.periodic
     hidden = _convolve((x if layout.is_decoder else to_patches(x)).movedim(-1, 1), take(), take(), periodic)
     for level, width in enumerate(layout.widths):
         if level and not layout.is_decoder:
@@ -102,7 +106,8 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
 def to_patches(u: Tensor) -> Tensor:
     batch, *sides, fields = u.shape
     split = u.reshape(batch, *(size for side in sides for size in (side // 2, 2)), fields)
-    coarse, fine = range(1, 2 * len(sides), 2), range(2, 2 * len(sides) + 1, 2)
+    coarse = range(1, 2 * len(sides), 2)
+    fine = range(2, 2 * len(sides) + 1, 2)
     return split.permute(0, *coarse, *fine, -1).flatten(len(sides) + 1)
 
 

@@ -29,7 +29,7 @@ def random_weights(shapes: Iterable[Shape], generator: torch.Generator) -> list[
 def rollout_inputs(
     batch: int, grid: Shape, latent: int, hidden: int, steps: int, stages: int, steady: bool = False
 ) -> list[Tensor]:
-    """The start, uneven steps, the modulation, then the weights."""
+    """Draws the start, uneven steps, the modulation and then the weights."""
     generator = torch.Generator().manual_seed(0)
     start = torch.randn(batch, *grid, latent, generator=generator)
     dt = 0.02 + 0.1 * torch.rand(batch, steps, generator=generator)
@@ -44,7 +44,7 @@ def rollout_inputs(
 
 
 def one_ghost(grid: Shape) -> SlopeIndices:
-    """The first point follows the last."""
+    """Returns slope indices under which the first point follows the last."""
     points = math.prod(grid)
     return (points - 1, *range(1, points))
 
@@ -72,7 +72,7 @@ def coder_difference(coder: Operation, inputs: Sequence[Tensor], layout: CoderLa
 
 
 def largest_difference(rollout: Operation, coder: Operation) -> float:
-    """Over both operations, in 1D and 2D."""
+    """Compares both operations with the reference, in 1D and 2D, and returns the worst."""
     differences = []
     for grid in ((16,), (4, 4)):
         differences.append(rollout_difference(rollout, rollout_inputs(3, grid, 1, 32, 4, 3), _KUTTA_3, one_ghost(grid)))

@@ -45,8 +45,9 @@ def _convolution(name: str, outputs: int, inputs: int, dimension: int) -> dict[s
 
 @cache
 def coder_weight_shapes(layout: CoderLayout) -> dict[str, Shape]:
-    """In the order in which they are applied."""
-    dimension, widths = layout.dimension, layout.widths
+    """Names and sizes a coder's weights, in the order in which they are applied."""
+    dimension = layout.dimension
+    widths = layout.widths
     head_patch, tail_patch = (1, 2**dimension) if layout.is_decoder else (2**dimension, 1)
     shapes = _convolution("head", widths[0], head_patch * layout.inputs, dimension)
     for level, width in enumerate(widths):
@@ -59,7 +60,7 @@ def coder_weight_shapes(layout: CoderLayout) -> dict[str, Shape]:
 
 @cache
 def vector_field_weight_shapes(dimension: int, latent: int, hidden: int) -> dict[str, Shape]:
-    """In the order in which they are applied. The modulation's shift is the middle layers' bias."""
+    """Names and sizes the vector field's weights, in order. The modulation's shift is the middle layers' bias."""
     modulated = {f"{name}_weight": (hidden, hidden, *[3] * dimension) for name in ("first", "second")}
     return _convolution("head", hidden, latent, dimension) | modulated | _convolution("tail", latent, hidden, dimension)
 
@@ -74,7 +75,8 @@ def check_rollout(
     periodic: Periodic,
 ) -> None:
     _check_grid("start", start, periodic)
-    batch, stages = start.shape[0], len(rows) - 1
+    batch = start.shape[0]
+    stages = len(rows) - 1
     if stages < 1 or any(len(row) != stages or any(row[index:]) for index, row in enumerate(rows)):
         raise HpcLdmError(f"{rows} is not an explicit tableau: the rows of a strictly lower triangular a, then b.")
     points = math.prod(start.shape[1:-1])
@@ -123,7 +125,8 @@ def _check_weights(weights: Sequence[Tensor], shapes: dict[str, Shape]) -> None:
 
 
 def _check_alike(first: Tensor, others: Sequence[Tensor]) -> None:
-    dtype, device = first.dtype, first.device
+    dtype = first.dtype
+    device = first.device
     for other in others:
         if other.dtype != dtype or other.device != device:
             raise HpcLdmError(

@@ -23,6 +23,8 @@ _CLEARLY_BETTER = 0.8
 
 
 class DataStatistics:
+    """Facts about a training set, estimated from a seeded sample of up to 256 of its snapshots."""
+
     def __init__(self, training_set: TrainingSet) -> None:
         self.training_set = training_set
         coords = training_set.geometry.coords
@@ -38,25 +40,25 @@ class DataStatistics:
         return self.training_set.u[self._numbers]
 
     def rank(self, tolerance: float) -> int:
-        """The POD modes that hold all but this share of the sample's variation."""
+        """Counts the POD modes that hold all but this share of the sample's variation."""
         return self._pod.rank(tolerance)
 
     def change_time(self) -> float:
-        """In which a typical snapshot moves by the data's spread, or less if a few are far faster."""
+        """Returns the time in which a typical snapshot moves by the data's spread, or less if a few are far faster."""
         change = (self._standard(self._numbers + 1) - self._sample).reshape(len(self._sample), -1)
         rates = np.sqrt(np.mean(change**2, 1)) / np.diff(self.training_set.t)[self._numbers]
         rate = max(rates.mean(), np.quantile(rates, 0.99) / 3)
         return float(1 / rate) if rate > 0 else np.inf
 
     def is_closed(self, axis: int) -> bool:
-        """Whether the last points along a side repeat the first."""
+        """Tells whether the last points along a side repeat the first."""
         if self.nodes.lattice is None:
             return True
         u = self._along(axis)
         return len(u) > 2 and _size(u[0] - u[-1]) <= 1e-3 * _size(u[0] - u[1])
 
     def is_periodic(self, axis: int) -> bool:
-        """The ends of a side move as its middle does, and join as smoothly as any neighbours."""
+        """Tells whether the ends of a side move as its middle does, and join as smoothly as any neighbours."""
         if self.nodes.lattice is None or self.nodes.sides[axis] < 8:
             return False
         u = self._along(axis)[: -1 if self.is_closed(axis) else None]
@@ -66,10 +68,11 @@ class DataStatistics:
         return is_smooth and _size(motion[[0, -1]]) > 0.3 * _size(motion)
 
     def parameter_scales(self) -> list[ParameterScale]:
-        """Those in which a quadratic best foretells a left-out trajectory."""
+        """Chooses the transforms in which a quadratic best foretells a left-out trajectory."""
         training_set = self.training_set
         scales: list[ParameterScale] = ["linear"] * training_set.mu.shape[1]
-        low, high = training_set.mu.min(0), training_set.mu.max(0)
+        low = training_set.mu.min(0)
+        high = training_set.mu.max(0)
         chosen = spread_snapshots(len(training_set.mu), self._most)
         terms = (len(scales) + 1) * (len(scales) + 2) // 2
         if len(np.unique(training_set.mu[chosen], axis=0)) < terms + 2:
@@ -108,12 +111,12 @@ class DataStatistics:
         return self._standard(self._numbers)
 
     def _standard(self, numbers: np.ndarray) -> np.ndarray:
-        """(snapshot, node, field)"""
+        """Returns these snapshots as (snapshot, node, field), with each field of zero mean and unit spread."""
         mean, spread = self._moments
         return (self.training_set.u[numbers].reshape(len(numbers), -1, len(mean)) - mean) / spread
 
     def _along(self, axis: int) -> np.ndarray:
-        """The sample on the lattice, with this side first and the snapshots second."""
+        """Lays the sample on the lattice, with this side first and the snapshots second."""
         return np.moveaxis(self._sample[:, self.nodes.lattice], axis + 1, 0)
 
 
@@ -122,7 +125,7 @@ def _size(values: np.ndarray) -> float:
 
 
 def _left_out_error(mu: np.ndarray, scales: list[ParameterScale], products: np.ndarray) -> float:
-    """`products` are those of the trajectories' outcomes with each other."""
+    """Returns a quadratic's leave-one-out error. `products` are those of the trajectories' outcomes with each other."""
     x = np.stack([_TRANSFORMS[scale](column) for scale, column in zip(scales, mu.T, strict=True)])
     x = (x - x.mean(1, keepdims=True)) / np.maximum(np.ptp(x, axis=1, keepdims=True), 1e-300)
     terms = np.stack([a * b for a, b in combinations_with_replacement([np.ones(len(mu)), *x], 2)], 1)

@@ -17,6 +17,8 @@ MOST_STEPS = 10_000_000
 
 @dataclass(frozen=True)
 class Query:
+    """A caller's arguments as tensors on the model's device. `batched` says whether any had a batch axis."""
+
     u0: Tensor  # (batch or 1, *space, field)
     t: Tensor  # (batch, time)
     conditions: Conditions
@@ -26,7 +28,8 @@ class Query:
 def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any) -> Query:
     shape = (*spec.space, len(spec.fields))
     names = [parameter.name for parameter in spec.parameters]
-    u0, t = _tensor("u0", u0, getattr(torch, spec.precision)), _tensor("t", t, torch.float64)
+    u0 = _tensor("u0", u0, getattr(torch, spec.precision))
+    t = _tensor("t", t, torch.float64)
     mu = torch.atleast_1d(_tensor("mu", [] if mu is None else mu, torch.float64))
     if shape not in (u0.shape, u0.shape[1:]):
         raise HpcLdmError(
@@ -44,7 +47,8 @@ def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any)
     batches = set(sizes.values()) - {1}
     if len(batches) > 1:
         raise HpcLdmError(f"The batch sizes differ: {', '.join(f'{name} has {n}' for name, n in sizes.items())}.")
-    t, mu = torch.atleast_2d(t), torch.atleast_2d(mu)
+    t = torch.atleast_2d(t)
+    mu = torch.atleast_2d(mu)
     for row in t.numpy(force=True):
         check_times(row, "t")
     for parameter, values in zip(spec.parameters, mu.numpy(force=True).T, strict=True):

@@ -1,4 +1,4 @@
-"""Physical units to those of the network, and back."""
+"""Physical units to the model's, and back."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,14 +11,14 @@ _TRANSFORMS: dict[str, Callable[[Tensor], Tensor]] = {"sqrt": torch.sqrt, "log":
 
 
 class Scaling(nn.Module):
-    """Shifts and scales each entry of the last axis."""
+    """An affine map that shifts and scales each entry of the last axis."""
 
     centre: Tensor
     radius: Tensor
 
     def __init__(self, centre: Tensor, radius: Tensor) -> None:
         super().__init__()
-        size = torch.where(centre != 0, centre.abs(), 1.0)  # stands in for a constant's radius
+        size = torch.where(centre != 0, centre.abs(), 1.0)  # This stands in for a constant's radius.
         self.register_buffer("centre", centre, persistent=False)
         self.register_buffer("radius", torch.where(radius > 0, radius, size), persistent=False)
 
@@ -27,7 +27,7 @@ class Scaling(nn.Module):
 
 
 class FieldScaling(Scaling):
-    """The network computes in float32, whatever the precision of the physical snapshots."""
+    """The map from physical snapshots to the autoencoder's, which are float32 whatever the data's precision."""
 
     spread: Tensor
 
@@ -36,7 +36,8 @@ class FieldScaling(Scaling):
         moments = [(field.centre, field.radius) for field in spec.fields]
         centre, radius = torch.tensor(moments, dtype=getattr(torch, spec.precision)).T.contiguous()
         super().__init__(centre, radius)
-        self.register_buffer("spread", radius, persistent=False)  # zero for a constant, which so comes back exactly
+        # A constant's spread is zero, so it comes back exactly.
+        self.register_buffer("spread", radius, persistent=False)
 
     def forward(self, values: Tensor) -> Tensor:
         scaled = super().forward(values.to(self.centre.dtype))
@@ -49,10 +50,10 @@ class FieldScaling(Scaling):
 
 
 class ParameterScaling(nn.Module):
-    """Maps each transformed parameter's range to [-1, 1].
+    """The map from each transformed parameter's trained range to [-1, 1].
 
-    An equation u' = a(u) + r b(u) with a rate r is (r + c) times a blend of a and b with the weight r / (r + c).
-    So the field is given that weight, which hardly moves beyond the trained range, and its clock runs at r + c.
+    An equation u' = a(u) + r b(u) with a rate r is (r + c) times a blend of a and b with the weight r / (r + c). So the
+    vector field is given that weight, which hardly moves beyond the trained range, and its clock runs at r + c.
     """
 
     def __init__(self, parameters: Sequence[ParameterRange]) -> None:
@@ -66,7 +67,7 @@ class ParameterScaling(nn.Module):
         return self.scaling(self._transform(mu))
 
     def pace(self, mu: Tensor) -> Tensor | float:
-        """Of the field's clock, (batch, 1). It is 1 in the middle of the range."""
+        """Returns the speed (batch, 1) of the vector field's clock. It is 1 in the middle of the range."""
         for index, p in enumerate(self.ranges):
             if p.scale == "rate":
                 return (mu[:, index, None] + _rate_offset(p)) / ((p.low + p.high) / 2 + _rate_offset(p))

@@ -1,4 +1,4 @@
-"""Everything about a model but its weights."""
+"""A model's specification, from which it is built again when its file is read."""
 
 from collections.abc import Iterator
 
@@ -13,14 +13,18 @@ _ROUNDING = 1e-6
 
 
 class FieldRange(Record):
+    """A field's name, its range in the training set, and its scaling."""
+
     name: str
     low: float
     high: float
-    centre: float  # the network sees (u - centre) / radius
+    centre: float  # The autoencoder sees (u - centre) / radius.
     radius: float
 
 
 class ParameterRange(Record):
+    """A parameter's name, its range in the training set, and its transform."""
+
     name: str
     low: float
     high: float
@@ -36,7 +40,7 @@ class ParameterRange(Record):
 
 
 class ModelSpec(Record):
-    """The ranges are those of the training set of the data, and the settings have no gaps left."""
+    """Everything about a model but its weights. The ranges are the training set's, and the settings have no gaps."""
 
     settings: ModelSettings
     space: tuple[int, ...]
@@ -45,8 +49,8 @@ class ModelSpec(Record):
     first_time: float
     last_time: float
     largest_step: float
-    grid: tuple[int, ...] | None = None  # that the snapshots are interpolated to, if they are
-    precision: Precision = "float32"  # of physical snapshots
+    grid: tuple[int, ...] | None = None  # The snapshots are interpolated to this grid, if to any.
+    precision: Precision = "float32"  # Physical snapshots have this type.
 
     def outside_training(self, t: np.ndarray, mu: np.ndarray) -> Iterator[tuple[str, float, float, float]]:
         """The name, the furthest value and the trained range of each that leaves it. mu is (batch, parameter)."""

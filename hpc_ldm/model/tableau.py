@@ -9,7 +9,7 @@ from hpc_ldm.kernels.shapes import ButcherRows
 
 @dataclass(frozen=True)
 class Tableau:
-    """`a` has a row for each stage after the first, holding the entries below the diagonal."""
+    """An explicit Butcher tableau. `a` has a row for each stage after the first, without the zeros that end it."""
 
     a: ButcherRows
     b: tuple[float, ...]

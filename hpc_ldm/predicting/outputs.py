@@ -17,6 +17,8 @@ from hpc_ldm.model.spec import ModelSpec
 
 @dataclass(frozen=True)
 class Predictions:
+    """The answers of one `predict` command. `trajectories` computes each one when it is written."""
+
     spec: ModelSpec
     mesh: Geometry
     t: np.ndarray
@@ -28,7 +30,7 @@ class Predictions:
         return (*self.mu.shape[:-1], len(self.t), *self.spec.space, len(self.spec.fields))
 
     def beside(self) -> dict[str, np.ndarray]:
-        """Everything but u."""
+        """Returns every array of the file but u."""
         fields = np.array([field.name for field in self.spec.fields], np.str_)
         parameters = np.array([parameter.name for parameter in self.spec.parameters], np.str_)
         return {"t": self.t, "mu": self.mu, "fields": fields, "parameters": parameters, **self.mesh.arrays()}

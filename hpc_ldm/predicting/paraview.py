@@ -18,7 +18,8 @@ _CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 
 
 def write_xdmf(path: Path, predictions: Predictions) -> None:
     """A series for each row of a table, numbered. Each has its values beside it, in a file whose name adds .h5."""
-    rows, mesh = np.atleast_2d(predictions.mu), _mesh(predictions)
+    rows = np.atleast_2d(predictions.mu)
+    mesh = _mesh(predictions)
     for index, (mu, u) in enumerate(zip(rows, predictions.trajectories, strict=True)):
         numbered = path.with_stem(f"{path.stem}-{index:0{len(str(len(rows) - 1))}d}")
         _write_series(numbered if predictions.mu.ndim == 2 else path, predictions, mesh, mu, u)
@@ -26,7 +27,9 @@ def write_xdmf(path: Path, predictions: Predictions) -> None:
 
 def _mesh(predictions: Predictions) -> tuple[np.ndarray, np.ndarray, str]:
     """Points in space, cells, and their shape."""
-    points, cells, space = predictions.mesh.coords, predictions.mesh.cells, predictions.spec.space
+    points = predictions.mesh.coords
+    cells = predictions.mesh.cells
+    space = predictions.spec.space
     if points is None:
         extent = predictions.spec.settings.extent or [[0.0, 1.0]] * len(space)
         lines = [np.linspace(first, last, side) for (first, last), side in zip(extent, space, strict=True)]
@@ -34,7 +37,8 @@ def _mesh(predictions: Predictions) -> tuple[np.ndarray, np.ndarray, str]:
         corners = np.indices([side - 1 for side in space]).reshape(len(space), -1, 1) + _CORNERS.T[: len(space), None]
         cells = np.ravel_multi_index(tuple(corners[..., : 2 ** len(space)]), space)
     if cells is None or not len(cells) or cells.shape[1] not in _SHAPES:
-        cells, shape = np.arange(len(points))[:, None], "Polyvertex"
+        cells = np.arange(len(points))[:, None]
+        shape = "Polyvertex"
     else:
         shape = "Tetrahedron" if cells.shape[1] == 4 and spanning(points).shape[1] == 3 else _SHAPES[cells.shape[1]]
     return np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), cells, shape
@@ -43,11 +47,13 @@ def _mesh(predictions: Predictions) -> tuple[np.ndarray, np.ndarray, str]:
 def _write_series(
     path: Path, predictions: Predictions, mesh: tuple[np.ndarray, np.ndarray, str], mu: np.ndarray, u: np.ndarray
 ) -> None:
-    (points, cells, shape), spec = mesh, predictions.spec
+    points, cells, shape = mesh
+    spec = predictions.spec
     values_path = path.with_name(f"{path.name.replace(':', '-')}.h5")  # XDMF parts a file from its key by a colon
 
     def refer(holder: Element, values: h5py.Dataset) -> None:
-        kind, sizes = "Float" if values.dtype.kind == "f" else "Int", " ".join(map(str, values.shape))
+        kind = "Float" if values.dtype.kind == "f" else "Int"
+        sizes = " ".join(map(str, values.shape))
         item = SubElement(holder, "DataItem", Format="HDF", DataType=kind, Dimensions=sizes)
         item.set("Precision", str(values.dtype.itemsize))
         item.text = f"{values_path.name}:{values.name}"
@@ -58,7 +64,8 @@ def _write_series(
     for parameter, value in zip(spec.parameters, mu.tolist(), strict=True):
         SubElement(domain, "Information", Name=parameter.name, Value=repr(value))
     with new_hdf5(values_path) as (file, check):
-        file["points"], file["cells"] = points, cells
+        file["points"] = points
+        file["cells"] = cells
         for step, (time, snapshot) in enumerate(zip(predictions.t.tolist(), u, strict=True)):
             grid = SubElement(series, "Grid", Name="surrogate", GridType="Uniform")
             SubElement(grid, "Time", Value=repr(time))

@@ -17,27 +17,30 @@ log = logging.getLogger(__name__)
 
 
 def predict_to_file(model: str, request: PredictRequest, device: str, backend: str) -> None:
-    t, out = request.t, request.out
+    t = request.t
+    out = request.out
     model_file = read_model(model)
     spec = model_file.record.spec
     mu = asked_parameters(request, spec)
-    rows, values = np.atleast_2d(mu), len(t) * math.prod(spec.space) * len(spec.fields)
+    rows = np.atleast_2d(mu)
+    values = len(t) * math.prod(spec.space) * len(spec.fields)
     require_memory(12 * values, "The result", "Ask for fewer times.")
     require_disk(out, 4 * values * len(rows), "The result", "Ask for fewer times or parameters.")
     if request.initial is None:
         starts, lead_in = _stored_start(model_file, t)
     else:
-        starts, lead_in = read_states(request.initial, spec, len(rows)), []
-    surrogate, times = Surrogate(restore(model_file, device, backend)), np.concatenate([lead_in, t])
+        starts = read_states(request.initial, spec, len(rows))
+        lead_in = []
+    surrogate = Surrogate(restore(model_file, device, backend))
+    times = np.concatenate([lead_in, t])
     starts = np.broadcast_to(starts, (len(rows), *starts.shape[1:]))
     trajectories = (surrogate.predict(u0, times, row)[len(lead_in) :] for u0, row in zip(starts, rows, strict=True))
     predictions = Predictions(spec, model_file.mesh, t, mu, trajectories)
     WRITERS[out.suffix](out, predictions)
     for name, value, low, high in spec.outside_training(t, rows):
         log.warning("%s = %.10g is outside [%.10g, %.10g], which the model was trained on.", name, value, low, high)
-    log.info(
-        "Wrote u %s to %s%s.", predictions.shape, out, ", numbered by row" * (out.suffix == ".xdmf" and mu.ndim > 1)
-    )
+    numbered = ", numbered by row" if out.suffix == ".xdmf" and mu.ndim > 1 else ""
+    log.info("Wrote u %s to %s%s.", predictions.shape, out, numbered)
 
 
 def _stored_start(model: ModelFile, t: np.ndarray) -> tuple[np.ndarray, list[float]]:

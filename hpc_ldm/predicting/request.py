@@ -24,6 +24,8 @@ WRITERS = {".npz": write_npz, ".h5": write_hdf5, ".hdf5": write_hdf5, ".xdmf": w
 
 @dataclass(frozen=True)
 class PredictRequest:
+    """The flags of `predict`, checked as far as they can be without the model."""
+
     t: np.ndarray
     mu: np.ndarray
     params: str | None
@@ -40,7 +42,7 @@ class PredictRequest:
 
 
 def asked_parameters(request: PredictRequest, spec: ModelSpec) -> np.ndarray:
-    """(parameter,), or for a table (row, parameter)."""
+    """Returns (parameter,), or for a table (row, parameter), in the model's order."""
     if request.params is None:
         return request.mu
     names = [parameter.name for parameter in spec.parameters]
@@ -59,8 +61,9 @@ def asked_parameters(request: PredictRequest, spec: ModelSpec) -> np.ndarray:
 
 
 def read_states(argument: str, spec: ModelSpec, rows: int) -> np.ndarray:
-    """One for all rows, or one for each."""
-    ref, shape = find_files("--initial", argument)[0], (*spec.space, len(spec.fields))
+    """Reads initial states (1 or row, *space, field): one for all rows, or one for each."""
+    ref = find_files("--initial", argument)[0]
+    shape = (*spec.space, len(spec.fields))
     if (arrays := user_file(ref).arrays) is None:
         raise HpcLdmError(f"--initial {ref} is not a {format_names(ArrayReader)} file.")
     array = select(ref, arrays)[0]

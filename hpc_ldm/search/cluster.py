@@ -16,20 +16,20 @@ from typing import Any
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.machine import core_count
 
-_OBJECT_STORE_BYTES = 100 * 2**20  # trials pass only numbers through it
+_OBJECT_STORE_BYTES = 100 * 2**20  # Trials pass only numbers through it.
 _LONGEST_PARENT = 12  # Ray's socket paths break past 107 bytes
 _QUIET = {
-    "RAY_AIR_NEW_OUTPUT": "0",  # that one prints a banner at any verbosity
+    "RAY_AIR_NEW_OUTPUT": "0",  # The new output prints a banner at any verbosity.
     "RAY_USAGE_STATS_ENABLED": "0",
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
-    "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",  # a trial's last report has only its status
-    "TUNE_MAX_PENDING_TRIALS_PG": "1",  # a later proposal has more results to go by
+    "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",  # A trial's last report has only its status.
+    "TUNE_MAX_PENDING_TRIALS_PG": "1",  # A later proposal has more results to go by.
 }
 
 
 def missing_libraries() -> str | None:
-    """With the remedy."""
+    """Names the missing packages and how to install them, or returns None."""
     missing = [name for name in ("ray", "optuna", "psutil") if not find_spec(name)]
     return f"it lacks {', '.join(missing)}, which `pip install '.[tune]'` in a clone adds" if missing else None
 
@@ -49,7 +49,8 @@ def ray_session(address: str | None) -> Iterator[str | None]:
 def _start_private(stack: ExitStack) -> str:
     from hpc_ldm.search.janitor import cleared_afterwards, descendants
 
-    home, parent = str(Path.home()), tempfile.gettempdir()
+    home = str(Path.home())
+    parent = tempfile.gettempdir()
     folder = tempfile.mkdtemp(dir=parent if len(parent) <= _LONGEST_PARENT else "/tmp")
     stack.callback(shutil.rmtree, folder, ignore_errors=True)
     # Without this file in its home, Ray asks cloud providers' metadata addresses where it runs.
@@ -59,8 +60,8 @@ def _start_private(stack: ExitStack) -> str:
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # binds to loopback
-        "RAY_worker_niceness": "0",  # or any other busy process all but stops the trials
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Ray then binds to loopback.
+        "RAY_worker_niceness": "0",  # Any other busy process would otherwise all but stop the trials.
     }
     stack.enter_context(_environment(private))
     others = descendants()

@@ -22,7 +22,7 @@ def cleared_afterwards(folder: str, process_numbers: Iterable[int]) -> Iterator[
 
 
 def _serve(folder: str, *process_numbers: str) -> None:
-    processes = []  # psutil notices if a number is reused
+    processes = []  # psutil notices if a number is reused.
     for number in process_numbers:
         with suppress(psutil.NoSuchProcess):
             processes.append(psutil.Process(int(number)))

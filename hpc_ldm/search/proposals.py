@@ -12,7 +12,7 @@ _RANDOM_TRIALS = 6
 
 
 def propose(sweep: Sweep, trials: list[Trial]) -> Point:
-    """A function of the trials so far, so that resuming needs no sampler's state."""
+    """Chooses the next point from the trials so far alone, so that resuming needs no sampler's state."""
     number = len(trials)
     if number < len(sweep.points):
         return sweep.points[number]
@@ -20,7 +20,8 @@ def propose(sweep: Sweep, trials: list[Trial]) -> Point:
     sampler = optuna.samplers.TPESampler(
         seed=(sweep.search.seed * 10_007 + number) % 2**32, n_startup_trials=_RANDOM_TRIALS
     )
-    study, space = optuna.create_study(sampler=sampler), sweep.space
+    study = optuna.create_study(sampler=sampler)
+    space = sweep.space
     distributions = {name: _distribution(dimension) for name, dimension in space.items()}
     for trial in trials[len(sweep.points) :]:
         if trial.is_over:
@@ -31,7 +32,7 @@ def propose(sweep: Sweep, trials: list[Trial]) -> Point:
 
 
 def _distribution(dimension: Range | Choice) -> BaseDistribution:
-    if isinstance(dimension, Choice):  # by index, since Optuna takes no lists
+    if isinstance(dimension, Choice):  # A choice goes by its index, since Optuna takes no lists.
         return CategoricalDistribution(range(len(dimension.choices)))
     low, *_, high = dimension.extremes
     return (IntDistribution if isinstance(low, int) else FloatDistribution)(low, high, log=dimension.log)

@@ -12,7 +12,8 @@ from hpc_ldm.files import write_atomically
 from hpc_ldm.search.sweep import Sweep, describe_value
 from hpc_ldm.search.trial_store import Trial
 
-BEST_NAME, TABLE_NAME = "best.toml", "trials.csv"
+BEST_NAME = "best.toml"
+TABLE_NAME = "trials.csv"
 
 
 def write_ranking(folder: Path, sweep: Sweep, trials: Iterable[Trial]) -> list[list[str]]:

@@ -1,4 +1,4 @@
-"""What Ray Tune asks of a searcher and a scheduler, answered from the trial store and written into it."""
+"""What Ray Tune asks of a searcher and a scheduler, answered from the trial store."""
 
 import logging
 from collections.abc import Callable
@@ -19,11 +19,13 @@ OBJECTIVE = "error"
 
 
 class TrialStoreSearcher(Searcher):
-    """Hands out the unfinished trials of an earlier run first."""
+    """A Ray searcher over the trial store. It hands out the unfinished trials of an earlier job first."""
 
     def __init__(self, sweep: Sweep, trial_store: TrialStore, check_claim: Callable[[], None]) -> None:
         super().__init__(OBJECTIVE, "min")
-        self._sweep, self._trial_store, self._check_claim = sweep, trial_store, check_claim
+        self._sweep = sweep
+        self._trial_store = trial_store
+        self._check_claim = check_claim
         self._waiting = [trial for trial in trial_store.trials.values() if not trial.is_over]
         self._numbers: dict[str, int] = {}
         self.remaining = len(self._waiting) + max(0, sweep.size - len(trial_store.trials))
@@ -60,7 +62,7 @@ class TrialStoreSearcher(Searcher):
 
 
 class ResumableAsha(ASHAScheduler):
-    """It remembers the trials of an earlier run, and lets a trial that has done all its steps write its model."""
+    """An ASHA scheduler that remembers an earlier job's trials, and lets a trial at its last step write its model."""
 
     def __init__(self, sweep: Sweep, trial_store: TrialStore, searcher: TrialStoreSearcher) -> None:
         search = sweep.search
@@ -75,7 +77,7 @@ class ResumableAsha(ASHAScheduler):
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
         decision = self._decide(trial, result)
-        if decision == self.STOP:  # the searcher is not shown a result that stops its trial
+        if decision == self.STOP:  # The searcher is not shown a result that stops its trial.
             self._searcher.on_trial_result(trial.trial_id, result)
             self._searcher.conclude(trial.trial_id, "stopped")
         return decision
@@ -85,6 +87,8 @@ class ResumableAsha(ASHAScheduler):
 
 
 class StopOnRequest(Stopper):
+    """A Ray stopper that ends the whole sweep when a signal or a job script asks."""
+
     def __init__(self, requested: Callable[[], bool]) -> None:
         self._requested = requested
 

@@ -12,7 +12,7 @@ from hpc_ldm.config.loading import RawSettings, explain, read_settings, validate
 from hpc_ldm.config.schema import Config, Section
 from hpc_ldm.errors import HpcLdmError, suggestion
 
-Point = dict[str, Any]  # section.key to value
+Point = dict[str, Any]  # Each section.key maps to its value.
 _CHECKED_CORNERS = 1024
 
 
@@ -26,7 +26,8 @@ class SearchSettings(Section):
     grace: float = Field(0.25, gt=0, le=1)
     """The share of its steps after which a trial is first compared with the others. 1 stops none."""
     reduction: float = Field(2.0, gt=1)
-    """One in so many trials passes a comparison, and the next comes after so many times the steps."""
+    """ASHA's reduction factor n: the best 1/n of the trials go on at each rung, and the next rung comes after n
+    times the steps."""
     workers: int = Field(1, ge=1)
     """DDP ranks of a trial, all on one node."""
     cpus: int = Field(1, ge=1)
@@ -42,7 +43,7 @@ class SearchSettings(Section):
 
 
 class Range(Section):
-    """Of integers, if both ends are."""
+    """A dimension of the space between two ends. It holds only integers if both ends are integers."""
 
     low: int | float
     high: int | float
@@ -59,10 +60,12 @@ class Range(Section):
         is_real = float in (type(self.low), type(self.high))
         if is_real:
             return [float(self.low), float(self.high)]
-        return sorted({self.low, self.low + 1, self.high})  # a setting may take only even numbers
+        return sorted({self.low, self.low + 1, self.high})  # A setting may take only even numbers.
 
 
 class Choice(Section):
+    """A dimension of the space that is a list of values."""
+
     choices: Annotated[list[Any], Field(min_length=1)]
 
     @property
@@ -72,6 +75,8 @@ class Choice(Section):
 
 @dataclass(frozen=True)
 class Sweep:
+    """A config, the space and the points that vary it, and how the search runs."""
+
     config: Config
     search: SearchSettings
     space: Mapping[str, Range | Choice]
@@ -106,7 +111,9 @@ def describe_point(point: Point) -> str:
 def load_sweep(file: str, overrides: Sequence[str] = ()) -> Sweep:
     raw = read_settings(file, overrides)
     table = dict(raw.stated)
-    search, space, points = table.pop("search", {}), table.pop("space", {}), table.pop("points", [])
+    search = table.pop("search", {})
+    space = table.pop("space", {})
+    points = table.pop("points", [])
     if not isinstance(points, list) or not all(isinstance(item, dict) for item in (search, space, *points)):
         raise HpcLdmError(f"In {file}: [search] and [space] must be tables, and [[points]] a list of tables.")
     if not (space or points):

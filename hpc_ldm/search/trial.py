@@ -26,22 +26,25 @@ from hpc_ldm.training.train import complete_run
 
 @dataclass(frozen=True)
 class TrialRunner:
+    """The job that Ray runs for each trial. It starts the trial's other DDP workers itself."""
+
     sweep: Sweep
     data: Path
     device: str
-    home: str | None  # the user's, where Ray's processes were given another
+    home: str | None  # This is the user's home, where Ray's processes were given another.
 
     def run(self, task: dict[str, Any]) -> None:
         if self.home:
             os.environ["HOME"] = self.home
         try:
-            config, folder = self.sweep.config_at(Trial.model_validate_json(task["trial"]).point), Path(task["folder"])
+            config = self.sweep.config_at(Trial.model_validate_json(task["trial"]).point)
+            folder = Path(task["folder"])
             with self._other_workers(config, folder):
                 self._train(config, folder, 0)
             tune.report({"status": "finished", "message": ""})
         except DivergedError as error:
             tune.report({"status": "diverged", "message": str(error).partition(". ")[0] + "."})
-        except Exception as error:  # the trial store is where the user looks, and the other trials go on
+        except Exception as error:  # The trial store is where the user looks, and the other trials go on.
             tune.report({"status": "failed", "message": str(error) if isinstance(error, HpcLdmError) else repr(error)})
 
     def _train(self, config: Config, folder: Path, rank: int) -> None:
@@ -77,7 +80,8 @@ class TrialRunner:
         self._train(config, folder, index + 1)
 
     def _join(self, rank: int, meeting: str) -> None:
-        size, library = self.sweep.search.workers, "nccl" if self.device == "cuda" else "gloo"
+        size = self.sweep.search.workers
+        library = "nccl" if self.device == "cuda" else "gloo"
         distributed.init_process_group(library, f"file://{meeting}/store", world_size=size, rank=rank)
 
 

@@ -19,12 +19,15 @@ _KEPT_SEARCH_SETTINGS = {"trials", "seed", "grace", "reduction"}
 
 
 class Trial(VersionedRecord):
+    """One point of a sweep, and how far its run has come."""
+
     FORMAT = "trial"
 
     number: int
     point: Point
     status: Status = "running"
-    history: tuple[tuple[float, float], ...] = ()  # the share of its steps, and the best validation error so far
+    # Each entry is the share of its steps, and the best validation error so far.
+    history: tuple[tuple[float, float], ...] = ()
     message: str = ""
 
     @property
@@ -70,7 +73,8 @@ class TrialStore:
         return self._folder / f"{number:04d}"
 
     def write(self, trial: Trial, **changes: Any) -> None:
-        self.trials[trial.number] = trial = trial.model_copy(update=changes)
+        trial = trial.model_copy(update=changes)
+        self.trials[trial.number] = trial
         write_atomically(self.run_folder(trial.number).with_suffix(".json"), trial.model_dump_json(indent=1))
 
 

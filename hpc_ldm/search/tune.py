@@ -35,7 +35,8 @@ def tune(sweep: Sweep, data: Path, out: Path, address: str | None = None) -> lis
         trial_store = TrialStore(out.absolute(), sweep, store.manifest.fingerprint())
         sweep = trial_store.sweep
         if not trial_store.is_complete():
-            with ray_session(address) as home, stop_requests() as stop:  # in this order: Ray catches TERM itself
+            # The order matters, because Ray catches TERM itself.
+            with ray_session(address) as home, stop_requests() as stop:
                 _run_trials(sweep, trial_store, data.absolute(), out.absolute() / "ray", home, stop, check_claim)
             if stop.requested() and not trial_store.is_complete():
                 log.info("Stopped. The same command resumes.")
@@ -63,10 +64,8 @@ def _run_trials(
     from hpc_ldm.search.trial import TrialRunner
 
     needs = _resources(sweep.search, [node["Resources"] for node in ray.nodes() if node["Alive"]])
-    searcher, runner = (
-        TrialStoreSearcher(sweep, trial_store, check),
-        TrialRunner(sweep, data, "cuda" if needs["GPU"] else "cpu", home),
-    )
+    searcher = TrialStoreSearcher(sweep, trial_store, check)
+    runner = TrialRunner(sweep, data, "cuda" if needs["GPU"] else "cpu", home)
     log.info(
         "Running %d of %d trials, each on %g CPU(s) and %g GPU(s), on %d Ray node(s).",
         *(searcher.remaining, sweep.size, needs["CPU"], needs["GPU"], len(ray.nodes())),
@@ -82,7 +81,7 @@ def _run_trials(
                 search_alg=searcher,
                 scheduler=ResumableAsha(sweep, trial_store, searcher),
                 num_samples=searcher.remaining,
-                reuse_actors=True,  # or each trial waits for torch's import
+                reuse_actors=True,  # Each trial would otherwise wait for torch's import.
             ),
             run_config=ray_tune.RunConfig("sweep", str(scratch), stop=StopOnRequest(stop.requested), verbose=0),
         ).fit()
@@ -91,8 +90,10 @@ def _run_trials(
 
 
 def _resources(search: SearchSettings, nodes: list[dict[str, float]]) -> dict[str, float]:
-    """Ray would wait for ever for more than any node has."""
-    gpus = any(node.get("GPU") for node in nodes) if search.gpus is None else search.gpus
+    """Works out what a trial needs, and refuses more than any node has, for which Ray would wait for ever."""
+    gpus = search.gpus
+    if gpus is None:
+        gpus = 1 if any(node.get("GPU") for node in nodes) else 0
     needs = {"CPU": float(search.workers * search.cpus), "GPU": float(search.workers * gpus)}
     if not any(all(node.get(name, 0) >= amount for name, amount in needs.items()) for node in nodes):
         raise HpcLdmError(

@@ -34,7 +34,8 @@ class TrainState:
 
     @property
     def finished(self) -> bool:
-        history, settings = self.record.history, self.record.train
+        history = self.record.history
+        settings = self.record.train
         is_stale = 0 < settings.patience < len(history) and self.record.best() not in history[-settings.patience :]
         return self.step == settings.steps or is_stale
 
@@ -61,6 +62,8 @@ class TrainState:
 
 
 class CheckpointHeader(VersionedRecord):
+    """A checkpoint's numbers: the run's record, and how far the loop and the optimiser have come."""
+
     FORMAT = "checkpoint"
 
     run: TrainingRecord
@@ -72,8 +75,10 @@ class CheckpointHeader(VersionedRecord):
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A run's whole state at one step."""
+
     header: CheckpointHeader
-    tensors: Mapping[str, Mapping[str, Tensor]]  # weights, optimizer and, after a validation, best
+    tensors: Mapping[str, Mapping[str, Tensor]]  # The groups are weights, optimizer and, after a validation, best.
 
     @classmethod
     def of(cls, state: TrainState, model: nn.Module, optimizer: SoapOrAdam) -> "Checkpoint":
@@ -100,7 +105,7 @@ class Checkpoint:
 
 
 def checkpoint_paths(run: Path) -> list[Path]:
-    """Newest first."""
+    """Lists a run's checkpoints, newest first."""
     return sorted((run / CHECKPOINTS_NAME).glob("step-*.safetensors"), reverse=True)
 
 
@@ -115,7 +120,7 @@ def write_checkpoint(run: Path, checkpoint: Checkpoint) -> None:
 
 
 def newest_checkpoint(run: Path) -> Checkpoint | None:
-    """A damaged one gives way to the one before."""
+    """Reads the newest whole checkpoint. A damaged one gives way to the one before."""
     paths = checkpoint_paths(run)
     for path in paths:
         try:

@@ -19,6 +19,8 @@ _Value = TypeVar("_Value")
 
 @dataclass(frozen=True)
 class DistributedContext:
+    """This process's device and place among the ranks. Its collectives also work for a lone process."""
+
     device: torch.device
     rank: int = 0
     size: int = 1
@@ -36,12 +38,12 @@ class DistributedContext:
         if self.size == 1:
             return module
         kind = nn.parallel.DistributedDataParallel
-        is_recent = "forward_sync_buffers" in signature(kind).parameters  # torch 2.13 renamed it
+        is_recent = "forward_sync_buffers" in signature(kind).parameters  # torch 2.13 renamed it.
         constant_buffers: dict[str, Any] = {"forward_sync_buffers" if is_recent else "broadcast_buffers": False}
         return kind(module, gradient_as_bucket_view=True, **constant_buffers)
 
     def sum(self, values: Tensor) -> Tensor:
-        """Over all ranks, with gradients."""
+        """Adds `values` over all ranks, with gradients."""
         return values if self.size == 1 else _Sum.apply(values)
 
     def on_leader(self, action: Callable[[], _Value]) -> _Value:
@@ -75,6 +77,8 @@ class DistributedContext:
 
 
 class _Sum(torch.autograd.Function):
+    """An all-reduce that autograd can pass through."""
+
     @staticmethod
     def forward(ctx: Any, values: Tensor) -> Tensor:
         total = values.clone(memory_format=torch.contiguous_format)

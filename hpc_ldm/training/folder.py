@@ -22,10 +22,15 @@ def config_of(record: TrainingRecord) -> Config:
 
 
 class RunFolder:
+    """A run's folder. On every rank but the leader, its methods do nothing."""
+
     def __init__(self, path: Path, state: TrainState, trainer: Trainer, check_claim: Callable[[], None] | None) -> None:
         """The leader is the rank that holds the claim."""
-        self._path, self._check_claim, self._tensorboard = path, check_claim, None
-        shared_state, self._mesh = trainer.training_set.shared_initial_state(), trainer.training_set.geometry
+        self._path = path
+        self._check_claim = check_claim
+        self._tensorboard = None
+        shared_state = trainer.training_set.shared_initial_state()
+        self._mesh = trainer.training_set.geometry
         self._initial_state = None if shared_state is None else torch.from_numpy(shared_state)
         if check_claim:
             for folder in (path, path / CHECKPOINTS_NAME):

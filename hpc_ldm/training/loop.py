@@ -31,9 +31,11 @@ def fit(
     observe: Callable[[TrainingRecord], None],
 ) -> None:
     """Steps, validates and writes checkpoints until the run is finished or asked to stop."""
-    model, settings = trainer.model, state.record.train
+    model = trainer.model
+    settings = state.record.train
     assert settings.steps is not None
-    period, saved = math.ceil(settings.steps / settings.validations), time.monotonic()
+    period = math.ceil(settings.steps / settings.validations)
+    saved = time.monotonic()
     started = saved - state.seconds
 
     with progress("Training", settings.steps, state.step) as advance:

@@ -114,7 +114,7 @@ class WindowLoss(nn.Module):
 
     def _spread(self, states: Tensor) -> Tensor:
         """Measures how far the global batch's states lie apart. Without it, the encoder would shrink to a point."""
-        states = states.double()  # the variance is a difference of large sums
+        states = states.double()  # The variance is a difference of large sums.
         moments = self.context.sum(torch.stack([states, states.square()]).sum(1))
         mean, mean_square = moments / (2 * self.settings.batch_size)
         return ((mean_square - mean.square()).sum() + 1e-12).sqrt().float()

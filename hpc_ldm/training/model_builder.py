@@ -55,8 +55,10 @@ def _parameter_ranges(names: Sequence[str], mu: np.ndarray, settings: ModelSetti
 
 
 def _field_range(name: str, index: int, training_set: TrainingSet, settings: ModelSettings) -> FieldRange:
-    low, high = float(training_set.low[index]), float(training_set.high[index])
-    centre, radius = (low + high) / 2, (high - low) / 2
+    low = float(training_set.low[index])
+    high = float(training_set.high[index])
+    centre = (low + high) / 2
+    radius = (high - low) / 2
     if settings.field_scaling == "standard":
         # About the median, a quiet background is zero, like the convolutions' padding.
         sample = training_set.sample()[..., index].astype(np.float64)

@@ -14,7 +14,7 @@ from torch import Tensor
 from hpc_ldm.kernels.operators import flatten
 
 REFRESH_STEPS = 40
-_EARLY_REFRESHES = (10, 20)  # while the bases are far from any eigenvectors
+_EARLY_REFRESHES = (10, 20)  # At first the bases are far from any eigenvectors.
 _LONGEST_MERGED_AXIS = 288
 _BETAS = {"soap": (0.95, 0.95), "adam": (0.9, 0.999)}
 _COVARIANCE_DECAY = 0.95
@@ -27,24 +27,26 @@ def _axes(weight: Tensor) -> tuple[int, ...]:
     """The axes that get a basis each. A filter's inputs and taps share one where that is cheap."""
     if weight.ndim == 1:
         return ()
-    outputs, inputs, taps = *weight.shape[:2], math.prod(weight.shape[2:])
+    outputs, inputs = weight.shape[:2]
+    taps = math.prod(weight.shape[2:])
     sizes = (outputs, inputs * taps) if inputs * taps <= _LONGEST_MERGED_AXIS else (outputs, inputs, taps)
     return tuple(size for size in sizes if size > 1)
 
 
-Product = tuple[Tensor, Tensor, Tensor]  # left, right and result
+Product = tuple[Tensor, Tensor, Tensor]  # They are the left, the right and the result.
 
 
 class _Block:
     """Weights of one shape: their stretch of the flat vectors, and a covariance and a basis for each axis."""
 
     def __init__(self, axes: tuple[int, ...], count: int, span: slice, like: Tensor) -> None:
-        self.count, self.span = count, span
+        self.count = count
+        self.span = span
         self.covariances = [like.new_zeros(count, size, size) for size in axes]
         self.bases = [torch.eye(size, dtype=like.dtype, device=like.device).repeat(count, 1, 1) for size in axes]
 
     def products(self, vector: Tensor, matrices: Sequence[Tensor], target: Tensor) -> Iterator[Product]:
-        """Those that multiply each axis by its matrix. Each moves the first axis to the back."""
+        """Yields the products that multiply each axis by its matrix. Each moves the first axis to the back."""
         values = vector[self.span]
         for axis, matrix in enumerate(matrices, 1):
             result = target[self.span] if axis == len(matrices) else torch.empty_like(values)
@@ -70,6 +72,8 @@ def _multiply(products: Iterable[Product]) -> None:
 
 
 class SoapOrAdam:
+    """The optimiser: AdamW over one flat vector of all weights, which SOAP first rotates into its bases."""
+
     def __init__(self, weights: Iterable[Tensor], kind: str, weight_decay: float) -> None:
         self.weights = sorted(weights, key=_axes)
         self._weight_decay = weight_decay
@@ -77,7 +81,8 @@ class SoapOrAdam:
         self._sizes = [weight.numel() for weight in self.weights]
         self._momentum, self._variance, self._plain, self._rotated = self.weights[0].new_zeros(4, sum(self._sizes))
         self._updates = [part.view_as(w) for part, w in zip(self._plain.split(self._sizes), self.weights, strict=True)]
-        self._blocks, first = [], 0
+        self._blocks = []
+        first = 0
         for axes, group in groupby(self.weights, key=_axes if kind == "soap" else lambda _: ()):
             sizes = [weight.numel() for weight in group]
             self._blocks.append(_Block(axes, len(sizes), slice(first, first + sum(sizes)), self._plain))
@@ -95,7 +100,7 @@ class SoapOrAdam:
         self.steps = 0
 
     def take_gradient(self) -> Tensor:
-        """All gradients as one vector. The weights' own are cleared."""
+        """Returns all gradients as one vector, and clears the weights' own."""
         gradient = flatten([weight.grad for weight in self.weights])  # type: ignore[misc]
         for weight in self.weights:
             weight.grad = None
@@ -106,7 +111,7 @@ class SoapOrAdam:
         self.steps += 1
         first_beta, second_beta = self._betas
         self._plain.copy_(gradient)
-        self._rotated.copy_(gradient)  # for the weights without a basis, as below
+        self._rotated.copy_(gradient)  # Weights without a basis keep this copy, as below.
         _multiply(self._into_basis)
         for covariance, rows, columns in self._observations:
             covariance.baddbmm_(rows, columns, beta=_COVARIANCE_DECAY, alpha=1 - _COVARIANCE_DECAY)
@@ -124,7 +129,7 @@ class SoapOrAdam:
 
     @property
     def refreshes(self) -> bool:
-        """Whether the latest step ends with new bases."""
+        """Tells whether the latest step ends with new bases."""
         return self.steps % REFRESH_STEPS == 0 or self.steps in _EARLY_REFRESHES
 
     def _refresh(self) -> None:
@@ -137,7 +142,7 @@ class SoapOrAdam:
         self._momentum.copy_(self._rotated)
 
     def state(self) -> dict[str, Tensor]:
-        """The tensors themselves: copy into them to restore."""
+        """Returns the optimiser's tensors themselves. Copying into them restores it."""
         state = {"momentum": self._momentum, "variance": self._variance}
         for index, block in enumerate(self._blocks):
             for axis, (covariance, basis) in enumerate(zip(block.covariances, block.bases, strict=True)):

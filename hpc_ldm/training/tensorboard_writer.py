@@ -13,6 +13,8 @@ from hpc_ldm.files import make_folder, writing
 
 
 class TensorBoardWriter:
+    """An event file, to which each scalar is appended at once."""
+
     def __init__(self, folder: Path, first_step: int) -> None:
         make_folder(folder)
         self._path = folder / f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"

@@ -58,7 +58,8 @@ def train(
     Returns:
         The surrogate with the best validation error.
     """
-    settings, store = load_config(config), DatasetStore(data)
+    settings = load_config(config)
+    store = DatasetStore(data)
     with distributed_context(device) as context:
         complete_run(settings, store, Path(out), context, backend)
     return load(Path(out), context.device, backend)

@@ -1,4 +1,4 @@
-"""One optimiser step."""
+"""The trainer, which takes one optimiser step at a time."""
 
 import logging
 import math
@@ -33,6 +33,8 @@ def diverged(what: str, step: int, settings: TrainSettings) -> DivergedError:
 
 
 class Trainer:
+    """A model with its batches, its loss and its optimiser. Every rank has one, and they step together."""
+
     def __init__(
         self,
         model: LatentDynamicsModel,
@@ -44,7 +46,10 @@ class Trainer:
             raise HpcLdmError(
                 f"train.batch_size = {settings.batch_size} is too few for {context.size} ranks. Raise it."
             )
-        self.model, self.training_set, self.settings, self.context = model, training_set, settings, context
+        self.model = model
+        self.training_set = training_set
+        self.settings = settings
+        self.context = context
         self.loss = WindowLoss(model, training_set, settings, context)
         self.optimizer = SoapOrAdam(model.parameters(), settings.optimizer, settings.weight_decay)
         self._distributed_loss = context.wrap(self.loss)
@@ -78,7 +83,7 @@ class Trainer:
             gradient *= _LARGEST_GRADIENT / norm
         self.optimizer.step(gradient, learning_rate(self.settings, step))
         if self.optimizer.refreshes:
-            # Eigenvectors can differ between nodes, and the replicas would drift apart.
+            # Eigenvectors can differ between nodes, and the ranks would drift apart.
             self.context.copy_from_leader([*self.optimizer.weights, *self.optimizer.state().values()])
         return losses
 
@@ -95,4 +100,4 @@ def steps_within_budget(
     for step in range(_TIMED_STEPS):
         trainer.step(step)
     seconds = (time.perf_counter() - started) / _TIMED_STEPS
-    return context.on_leader(lambda: max(1, int(0.9 * 60 * minutes / seconds)))  # a tenth is for validation
+    return context.on_leader(lambda: max(1, int(0.9 * 60 * minutes / seconds)))  # A tenth is for validation.

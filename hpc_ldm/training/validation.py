@@ -19,7 +19,7 @@ _VALUES_A_BATCH = 2**21
 
 
 class Validator:
-    """Rolls the `val` split out from its initial states over [0, T2].
+    """The validation error: that of the `val` split, rolled out from its initial states over [0, T2].
 
     Without one, `train` stands in, and the mean is geometric: a lone trajectory's few held-out times have errors
     that would drown the rest. Each rank takes its share, and reads it a batch at a time.
@@ -27,7 +27,8 @@ class Validator:
 
     def __init__(self, store: DatasetStore, stride: int, context: DistributedContext) -> None:
         manifest = store.manifest
-        self._store, self._context = store, context
+        self._store = store
+        self._context = context
         self._is_geometric = not manifest.splits.get("val")
         by_length: dict[int, list[tuple[int, np.ndarray]]] = {}
         for number in (manifest.splits.get("val") or manifest.splits["train"])[context.share]:

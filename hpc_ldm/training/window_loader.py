@@ -14,6 +14,8 @@ _MOST_AHEAD = 4
 
 
 class WindowLoader:
+    """A function from the step to this rank's windows. It draws the next few in threads if the data is streamed."""
+
     def __init__(self, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext) -> None:
         self._draw = partial(draw_windows, training_set, settings, share=context.share)
         self._coming: dict[int, Future[Windows]] = {}
@@ -30,6 +32,7 @@ class WindowLoader:
         self._readers = ThreadPoolExecutor(max(1, self._ahead))
 
     def __call__(self, step: int) -> Windows:
-        ready, coming = self._coming.get(step), range(step + 1, step + 1 + self._ahead)
+        ready = self._coming.get(step)
+        coming = range(step + 1, step + 1 + self._ahead)
         self._coming = {later: self._coming.get(later) or self._readers.submit(self._draw, later) for later in coming}
         return ready.result() if ready else self._draw(step)

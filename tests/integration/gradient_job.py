@@ -18,7 +18,8 @@ from hpc_ldm.training.validation import Validator
 
 def main(data, out):
     # Odd sizes, so that the ranks' shares differ.
-    config, store = load_config(SMALL_BURGERS, ["train.batch_size=7"]), DatasetStore(data)
+    config = load_config(SMALL_BURGERS, ["train.batch_size=7"])
+    store = DatasetStore(data)
     training_set = TrainingSet(store, config.train.stride)
     with distributed_context("cpu") as context:
         model = ModelBuilder(config, store.manifest, training_set).model()

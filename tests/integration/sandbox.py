@@ -25,6 +25,8 @@ def require_programs(*names):
 
 
 class Sandbox:
+    """A network and process namespace, in which commands can be run."""
+
     def __init__(self, holder):
         self._holder = holder
         self.environment = {"PATH": PATH, "GLOO_SOCKET_IFNAME": "lo"}

@@ -38,6 +38,8 @@ PartitionName=urgent Nodes=ALL PriorityTier=2
 
 
 class Slurm:
+    """A running cluster, which takes the project's job scripts."""
+
     def __init__(self, sandbox):
         self.sandbox = sandbox
 
@@ -48,7 +50,8 @@ class Slurm:
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))  # socket paths must be short
             sandbox = stack.enter_context(Sandbox.opened())
-            sandbox.environment["SLURM_CONF"] = configuration = folder / "slurm.conf"
+            configuration = folder / "slurm.conf"
+            sandbox.environment["SLURM_CONF"] = configuration
             configuration.write_text(_CONFIGURATION.format(folder=folder))
             (folder / "munge.key").write_bytes(os.urandom(128))
 
@@ -71,8 +74,12 @@ class Slurm:
 
 
 class Job:
+    """A submitted job. Indexing gives what `scontrol` shows of it."""
+
     def __init__(self, sandbox, folder, number):
-        self._sandbox, self._folder, self.number = sandbox, folder, number
+        self._sandbox = sandbox
+        self._folder = folder
+        self.number = number
 
     def __getitem__(self, name):
         return re.search(rf"\b{name}=(\S+)", self._sandbox.run("scontrol", "show", "job", self.number))[1]

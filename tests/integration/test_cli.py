@@ -90,7 +90,8 @@ def test_bad_input_exits_with_2_and_writes_nothing(
 
 
 def test_info(cli, burgers_run, burgers_data):
-    dataset, model = cli("info", burgers_data, "--verify")[1], cli("info", burgers_run)[1]
+    dataset = cli("info", burgers_data, "--verify")[1]
+    model = cli("info", burgers_run)[1]
     assert all(fact in dataset for fact in ("8 train, 2 val, 3 interp, 2 extrap", "checksums match", "scipy"))
     assert all(fact in model for fact in ("300 of 300 steps", "[0.1, 0.5], rate", "16 x 1"))
 

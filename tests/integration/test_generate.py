@@ -25,7 +25,9 @@ def test_burgers_parameters_are_the_papers():
 def test_adr_parameters_are_the_papers():
     sets = parameter_sets(load_config("adr").sampling)
     assert {name: len(mu) for name, mu in sets.items()} == {"train": 800, "val": 200, "interp": 729, "extrap": 400}
-    low, high, extrap = np.array([0.02, 0.4, 0.4]), np.array([0.05, 0.6, 0.6]), sets["extrap"]
+    low = np.array([0.02, 0.4, 0.4])
+    high = np.array([0.05, 0.6, 0.6])
+    extrap = sets["extrap"]
     assert ((sets["train"] == low) | (sets["train"] == high)).all(1).sum() == 8
     assert ((extrap < low) | (extrap > high)).any(1).all()
     assert ((extrap >= [0.01, 0.3, 0.3]) & (extrap <= [0.06, 0.7, 0.7])).all()

@@ -60,7 +60,8 @@ def kill_at_random(command, folder, count, progress):
 @pytest.mark.parametrize("kills", KILLS)
 def test_killing_generate_loses_no_finished_shard(tmp_path, kills):
     config = changed(SMALL_BURGERS, problem={"steps": 300}, sampling={"points": [12 * kills]})
-    folder, kept = tmp_path / "data", {}
+    folder = tmp_path / "data"
+    kept = {}
     command = [*HPC_LDM, "generate", config_file(tmp_path, config), "--out", folder, "--solver", "scipy"]
     for _ in kill_at_random(command, folder, kills, lambda: len(list(folder.glob("*.receipt")))):
         finished = {name: stamp for name, stamp in stamps(folder).items() if (folder / f"{name}.receipt").exists()}
@@ -78,7 +79,8 @@ def test_killing_generate_loses_no_finished_shard(tmp_path, kills):
 @pytest.mark.parametrize("kills", KILLS)
 def test_killing_train_loses_no_checkpoint(burgers_data, tmp_path, kills):
     config = changed(SMALL_BURGERS, train={"steps": 60 * kills, "validations": 12 * kills, "patience": 0})
-    run, history = tmp_path / "run", ()
+    run = tmp_path / "run"
+    history = ()
     command = [*HPC_LDM, *train_arguments(config, burgers_data, run)]
     for _ in kill_at_random(command, run, kills, lambda: checkpoint_paths(run)[:1]):
         reached = checkpoint.record.history if (checkpoint := newest_checkpoint(run)) else ()
@@ -135,7 +137,8 @@ def test_a_full_disk_is_named_and_loses_nothing(sandbox, burgers_data, burgers_r
     disk = tmp_path / "disk"
     disk.mkdir()
     sandbox.run("mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", disk)
-    out, seen = disk / "out", sandbox.outside(disk / "out")
+    out = disk / "out"
+    seen = sandbox.outside(disk / "out")
     arguments = {
         "generate": ["generate", config_file(tmp_path, SMALL_BURGERS), "--out", out, "--solver", "scipy"],
         "train": ["train", tmp_path / "settings.toml", "--data", burgers_data, "--out", out, "--device", "cpu"],

@@ -23,9 +23,11 @@ def here(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def mesh_run(tmp_path_factory):
-    folder, random = tmp_path_factory.mktemp("mesh"), np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("mesh")
+    random = np.random.default_rng(0)
     cloud = random.random((150, 2))
-    coords, t = cloud[np.linalg.norm(cloud - 0.5, axis=1) > 0.2], np.linspace(0, 1, 9)
+    coords = cloud[np.linalg.norm(cloud - 0.5, axis=1) > 0.2]
+    t = np.linspace(0, 1, 9)
     runs = [
         hpc_ldm.Trajectory(t=t, mu=mu, u=1 + np.exp(-np.outer(t, mu))[:, None] * coords * [1, 100])
         for mu in random.uniform(0.5, 1.5, (8, 2))
@@ -37,7 +39,8 @@ def mesh_run(tmp_path_factory):
 
 def test_a_mesh_is_learnt_and_reported_at_its_own_nodes(mesh_run):
     metrics = hpc_ldm.evaluate(mesh_run, mesh_run / "data", "report")
-    model, data = hpc_ldm.load(mesh_run), hpc_ldm.open_dataset(mesh_run / "data")
+    model = hpc_ldm.load(mesh_run)
+    data = hpc_ldm.open_dataset(mesh_run / "data")
     for index, name in enumerate(NAMES):
         pairs = [(one.u[..., index], model.predict(one.u[0], one.t, one.mu)[..., index]) for one in data["val"]]
         error = np.mean([np.linalg.norm(u - estimate) / np.linalg.norm(u - u.mean()) for u, estimate in pairs])
@@ -54,7 +57,8 @@ def test_other_nodes_are_refused(mesh_run):
 
 
 def test_a_table_of_parameters_in_each_format(cli, mesh_run):
-    data, mu = hpc_ldm.open_dataset(mesh_run / "data"), np.array([[1, 0.9], [1.1, 7]])
+    data = hpc_ldm.open_dataset(mesh_run / "data")
+    mu = np.array([[1, 0.9], [1.1, 7]])
     Path("mu.csv").write_text('<script>\'$y$;"=1+<b>""x"""\n0,9;1\n7;1,1\n')
     with pytest.warns(UserWarning, match="which the model was trained on"):
         expected = hpc_ldm.load(mesh_run).predict(data["train"][0].u[0], [0, 0.5, 1], mu)
@@ -67,7 +71,8 @@ def test_a_table_of_parameters_in_each_format(cli, mesh_run):
             assert list(names[:]) == NAMES and np.array_equal(stored["mu"], mu)
             assert np.array_equal(stored["coords"], data.coords)
     with meshio.xdmf.TimeSeriesReader("out/u-1.xdmf") as reader:
-        points, (time, fields, _) = reader.read_points_cells()[0], reader.read_data(2)
+        points = reader.read_points_cells()[0]
+        time, fields, _ = reader.read_data(2)
     assert time == 1 and np.array_equal(points[:, :2], data.coords)
     np.testing.assert_allclose(np.stack([fields[name] for name in NAMES], -1), expected[1, 2], rtol=1e-5)
 
@@ -98,7 +103,8 @@ def test_any_grid_goes_the_whole_way(cli, space, cell):
 
 def awkward_runs(offset):
     """Lengths, steps and initial states that vary, a constant field and a constant parameter, late in time."""
-    x, random = np.linspace(0, 3, 37), np.random.default_rng(0)
+    x = np.linspace(0, 3, 37)
+    random = np.random.default_rng(0)
     for length in (5, 9, 7, 9, 8, 9):
         t = np.cumsum(random.uniform(0.05, 0.2, length))
         wave = 0.01 * np.outer(np.exp(t[0] - t), np.sin(x + random.random()))
@@ -120,7 +126,8 @@ def test_a_small_variation_on_a_large_offset_is_learnt_as_well_as_any():
 
 
 def test_a_lone_periodic_trajectory_is_split_in_time():
-    t, x = np.linspace(0, 5, 31), np.linspace(0, 2 * np.pi, 50, endpoint=False)
+    t = np.linspace(0, 5, 31)
+    x = np.linspace(0, 2 * np.pi, 50, endpoint=False)
     hpc_ldm.write_dataset("data", [hpc_ldm.Trajectory(t=t, mu=None, u=np.sin(x - t[:, None])[..., None])])
     hpc_ldm.train("data", "run", SHORT | {"train": SHORT["train"] | {"steps": 200}})
     assert 'boundary = "periodic"' in Path("run/config.toml").read_text()

@@ -24,7 +24,8 @@ COARSE = [*FEW, "--set=problem.nodes=32", "--set=problem.steps=20", "--set=probl
 def test_the_default_jacobian_is_the_exact_one(name):
     kind = PROBLEMS[name]
     elements = Elements.uniform(kind.bounds, 5)
-    problem, u = kind(elements, np.array([0.1, 0.4, 0.5])), np.random.default_rng(0).random((1, *elements.cells.shape))
+    problem = kind(elements, np.array([0.1, 0.4, 0.5]))
+    u = np.random.default_rng(0).random((1, *elements.cells.shape))
     np.testing.assert_allclose(hpc_ldm.Problem.jacobian(problem, u, 0.3).squeeze(), problem.jacobian(u, 0.3), atol=1e-9)
 
 
@@ -33,7 +34,8 @@ def test_the_brusselator_agrees_with_finite_differences():
     found = simulator_of(config.problem, 2).solver("scipy", None)(np.array([0.01, 2.0])).u
 
     def slope(t, state):
-        u, v = state = state.reshape(2, -1)
+        state = state.reshape(2, -1)
+        u, v = state
         bends = np.diff(np.pad(state, [(0, 0), (1, 1)], "reflect"), 2) * 127**2
         return (0.01 * bends + [1 - 3 * u + u**2 * v, 2 * u - u**2 * v]).ravel()
 
@@ -43,7 +45,8 @@ def test_the_brusselator_agrees_with_finite_differences():
 
 @pytest.mark.parametrize(("example", "flags", "sharing"), [("brusselator", COARSE, 2), ("black_box", FEW, 1)])
 def test_an_example_runs_alone_and_under_mpi(cli, tmp_path, example, flags, sharing):
-    config, brief = EXAMPLES / f"{example}.toml", ["--set=train.steps=5", "--set=train.validations=1"]
+    config = EXAMPLES / f"{example}.toml"
+    brief = ["--set=train.steps=5", "--set=train.validations=1"]
     code, printed, log = cli("run", config, *flags, *brief, "--solver=scipy", "--out", tmp_path)
     assert code == 0, log
     assert ("interp: v" if example == "brusselator" else "interp: dye") in printed

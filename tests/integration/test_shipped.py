@@ -30,8 +30,10 @@ def published(name, split):
 
 def measured(name, split, count):
     """On `count` of the split's parameters, from the middles of equal strata of the first."""
-    config, model = load_config(name), hpc_ldm.load(name)
-    plan, solver = Plan(config), Solver(PROBLEMS[name], config.problem, "scipy")
+    config = load_config(name)
+    model = hpc_ldm.load(name)
+    plan = Plan(config)
+    solver = Solver(PROBLEMS[name], config.problem, "scipy")
     mu = {number: row for task in plan.tasks for number, row in zip(task.numbers, task.mu, strict=True)}
     ranked = sorted(tuple(mu[number]) for number in plan.splits[split])
     chosen = [ranked[(2 * index + 1) * len(ranked) // (2 * count)] for index in range(count)] if count else ranked
@@ -42,7 +44,8 @@ def measured(name, split, count):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_model_is_small_and_comes_from_its_plain_preset(name):
-    record, config = read_model(name).record, load_config(name)
+    record = read_model(name).record
+    config = load_config(name)
     assert SHIPPED[name].stat().st_size < 1_000_000
     assert record.train.model_copy(update={"minutes": None}) == config.train  # steps leave it unused
     assert record.history[-1].step == config.train.steps

@@ -57,12 +57,15 @@ def manufactured_error(library, nodes, steps, amplitude, rate):
         return np.cos(np.pi * x[0]) * np.cos(np.pi * x[1])
 
     class Manufactured(AdvectionDiffusionReaction):
+        """ADR with the source that makes the chosen solution exact."""
+
         def initial(self, x):
             return amplitude(0) * shape(x)[None]
 
         def residual(self, u, t):
             def source(x):
-                (sin_x, sin_y), (cos_x, cos_y) = np.sin(np.pi * x), np.cos(np.pi * x)
+                sin_x, sin_y = np.sin(np.pi * x)
+                cos_x, cos_y = np.cos(np.pi * x)
                 advection = -np.pi * (math.cos(t) * sin_x * cos_y + math.sin(t) * cos_x * sin_y)
                 return rate(t) * shape(x) + amplitude(t) * ((2 * np.pi**2 * self.mu[0] + 1) * shape(x) + advection)
 
@@ -99,6 +102,8 @@ def test_the_libraries_agree(problem, mu, nodes, final_time):
 @pytest.mark.parametrize("final_time", [5 * math.pi, 15.0])
 def test_reusing_factors_changes_nothing(final_time):
     class Aperiodic(AdvectionDiffusionReaction):
+        """ADR without its period, so that no factorisation is reused."""
+
         period = None
 
     mu = [0.03, 0.4, 0.6]
@@ -122,7 +127,8 @@ def test_quadrature_is_exact_to_degree_six(p, q):
 
 @given(st.sampled_from([Burgers, AdvectionDiffusionReaction]), st.integers(3, 9), st.integers(0, 99))
 def test_the_jacobian_is_the_residuals_derivative(kind, nodes, seed):
-    random, elements = np.random.default_rng(seed), Elements.uniform(kind.bounds, nodes)
+    random = np.random.default_rng(seed)
+    elements = Elements.uniform(kind.bounds, nodes)
     assembly = Assembly(elements, 1)
     previous, u, direction = random.normal(size=(3, assembly.size))
     step = BackwardEulerStep(kind(elements, random.uniform(0.1, 1, len(kind.parameters))), assembly, previous, 0.7, 0.1)

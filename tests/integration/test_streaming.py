@@ -31,7 +31,8 @@ def test_streamed_windows_are_those_from_memory(store, stride, interpolation, st
     settings = TrainSettings(
         steps=100, window=40, batch_size=3, interpolation=interpolation, substeps=2, augmentation=0.3
     )
-    held, streamed = TrainingSet(store, stride), TrainingSet(store, stride, budget=0)
+    held = TrainingSet(store, stride)
+    streamed = TrainingSet(store, stride, budget=0)
     assert (held.streams, streamed.streams) == (False, True)
     np.testing.assert_equal(*(asdict(draw_windows(training_set, settings, step)) for training_set in (held, streamed)))
 
@@ -58,7 +59,8 @@ def test_a_budget_below_one_batch_is_refused(burgers_data, tmp_path):
 
 def test_a_shard_that_shrinks_meanwhile_is_named(store, tmp_path):
     copy = DatasetStore(shutil.copytree(store.folder, tmp_path / "data"))
-    training_set, path = TrainingSet(copy, 1, budget=0), copy.shard_of(copy.manifest.splits["train"][0])
+    training_set = TrainingSet(copy, 1, budget=0)
+    path = copy.shard_of(copy.manifest.splits["train"][0])
     os.truncate(path, 100)
     with pytest.raises(hpc_ldm.HpcLdmError, match=f"{path.name} can no longer be read"):
         training_set.u[np.arange(3)]

@@ -41,7 +41,8 @@ def numpy_model(burgers_run):
 
 
 def test_the_report_holds_what_predict_gives(report, burgers_run, burgers_data):
-    (metrics, folder), model = report, hpc_ldm.load(burgers_run)
+    metrics, folder = report
+    model = hpc_ldm.load(burgers_run)
     errors = [
         np.linalg.norm(a - b) / np.linalg.norm(a)
         for one in hpc_ldm.open_dataset(burgers_data)["extrap"]
@@ -96,7 +97,8 @@ def test_the_slope_bound_holds_and_is_reached(numpy_model, burgers_data):
 
 def polynomials(mus, length=11):
     """Three modes, whose coefficients are linear in mu and cubic in time."""
-    t, modes = np.linspace(0, 1, 11)[:length], np.random.default_rng(0).normal(size=(3, 40, 2)) * [1, 1e4]
+    t = np.linspace(0, 1, 11)[:length]
+    modes = np.random.default_rng(0).normal(size=(3, 40, 2)) * [1, 1e4]
     for mu in mus:
         u = np.einsum("mt,mxf->txf", [1 + mu * t, t**2, mu * t**3], modes)
         yield hpc_ldm.Trajectory(t=t, mu=np.array([mu, 7.0]), u=u)
@@ -105,7 +107,9 @@ def polynomials(mus, length=11):
 @pytest.mark.parametrize("count", [3, 12])  # fewer snapshots than unknowns, and more
 def test_pod_is_the_svds_and_interpolates_exactly_what_it_can(tmp_path, count):
     hpc_ldm.write_dataset(tmp_path, {"train": [*polynomials(np.linspace(0, 1, count)), *polynomials([0.0], 9)]})
-    store, spreads, (unseen,) = DatasetStore(tmp_path), np.array([1, 1e4]), polynomials([0.3])
+    store = DatasetStore(tmp_path)
+    spreads = np.array([1, 1e4])
+    (unseen,) = polynomials([0.3])
     rows = np.concatenate([one.u for one in hpc_ldm.open_dataset(tmp_path)["train"]])
     pod = PodProjection(store, 1, 2, spreads)
     left = np.linalg.norm((rows - pod.snapshots(pod.coefficients(rows))) / spreads)
@@ -146,7 +150,8 @@ def test_a_large_split_is_sampled_and_says_so(burgers_run, burgers_data, tmp_pat
 
 
 def test_names_stay_text_and_zero_data_is_counted(burgers_run, tmp_path):
-    waves, name = list(decaying_waves(2, (64,))), "<script>$\\frac$ 流"
+    waves = list(decaying_waves(2, (64,)))
+    name = "<script>$\\frac$ 流"
     hpc_ldm.write_dataset(tmp_path / "data", {"train": [replace(waves[0], u=0 * waves[0].u)], name: waves[1:]})
     metrics = hpc_ldm.evaluate(burgers_run, tmp_path / "data", tmp_path / "report")
     assert (metrics["zero_snapshots"]["train"], list(metrics["long_term"])) == (21, [name])
@@ -171,4 +176,4 @@ def test_any_kind_of_data_gets_a_report(tmp_path, space, fields, parameters, cou
     metrics = hpc_ldm.evaluate(tmp_path, tmp_path / "data", tmp_path)
     (parts,) = metrics["breakdown"].values()
     assert parts["pod_projection"]["all"] < 1e-5  # the data has one mode
-    assert (tmp_path / "index.html").read_text().count("<img") == 4 + bool(parameters)
+    assert (tmp_path / "index.html").read_text().count("<img") == (5 if parameters else 4)

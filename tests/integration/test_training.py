@@ -33,10 +33,12 @@ def test_both_back_ends_give_the_same_losses(burgers_data, tmp_path):
 
 
 def test_test_parameters_and_times_never_reach_training(burgers_data, tmp_path, monkeypatch):
-    expected, read = train(burgers_data, tmp_path / "plain", BRIEF), DatasetStore.read
+    expected = train(burgers_data, tmp_path / "plain", BRIEF)
+    read = DatasetStore.read
 
     def poisoned(store, number, snapshots):
-        one, splits = read(store, number, snapshots), store.manifest.splits
+        one = read(store, number, snapshots)
+        splits = store.manifest.splits
         assert number in splits["train"] + splits["val"]
         assert one.t.max() <= store.manifest.validate_until
         gives_gradients = (one.t <= store.manifest.train_until) & (number in splits["train"])
@@ -72,7 +74,8 @@ def test_a_finished_run_is_left_as_it_is(burgers_data, burgers_run, tmp_path):
 
 
 def test_early_stopping_keeps_the_best(burgers_data, tmp_path, monkeypatch):
-    errors, seen = iter([0.5, 0.2, 0.3, 0.2]), []
+    errors = iter([0.5, 0.2, 0.3, 0.2])
+    seen = []
 
     def scripted(validator, model, relative_error):
         seen.append({name: weight.clone() for name, weight in model.state_dict().items()})
@@ -100,7 +103,8 @@ def test_users_grids_are_learnt_with_the_default_model(tmp_path, space, fields, 
     trajectories = list(decaying_waves(count, space, fields, parameters, times=6))
     hpc_ldm.write_dataset(tmp_path / "data", trajectories)
     config = {"model": {"channels": 8}, "train": {"steps": 150, "validations": 1, "batch_size": 4}}
-    model, one = hpc_ldm.train(data=tmp_path / "data", out=tmp_path / "run", config=config), trajectories[0]
+    model = hpc_ldm.train(data=tmp_path / "data", out=tmp_path / "run", config=config)
+    one = trajectories[0]
     error = (model.predict(one.u[0], one.t, one.mu) - one.u).reshape(-1, fields)
     assert (np.linalg.norm(error, axis=0) < 0.15 * np.linalg.norm(one.u.reshape(-1, fields), axis=0)).all()
 

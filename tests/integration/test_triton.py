@@ -71,7 +71,8 @@ def test_a_mirror_matches_the_reference():
 
 
 def test_a_rollout_is_one_launch_and_without_gradients_keeps_no_tape(monkeypatch):
-    launches, launch = [], gpu_launch.launch
+    launches = []
+    launch = gpu_launch.launch
     monkeypatch.setattr(gpu_launch, "launch", lambda *arguments: (launches.append(arguments), launch(*arguments)))
     start, dt, modulation, *weights = inputs_on_device(2, (16,), 1, 16, 3, 2, True)
     path = gpu.rollout(start, dt, modulation, weights, ROWS)

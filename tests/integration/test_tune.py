@@ -29,7 +29,9 @@ def over(folder):
 
 
 def test_a_sweep_survives_interruptions_and_beats_its_median(sandbox, burgers_data, tmp_path, cli):
-    command, out, kept = tune_command(sandbox, tmp_path, SWEEP, burgers_data), tmp_path / "out", {}
+    command = tune_command(sandbox, tmp_path, SWEEP, burgers_data)
+    out = tmp_path / "out"
+    kept = {}
     for signal, count in (("TERM", 3), ("KILL", 7)):
         with running(*command) as process:
             wait_until(lambda count=count: len(over(out)) >= count, process, pause=0.05)

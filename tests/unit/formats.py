@@ -7,8 +7,10 @@ import scipy.io
 
 RANDOM = np.random.default_rng(0)
 U = RANDOM.standard_normal((5, 4, 6, 7, 2)).astype(np.float32)  # trajectory, time, x, y, field
-MU, T = RANDOM.uniform(1, 2, (5, 3)), np.array([0.5, 1, 2, 2.25])
-X, Y = np.linspace(0, 1, 6), np.linspace(-1, 2, 7)
+MU = RANDOM.uniform(1, 2, (5, 3))
+T = np.array([0.5, 1, 2, 2.25])
+X = np.linspace(0, 1, 6)
+Y = np.linspace(-1, 2, 7)
 POINTS = np.stack(np.meshgrid(X, Y, [0.0], indexing="ij"), -1).reshape(-1, 3)
 TRIANGLES = np.array([[0, 7, 8], [0, 8, 1], [33, 40, 41]])
 AT_NODES = U.reshape(5, 4, 42, 2)
@@ -24,7 +26,7 @@ def save(path, **arrays):
         scipy.io.savemat(path, arrays)
     else:
         is_matlab = path.suffix == ".mat73"
-        with h5py.File(path, "w", userblock_size=512 * is_matlab) as file:
+        with h5py.File(path, "w", userblock_size=512 if is_matlab else 0) as file:
             file.update({key: np.atleast_2d(values).T if is_matlab else values for key, values in arrays.items()})
         if is_matlab:
             with path.open("r+b") as file:
@@ -61,7 +63,8 @@ def well(path):
     with h5py.File(path, "a") as file:
         file.attrs.update(simulation_parameters=["a", "b"], n_spatial_dims=2, n_trajectories=5, grid_type="cartesian")
         file["dimensions"].attrs["spatial_dims"] = ["x", "y"]
-        file["t0_fields"].attrs["field_names"], file["t1_fields"].attrs["field_names"] = ["depth"], ["flow"]
+        file["t0_fields"].attrs["field_names"] = ["depth"]
+        file["t1_fields"].attrs["field_names"] = ["flow"]
         file.create_group("t2_fields").attrs["field_names"] = []
         file["t0_fields/depth"].attrs.update(sample_varying=False, time_varying=False)
 

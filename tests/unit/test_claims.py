@@ -62,7 +62,9 @@ def test_the_heart_beats_and_a_lost_claim_is_noticed(tmp_path, monkeypatch):
 
 
 def test_of_many_at_once_never_two_hold_it(tmp_path):
-    start, inside, crowds = threading.Barrier(6), set(), []
+    start = threading.Barrier(6)
+    inside = set()
+    crowds = []
 
     def contend():
         start.wait()

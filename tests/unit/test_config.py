@@ -21,7 +21,8 @@ def test_a_preset_states_its_steps_and_survives_saving(preset):
 
 @pytest.mark.parametrize("name", ["burgers", "adr"])
 def test_paper_presets_are_the_papers_recipe_on_the_same_data(name):
-    ours, paper = load_config(name), load_config(f"{name}-paper")
+    ours = load_config(name)
+    paper = load_config(f"{name}-paper")
     assert (paper.problem, paper.sampling) == (ours.problem, ours.sampling)
     recipe = paper.train
     assert (recipe.optimizer, recipe.learning_rate, recipe.weight_decay, recipe.window) == ("adam", 5e-4, 1e-5, 40)

@@ -42,7 +42,8 @@ def test_writing_streams_into_shards_with_a_seeded_split(tmp_path, monkeypatch):
     def stream():
         for index, one in enumerate(decaying_waves(10)):
             assert len(alive) <= 2
-            alive[index] = u = one.u.astype(np.float32)
+            u = one.u.astype(np.float32)
+            alive[index] = u
             yield replace(one, u=u)
 
     for name in ("a", "b"):

@@ -44,7 +44,8 @@ def test_each_parameter_gets_the_scale_that_straightens_it(tmp_path):
 
 
 def test_richer_data_gets_a_larger_latent_state(tmp_path):
-    x, random = np.linspace(0, 1, 256), np.random.default_rng(0)
+    x = np.linspace(0, 1, 256)
+    random = np.random.default_rng(0)
     plain = builder_of(tmp_path / "plain", lambda t, c: x * np.exp(-c * t))
     rich = builder_of(tmp_path / "rich", lambda t, c: random.standard_normal(256), [[c] for c in range(5)])
     assert [one.model().autoencoder.latent_shape[0] for one in (plain, rich)] == [16, 64]
@@ -52,7 +53,8 @@ def test_richer_data_gets_a_larger_latent_state(tmp_path):
 
 def test_modes_hold_a_mesh_of_low_rank_before_any_training(tmp_path):
     random = np.random.default_rng(0)
-    coords, detail = random.random((300, 2)), random.standard_normal((2, 300))
+    coords = random.random((300, 2))
+    detail = random.standard_normal((2, 300))
     u = (np.stack([np.cos(5 * T), np.sin(5 * T)], 1) @ (detail + 3 * coords.T))[..., None]
     hpc_ldm.write_dataset(tmp_path, {"train": [hpc_ldm.Trajectory(t=T, mu=None, u=u)]}, coords=coords)
     store = DatasetStore(tmp_path)

@@ -13,7 +13,8 @@ from hpc_ldm.fom.generate import generate_dataset
 
 
 def test_indicators_by_hand():
-    truth, prediction = np.array([[3.0, 4.0], [0, 0], [1e-30, 0]]), np.array([[3.0, 3.0], [1, 1], [0, 0]])
+    truth = np.array([[3.0, 4.0], [0, 0], [1e-30, 0]])
+    prediction = np.array([[3.0, 3.0], [1, 1], [0, 0]])
     assert relative_error(truth.astype("f4"), prediction.astype("f4")).tolist() == [0.2, None, 1.0]
     assert pointwise_error(truth, prediction).tolist() == [[0, 0.2], [None, None], [1, 0]]
 
@@ -21,7 +22,7 @@ def test_indicators_by_hand():
 @given(st.integers(0, 50), st.integers(0, 120), st.sampled_from([20, 40, 80]), st.integers(0, 99))
 def test_windows_lie_inside_their_interval(first, size, length, seed):
     starts = window_starts(range(first, first + size), length, np.random.default_rng(seed))
-    assert len(starts) == (4 if size - (first == 0) >= length else 0)
+    assert len(starts) == (4 if first + size - max(first, 1) >= length else 0)
     assert all(max(first, 1) <= start <= first + size - length for start in starts)
 
 

@@ -70,7 +70,9 @@ def test_any_order_and_grouping_of_axes(order, cuts):
 
 
 def test_axes_are_guessed_only_where_the_sizes_leave_one_reading(imported, refused):
-    u, mu, coords = save(Path("u.npy"), u=AT_NODES[..., 0]), save(Path("mu.npy"), a=MU), save(Path("c.npy"), a=POINTS.T)
+    u = save(Path("u.npy"), u=AT_NODES[..., 0])
+    mu = save(Path("mu.npy"), a=MU)
+    coords = save(Path("c.npy"), a=POINTS.T)
     assert '--axes "trajectory time x" or' in refused(u)
     assert "--axes" in refused(u, "--coords", coords)
     cells = save(Path("cells.mat"), cells=TRIANGLES + 1)
@@ -82,7 +84,8 @@ def test_axes_are_guessed_only_where_the_sizes_leave_one_reading(imported, refus
 def test_hdf5_labels_name_the_axes(imported):
     with h5py.File("u.h5", "w") as file:
         file["heat"] = U[0, :, :, 0, 0].T
-        file["heat"].dims[0].label, file["heat"].dims[1].label = "x", "time"
+        file["heat"].dims[0].label = "x"
+        file["heat"].dims[1].label = "time"
     manifest = imported("u.h5", "--test", 0.3, "--val", 0.3, u=U[:1, :, :, 0, :1]).manifest
     assert (manifest.train_until, manifest.validate_until) == (1, 2)
 
@@ -107,12 +110,14 @@ def test_trajectories_of_different_lengths_in_natural_order(imported, in_one_fil
     for name, u in runs.items():
         save(Path(f"{name}.npy"), u=u)
     save(Path("all.h5"), **runs)
-    pattern, t = "all.h5:run*" if in_one_file else "run*.npy", save(Path("t.npy"), t=T + 1e9)
+    pattern = "all.h5:run*" if in_one_file else "run*.npy"
+    t = save(Path("t.npy"), t=T + 1e9)
     imported(pattern, "--axes", "time x y field", "--times", t, u=list(runs.values()), t=T + 1e9)
 
 
 def test_uneven_lines_make_a_mesh(imported):
-    u, x = save(Path("u.npy"), u=U[0, :, :, 0, 0]), save(Path("x.npy"), x=X**2)
+    u = save(Path("u.npy"), u=U[0, :, :, 0, 0])
+    x = save(Path("x.npy"), x=X**2)
     assert imported(u, "--axes", "time x", "--coords", x, u=U[:1, :, :, 0, :1]).geometry().coords.shape == (6, 1)
 
 
@@ -124,7 +129,7 @@ def test_snapshot_matrices(imported, layout):
         S=formats.snapshot_matrix(),
         **{"POD-DL-ROM": {"I": rows}, "paper": {"M": rows.T}}.get(layout, {}),
     )
-    flags = ("--params", save(Path("I.mat"), I=rows)) * (layout == "two files")
+    flags = ("--params", save(Path("I.mat"), I=rows)) if layout == "two files" else ()
     imported("S.mat", "--size", "field=2", *flags, u=AT_NODES, mu=MU, t=T)
 
 
@@ -202,7 +207,8 @@ def test_a_value_that_is_not_finite_is_placed(refused, suffix, value):
 def test_truncated_and_complex_arrays(refused, suffix):
     path = Path("u" + suffix)
     assert "values of type complex" in refused(save(path, u=1j * U), "--axes", ALL)
-    ref, content = save(path, u=U), path.read_bytes()
+    ref = save(path, u=U)
+    content = path.read_bytes()
     for length in (0, 5, 130, len(content) - 50):
         path.write_bytes(content[:length])
         assert str(path) in refused(ref, "--axes", ALL)

@@ -60,7 +60,8 @@ def test_rollout_matches_for_any_size_and_tableau(instructions, batch, grid, lat
 def test_the_presets_coders_match_the_reference(instructions, grid, widths, is_decoder):
     layout = CoderLayout(len(grid), 1, 1, widths, True)
     if not is_decoder:
-        grid, layout = layout.output_shape((1, *grid, 1))[1:-1], CoderLayout(len(grid), 1, 1, widths[::-1], False)
+        grid = layout.output_shape((1, *grid, 1))[1:-1]
+        layout = CoderLayout(len(grid), 1, 1, widths[::-1], False)
     assert coder_difference(cpu.coder, coder_inputs(3, grid, layout), layout) < TOLERANCE
 
 
@@ -174,7 +175,9 @@ def test_results_repeat_bit_for_bit_and_values_ignore_threads(threads):
         path = cpu.rollout(*inputs[:3], inputs[3:], ROWS)
         return [path, *torch.autograd.grad(path.square().sum(), inputs)]
 
-    single, first, second = run(1), run(3), run(3)
+    single = run(1)
+    first = run(3)
+    second = run(3)
     assert all(map(torch.equal, first, second))
     assert torch.equal(single[0], first[0])
     torch.testing.assert_close(single, first, rtol=1e-4, atol=1e-4)

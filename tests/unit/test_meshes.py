@@ -19,8 +19,9 @@ def carried(interpolation, values):
 def test_a_shuffled_graded_lattice_loses_nothing(sides, has_hole):
     random = np.random.default_rng(sides)
     coords = np.stack(np.meshgrid(*(np.geomspace(1, 50, side) for side in sides)), -1).reshape(-1, len(sides))
-    coords = random.permutation(coords)[has_hole and len(coords) > 2 :]
-    nodes, u = Nodes.of_mesh(coords), random.standard_normal(len(coords))
+    coords = random.permutation(coords)[1 if has_hole and len(coords) > 2 else 0 :]
+    nodes = Nodes.of_mesh(coords)
+    u = random.standard_normal(len(coords))
     inward, outward = nodes.interpolations(nodes.sides, (), ())
     np.testing.assert_allclose(carried(outward, carried(inward, u)), u, atol=1e-5)
 
@@ -29,7 +30,8 @@ def test_a_shuffled_graded_lattice_loses_nothing(sides, has_hole):
 def test_a_cloud_with_a_hole_keeps_linear_functions(dimension):
     cloud = np.random.default_rng(0).random((600, dimension))
     coords = np.concatenate([cloud[np.linalg.norm(cloud - 0.5, axis=1) > 0.2], list(np.ndindex(*[2] * dimension))])
-    nodes, slope = Nodes.of_mesh(np.pad(coords, [(0, 0), (0, 3 - dimension)])), np.arange(1.0, dimension + 1)
+    nodes = Nodes.of_mesh(np.pad(coords, [(0, 0), (0, 3 - dimension)]))
+    slope = np.arange(1.0, dimension + 1)
     assert len(nodes.sides) == dimension and len(coords) < np.prod(nodes.sides) < 5 * len(coords)
     inward, outward = nodes.interpolations(nodes.sides, (), ())
     points = np.stack(np.meshgrid(*(np.linspace(0, 1, side) for side in nodes.sides), indexing="ij"), -1)

@@ -59,7 +59,8 @@ def test_presets_keep_to_the_papers_limits(preset):
 
 @given(st.lists(st.integers(1, 13), min_size=1, max_size=3), st.integers(1, 3), st.integers(1, 3))
 def test_any_grid_comes_back_in_its_own_shape(space, fields, levels):
-    autoencoder, u = autoencoder_of(space, fields, 2, levels), torch.ones(2, *space, fields)
+    autoencoder = autoencoder_of(space, fields, 2, levels)
+    u = torch.ones(2, *space, fields)
     z = autoencoder.encode(u, "reference").z
     assert z.shape == (2, *autoencoder.latent_shape)
     assert autoencoder.decode(z, "reference").shape == u.shape
@@ -94,13 +95,15 @@ def test_parameter_scales(scale, middle):
 def test_a_rate_speeds_the_clock_up():
     settings = ModelSettings(widths=[8], channels=8, embedding=0, time_scale=1.0, time_input="none")
     plain, rated = (model_of(settings, scale=scale).double().dynamics for scale in ("linear", "rate"))
-    start, t, ends = torch.ones(2, 16, 1).double(), torch.tensor([[0.0, 0.5]] * 2).double(), torch.tensor([[0.1], [1]])
+    start = torch.ones(2, 16, 1).double()
+    t = torch.tensor([[0.0, 0.5]] * 2).double()
+    ends = torch.tensor([[0.1], [1]])
     expected = plain.rollout(start, t * (ends + 0.3) / 0.85, Conditions(ends.double()), 4, "reference")
     torch.testing.assert_close(rated.rollout(start, t, Conditions(ends.double()), 4, "reference"), expected)
 
 
 @pytest.mark.parametrize("space", [(32,), (6,), (6, 8)])
-def test_a_mirrored_field_is_that_of_the_unfolded_grid(space):
+def test_a_mirrored_vector_field_is_that_of_the_unfolded_grid(space):
     settings = ModelSettings(widths=[8], channels=8, time_scale=1.0, scheme="euler")
     mirrored = model_of(settings.model_copy(update={"boundary": "mirror"}), space)
     start = torch.randn(2, *mirrored.autoencoder.latent_shape, generator=torch.Generator().manual_seed(0))
@@ -137,7 +140,7 @@ def test_each_sample_has_its_own_times():
         torch.testing.assert_close(together[index], latent_path(t, 2)[index])
 
 
-def test_what_the_field_knows_of_time():
+def test_what_the_vector_field_knows_of_time():
     def shifted(by, **settings):
         return (latent_path([by, by + 1], 4, **settings) - latent_path([0, 1], 4, **settings)).abs().max()
 

@@ -15,11 +15,14 @@ def random_tensors(seed):
 
 
 def test_adam_is_pytorchs():
-    ours, theirs = random_tensors(0), random_tensors(0)
-    optimizer, peer = SoapOrAdam(ours, "adam", 0.1), torch.optim.AdamW(theirs, lr=0.01, weight_decay=0.1)
+    ours = random_tensors(0)
+    theirs = random_tensors(0)
+    optimizer = SoapOrAdam(ours, "adam", 0.1)
+    peer = torch.optim.AdamW(theirs, lr=0.01, weight_decay=0.1)
     for step in range(1, 25):
         for mine, other, gradient in zip(ours, theirs, random_tensors(step), strict=True):
-            mine.grad = other.grad = gradient
+            mine.grad = gradient
+            other.grad = gradient
         optimizer.step(optimizer.take_gradient(), 0.01)
         peer.step()
     torch.testing.assert_close(ours, theirs)
@@ -36,7 +39,8 @@ def test_soap_solves_a_rotated_ill_conditioned_problem_as_the_librarys_does():
         weight = torch.zeros(12, 12, requires_grad=True)
         optimizer = SOAP([weight], weight_decay=0) if kind == "library" else SoapOrAdam([weight], kind, 0)
         for step in range(400):
-            loss, rate = (left.T @ (weight - target) @ right).norm(), 0.1 * (1 - step / 400)
+            loss = (left.T @ (weight - target) @ right).norm()
+            rate = 0.1 * (1 - step / 400)
             weight.grad = torch.autograd.grad(loss, weight)[0]
             if kind == "library":
                 optimizer.param_groups[0]["lr"] = rate

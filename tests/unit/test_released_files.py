@@ -23,13 +23,15 @@ def run(request, tmp_path):
 def assert_predicts_as_it_did(model, run, tolerance):
     """Relative to each field's variation, so that an offset hides nothing."""
     kept = np.load(run / "expected.npz")
-    found, expected = model.predict(kept["u"][0], kept["t"], kept["mu"]), kept["prediction"]
+    found = model.predict(kept["u"][0], kept["t"], kept["mu"])
+    expected = kept["prediction"]
     spread = expected.reshape(-1, expected.shape[-1]).std(0)
     np.testing.assert_allclose((found - expected) / spread, 0, atol=tolerance)
 
 
 def test_a_dataset_opens(cli, run):
-    kept, one = np.load(run / "expected.npz"), hpc_ldm.open_dataset(run / "data")["train"][-1]
+    kept = np.load(run / "expected.npz")
+    one = hpc_ldm.open_dataset(run / "data")["train"][-1]
     for name in ("t", "mu", "u"):
         np.testing.assert_array_equal(getattr(one, name), kept[name], strict=True)
     assert "checksums match" in cli("info", run / "data", "--verify")[1]
@@ -41,7 +43,8 @@ def test_a_model_file_predicts(run, backend):
 
 
 def test_a_config_keeps_every_setting(run):
-    written, config = tomllib.loads((run / "config.toml").read_text()), load_config(run / "config.toml")
+    written = tomllib.loads((run / "config.toml").read_text())
+    config = load_config(run / "config.toml")
     for section in ("model", "train"):
         assert getattr(config, section).model_dump(include=set(written[section])) == written[section]
 
@@ -59,7 +62,8 @@ def test_a_checkpoint_resumes(run):
 @pytest.mark.parametrize("file", ["data/manifest.json", "config.toml", "model.safetensors", "checkpoints/*"])
 def test_a_newer_version_is_refused_and_left_as_it_is(cli, tmp_path, file):
     run = shutil.copytree(RELEASED / "v1/line", tmp_path / "run")
-    path, newer = next(run.glob(file)), {"format_version": 99, "unheard_of": 1}
+    path = next(run.glob(file))
+    newer = {"format_version": 99, "unheard_of": 1}
     if path.suffix == ".toml":
         path.write_text(path.read_text().replace("format_version = 1", "format_version = 99\nunheard_of = 1"))
     elif path.suffix == ".json":

@@ -19,7 +19,9 @@ def test_every_scheme_can_be_asked_for():
 @pytest.mark.parametrize("name", TABLEAUX)
 def test_order_conditions(name):
     tableau = TABLEAUX[name]
-    a, b, c = np.array(tableau.rows[:-1]), np.array(tableau.b), np.array(tableau.c)
+    a = np.array(tableau.rows[:-1])
+    b = np.array(tableau.b)
+    c = np.array(tableau.c)
     conditions = {
         1: [(b.sum(), 1)],
         2: [(b @ c, 1 / 2)],
@@ -42,7 +44,7 @@ def test_a_tableau_checks_its_own_sums():
 
 @pytest.mark.parametrize("name", TABLEAUX)
 def test_measured_order_on_uneven_steps(name):
-    """Against SciPy's eighth-order solution of a field that depends on time."""
+    """The truth is SciPy's eighth-order solution, for a vector field that depends on time."""
     tableau = TABLEAUX[name]
     start, _, base, *weights = (tensor.double() for tensor in rollout_inputs(1, (16,), 1, 8, 1, 1))
     start = 0.1 * start
@@ -67,9 +69,13 @@ def test_measured_order_on_uneven_steps(name):
 @pytest.mark.parametrize("name", TABLEAUX)
 def test_measured_order_of_the_cpu_kernel(name):
     """A rotation at a changing speed. Over many turns the scheme's error adds up, clear of float32's rounding."""
-    tableau, identity, centre = TABLEAUX[name], torch.eye(2), torch.tensor([0.0, 1, 0])
-    keep, turn = identity[..., None] * centre, torch.tensor([[0.0, -1], [1, 0]])[..., None] * centre
-    weights, start = [keep, torch.zeros(2), keep, keep, turn, torch.zeros(2)], torch.tensor([[[0.01, 0]]])
+    tableau = TABLEAUX[name]
+    identity = torch.eye(2)
+    centre = torch.tensor([0.0, 1, 0])
+    keep = identity[..., None] * centre
+    turn = torch.tensor([[0.0, -1], [1, 0]])[..., None] * centre
+    weights = [keep, torch.zeros(2), keep, keep, turn, torch.zeros(2)]
+    start = torch.tensor([[[0.01, 0]]])
     duration, fewest = {1: (2, 100), 2: (20, 200), 4: (200, 800)}[tableau.order]
     ends = []
     for steps in (fewest, 2 * fewest, 4 * fewest):

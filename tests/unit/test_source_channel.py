@@ -43,7 +43,8 @@ def test_the_bump_is_where_the_point_is():
 
 @pytest.mark.parametrize("boundary", ["zero", "mirror"])
 def test_moving_the_point_by_a_cell_moves_the_solution_by_a_cell(boundary):
-    dynamics, start = dynamics_of((64,), ["x"], [[0.0, 63.0]], boundary=boundary), torch.zeros(2, 32, 1)
+    dynamics = dynamics_of((64,), ["x"], [[0.0, 63.0]], boundary=boundary)
+    start = torch.zeros(2, 32, 1)
     mu = torch.tensor([[30.3], [32.3]], dtype=torch.float64)
     here, there = dynamics.rollout(start, T.expand(2, -1), Conditions(mu), 1, "cpu")[:, -1]
     torch.testing.assert_close(here[9:21], there[10:22])
@@ -52,7 +53,8 @@ def test_moving_the_point_by_a_cell_moves_the_solution_by_a_cell(boundary):
 
 def test_the_bump_holds_still_and_passes_gradients_to_the_point():
     dynamics = dynamics_of((8, 8), ["x", "y"], [[0.0, 1.0]] * 2).double()
-    start, mu = torch.ones(1, 4, 4, 1).double(), torch.tensor([[0.4, 0.7]]).double().requires_grad_()
+    start = torch.ones(1, 4, 4, 1).double()
+    mu = torch.tensor([[0.4, 0.7]]).double().requires_grad_()
     path = dynamics.rollout(start, T, Conditions(mu), 1, "reference")
     torch.testing.assert_close(path[:, 2], dynamics.rollout(path[:, 1], T[:, 1:], Conditions(mu), 1, "reference")[:, 1])
     assert torch.autograd.gradcheck(lambda mu: dynamics.rollout(start, T, Conditions(mu), 1, "reference"), mu)

@@ -24,10 +24,12 @@ def read(folder, text, encoding="utf-8", decimal=None, key=None):
     st.booleans(),
 )
 def test_a_table_as_any_spreadsheet_saves_it(tmp_path, encoding, marks, newline, title, columns, rows, pads):
-    (separator, mark), values = marks, np.random.default_rng(rows).normal(0, 10.0 ** np.arange(-5, 10, 6), (rows, 3))
-    names, empty = ("µ <1>", "=Re", "a b")[:columns], separator * (columns - 1) * pads
+    separator, mark = marks
+    values = np.random.default_rng(rows).normal(0, 10.0 ** np.arange(-5, 10, 6), (rows, 3))
+    names = ("µ <1>", "=Re", "a b")[:columns]
+    empty = separator * (columns - 1) if pads else ""
     title = title if columns > 1 else title + " runs"  # a number above one column would be a value
-    quote = '"' * (separator == mark)
+    quote = '"' if separator == mark else ""
     body = [separator.join(quote + str(x).replace(".", mark) + quote for x in row[:columns]) for row in values]
     lines = [f'"{title}"{empty}', empty, separator.join(names), body[0], empty, *body[1:], empty, ""]
     assert read(tmp_path, newline.join(lines), encoding) == (values[:, :columns].tolist(), names)

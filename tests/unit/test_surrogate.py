@@ -36,7 +36,8 @@ def test_the_times_asked_for_do_not_change_the_answer(model, one):
 
 
 def test_batches(model, one):
-    mu, t = np.array([[0.2], [0.4]]), one.t[:9]
+    mu = np.array([[0.2], [0.4]])
+    t = one.t[:9]
     alone = np.stack([model.predict(one.u[0], t, row) for row in mu])
     np.testing.assert_allclose(model.predict(one.u[[0, 0]], t, mu), alone, atol=1e-6)
     np.testing.assert_allclose(model.predict(one.u[0], t, mu), alone, atol=1e-6)

@@ -26,7 +26,8 @@ def test_proposals_repeat_and_are_valid_settings(seed):
 
 
 def test_proposals_move_towards_the_best():
-    sweep, trials = load_sweep(str(ROOT / "tuning/burgers.toml")), []
+    sweep = load_sweep(str(ROOT / "tuning/burgers.toml"))
+    trials = []
     for number in range(40):
         point = propose(sweep, trials)
         distance = abs(math.log(point["train.learning_rate"] / 1e-3))

@@ -31,7 +31,8 @@ def training_set(tmp_path_factory):
 
 
 def test_training_sees_only_its_own_parameters_and_times(burgers_data):
-    training_set, train = TrainingSet(DatasetStore(burgers_data), stride=2), hpc_ldm.open_dataset(burgers_data)["train"]
+    training_set = TrainingSet(DatasetStore(burgers_data), stride=2)
+    train = hpc_ldm.open_dataset(burgers_data)["train"]
     np.testing.assert_equal(training_set.u, np.concatenate([one.u[:41:2] for one in train]))
     assert training_set.t.max() == 2.0
 
@@ -67,13 +68,14 @@ def test_interpolation_is_exact_to_its_degree_on_uneven_times(tmp_path, nodes):
     t = 1e6 + np.cumsum(np.random.default_rng(0).uniform(0.1, 0.2, 12))
     powers = (t[:, None, None] - 1e6 - 1) ** np.array([nodes - 1, nodes])
     hpc_ldm.write_dataset(tmp_path, {"train": [hpc_ldm.Trajectory(t=t, mu=np.empty(0), u=powers)]})
-    training_set, places = TrainingSet(DatasetStore(tmp_path), stride=1), np.linspace(0, 11, 50)
+    training_set = TrainingSet(DatasetStore(tmp_path), stride=1)
+    places = np.linspace(0, 11, 50)
     expected = (np.interp(places, np.arange(12), t)[:, None] - 1e6 - 1) ** np.array([nodes - 1, nodes])
     exact, beyond = np.abs(training_set.states_at(places, nodes)[:, 0] - expected).max(0)
     assert exact < 1e-6 and beyond > 1e-5
 
 
-def test_a_warp_by_hand():
+def test_an_augmented_copy_by_hand():
     x, y = np.meshgrid(np.arange(50) - 24.5, np.arange(25) - 12, indexing="ij")
 
     def bump(x, y):
@@ -86,7 +88,7 @@ def test_a_warp_by_hand():
 
 
 @pytest.mark.parametrize("ranks", [2, 6])
-def test_ranks_share_the_warped_copies(training_set, ranks):
+def test_ranks_share_the_augmented_copies(training_set, ranks):
     settings = TrainSettings(steps=10, window=40, batch_size=7, augmentation=0.3)
     whole = draw_windows(training_set, settings, 5).augmented
     assert len(whole) == 4

@@ -33,13 +33,14 @@ def panels(rows: int, columns: int, inches: tuple[float, float] = _PANEL_INCHES)
 
 
 def as_text(name: str) -> str:
-    """matplotlib would read $...$ in a user's name as a formula."""
+    """Escapes a user's name, in which matplotlib would read $...$ as a formula."""
     return name.replace("$", r"\$")
 
 
 def describe_point(split: str, names: Iterable[str], mu: Iterable[float]) -> str:
     values = [f"{name} = {value:.3g}" for name, value in zip(names, mu, strict=True)]
-    return as_text(f"{split}: {', '.join(values[:3])}{', ...' * (len(values) > 3)}" if values else split)
+    shown = values if len(values) <= 3 else [*values[:3], "..."]
+    return as_text(f"{split}: {', '.join(shown)}" if shown else split)
 
 
 def split_colour(split: str) -> str:
@@ -47,7 +48,7 @@ def split_colour(split: str) -> str:
 
 
 def numbers(values: Iterable[Any]) -> np.ndarray:
-    """For a logarithmic axis: nulls and zeros become gaps."""
+    """Prepares values for a logarithmic axis, on which nulls and zeros become gaps."""
     array = np.array(list(values), float)
     return np.where(array > 0, array, np.nan)
 

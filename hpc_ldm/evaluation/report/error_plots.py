@@ -47,7 +47,8 @@ def continuity(studies: dict[str, Any], names: Sequence[str]) -> Figure:
         ):
             errors = numbers(entry[key] for entry in study["steps"])
             axes.plot(steps, errors, line, color=colour, markersize=4, label=label)
-        middle, order = len(steps) // 2, study["order"]
+        middle = len(steps) // 2
+        order = study["order"]
         guide = slice(max(0, middle - 2), middle + 2)
         axes.plot(
             steps[guide], errors[middle] / 4 * (steps[guide] / steps[middle]) ** order, "k--", label=f"order {order}"
@@ -100,11 +101,13 @@ def _over_pairs(points: dict[str, tuple[np.ndarray, np.ndarray]], parameters: Se
     shown = everything[np.isfinite(everything)]
     colours = mpl.cm.ScalarMappable(LogNorm(shown.min() * 0.9, shown.max() * 1.1) if len(shown) else LogNorm(0.1, 1))
     for axes, (i, j) in zip(row, pairs, strict=True):
-        x, y = parameters[i], parameters[j]
+        x = parameters[i]
+        y = parameters[j]
         box = Rectangle((x.low, y.low), x.high - x.low, y.high - y.low, color="#e3e8ef", label="training range")
         axes.add_patch(box)
         for index, (split, (mu, errors)) in enumerate(points.items()):
-            order, marker = np.argsort(errors), _MARKERS[index % len(_MARKERS)]  # the worst on top
+            order = np.argsort(errors)  # The worst are drawn on top.
+            marker = _MARKERS[index % len(_MARKERS)]
             axes.scatter(mu[order, i], mu[order, j], 22, colours.to_rgba(errors[order]), marker=marker)
             axes.plot([], [], marker, color="k", markersize=4, label=as_text(split))
         axes.set(xlabel=as_text(x.name), ylabel=as_text(y.name))

@@ -16,7 +16,7 @@ from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.report.canvas import as_text, describe_point, panels
 
 _MOST_FIELDS = 4
-_DOTS_AREA = 18_000  # square points, about a panel
+_DOTS_AREA = 18_000  # This is about the area of a panel, in square points.
 
 
 def solution_figure(
@@ -29,12 +29,14 @@ def solution_figure(
     sizes = one.u.reshape(len(one.t), -1, one.u.shape[-1]).std(1)
     last = np.flatnonzero((sizes >= 0.5 * np.median(sizes, 0)).all(1)).max(initial=0)
     times = np.s_[:] if is_line else np.s_[last : last + 1]
-    truth, latent = one.u[times], numpy_model.latent_path(one)[times]
+    truth = one.u[times]
+    latent = numpy_model.latent_path(one)[times]
     predicted = numpy_model.decode(latent)
     fields = spec.fields[:_MOST_FIELDS]
     figure, grid = panels(len(fields), 4, (3.0, 2.7))
     for index, (field, row) in enumerate(zip(fields, grid, strict=True)):
-        u, estimate = truth[..., index], predicted[..., index]
+        u = truth[..., index]
+        estimate = predicted[..., index]
         shared = {"vmin": u.min(), "vmax": u.max(), "cmap": "viridis"}
         pictures = (
             (f"full-order {as_text(field.name)}", u, coords, shared),
@@ -54,7 +56,8 @@ def solution_figure(
             figure.colorbar(picture, ax=axes)
     names = (parameter.name for parameter in spec.parameters)
     moment = "" if is_line else f", at time {one.t[last]:.6g}"
-    moment += ", beyond the trained times" * (not is_line and bool(one.t[last] > spec.last_time))
+    if not is_line and one.t[last] > spec.last_time:
+        moment += ", beyond the trained times"
     figure.suptitle(describe_point(split, names, one.mu) + moment, fontsize=11)
     return figure
 
@@ -88,5 +91,6 @@ def _on_mesh(
         return axes.tripcolor(Triangulation(nodes[:, 0], nodes[:, 1], cells), values, shading="gouraud", **colours)
     if nodes.shape[1] == 3:
         layer = np.argsort(np.abs(nodes[:, 2] - np.median(nodes[:, 2])))[: round(len(nodes) ** (2 / 3))]
-        nodes, values = nodes[layer], values[layer]
+        nodes = nodes[layer]
+        values = values[layer]
     return axes.scatter(nodes[:, 0], nodes[:, 1], _DOTS_AREA / len(nodes), values, marker="s", linewidths=0, **colours)

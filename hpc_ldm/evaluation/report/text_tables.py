@@ -17,13 +17,16 @@ _PARTS = {
 
 @dataclass(frozen=True)
 class TextTable:
+    """A table whose cells are already text."""
+
     title: str
     header: list[str]
     rows: list[list[str]]
 
 
 def error_tables(metrics: dict[str, Any]) -> list[TextTable]:
-    long_term, short_term = metrics["long_term"], metrics["short_term"]
+    long_term = metrics["long_term"]
+    short_term = metrics["short_term"]
     paper = metrics["paper"] or {"long_term": {}, "short_term": {}}
     spans = _spans(long_term.values())
     tables = [
@@ -39,7 +42,8 @@ def error_tables(metrics: dict[str, Any]) -> list[TextTable]:
             ],
         )
     ]
-    rows, spans = [], _spans(short_term.values())
+    rows = []
+    spans = _spans(short_term.values())
     for split, row in short_term.items():
         theirs = paper["short_term"].get(split, {})
         for length in sorted({length for lengths in row.values() for length in lengths}, key=int):
@@ -127,4 +131,7 @@ def _cell(row: dict[str, float | None], key: str, paper: float | None = None) ->
         return "-"
     value = row[key]
     text = "not finite" if value is None else f"{value:.2e}"
-    return text if paper is None else f"{text} ({paper:.2e}){MISS * (value is None or value > paper)}"
+    if paper is None:
+        return text
+    mark = MISS if value is None or value > paper else ""
+    return f"{text} ({paper:.2e}){mark}"

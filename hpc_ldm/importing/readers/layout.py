@@ -37,7 +37,7 @@ class LayoutFile:
             return dict(file[key].attrs) if key in file else {}
 
     def timed(self, trajectories: LazyTrajectories, t: np.ndarray, key: str) -> LazyTrajectories:
-        """t is (time,) or (trajectory, time)."""
+        """Gives the trajectories the times `t`, which are (time,) or (trajectory, time)."""
         if t.shape not in ((trajectories.lengths[0],), (len(trajectories.lengths), trajectories.lengths[0])):
             raise HpcLdmError(
                 f"{self.path}:{key} has {t.shape} times for {trajectories.lengths[0]} snapshots. Write it again."

@@ -35,7 +35,7 @@ def _version_5(path: Path) -> dict[str, Array]:
 
 
 class _Reversed:
-    """MATLAB 7.3 stores an array's axes backwards."""
+    """A dataset with its axes turned round, because MATLAB 7.3 stores them backwards."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
         self._dataset = dataset

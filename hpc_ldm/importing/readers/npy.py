@@ -22,15 +22,17 @@ from hpc_ldm.importing.readers.base import ArrayReader
 def _npy(ref: FileRef, open_bytes: Callable[[], AbstractContextManager[IO[bytes]]], size: int) -> Array:
     with open_bytes() as file:
         read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        (shape, is_fortran, dtype), offset = read_header(file), file.tell()
-    fault, needed = type_fault(dtype, dtype.kind in "fiub"), offset + math.prod(shape) * dtype.itemsize
+        shape, is_fortran, dtype = read_header(file)
+        offset = file.tell()
+    fault = type_fault(dtype, dtype.kind in "fiub")
+    needed = offset + math.prod(shape) * dtype.itemsize
     if not fault and size < needed and math.prod(shape) <= MOST_VALUES:
         fault = f"is truncated: its shape {shape} needs {needed:,} bytes, and it has {size:,}. Copy it again"
 
     @contextmanager
     def opened() -> Iterator[np.ndarray]:
         with open_bytes() as file, tempfile.TemporaryFile() as unpacked:
-            if ref.key:  # an archive's member cannot be mapped where it is
+            if ref.key:  # An archive's member cannot be mapped where it is.
                 require_disk(Path(tempfile.gettempdir()), size, f"Unpacking {ref}", "Set TMPDIR to a larger disk.")
                 shutil.copyfileobj(file, unpacked)
                 unpacked.flush()

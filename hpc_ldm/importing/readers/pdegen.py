@@ -14,10 +14,8 @@ from hpc_ldm.importing.tables import table_of
 
 def _read(file: LayoutFile) -> LazyTrajectories:
     axes = "trajectory time node field" if len(file["S"].shape) == 4 else "trajectory time node"
-    trajectories, labels = (
-        file.trajectories("S", axes),
-        file.numbers("P"),
-    )
+    trajectories = file.trajectories("S", axes)
+    labels = file.numbers("P")
     trajectories = replace(file.timed(trajectories, labels[..., -1], "P"), kind="pdegen", mu=labels[:, 0, :-1])
     if (changes := np.argwhere(labels[..., :-1] != labels[:, :1, :-1])).size:
         raise HpcLdmError(f"{file.path}:P changes a parameter within a trajectory, at {changes[0]}. Keep it constant.")

@@ -21,7 +21,7 @@ from hpc_ldm.importing.tables import Decimal, Reading, Table
 log = logging.getLogger(__name__)
 
 Sheet = tuple[np.ndarray, tuple[str, ...] | None]  # (row, column), and the header
-_Row = tuple[int, dict[int, str]]  # a line's number, and its filled cells by column
+_Row = tuple[int, dict[int, str]]  # A row is its line's number, and its filled cells by column.
 
 _LARGEST_FILE = 2**28
 _NUMBER = re.compile(r"[-+]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[-+]?[0-9]+)?|nan|inf(inity)?)", re.IGNORECASE)
@@ -37,7 +37,8 @@ def _read(ref: FileRef, decimal: Decimal | None) -> Table:
         if ref.key is not None:
             if ref.key not in (names or ()):
                 raise HpcLdmError(f"{ref.path} has no column {ref.key!r}. Its header is {names or 'missing'}.")
-            values, names = values[:, [(names or ()).index(ref.key)]], (ref.key,)
+            values = values[:, [(names or ()).index(ref.key)]]
+            names = (ref.key,)
         readings.append(Reading(values, names, flags, is_transposed=False))
         if not names:
             readings.append(Reading(values.T, None, flags, is_transposed=True))
@@ -45,7 +46,7 @@ def _read(ref: FileRef, decimal: Decimal | None) -> Table:
 
 
 def _sheets(path: Path, decimal: Decimal | None) -> dict[str, Sheet]:
-    """Each way to read the file, under the flag that would choose it."""
+    """Returns each way to read the file, under the flag that would choose it."""
     text = _text(path)
     lines = [line.strip(" ") for line in re.sub(r'"[^"\n]*"', "q", text).split("\n") if line.strip(" ,;\t")]
     last = lines[-1] if lines else ""
@@ -99,7 +100,8 @@ def _sheet(path: Path, rows: list[_Row], decimal: Decimal | None, grouping_marks
     mark = decimal or _decimal_mark(path, [cells.get(c, "") for _, cells in body for c in columns], grouping_marks)
     values = np.array([[_value(path, row, column, mark) for column in columns] for row in body])
     if columns[1:] and set(columns) - set(header) == {0} and (np.diff(values[:, 0]) == 1).all():
-        values, columns = values[:, 1:], columns[1:]  # the unnamed row numbers of pandas and R
+        values = values[:, 1:]
+        columns = columns[1:]  # The first column held the unnamed row numbers of pandas and R.
     return values, tuple(" ".join(header[c].split()) for c in columns) if set(columns) <= set(header) else None
 
 
@@ -115,8 +117,9 @@ def _header_and_body(path: Path, rows: list[_Row]) -> tuple[dict[int, str], list
 
 
 def _number_columns(path: Path, header: dict[int, str], body: list[_Row]) -> list[int]:
-    """With those whose numbers are missing or in a form that is then refused."""
-    filled, columns = {column for _, cells in body for column in cells}, []
+    """Lists the columns of numbers, with those whose numbers are missing or in a form that is then refused."""
+    filled = {column for _, cells in body for column in cells}
+    columns = []
     for column in sorted(filled | set(header) if filled <= set(header) else filled):
         texts = [cells.get(column, "") for _, cells in body]
         if not any(texts) or any(_NUMBER.fullmatch(text) or re.match(r"[-+(.,$€£]?[0-9]", text) for text in texts):

@@ -22,8 +22,10 @@ def _words(values: Any) -> list[str]:
 
 
 def _read(file: LayoutFile) -> LazyTrajectories:
-    root, t = file.attributes(), file.numbers("dimensions/time")
-    count, directions = int(root["n_trajectories"]), _words(file.attributes("dimensions")["spatial_dims"])
+    root = file.attributes()
+    t = file.numbers("dimensions/time")
+    count = int(root["n_trajectories"])
+    directions = _words(file.attributes("dimensions")["spatial_dims"])
     lines = [file.numbers(f"dimensions/{name}") for name in directions]
     space = dict(zip(AXES[: len(lines)], map(len, lines), strict=True))
     check_size(file.path, count, t.shape[-1], math.prod(space.values()), 1)
@@ -34,7 +36,8 @@ def _read(file: LayoutFile) -> LazyTrajectories:
     ]
     if not parts:
         raise HpcLdmError(f"{file.path} lists no field in field_names. Write it again.")
-    names, columns = _words(root.get("simulation_parameters", [])), []
+    names = _words(root.get("simulation_parameters", []))
+    columns = []
     for name in names:
         key = f"scalars/{name}"
         values = file.numbers(key) if key in file.arrays else real_array(root[name], f"{file.path}: {name}", np.float64)
@@ -53,7 +56,9 @@ def _read_field(
     file: LayoutFile, key: str, sizes: tuple[int, int], space: dict[str, int], tensor: list[list[str]]
 ) -> LazyTrajectories:
     """What does not vary with the sample, the time or a side is stored once, and repeated here."""
-    (count, times), array, varies = sizes, file[key], file.attributes(key)
+    count, times = sizes
+    array = file[key]
+    varies = file.attributes(key)
     by_sample, by_time = (bool(varies.get(name, True)) for name in ("sample_varying", "time_varying"))
     shape = (times, *space.values(), *map(len, tensor))
     full = shape if by_time else shape[1:]

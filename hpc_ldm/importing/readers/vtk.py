@@ -14,7 +14,7 @@ from hpc_ldm.importing.series import Frame, series_of
 
 
 def _read_frame(path: Path) -> Frame:
-    import meshio  # slow to import
+    import meshio  # It is slow to import.
 
     with reading(path):
         mesh = meshio.vtu.read(path)

@@ -46,20 +46,23 @@ def _frame(path: Path, root: Element, time: float, grids: list[Element]) -> Fram
     with reading(origin):
         if not all(root.findall(f".//{tag}/DataItem") for tag in ("Geometry", "Topology")):
             raise HpcLdmError(f"{path} has no list of points and cells. Import its HDF5 arrays, with --axes.")
-        geometry, topology = own_or_shared("Geometry"), own_or_shared("Topology")
+        geometry = own_or_shared("Geometry")
+        topology = own_or_shared("Topology")
         kind = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
         if kind not in ("XY", "XYZ"):
             raise HpcLdmError(f"{path} has the geometry {kind}, not XY or XYZ. Import its HDF5 arrays, with --axes.")
-        cells, fields = _values(path, topology), dict[str, dict[str, np.ndarray]](Node={}, Cell={})
+        cells = _values(path, topology)
+        fields = dict[str, dict[str, np.ndarray]](Node={}, Cell={})
         for attribute in (attribute for grid in grids for attribute in grid.findall("Attribute")):
             fields.get(attribute.get("Center", "Node"), {})[attribute.attrib["Name"]] = _values(path, attribute)
-        blocks = [cells.astype(np.int64)] if cells.ndim == 2 else []  # mixed shapes are one long list
+        blocks = [cells.astype(np.int64)] if cells.ndim == 2 else []  # Mixed shapes are one long list.
         return Frame(origin, _values(path, geometry).reshape(-1, len(kind)), blocks, fields["Node"], fields["Cell"])
 
 
 def _values(path: Path, holder: Element) -> np.ndarray:
     item = holder.findall("DataItem")[0]
-    shape, form = [int(size) for size in item.attrib["Dimensions"].split()], item.get("Format", "XML")
+    shape = [int(size) for size in item.attrib["Dimensions"].split()]
+    form = item.get("Format", "XML")
     text = (item.text or "").strip()
     check_size(path, 1, math.prod(shape), 1, 1)
     if form == "XML":

@@ -1,4 +1,4 @@
-"""From time and parameters to the scales and shifts of the latent field's hidden channels."""
+"""From time and parameters to the scales and shifts of the vector field's hidden channels."""
 
 import math
 
@@ -16,26 +16,32 @@ def sinusoidal_encoding(values: Tensor, size: int, base: float) -> Tensor:
 
 
 class Film(nn.Module):
+    """Feature-wise linear modulation (FiLM): a small network that gives each hidden channel a scale and a shift."""
+
     def __init__(self, settings: ModelSettings, parameters: int) -> None:
         super().__init__()
         self.settings = settings
         self.steady = settings.time_input == "none"
         time_inputs = {"none": 0, "periodic": 2, "sinusoidal": settings.encoding_size}[settings.time_input]
         parameter_inputs = parameters * (settings.encoding_size if settings.parameter_input == "sinusoidal" else 1)
-        inputs, width = max(1, time_inputs + parameter_inputs), settings.embedding
+        inputs = max(1, time_inputs + parameter_inputs)
+        width = settings.embedding
         hidden = [
             layer for size in (inputs, width) if width for layer in (nn.Linear(size, width), nn.ELU(inplace=True))
         ]
-        self.layers = nn.Sequential(*hidden, output := nn.Linear(width or inputs, 4 * settings.channels))
-        with torch.no_grad():  # scales start near one, and shifts near zero
+        output = nn.Linear(width or inputs, 4 * settings.channels)
+        self.layers = nn.Sequential(*hidden, output)
+        with torch.no_grad():  # Scales start near one, and shifts near zero.
             if not width:
                 output.weight.mul_(0.2)
                 output.bias.mul_(0.1)
             output.bias.view(2, 2, -1)[:, 0] += 1
 
     def forward(self, time: Tensor, mu: Tensor) -> Tensor:
-        """Latent time (batch, step, stage) and scaled mu (batch, parameter), both float64, to
-        (batch, step, stage, layer, scale and shift, channel)."""
+        """Returns the modulation (batch, step, stage, layer, scale and shift, channel).
+
+        The latent time is (batch, step, stage) and the scaled mu is (batch, parameter), both in float64.
+        """
         settings = self.settings
         if settings.parameter_input == "sinusoidal":
             mu = sinusoidal_encoding(mu, settings.encoding_size, settings.encoding_base).flatten(1)

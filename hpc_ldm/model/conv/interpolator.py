@@ -10,6 +10,8 @@ from hpc_ldm.data.regrid import Interpolation
 
 
 class Interpolator(nn.Module):
+    """A fixed linear map, in which each target point is a weighted sum of 2^dimension given points."""
+
     indices: Tensor
     weights: Tensor
 

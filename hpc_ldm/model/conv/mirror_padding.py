@@ -9,12 +9,14 @@ from torch import Tensor
 
 from hpc_ldm.kernels.shapes import SlopeIndices
 
-_REACH = 4  # of the field's four convolutions, so that no real point sees the zeros beyond the ghosts
+_REACH = 4  # The vector field's four convolutions reach this far, so no real point sees the zeros beyond the ghosts.
 
 
 class MirrorPadding:
+    """A homogeneous Neumann boundary for the latent grid. Each ghost point takes the slope of its mirror image."""
+
     def __init__(self, grid: Sequence[int], axes: Sequence[int]) -> None:
-        reach = [_REACH * (axis in axes) for axis in range(len(grid))]
+        reach = [_REACH if axis in axes else 0 for axis in range(len(grid))]
         self._images = np.pad(np.arange(math.prod(grid)).reshape(grid), np.c_[reach], mode="symmetric")
         inside = tuple(slice(ghosts, ghosts + side) for ghosts, side in zip(reach, grid, strict=True))
         places = np.arange(self._images.size).reshape(self._images.shape)[inside].ravel()
@@ -22,7 +24,7 @@ class MirrorPadding:
         self.slope_indices: SlopeIndices = tuple(places[self._images].ravel().tolist())
 
     def added(self, state: Tensor) -> Tensor:
-        """To (batch, *grid, channel)."""
+        """Puts the ghost points around (batch, *grid, channel)."""
         return state.flatten(1, -2)[:, self._images]
 
     def removed(self, state: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """A point that the parameters place in the domain, such as a source, drawn as a bump on the latent grid.
 
-The field reads the bump as one more channel of its state. Being a convolution, it can then carry what it learnt
-at one place to another, which it cannot do with coordinates in the modulation.
+The vector field reads the bump as one more channel of its state. Being a convolution, it can then carry what it
+learnt at one place to another, which it cannot do with coordinates in the modulation.
 """
 
 from collections.abc import Sequence
@@ -14,15 +14,18 @@ from hpc_ldm.config.schema import AXES
 from hpc_ldm.model.conv.grid import grid_sides
 from hpc_ldm.model.spec import ModelSpec
 
-_WIDTH = 0.9  # in latent cells: a narrower bump falls between them
-_HEIGHT = 4.0  # about that of a scaled field's peaks
+_WIDTH = 0.9  # This is in latent cells. A narrower bump would fall between them.
+_HEIGHT = 4.0  # A scaled field's peaks are about this high.
 
 
 class SourceChannel:
+    """A Gaussian bump on the latent grid, at the point whose coordinates are among the parameters."""
+
     def __init__(self, spec: ModelSpec, grid: Sequence[int]) -> None:
-        settings, self._grid = spec.settings, grid
+        settings = spec.settings
+        self._grid = grid
         assert settings.widths is not None and settings.extent is not None
-        points = 2 ** len(settings.widths)  # along a cell's side
+        points = 2 ** len(settings.widths)  # A latent cell has this many points along a side.
         self._coordinates = []
         for column, parameter in enumerate(spec.parameters):
             if parameter.scale in AXES:
@@ -32,7 +35,7 @@ class SourceChannel:
                 self._coordinates.append((column, axis, first + spacing * (points - 1) / 2, spacing * points))
 
     def added(self, state: Tensor, mu: Tensor) -> Tensor:
-        """To (batch, *grid, channel). mu is physical."""
+        """Appends the bump to (batch, *grid, channel) as one more channel. mu is physical."""
         squares = mu.new_zeros(len(mu), *self._grid)
         for column, axis, first_centre, cell in self._coordinates:
             distances = torch.arange(self._grid[axis], device=mu.device) - (mu[:, column, None] - first_centre) / cell
@@ -43,6 +46,6 @@ class SourceChannel:
 
 
 def with_constant_source(weights: Sequence[Tensor]) -> list[Tensor]:
-    """The field's weights, with a slope of zero for the last channel."""
+    """Widens the vector field's weights so that the last channel, the bump, has a slope of zero."""
     *others, tail, bias = weights
     return [*others, torch.cat([tail, torch.zeros_like(tail[:1])]), functional.pad(bias, (0, 1))]

@@ -9,6 +9,8 @@ from hpc_ldm.kernels.shapes import Shape
 
 
 class ConvWeights(nn.Module):
+    """The weights of a stack of convolutions. Filters start uniform within their fan-in's bound, and biases at zero."""
+
     def __init__(self, shapes: dict[str, Shape]) -> None:
         super().__init__()
         for name, shape in shapes.items():

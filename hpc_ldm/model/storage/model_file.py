@@ -47,9 +47,11 @@ class TrainingRecord(VersionedRecord):
 
 @dataclass(frozen=True)
 class ModelFile:
+    """The content of a model file: the run's record, the weights, and what `predict` needs beside them."""
+
     record: TrainingRecord
     weights: Mapping[str, Tensor]
-    initial_state: Tensor | None  # physical; kept when every training trajectory starts from the same one
+    initial_state: Tensor | None  # It is physical, and is kept if all training trajectories share it.
     mesh: Geometry = field(default_factory=Geometry)
 
     def write(self, path: Path) -> None:
