@@ -4,8 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
+import venv
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -68,6 +70,14 @@ def launch(*command, timeout=240, **environment):
     return subprocess.run(
         list(map(str, command)), capture_output=True, text=True, timeout=timeout, env={**os.environ, **environment}
     )
+
+
+def borrowing_python(folder):
+    """Makes an environment that has our libraries and kernels but not the editable install, and returns its Python."""
+    venv.create(folder, symlinks=True)
+    (libraries,) = folder.glob("lib/python*/site-packages")
+    (libraries / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    return folder / "bin/python"
 
 
 @contextmanager

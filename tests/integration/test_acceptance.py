@@ -1,12 +1,12 @@
-"""Trainings at full size. Their times are printed, not asserted."""
+"""Trainings at full size, and a real installation. Their times are printed, not asserted."""
 
 import json
 import time
 
 import pytest
-from support import HPC_LDM, ROOT, launch
+from support import HPC_LDM, ROOT, SMALL_BURGERS, borrowing_python, changed, launch, train_arguments
 
-from benchmarks.jobs import mpiexec
+from benchmarks.jobs import mpiexec, torchrun
 
 pytestmark = pytest.mark.acceptance
 
@@ -32,3 +32,18 @@ def test_a_fine_mesh_that_two_ranks_solve_is_learnt(tmp_path):
         assert result.returncode == 0, result.stderr
         print(result.stderr, result.stdout)
     assert json.loads((tmp_path / "report/metrics.json").read_text())["long_term"]["interp"]["all"] <= 1e-2
+
+
+def test_after_a_plain_pip_install_the_clone_has_the_fused_kernel(burgers_data, tmp_path):
+    """The new environment borrows our libraries, so that only hpc-ldm is built and installed."""
+    clone = tmp_path / "clone"
+    assert launch("git", "clone", ROOT, clone).returncode == 0
+    python = ["env", f"--chdir={clone}", borrowing_python(tmp_path / "venv")]
+    install = launch(*python, "-m", "pip", "install", "--no-deps", "--ignore-installed", ".", timeout=1800)
+    assert install.returncode == 0, install.stderr
+    config = changed(SMALL_BURGERS, train={"steps": 2})
+    for name, launcher in (("alone", []), ("torchrun", torchrun(2)[1:])):
+        result = launch(*python, *launcher, "-m", "hpc_ldm", *train_arguments(config, burgers_data, tmp_path / name))
+        assert (result.returncode, "cpu back end" in result.stderr) == (0, True), result.stderr
+    found = launch(*python, "-c", "import hpc_ldm, _hpc_ldm_portable as kernel; print(hpc_ldm, kernel)").stdout
+    assert str(clone) in found and str(tmp_path / "venv") in found

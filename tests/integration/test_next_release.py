@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import sysconfig
-import venv
 
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ from support import (
     ROOT,
     SMALL_BURGERS,
     assert_same_weights,
+    borrowing_python,
     changed,
     launch,
     stamps,
@@ -43,10 +42,7 @@ class Clone:
     def __init__(self, folder):
         self.folder = folder
         shutil.copytree(ROOT / "hpc_ldm", folder / "hpc_ldm", ignore=shutil.ignore_patterns("__pycache__"))
-        venv.create(folder / "venv", symlinks=True)
-        (libraries,) = folder.glob("venv/lib/python*/site-packages")
-        (libraries / "ours.pth").write_text(sysconfig.get_path("purelib"))
-        self.python = ["env", f"--chdir={folder}", folder / "venv/bin/python"]
+        self.python = ["env", f"--chdir={folder}", borrowing_python(folder / "venv")]
         self.command = [*self.python, "-m", "hpc_ldm"]
 
     def edit(self, file, old, new):

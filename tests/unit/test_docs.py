@@ -54,3 +54,13 @@ def test_the_reference_has_every_call_and_member():
     assert [line for line in lines if f"`{line}`" not in page or line not in released] == []
     members = {*hpc_ldm.Problem.__annotations__, *dir(hpc_ldm.Problem), *interface.TYPES}
     assert [name for name in members if name[0] != "_" and not re.search(rf"`{name}\b", page)] == []
+
+
+def test_the_paths_and_names_of_the_maintainers_pages_exist():
+    code = "".join(path.read_text() for folder in ("hpc_ldm", "tests") for path in (ROOT / folder).rglob("*.py"))
+    words = set(re.findall(r"\w+", code))
+    for page in ("architecture.md", "notation.md"):
+        quoted = re.findall(r"`([\w./]+)`", (ROOT / "docs" / page).read_text())
+        paths = [text for text in quoted if text.endswith(".py")]
+        assert [path for path in paths if not ((ROOT / path).exists() or (ROOT / "hpc_ldm" / path).exists())] == []
+        assert [text for text in quoted if text.isidentifier() and text not in words] == []

@@ -76,7 +76,7 @@ def test_measured_order_of_the_cpu_kernel(name):
     turn = torch.tensor([[0.0, -1], [1, 0]])[..., None] * centre
     weights = [keep, torch.zeros(2), keep, keep, turn, torch.zeros(2)]
     start = torch.tensor([[[0.01, 0]]])
-    duration, fewest = {1: (2, 100), 2: (20, 200), 4: (200, 800)}[tableau.order]
+    duration, fewest = {1: (2, 100), 2: (20, 200), 3: (60, 400), 4: (200, 800)}[tableau.order]
     ends = []
     for steps in (fewest, 2 * fewest, 4 * fewest):
         dt, stage_times = uneven_steps(tableau, duration, steps)
