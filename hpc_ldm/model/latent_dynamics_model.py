@@ -1,7 +1,7 @@
 """The one place that encodes, integrates and decodes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,25 +14,23 @@ from hpc_ldm.model.query import step_counts_for
 from hpc_ldm.model.scaling import FieldScaling
 from hpc_ldm.model.spec import ModelSpec
 
-_EVERY_TIME = slice(None)
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
 class ForwardPass:
-    """What one pass through the model gives. Its snapshots are scaled, and None where nothing was decoded.
+    """What one pass through the model gives.
 
-    encodings      (batch, given, *latent shape), of the given snapshots
-    path           (batch, time, *latent shape)
-    penalties      the autoencoder's, each with an entry for every snapshot that was encoded
-    predicted      (batch, decoded time, *space, field)
-    reconstructed  (extra, *space, field)
+    encodings  (batch, given, *latent shape), of the given snapshots
+    path       (batch, time, *latent shape)
+    penalties  the autoencoder's, each with an entry for every snapshot that was encoded
+    decoded    (snapshot, *space, field), scaled: each sample's decoded times in turn, and then the extra snapshots
     """
 
     encodings: Tensor
     path: Tensor
     penalties: Mapping[str, Tensor]
-    predicted: Tensor | None = None
-    reconstructed: Tensor | None = None
+    decoded: Tensor | None
 
 
 class LatentDynamicsModel(nn.Module):
@@ -80,7 +78,7 @@ class LatentDynamicsModel(nn.Module):
         t: Tensor,
         conditions: Conditions,
         step_counts: int | np.ndarray | None = None,
-        decode_at: Tensor | slice | None = _EVERY_TIME,
+        decode_at: Tensor | slice | None = _ALL,
         extra: Tensor | None = None,
     ) -> ForwardPass:
         """Encodes, integrates and decodes, with one call each of the encoder and the decoder.
@@ -91,29 +89,28 @@ class LatentDynamicsModel(nn.Module):
         decode_at    (batch, decoded time) indices into `t`, a slice of it, or None to decode nothing
         extra        (extra, *space, field): snapshots that are encoded and decoded again, without a rollout
         """
-        snapshots = given.flatten(0, 1)
-        encoding = self.autoencoder.encode(self.scaling(_joined(snapshots, extra)), self.backend)
-        encodings, extra_states = _parted(encoding.z, given.shape[:2])
+        count = given.shape[:2].numel()
+        encoding = self.autoencoder.encode(self.scaling(_joined(given.flatten(0, 1), extra)), self.backend)
+        z, extra_states = (encoding.z, None) if extra is None else encoding.z.split([count, len(extra)])
+        encodings = z.unflatten(0, given.shape[:2])
 
         if step_counts is None:
             step_counts = step_counts_for(t, self.spec.largest_step)
-        start = encodings[:, 0].expand(len(t), *self.latent_shape)
+        start = encodings[:, 0]
+        if len(start) != len(t):
+            start = start.expand(len(t), *self.latent_shape)
         path = self.dynamics.rollout(start, t, conditions, step_counts, self.backend)
-        result = ForwardPass(encodings, path, encoding.penalties)
-        if decode_at is None:
-            return result
 
-        if isinstance(decode_at, slice):
-            states = path[:, decode_at]
-        else:
-            states = path[torch.arange(len(path), device=path.device)[:, None], decode_at]
-        decoded = self.autoencoder.decode(_joined(states.flatten(0, 1), extra_states), self.backend)
-        predicted, reconstructed = _parted(decoded, states.shape[:2])
-        return replace(result, predicted=predicted, reconstructed=reconstructed)
+        decoded = None
+        if decode_at is not None:
+            samples = _ALL if isinstance(decode_at, slice) else torch.arange(len(path), device=path.device)[:, None]
+            states = path[samples, decode_at].flatten(0, 1)
+            decoded = self.autoencoder.decode(_joined(states, extra_states), self.backend)
+        return ForwardPass(encodings, path, encoding.penalties, decoded)
 
     def predict(self, u0: Tensor, t: Tensor, conditions: Conditions, step_counts: int | None = None) -> Tensor:
         """Returns physical snapshots (batch, time, *space, field), from the states u0 (batch or 1, *space, field)."""
-        return self.scaling.inverse(self(u0[:, None], t, conditions, step_counts).predicted)
+        return self.scaling.inverse(self(u0[:, None], t, conditions, step_counts).decoded.unflatten(0, t.shape))
 
     def latent_path(self, u0: Tensor, t: Tensor, conditions: Conditions) -> Tensor:
         """Returns the latent states (batch, time, *latent shape) behind `predict`."""
@@ -130,10 +127,3 @@ class LatentDynamicsModel(nn.Module):
 
 def _joined(rows: Tensor, extra: Tensor | None) -> Tensor:
     return rows if extra is None else torch.cat([rows, extra])
-
-
-def _parted(rows: Tensor, leading: torch.Size) -> tuple[Tensor, Tensor | None]:
-    """Undoes `_joined`, and gives the first part its two `leading` axes back."""
-    count = leading.numel()
-    first, extra = (rows, None) if len(rows) == count else rows.split([count, len(rows) - count])
-    return first.unflatten(0, leading), extra

@@ -69,7 +69,7 @@ class WindowLoss(nn.Module):
         """Returns this rank's share of each term. The shares of all ranks and terms add up to the loss."""
         settings = self.settings
         ends = self._tensor(windows.ends if settings.consistency else windows.ends[:, :1])
-        augmented = self._tensor(windows.augmented).contiguous()
+        augmented = self._tensor(windows.augmented)
         result: ForwardPass = self.model(
             ends,
             self._tensor(windows.t),
@@ -78,9 +78,13 @@ class WindowLoss(nn.Module):
             decode_at=self._tensor(windows.positions),
             extra=augmented,
         )
-        terms = {"rollout": self._rollout(result, self._tensor(windows.targets))}
+        assert result.decoded is not None
+        targets = self._tensor(windows.targets).flatten(0, 1)
+        errors = self._errors(result.decoded, torch.cat([targets, augmented]))
+
+        terms = {"rollout": errors[: len(targets)].sum() / (settings.batch_size * windows.positions.shape[1])}
         if settings.augmentation:
-            terms["augmentation"] = self._augmentation(result, augmented)
+            terms["augmentation"] = settings.augmentation * errors[len(targets) :].sum() / augmented_count(settings)
         if settings.consistency:
             terms["consistency"] = self._consistency(result)
         encoded_count = settings.batch_size * ends.shape[1] + augmented_count(settings)
@@ -88,17 +92,6 @@ class WindowLoss(nn.Module):
             if weight := getattr(settings, name):
                 terms[name] = weight * penalty.sum() / encoded_count
         return terms
-
-    def _rollout(self, result: ForwardPass, targets: Tensor) -> Tensor:
-        assert result.predicted is not None
-        errors = self._errors(result.predicted.flatten(0, 1), targets.flatten(0, 1))
-        return errors.sum() / (self.settings.batch_size * targets.shape[1])
-
-    def _augmentation(self, result: ForwardPass, augmented: Tensor) -> Tensor:
-        if result.reconstructed is None:  # There are fewer copies than ranks.
-            return result.path.new_zeros(())
-        errors = self._errors(result.reconstructed, augmented)
-        return self.settings.augmentation * errors.sum() / augmented_count(self.settings)
 
     def _consistency(self, result: ForwardPass) -> Tensor:
         distances = vector_norm((result.path[:, -1] - result.encodings[:, 1]).flatten(1), dim=1)

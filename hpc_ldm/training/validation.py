@@ -46,7 +46,7 @@ class Validator:
             trajectories = list(starmap(self._store.read, batch))
             t = torch.from_numpy(np.stack([one.t for one in trajectories])).to(model.device)
             u = torch.from_numpy(np.stack([one.u for one in trajectories])).to(model.device)
-            predicted = model(u[:, :1], t, Conditions.of(trajectories, model.device)).predicted
+            predicted = model(u[:, :1], t, Conditions.of(trajectories, model.device)).decoded.unflatten(0, t.shape)
             errors = relative_error(predicted, model.scaling(u))
             totals[0] += ((errors + 1e-12).log() if self._is_geometric else errors).sum(dtype=torch.float64)
             totals[1] += errors.numel()
