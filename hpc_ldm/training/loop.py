@@ -81,11 +81,11 @@ def _agree(trainer: Trainer, shares: dict[str, float], stops: bool, saves: bool)
 def _log_validation(validation: Validation, record: TrainingRecord) -> None:
     terms = " + ".join(f"{name} {value:.1e}" for name, value in validation.terms.items())
     log.info(
-        "Step %d of %d: loss %.3e (%s), validation %.3e%s",
+        "Step %d of %d: loss %.3e, validation %.3e%s (loss = %s)",
         validation.step,
         record.train.steps,
         validation.loss,
-        terms,
         validation.error,
         " *" if record.best() is validation else "",
+        terms,
     )
