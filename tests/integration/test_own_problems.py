@@ -67,7 +67,7 @@ def test_the_source_is_found():
 @pytest.mark.parametrize(
     ("example", "before", "after", "message"),
     [
-        ("brusselator", "self.mu\n", "self.nu\n", "brusselator.py, line 23, fails on a first try: AttributeError"),
+        ("brusselator", "self.mu\n", "self.nu\n", "brusselator.py, line 24, fails on a first try: AttributeError"),
         ("brusselator", "def initial(self, x):", "def initial(self, x)", "fails to load: SyntaxError"),
         ("brusselator", "def initial", "def start", "abstract"),
         ("brusselator", '("u", "v")', '("u", "v", "w")', "initial gives (2, 4), where an array of (3, 4) is needed"),
