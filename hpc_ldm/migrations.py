@@ -32,8 +32,6 @@ def _unchanged(content: Content, tensors: Tensors) -> None:
     """The format is the same in the next version."""
 
 
-# Version 1 did not record where its settings came from, so a preset's values are compared like stated ones.
-_UNKNOWN_ORIGIN = {"preset": None, "stated": ()}
 _WEIGHTS_RENAMED_IN_2 = {
     "autoencoder.landmarks": "autoencoder.position_embedding",
     "autoencoder.modes.": "autoencoder.pod_decoder.",
@@ -45,11 +43,11 @@ _WEIGHTS_RENAMED_IN_2 = {
 
 
 def _plan_from_1(content: Content, tensors: Tensors) -> None:
-    content["origin"] = _UNKNOWN_ORIGIN
+    content["origin"] = None  # Version 1 did not record where settings came from. config/resuming.py infers it.
 
 
 def _model_from_1(content: Content, tensors: Tensors) -> None:
-    content["origin"] = _UNKNOWN_ORIGIN
+    content["origin"] = None
     content["spec"] = content.pop("description")
     content["spec"]["settings"]["kind"] = "conv"
     train = content["train"]
@@ -66,7 +64,7 @@ def _checkpoint_from_1(content: Content, tensors: Tensors) -> None:
 
 
 def _sweep_from_1(content: Content, tensors: Tensors) -> None:
-    content["origin"] = _UNKNOWN_ORIGIN
+    content["origin"] = None
     content["config"]["model"]["kind"] = "conv"
     content["search"] = {
         "trials": 16,

@@ -14,7 +14,7 @@ import tomli_w
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from hpc_ldm.config.schema import BUILT_IN, SECTIONS, Config, SettingsOrigin
+from hpc_ldm.config.schema import BUILT_IN, PROBLEM_PRESET, SECTIONS, Config, SettingsOrigin
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.files import PathLike
 from hpc_ldm.migrations import FORMAT_VERSION, migrate
@@ -69,7 +69,7 @@ def validate_config(raw: RawSettings, where: str) -> Config:
     if isinstance(name, str) and name in BUILT_IN:
         defaults = _preset_table(name)
         table = _merge({section: defaults[section] for section in ("problem", "sampling")}, table)
-        preset = preset or f"the problem of {name}"
+        preset = preset or PROBLEM_PRESET + name
     config = _validated(table, where)
     sections = {name: values for name, values in raw.stated.items() if isinstance(values, Mapping)}
     stated = tuple(f"{name}.{key}" for name, values in sections.items() for key in values)

@@ -6,12 +6,13 @@ still resumes after a default or a preset has changed.
 
 import json
 import logging
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 
 from pydantic import BaseModel
 
-from hpc_ldm.config.schema import Section, SettingsOrigin
+from hpc_ldm.config.schema import PROBLEM_PRESET, Section, SettingsOrigin
 
 log = logging.getLogger(__name__)
 
@@ -37,9 +38,10 @@ class SettingsComparison:
     """
 
     def __init__(
-        self, stored: FlatSettings, stored_origin: SettingsOrigin, command: BaseModel, origin: SettingsOrigin
+        self, stored: FlatSettings, stored_origin: SettingsOrigin | None, command: BaseModel, origin: SettingsOrigin
     ) -> None:
-        """Only the keys of `stored` are compared."""
+        """Only the keys of `stored` are compared. Format version 1 stored no origin."""
+        stored_origin = stored_origin or _origin_in_format_1(stored, origin.preset)
         self._stored = stored
         self._today = flat_settings(command)
         self._stated_before = stored_origin.stated
@@ -67,3 +69,15 @@ class SettingsComparison:
             log.warning(
                 "%s keeps the settings that it began with: %s. For others, choose another --out.", folder, values
             )
+
+
+def _origin_in_format_1(stored: FlatSettings, preset: str | None) -> SettingsOrigin:
+    """Supposes that the work began from this preset. Whatever differs from its values then must have been stated."""
+    presets = tomllib.loads(Path(__file__).with_name("presets_of_format_1.toml").read_text())
+    name = preset.removeprefix(PROBLEM_PRESET) if preset else None
+    if name not in presets:
+        return SettingsOrigin()
+    then = presets["all"] | presets[name]
+    return SettingsOrigin(
+        preset=preset, stated=tuple(key for key in stored if then.get(key, stored[key]) != stored[key])
+    )

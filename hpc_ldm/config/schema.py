@@ -12,6 +12,8 @@ Scheme = Literal["euler", "midpoint", "ralston2", "ralston4", "rk4"]
 ParameterScale = Literal["linear", "sqrt", "log", "rate", "x", "y", "z"]
 Boundary = Literal["zero", "mirror", "periodic"]
 BUILT_IN = ("burgers", "adr")
+# A config with a built-in problem and no base has this, followed by the problem's name, as its preset.
+PROBLEM_PRESET = "the problem of "
 AXES = ("x", "y", "z")
 Channels = Annotated[int, Field(ge=1, le=1024)]
 

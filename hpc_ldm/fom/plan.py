@@ -26,7 +26,7 @@ class DatasetRequest(VersionedRecord):
 
     problem: ProblemSettings
     sampling: SamplingSettings
-    origin: SettingsOrigin
+    origin: SettingsOrigin | None
     code: str | None = None  # This is the SHA-256 of a user's own file.
 
     @staticmethod

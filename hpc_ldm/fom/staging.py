@@ -85,6 +85,7 @@ class DatasetStaging:
         return shards
 
     def _check_same(self, before: DatasetRequest, now: DatasetRequest) -> None:
+        assert now.origin is not None
         comparison = SettingsComparison(flat_settings(before), before.origin, now, now.origin)
         if changes := comparison.conflicts():
             raise HpcLdmError(

@@ -47,7 +47,7 @@ class SweepHeader(VersionedRecord):
 
     dataset: str
     config: Config
-    origin: SettingsOrigin
+    origin: SettingsOrigin | None
     search: SearchSettings
     space: dict[str, Range | Choice]
     points: list[Point]

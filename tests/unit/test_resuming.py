@@ -1,6 +1,7 @@
 """Work that has begun keeps its settings. tests/integration/test_next_release.py changes the real defaults."""
 
 import json
+import shutil
 
 import pytest
 import tomli_w
@@ -10,6 +11,7 @@ import hpc_ldm
 from hpc_ldm import HpcLdmError
 from hpc_ldm.config.loading import PRESETS, load_config
 from hpc_ldm.config.resuming import SettingsComparison, flat_settings
+from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.search.sweep import load_sweep
 from hpc_ldm.search.trial_store import TrialStore
 
@@ -77,6 +79,20 @@ def test_a_stated_difference_is_refused_even_at_its_default(finished, tmp_path, 
     with pytest.raises(HpcLdmError, match=rf"other settings: train\.{[*change][-1]} was"):
         hpc_ldm.train(DATA, run, changed(TINY, train=change), device="cpu")
     assert stamps(run) == before
+
+
+def test_a_format_1_run_is_known_by_what_its_preset_was_then(write_preset, tmp_path):
+    """The run began from `burgers`, with 16 steps in place of that preset's 26,000."""
+    run = shutil.copytree(RELEASED / "v1/line", tmp_path / "run")
+    (run / "model.safetensors").unlink()
+    write_preset("burgers", steps=30000, stretch=3.0, decoded=2)
+    write_preset("burgers-quick", steps=16, window=50)
+    with pytest.raises(HpcLdmError, match=r"settings: train\.steps was 16 and is 30000\. "):
+        hpc_ldm.train(DATA, run, "burgers", device="cpu")
+    with pytest.raises(HpcLdmError, match=r"settings: train\.window was 32 and is 50\. "):
+        hpc_ldm.train(DATA, run, "burgers-quick", device="cpu")
+    hpc_ldm.train(DATA, run, {"base": "burgers", "train": {"steps": 16}}, device="cpu")
+    assert read_model(run).record.train == read_model(RELEASED / "v1/line").record.train
 
 
 def test_a_sweep_keeps_its_config_and_search_but_not_its_machine(tmp_path):

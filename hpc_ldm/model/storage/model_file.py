@@ -36,7 +36,7 @@ class TrainingRecord(VersionedRecord):
 
     spec: ModelSpec
     train: TrainSettings
-    origin: SettingsOrigin
+    origin: SettingsOrigin | None
     dataset: str
     history: tuple[Validation, ...] = ()
     provenance: dict[str, str]
