@@ -17,23 +17,25 @@ class Pod:
         """`rows` is (snapshot, value). There are `count` modes, or as many as its smaller side allows."""
         rows = rows.astype(np.float64, copy=False)
         self.mean = rows.mean(0) if centred else np.zeros(rows.shape[1])
-        self._rows = rows - self.mean if centred else rows
+        rows = rows - self.mean if centred else rows
         self._is_wide = rows.shape[1] > len(rows)
-        gram = self._rows @ self._rows.T if self._is_wide else self._rows.T @ self._rows
+        gram = rows @ rows.T if self._is_wide else rows.T @ rows
         leading = None if count is None else (max(0, len(gram) - count), len(gram) - 1)
         energies, vectors = eigh(gram, subset_by_index=leading)
         self.singular_values = np.sqrt(energies[::-1].clip(0))
         self._vectors = vectors[:, ::-1]
+        # These are the longer side's modes, not yet normalised. They are kept in place of the rows, which may be huge.
+        self._long_vectors = (rows.T if self._is_wide else rows) @ self._vectors
 
     @cached_property
     def modes(self) -> np.ndarray:
         """The spatial modes are the columns of (value, mode)."""
-        return _orthonormal(self._rows.T @ self._vectors) if self._is_wide else self._vectors
+        return _orthonormal(self._long_vectors) if self._is_wide else self._vectors
 
     @cached_property
     def temporal_modes(self) -> np.ndarray:
         """Each mode's amplitudes in the rows are a column of (snapshot, mode), of unit length."""
-        return self._vectors if self._is_wide else _orthonormal(self._rows @ self._vectors)
+        return self._vectors if self._is_wide else _orthonormal(self._long_vectors)
 
     def rank(self, tolerance: float) -> int:
         """Counts the fewest modes that leave at most this share of the norm that all the kept ones hold."""

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -26,3 +28,12 @@ def test_the_rank_by_hand():
     pod = Pod(np.diag([12.0, 4, 3]), centred=False)  # The norm is 13, and the last two leave 5.
     assert [pod.rank(share / 13) for share in (5.1, 4.9, 3.1, 2.9)] == [1, 2, 2, 3]
     assert Pod(np.ones((4, 3))).rank(1e-2) == 0
+
+
+def test_the_rows_are_not_kept_alive():
+    rows = np.random.default_rng(0).normal(size=(6, 40))
+    kept = weakref.ref(rows)
+    pod = Pod(rows, 2, centred=False)
+    del rows
+    assert kept() is None
+    assert pod.modes.shape == (40, 2)
