@@ -23,10 +23,9 @@ def _read_frame(path: Path) -> Frame:
 
 
 def _read_pvd(ref: FileRef) -> LazyTrajectories:
-    with reading(ref.path):
-        entries = list(ElementTree.parse(ref.path).iter("DataSet"))
-        t = np.array([float(entry.attrib["timestep"]) for entry in entries])
-        files = [ref.path.parent / entry.attrib["file"] for entry in entries]
+    entries = list(ElementTree.parse(ref.path).iter("DataSet"))
+    t = np.array([float(entry.attrib["timestep"]) for entry in entries])
+    files = [ref.path.parent / entry.attrib["file"] for entry in entries]
     for file in files:
         if file.suffix.lower() != ".vtu" or not file.is_file():
             raise HpcLdmError(f"{ref.path} lists {file}, which is missing or no .vtu file. Save the series as .vtu.")

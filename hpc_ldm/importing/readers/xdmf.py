@@ -20,14 +20,13 @@ from hpc_ldm.importing.series import Frame, series_of
 def _read(ref: FileRef) -> LazyTrajectories:
     path = ref.path
     steps: dict[float, list[Element]] = {}
-    with reading(path):
-        root = ElementTree.parse(path).getroot()
-        for collection in root.iterfind(".//Grid[@CollectionType='Temporal']"):
-            grids = collection.findall("Grid")
-            t = _times(path, collection, grids)
-            check_times(t, f"The time in {path}")
-            for time, grid in zip(t.tolist(), grids, strict=True):
-                steps.setdefault(time, []).append(grid)
+    root = ElementTree.parse(path).getroot()
+    for collection in root.iterfind(".//Grid[@CollectionType='Temporal']"):
+        grids = collection.findall("Grid")
+        t = _times(path, collection, grids)
+        check_times(t, f"The time in {path}")
+        for time, grid in zip(t.tolist(), grids, strict=True):
+            steps.setdefault(time, []).append(grid)
     frames = [partial(_frame, path, root, time, steps[time]) for time in sorted(steps)]
     return series_of(ref, "an XDMF series", frames, np.array(sorted(steps)))
 
