@@ -184,7 +184,8 @@ class TrainSettings(Section):
     """Also train between snapshots, on the polynomial in time through this many of them. It suits smooth data
     whose snapshots are far apart. 0 trains on the snapshots alone."""
     shortest_step: float = Field(0.5, gt=0, le=1)
-    """With `interpolation`, a window's steps are shortened at random, down to this share."""
+    """The shortest time step of an interpolated window, as a share of the full one. Each window draws its own share
+    between this and 1. Only `interpolation` uses it."""
     loss: Literal["relative", "squared"] = "relative"
     """Each snapshot's relative L2 error, or the paper's mean squared error."""
     consistency: float = Field(1.0, ge=0)
