@@ -10,7 +10,7 @@ from benchmarks.page import table
 from benchmarks.rollout import EAGER, caller, tasks
 from benchmarks.timing import Bench, ms, require_agreement
 from hpc_ldm.kernels import dispatch
-from hpc_ldm.kernels.precision import true_float32
+from hpc_ldm.kernels.torch_state import true_float32
 
 
 def timings(bench: Bench, device: str) -> str:

@@ -1,22 +1,61 @@
 """The machine's memory and cores."""
 
 import os
+import resource
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 
 from hpc_ldm.errors import HpcLdmError
 
 _USABLE_SHARE = 0.8
+# Each version of control groups has a controller's name, a folder and a file for the limit.
+_GROUP_LIMITS = {"": ("/sys/fs/cgroup", "memory.max"), "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes")}
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuses what cannot fit, before the system starts to swap or kill."""
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    total = _memory()
     if size > _USABLE_SHARE * total:
         raise HpcLdmError(
-            f"{what} would take {size / 2**30:.3g} GiB, and the limit is {_USABLE_SHARE:.0%} of this machine's "
-            f"{total / 2**30:.3g} GiB. {remedy}"
+            f"{what} would take {size / 2**30:.3g} GiB of memory, and the limit is {_USABLE_SHARE:.0%} of the "
+            f"{total / 2**30:.3g} GiB that this process may use. {remedy}"
         )
+
+
+@contextmanager
+def within_memory(what: str, remedy: str) -> Iterator[None]:
+    """Explains an allocation that fails although an estimate allowed it, as on a GPU."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, MemoryError) or "allocate memory" in str(error) or "out of memory" in str(error):
+            raise HpcLdmError(f"{what} does not fit in memory. {remedy}") from error
+        raise
 
 
 def core_count() -> int:
     """Counts the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _memory() -> int:
+    """The machine's bytes, or fewer under a Slurm job's, a container's or `ulimit -v`'s limit."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+    return min(limit for limit in (*limits, *_group_limits()) if limit != resource.RLIM_INFINITY)
+
+
+@cache
+def _group_limits() -> list[int]:
+    """Lists the memory limits of this process's control group, and of those above it."""
+    limits = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            if controller in _GROUP_LIMITS:
+                root, name = _GROUP_LIMITS[controller]
+                for level in (Path(group), *Path(group).parents):
+                    with suppress(OSError, ValueError):
+                        limits.append(int(Path(f"{root}{level}", name).read_text()))
+    return limits

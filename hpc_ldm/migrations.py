@@ -50,6 +50,7 @@ def _model_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None
     content["spec"] = content.pop("description")
     content["spec"]["settings"]["kind"] = "conv"
+    content["spec"]["step_knots"] = None
     train = content["train"]
     if train["learning_rate"] is None:  # Version 1 worked the rate out again at every step.
         train["learning_rate"] = 5e-3 * min(1.0, 2000 / train["steps"]) ** 0.5

@@ -13,13 +13,13 @@ from scipy.sparse import csr_array
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import training_snapshots
 from hpc_ldm.data.streaming import StreamedSnapshots
+from hpc_ldm.data.time_steps import typical_step
 from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.machine import require_memory
 
 _VALUES_A_READ = 2**22
 _SAMPLED_VALUES = 2**21
-_MOST_STEPS_IN_A_GAP = 4
 # Like `map`. Under torchrun it deals the calls to the ranks, and each gets every result.
 SharedMap = Callable[[Callable[[Any], Any], Any], Iterable[Any]]
 
@@ -51,8 +51,8 @@ class TrainingSet:
         self.lengths = np.array([len(t[::stride]) for t in times])
         if self.lengths.max() < 2:
             raise HpcLdmError(f"train.stride = {stride} leaves one snapshot of each trajectory. Lower it.")
-        steps = np.concatenate([np.diff(t) for t in times])
-        self.typical_step = float(max(np.median(steps), steps.max() / _MOST_STEPS_IN_A_GAP))
+        self.times = times  # These have every snapshot's time, whatever the stride.
+        self.typical_step = typical_step(times)
         self.starts = np.cumsum(self.lengths) - self.lengths
         self.t = np.concatenate([t[::stride] for t in times])
         snapshot = (*manifest.space, len(manifest.fields))

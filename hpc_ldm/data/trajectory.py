@@ -11,7 +11,6 @@ from hpc_ldm.errors import HpcLdmError
 LARGEST_TRAJECTORY = 8 * 2**30  # This is in bytes.
 MOST_NODES = 2**22
 MOST_TRAJECTORIES = 1_000_000
-_STEP_SLACK = 1e-2  # Times that were rounded to float32 must not double the steps.
 _LEAST_VARIATION = 1e-3  # float32 keeps four digits of this share of a field's size.
 
 
@@ -49,7 +48,7 @@ def real_array(values: Any, name: str, dtype: type[np.floating] | Precision) -> 
 
 
 def check_times(t: np.ndarray, name: str) -> None:
-    stalls = np.flatnonzero(np.diff(t) <= 0)
+    stalls = np.flatnonzero(t[1:] <= t[:-1])
     if len(stalls):
         i = stalls[0]
         raise HpcLdmError(
@@ -58,9 +57,14 @@ def check_times(t: np.ndarray, name: str) -> None:
         )
 
 
-def steps_between(t: np.ndarray, largest_step: float) -> np.ndarray:
-    """Counts the steps between neighbouring times of (batch, time), so that none is longer than allowed."""
-    return np.maximum(1, np.ceil(np.diff(t).max(axis=0, initial=0.0) / largest_step - _STEP_SLACK))
+def check_query_times(t: np.ndarray, name: str) -> None:
+    """Sorting the times of a query would change the time of its initial state, so earlier ones get other advice."""
+    if len(t) and t.min() < t[0]:
+        raise HpcLdmError(
+            f"{name} goes back from {t[0]:.12g} to {t.min():.12g}. The first time is that of the initial state, and "
+            "the model runs only forwards from it, not backwards. Start from a state at the earliest time."
+        )
+    check_times(t, name)
 
 
 def precision_for(u: np.ndarray) -> Precision:

@@ -7,8 +7,8 @@ import numpy as np
 
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.augmentation import augment
+from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.data.training_set import TrainingSet
-from hpc_ldm.data.trajectory import steps_between
 
 
 @dataclass(frozen=True)

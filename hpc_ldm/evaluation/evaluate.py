@@ -24,7 +24,7 @@ from hpc_ldm.evaluation.selection import select, studied_splits
 from hpc_ldm.evaluation.stability import zero_stability
 from hpc_ldm.files import PathLike, make_folder, write_atomically
 from hpc_ldm.fom.plan import DatasetRequest
-from hpc_ldm.kernels.precision import true_float32
+from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
 from hpc_ldm.model.surrogate import Surrogate, restore
 
@@ -57,6 +57,7 @@ def evaluate(
     Returns:
         The content of `metrics.json`.
     """
+    single_thread_after_fork()
     model_file = read_model(model)
     store = DatasetStore(data)
     folder = Path(out)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from hpc_ldm.kernels import native
 from hpc_ldm.kernels.operators import empty_like, flatten, needs_gradient, operator
@@ -155,8 +154,9 @@ def _save_rollout(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tenso
     ctx.set_materialize_grads(False)  # Autograd would otherwise fill a second tape with zeros.
 
 
-@once_differentiable
-def _differentiate_rollout(ctx: Any, gradient: Tensor, _: None) -> tuple[Tensor | None, ...]:
+def _differentiate_rollout(ctx: Any, gradient: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+    if gradient is None:  # derivatives.py has sent it through the reference.
+        return (None,) * 9
     *inputs, path, tape = ctx.saved_tensors
     return *_rollout_backward(*inputs, *ctx.tables, path, tape, gradient, ctx.instructions), *[None] * 5
 
@@ -168,8 +168,9 @@ def _save_coder(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]
     ctx.set_materialize_grads(False)
 
 
-@once_differentiable
-def _differentiate_coder(ctx: Any, gradient: Tensor, _: None) -> tuple[Tensor | None, ...]:
+def _differentiate_coder(ctx: Any, gradient: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+    if gradient is None:
+        return (None,) * 8
     x, weights, tape = ctx.saved_tensors
     to_input = ctx.needs_input_grad[0]
     x_gradient, weight_gradient = _coder_backward(x, weights, *ctx.layout, tape, gradient, ctx.instructions, to_input)

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.kernels import cpu, gpu, reference
+from hpc_ldm.kernels.derivatives import is_transformed, with_higher_derivatives
 from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, SlopeIndices, check_coder, check_rollout
 
 log = logging.getLogger(__name__)
 
 _ROLLOUTS = {"reference": reference.rollout, "cpu": cpu.rollout, "triton": gpu.rollout}
+_NO_TRANSFORMS = "forward mode and torch.func's transforms need backend='reference'"
 
 
 def rollout(
@@ -35,15 +37,34 @@ def rollout(
     returns        (batch, step + 1, *grid, latent)
     """
     check_rollout(start, dt, modulation, weights, rows, slope_indices, periodic)
-    run = _ROLLOUTS[rollout_backend(backend, start, modulation.shape[-1], rows)]
-    return run(start, dt, modulation, weights, rows, slope_indices, periodic)
+    inputs = (start, dt, modulation, *weights)
+    if is_transformed(*inputs):
+        name = choose_backend(backend, start, lambda _: _NO_TRANSFORMS)
+    else:
+        name = rollout_backend(backend, start, modulation.shape[-1], rows)
+
+    def definition(start: Tensor, dt: Tensor, modulation: Tensor, *weights: Tensor) -> Tensor:
+        return reference.rollout(start, dt, modulation, weights, rows, slope_indices, periodic)
+
+    path = _ROLLOUTS[name](start, dt, modulation, weights, rows, slope_indices, periodic)
+    return path if name == "reference" else with_higher_derivatives(path, definition, inputs)
 
 
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: str = "auto") -> Tensor:
     """Runs an encoder or a decoder on (batch, *grid, channel)."""
     check_coder(x, weights, layout)
-    fused = choose_backend(backend, x, lambda name: cpu.unsupported(x) if name == "cpu" else None) == "cpu"
-    return (cpu.coder if fused else reference.coder)(x, weights, layout)
+
+    def unsupported(name: str) -> str | None:
+        if name != "cpu":
+            return None
+        return _NO_TRANSFORMS if is_transformed(x, *weights) else cpu.unsupported(x)
+
+    def definition(x: Tensor, *weights: Tensor) -> Tensor:
+        return reference.coder(x, weights, layout)
+
+    if choose_backend(backend, x, unsupported) != "cpu":
+        return definition(x, *weights)
+    return with_higher_derivatives(cpu.coder(x, weights, layout), definition, (x, *weights))
 
 
 def rollout_backend(backend: str, start: Tensor, hidden: int, rows: ButcherRows) -> str:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from hpc_ldm.kernels import gpu_programs
 from hpc_ldm.kernels.operators import empty_like, operator
@@ -151,8 +150,9 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
     ctx.set_materialize_grads(False)
 
 
-@once_differentiable
-def _differentiate(ctx: Any, gradient: Tensor, *_: None) -> tuple[Tensor | None, ...]:
+def _differentiate(ctx: Any, gradient: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
+    if gradient is None:  # derivatives.py has sent it through the reference.
+        return (None,) * 13
     return *_rollout_backward(gradient, *ctx.saved_tensors, *ctx.tables), *[None] * 5
 
 

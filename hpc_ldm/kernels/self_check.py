@@ -22,8 +22,12 @@ _KUTTA_3: ButcherRows = ((0, 0, 0), (1 / 2, 0, 0), (-1, 2, 0), (1 / 6, 2 / 3, 1 
 Operation = Callable[..., Tensor]
 
 
+def _normal(generator: torch.Generator, *shape: int) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float32)
+
+
 def random_weights(shapes: Iterable[Shape], generator: torch.Generator) -> list[Tensor]:
-    return [torch.randn(shape, generator=generator) / math.sqrt(math.prod(shape[1:]) + 4) for shape in shapes]
+    return [_normal(generator, *shape) / math.sqrt(math.prod(shape[1:]) + 4) for shape in shapes]
 
 
 def rollout_inputs(
@@ -31,9 +35,9 @@ def rollout_inputs(
 ) -> list[Tensor]:
     """Draws the start, uneven steps, the modulation and then the weights."""
     generator = torch.Generator().manual_seed(0)
-    start = torch.randn(batch, *grid, latent, generator=generator)
-    dt = 0.02 + 0.1 * torch.rand(batch, steps, generator=generator)
-    modulation = 0.3 * torch.randn(batch, *((1, 1) if steady else (steps, stages)), 2, 2, hidden, generator=generator)
+    start = _normal(generator, batch, *grid, latent)
+    dt = 0.02 + 0.1 * torch.rand(batch, steps, generator=generator, dtype=torch.float32)
+    modulation = 0.3 * _normal(generator, batch, *((1, 1) if steady else (steps, stages)), 2, 2, hidden)
     modulation[..., 0, :] += 1
     return [
         start,
@@ -51,7 +55,7 @@ def one_ghost(grid: Shape) -> SlopeIndices:
 
 def coder_inputs(batch: int, grid: Shape, layout: CoderLayout) -> list[Tensor]:
     generator = torch.Generator().manual_seed(0)
-    x = torch.randn(batch, *grid, layout.inputs, generator=generator)
+    x = _normal(generator, batch, *grid, layout.inputs)
     return [x, *random_weights(coder_weight_shapes(layout).values(), generator)]
 
 

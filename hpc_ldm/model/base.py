@@ -3,9 +3,11 @@
 docs/architecture.md has the recipe for a new kind, and docs/notation.md the symbols.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,11 +18,9 @@ from hpc_ldm.kernels.dispatch import choose_backend
 from hpc_ldm.kernels.shapes import Shape
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.integration import StepGrid, along_grid, through_times
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.tableau import TABLEAUX
-
-# This many steps of all samples go into one call, which bounds the memory of the states that nobody asked for.
-_STEPS_PER_CALL = 16384
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Autoencoder(nn.Module, ABC):
     """The encoder and the decoder, between scaled snapshots and latent states.
 
     The spec alone must fix every weight's shape, and whatever `initialise` finds must be in the state dict, because
-    a model file holds nothing else. `backend` names the kernels, for an autoencoder that has a choice.
+    a model file holds nothing else. Weights are float32, whatever torch's default type. `backend` names the kernels,
+    for an autoencoder that has a choice.
     """
 
     latent_shape: Shape  # It is (*latent grid, channel), with one to three sides.
@@ -58,6 +59,10 @@ class Autoencoder(nn.Module, ABC):
     def initialise(self, statistics: DataStatistics, scale: Callable[[np.ndarray], Tensor]) -> None:
         """Starts a new model's weights from the training set. `scale` makes physical snapshots ready to encode."""
 
+    def taped_values(self) -> int:
+        """Counts the numbers that coding one snapshot keeps for its backward pass. Too few is better than too many."""
+        return math.prod(self.spec.space) * len(self.spec.fields)
+
 
 class LatentDynamics(nn.Module, ABC):
     """The latent ODE dz/ds = f(s, z; conditions) in the latent time s = (t - first_time) / time_scale.
@@ -73,6 +78,8 @@ class LatentDynamics(nn.Module, ABC):
         self.first_time = spec.first_time
         self.time_scale = spec.settings.time_scale
         self.tableau = TABLEAUX[spec.settings.scheme]
+        knots = spec.step_knots
+        self.grid = StepGrid(knots, spec.largest_step, self.first_time, self.time_scale) if knots else None
 
     @abstractmethod
     def vector_field(self, z: Tensor, s: Tensor, conditions: Conditions) -> Tensor:
@@ -102,37 +109,32 @@ class LatentDynamics(nn.Module, ABC):
     def initialise(self, statistics: DataStatistics, encode: Callable[[np.ndarray], Tensor]) -> None:
         """Starts a new model's weights from the training set. `encode` gives physical snapshots' latent states."""
 
+    def taped_values(self) -> int:
+        """Counts the numbers that one sample's step keeps for its backward pass. Too few is better than too many."""
+        return len(self.tableau.b) * math.prod(self.latent_shape)
+
     def slope_bound(self) -> float | None:
         """Bounds every entry of |dz/dt|, in the data's time, at any state and trained parameter. None is no bound."""
         return None
 
     def rollout(
-        self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: int | np.ndarray, backend: str
+        self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: int | np.ndarray | None, backend: str
     ) -> Tensor:
         """Integrates from `start` at t[:, 0], and returns the states (batch, time, *latent grid, channel) at `t`.
 
         start        (batch, *latent grid, channel)
         t            (batch, time), in the data's time and in float64, because float32 would merge close times
-        step_counts  (time - 1,), or one number: the equal steps that lead from each time to the next
+        step_counts  (time - 1,), or one number: the equal steps from each time to the next; None takes the grid's
         """
-        s = (t - self.first_time) / self.time_scale
-        counts = np.broadcast_to(step_counts, t.shape[1] - 1)
-        ends = np.cumsum(counts)
-        total = int(counts.sum())
-        pieces = [start[:, None]]
-        state = start
-        chunk = max(1, _STEPS_PER_CALL // max(1, len(start)))
-        for first in range(0, total, chunk):
-            steps = np.arange(first, min(first + chunk, total))
-            interval = np.searchsorted(ends, steps, side="right")
-            remaining = ends[interval] - steps  # They are the steps left in this interval, this one included.
-            ds = s.diff()[:, interval] / s.new_tensor(counts[interval])
-            step_start = s[:, interval + 1] - ds * s.new_tensor(remaining)
-            path = self.take_steps(state, step_start, ds, conditions, backend)
-            arrivals = np.flatnonzero(remaining == 1) + 1
-            pieces.append(path[:, 1:] if len(arrivals) == len(steps) else path[:, arrivals])
-            state = path[:, -1]
-        return torch.cat(pieces, 1)
+        s = self.latent_time(t)
+        take = partial(self.take_steps, backend=backend)
+        if step_counts is None:
+            assert self.grid is not None
+            return along_grid(take, start, s, conditions, self.grid)
+        return through_times(take, start, s, conditions, np.broadcast_to(step_counts, t.shape[1] - 1))
+
+    def latent_time(self, t: Tensor) -> Tensor:
+        return (t - self.first_time) / self.time_scale
 
 
 @dataclass(frozen=True)

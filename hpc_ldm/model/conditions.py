@@ -20,3 +20,7 @@ class Conditions:
     def of(trajectories: Sequence[Trajectory], device: torch.device) -> "Conditions":
         """Gathers the conditions under which these trajectories were simulated."""
         return Conditions(torch.from_numpy(np.stack([one.mu for one in trajectories])).to(device))
+
+    def rows(self, index: slice | Tensor) -> "Conditions":
+        """Picks the conditions of some of the rollouts."""
+        return Conditions(self.mu[index])

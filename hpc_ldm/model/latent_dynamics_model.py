@@ -1,20 +1,28 @@
 """The one place that encodes, integrates and decodes."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hpc_ldm.data.time_steps import steps_between
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.kinds import KINDS
-from hpc_ldm.model.query import step_counts_for
+from hpc_ldm.model.pieces import concatenated
 from hpc_ldm.model.scaling import FieldScaling
 from hpc_ldm.model.spec import ModelSpec
 
+MOST_STEPS = 10_000_000
 _ALL = slice(None)
+# A piece of a query has about this many values of snapshots or of latent states, and this many rollouts at most.
+_VALUES_A_PIECE = 2**20
+_ROLLOUTS_A_PIECE = 256
 
 
 @dataclass(frozen=True)
@@ -85,7 +93,7 @@ class LatentDynamicsModel(nn.Module):
 
         given        (batch or 1, given, *space, field): the state at t[:, 0], then any that are only encoded
         t            (batch, time), in float64
-        step_counts  the steps from each time to the next; by default the fewest that the spec's largest step allows
+        step_counts  the steps from each time to the next; by default those of `default_steps`
         decode_at    (batch, decoded time) indices into `t`, a slice of it, or None to decode nothing
         extra        (extra, *space, field): snapshots that are encoded and decoded again, without a rollout
         """
@@ -95,7 +103,7 @@ class LatentDynamicsModel(nn.Module):
         encodings = z.unflatten(0, given.shape[:2])
 
         if step_counts is None:
-            step_counts = step_counts_for(t, self.spec.largest_step)
+            step_counts = self.default_steps(t)[0]
         start = encodings[:, 0]
         if len(start) != len(t):
             start = start.expand(len(t), *self.latent_shape)
@@ -110,11 +118,35 @@ class LatentDynamicsModel(nn.Module):
 
     def predict(self, u0: Tensor, t: Tensor, conditions: Conditions, step_counts: int | None = None) -> Tensor:
         """Returns physical snapshots (batch, time, *space, field), from the states u0 (batch or 1, *space, field)."""
-        return self.scaling.inverse(self(u0[:, None], t, conditions, step_counts).decoded.unflatten(0, t.shape))
+        size = _piece(u0.shape[1:].numel())
+        paths = self._paths(u0, t, conditions, step_counts)
+        snapshots = (self.decode(z) for path in paths for z in path.flatten(0, 1).split(size))
+        return concatenated(snapshots, t.numel()).unflatten(0, t.shape)
 
     def latent_path(self, u0: Tensor, t: Tensor, conditions: Conditions) -> Tensor:
         """Returns the latent states (batch, time, *latent shape) behind `predict`."""
-        return self(u0[:, None], t, conditions, decode_at=None).path
+        return concatenated(self._paths(u0, t, conditions, None), len(t)).contiguous()
+
+    def default_steps(self, t: Tensor) -> tuple[np.ndarray | None, int]:
+        """Returns the `step_counts` of a query at the times t (batch, time), and its longest rollout's steps.
+
+        A model of format version 1 has no grid of its own, and divides the query's gaps.
+        """
+        t = _distinct_rows(t)
+        counts = None
+        with np.errstate(over="ignore"):
+            if self.dynamics.grid:
+                ends = self.dynamics.grid.number_at(self.dynamics.latent_time(t[:, [0, -1]]))
+                total = plain_values(ends.diff()).max(initial=0.0)
+            else:
+                counts = steps_between(plain_values(t).reshape(-1, t.shape[1]), self.spec.largest_step)
+                total = counts.sum()
+        if not total <= MOST_STEPS:
+            raise HpcLdmError(
+                f"These times take {total:.3g} steps of at most {self.spec.largest_step:.3g}, and the limit is "
+                f"{MOST_STEPS:,}. Check their units, or ask for a shorter span."
+            )
+        return None if counts is None else counts.astype(np.int64), math.ceil(total)
 
     def encode(self, u: Tensor) -> Tensor:
         """Takes physical snapshots (batch, *space, field) to latent states (batch, *latent shape)."""
@@ -123,6 +155,30 @@ class LatentDynamicsModel(nn.Module):
     def decode(self, z: Tensor) -> Tensor:
         """Takes latent states (batch, *latent shape) to physical snapshots (batch, *space, field)."""
         return self.scaling.inverse(self.autoencoder.decode(z, self.backend))
+
+    def _paths(self, u0: Tensor, t: Tensor, conditions: Conditions, step_counts: int | None) -> Iterator[Tensor]:
+        """Yields the latent paths of a few rollouts at a time, so that time and memory follow the batch."""
+        counts, steps = self.default_steps(t) if step_counts is None else (step_counts, 0)
+        # Rollouts at different times keep each other's steps too.
+        states = t.shape[1] if len(_distinct_rows(t)) == 1 else max(t.shape[1], steps)
+        size = min(_ROLLOUTS_A_PIECE, _piece(states * math.prod(self.latent_shape)))
+        if len(u0) > 1:
+            size = min(size, _piece(u0.shape[1:].numel()))
+        for first in range(0, max(1, len(t)), size):
+            rows = slice(first, first + size)
+            given = u0 if len(u0) == 1 else u0[rows]
+            yield self(given[:, None], t[rows], conditions.rows(rows), counts, decode_at=None).path
+
+
+def _piece(values: int) -> int:
+    """Counts how many things of this size make a piece. Each thread gets as many as every other."""
+    threads = torch.get_num_threads()
+    return threads * math.ceil(_VALUES_A_PIECE / values / threads)
+
+
+def _distinct_rows(t: Tensor) -> Tensor:
+    """Returns one row of times that a whole batch shares."""
+    return t[:1] if t.stride(0) == 0 else t
 
 
 def _joined(rows: Tensor, extra: Tensor | None) -> Tensor:

@@ -1,5 +1,6 @@
 """Checks what a caller asks of a surrogate, and brings it into one shape."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_ldm.data.trajectory import check_times, real_array, steps_between
+from hpc_ldm.data.trajectory import check_query_times, real_array
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.spec import ModelSpec
-
-MOST_STEPS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Query:
     t: Tensor  # (batch, time)
     conditions: Conditions
     batched: bool
+    outside: list[tuple[str, float, float, float]]  # These leave their trained ranges.
 
 
 def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any) -> Query:
@@ -49,29 +50,37 @@ def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any)
         raise HpcLdmError(f"The batch sizes differ: {', '.join(f'{name} has {n}' for name, n in sizes.items())}.")
     t = torch.atleast_2d(t)
     mu = torch.atleast_2d(mu)
-    for row in t.numpy(force=True):
-        check_times(row, "t")
-    for parameter, values in zip(spec.parameters, mu.numpy(force=True).T, strict=True):
+    times = _rows(t)
+    parameters = _rows(mu)
+    for row in times[(times[:, 1:] <= times[:, :-1]).any(1)]:
+        check_query_times(row, "t")
+    for parameter, values in zip(spec.parameters, parameters.T, strict=True):
         parameter.check(values)
     batch = batches.pop() if batches else 1
     u0 = u0.reshape(-1, *shape)
     conditions = Conditions(mu.to(device).expand(batch, -1))
-    return Query(u0.to(device), t.to(device).expand(batch, -1), conditions, bool(sizes))
+    return Query(
+        u0.to(device),
+        t.to(device).expand(batch, -1),
+        conditions,
+        bool(sizes),
+        list(spec.outside_training(times, parameters)),
+    )
 
 
-def step_counts_for(t: Tensor, largest_step: float) -> np.ndarray:
-    counts = steps_between(t.numpy(force=True), largest_step)
-    if counts.sum() > MOST_STEPS:
-        raise HpcLdmError(
-            f"These times take {counts.sum():.3g} steps of at most {largest_step:.3g}, and the limit is "
-            f"{MOST_STEPS:,}. Check their units, or ask for a shorter span."
-        )
-    return counts.astype(np.int64)
+def _rows(tensor: Tensor) -> np.ndarray:
+    """Returns the numbers of (batch, entry). Under vmap, the rows of all its samples are there."""
+    values = plain_values(tensor)
+    return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
 
 
 def _tensor(name: str, values: Any, dtype: torch.dtype) -> Tensor:
+    kind = np.float32 if dtype == torch.float32 else np.float64
     if not isinstance(values, Tensor):
-        return torch.from_numpy(real_array(values, name, np.float32 if dtype == torch.float32 else np.float64).copy())
-    if values.is_complex() or not values.isfinite().all():
-        raise HpcLdmError(f"{name} holds complex, NaN or infinite values. Give finite real numbers.")
-    return values.to(dtype)
+        return torch.from_numpy(real_array(values, name, kind).copy())
+    converted = None if values.is_complex() else values.to(dtype)
+    if converted is None or not np.isfinite(plain_values(converted)).all():
+        raise HpcLdmError(
+            f"{name} holds complex, NaN or infinite values. Give numbers that are finite as {kind.__name__}."
+        )
+    return converted

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from hpc_ldm.kernels.derivatives import is_traced
 from hpc_ldm.model.spec import ModelSpec, ParameterRange
 
 _TRANSFORMS: dict[str, Callable[[Tensor], Tensor]] = {"sqrt": torch.sqrt, "log": torch.log}
@@ -44,9 +45,9 @@ class FieldScaling(Scaling):
         return scaled.float() if self._narrows else scaled
 
     def inverse(self, values: Tensor) -> Tensor:
-        """Overwrites `values` where no gradient needs them: fresh memory would cost more than the arithmetic."""
+        """Overwrites `values` where no derivative needs them: fresh memory would cost more than the arithmetic."""
         values = values.to(self.centre.dtype)
-        return torch.addcmul(self.centre, values, self.spread, out=None if values.requires_grad else values)
+        return torch.addcmul(self.centre, values, self.spread, out=None if is_traced(values) else values)
 
 
 class ParameterScaling(nn.Module):

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_ldm.config.schema import ModelSettings, ParameterScale
 from hpc_ldm.data.manifest import Precision
+from hpc_ldm.data.time_steps import StepKnots
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.records import Record
 
@@ -49,6 +50,7 @@ class ModelSpec(Record):
     first_time: float
     last_time: float
     largest_step: float
+    step_knots: StepKnots | None = None  # Without them, as in format version 1, a query's own times lay out its steps.
     grid: tuple[int, ...] | None = None  # The snapshots are interpolated to this grid, if to any.
     precision: Precision = "float32"  # Physical snapshots have this type.
 

@@ -1,20 +1,25 @@
 """A trained model as users query it, in physical units."""
 
+import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import PathLike
-from hpc_ldm.kernels.precision import true_float32
-from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.kernels.derivatives import plain_values
+from hpc_ldm.kernels.operators import needs_gradient
+from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
+from hpc_ldm.machine import require_memory, within_memory
 from hpc_ldm.model.device import find_device
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.model.query import parse_query
+from hpc_ldm.model.query import Query, parse_query
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
+
+_SMALLER = "Ask for fewer times, or for a part of the batch at a time."
 
 
 class Surrogate:
@@ -24,11 +29,12 @@ class Surrogate:
     NumPy array out. A tensor in gives a tensor out, with gradients.
     """
 
-    def __init__(self, _model: LatentDynamicsModel, /, _warns: bool = False) -> None:
+    def __init__(self, _model: LatentDynamicsModel, /, _checks: bool = False) -> None:
+        """Without `_checks`, a query far from the data passes, so that an evaluation can report a diverged model."""
         if not isinstance(_model, LatentDynamicsModel):
             raise HpcLdmError("Surrogate's constructor is private. Open a model with hpc_ldm.load(...).")
         self._model = _model
-        self._warns = _warns
+        self._checks = _checks
 
     def predict(self, u0: Any, t: Any, mu: Any = None) -> Any:
         """Computes the solution from an initial state. A parameter or time outside the trained range warns.
@@ -41,7 +47,7 @@ class Surrogate:
         Returns:
             The snapshots (time, *space, field). If an argument has a leading batch axis, so has the result.
         """
-        return self._answer(self._model.predict, u0, t, mu)
+        return self._answer(u0, t, mu, decodes=True)
 
     def latent(self, u0: Any, t: Any, mu: Any = None) -> Any:
         """Computes the latent path behind `predict`, and decodes nothing.
@@ -54,7 +60,7 @@ class Surrogate:
         Returns:
             The latent states (time, *latent grid, channel), with a leading batch axis if an argument has one.
         """
-        return self._answer(self._model.latent_path, u0, t, mu)
+        return self._answer(u0, t, mu, decodes=False)
 
     def __repr__(self) -> str:
         spec = self._model.spec
@@ -62,19 +68,49 @@ class Surrogate:
         parameters = [parameter.name for parameter in spec.parameters]
         return f"Surrogate(space={spec.space}, {fields=}, {parameters=}, backend={self._model.backend_in_use()!r})"
 
-    def _answer(self, compute: Callable[[Tensor, Tensor, Conditions], Tensor], u0: Any, t: Any, mu: Any) -> Any:
-        spec = self._model.spec
-        query = parse_query(spec, self._model.device, u0, t, mu)
-        if self._warns:
-            asked = (values.numpy(force=True) for values in (query.t, query.conditions.mu))
-            for name, _, low, high in spec.outside_training(*asked):
-                # The message leaves the value out, so that Python shows it once in a loop.
-                warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=3)
-        with true_float32():
-            result = compute(query.u0, query.t, query.conditions)
+    def _answer(self, u0: Any, t: Any, mu: Any, decodes: bool) -> Any:
+        single_thread_after_fork()
+        model = self._model
+        query = parse_query(model.spec, model.device, u0, t, mu)
+        _require_room(model, query, decodes)
+        for name, _, low, high in query.outside if self._checks else ():
+            # The message leaves the value out, so that Python shows it once in a loop.
+            warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=3)
+        with true_float32(), within_memory("This query", _SMALLER):
+            result = (model.predict if decodes else model.latent_path)(query.u0, query.t, query.conditions)
+        if self._checks:
+            _require_finite(result, query)
         if not query.batched:
             result = result[0]
-        return result if any(isinstance(given, Tensor) for given in (u0, t, mu)) else result.numpy(force=True)
+        return result if any(isinstance(given, Tensor) for given in (u0, t, mu)) else plain_values(result)
+
+
+def _require_room(model: LatentDynamicsModel, query: Query, decodes: bool) -> None:
+    """Refuses a query whose result, or whose record for the gradients, cannot fit in the memory of the CPU."""
+    if model.device.type != "cpu":
+        return
+    batch, times = query.t.shape
+    what = f"{batch:,} rollout(s) at {times:,} times"
+    each = query.u0.shape[1:].numel() * query.u0.element_size() if decodes else 4 * math.prod(model.latent_shape)
+    require_memory(batch * times * each, f"The result of {what}", _SMALLER)
+    if needs_gradient(query.u0, query.t, query.conditions.mu):
+        taped = model.default_steps(query.t)[1] * model.dynamics.taped_values()
+        taped += times * model.autoencoder.taped_values() if decodes else 0
+        require_memory(4 * batch * taped, f"The gradients of {what}", f"{_SMALLER} Or use torch.no_grad().")
+
+
+def _require_finite(result: Tensor, query: Query) -> None:
+    if np.isfinite(plain_values(result.detach().sum())).all():  # A sum is quick, and needs no second array.
+        return
+    is_finite = plain_values(result.isfinite().flatten(2).all(2)).reshape(-1, *query.t.shape).all(0)
+    if not is_finite.all():
+        row, time = np.argwhere(~is_finite)[0]
+        mu = plain_values(query.conditions.mu[row]).tolist()
+        sample = f" in sample {row}" if query.batched else ""
+        raise HpcLdmError(
+            f"The result is not finite{sample} from t[{time}] on, for mu = {mu!s:.200}. The parameters, the initial "
+            "state or the times are too far from those that the model was trained on. Check their units."
+        )
 
 
 def restore(model_file: ModelFile, device: str | torch.device, backend: str) -> LatentDynamicsModel:
@@ -97,4 +133,5 @@ def load(model: PathLike, device: str | torch.device = "cpu", backend: str = "au
     Returns:
         The surrogate.
     """
-    return Surrogate(restore(read_model(model), device, backend), _warns=True)
+    single_thread_after_fork()
+    return Surrogate(restore(read_model(model), device, backend), _checks=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_ldm.data.trajectory import check_times, real_array
+from hpc_ldm.data.trajectory import check_query_times, real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.arrays import select
 from hpc_ldm.importing.file_refs import find_files
@@ -36,7 +36,7 @@ class PredictRequest:
     def __post_init__(self) -> None:
         if self.out.suffix not in WRITERS:
             raise HpcLdmError(f"--out {self.out} must end in one of: {', '.join(WRITERS)}.")
-        check_times(real_array(self.t, "--times", np.float64), "--times")
+        check_query_times(real_array(self.t, "--times", np.float64), "--times")
         if len(self.mu) and self.params is not None:
             raise HpcLdmError("Give --mu for one query or --params for a table of them, and not both.")
 

@@ -46,6 +46,11 @@ def with_steps(settings: TrainSettings, steps: int) -> TrainSettings:
     return settings.model_copy(update={"steps": steps, "learning_rate": rate})
 
 
+def step_refinement(settings: TrainSettings) -> float:
+    """Counts a query's steps in one of the data's. They are no longer than the data's or than those of training."""
+    return max(1.0, settings.substeps / settings.stride)
+
+
 def _time_scale(statistics: DataStatistics) -> float:
     data = statistics.training_set
     duration = float((data.t[data.starts + data.lengths - 1] - data.t[data.starts]).max())

@@ -6,13 +6,14 @@ import numpy as np
 
 from hpc_ldm.config.schema import AXES, Config, ModelSettings
 from hpc_ldm.data.manifest import Manifest
+from hpc_ldm.data.time_steps import step_knots
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
-from hpc_ldm.training.defaults import complete_model, complete_training
+from hpc_ldm.training.defaults import complete_model, complete_training, step_refinement
 from hpc_ldm.training.suitability import check_fit
 
 
@@ -27,6 +28,7 @@ class ModelBuilder:
         self.train = complete_training(config.train, settings, training_set)
         parameters = _parameter_ranges(manifest.parameters, training_set.mu, settings)
         data_step = training_set.typical_step
+        refinement = step_refinement(self.train)
         spec = ModelSpec(
             settings=settings.model_copy(update={"extent": _extent(settings, parameters, len(sides))}),
             space=manifest.space,
@@ -34,7 +36,8 @@ class ModelBuilder:
             parameters=parameters,
             first_time=float(training_set.t.min()),
             last_time=float(training_set.t.max()),
-            largest_step=min(data_step, data_step * self.train.stride / self.train.substeps),
+            largest_step=data_step / refinement,
+            step_knots=step_knots(training_set.times, data_step, refinement),
             precision=manifest.precision,
         )
         self.spec = KINDS[settings.kind].complete_spec(spec, self._statistics)

@@ -17,7 +17,7 @@ from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import PathLike
-from hpc_ldm.kernels.precision import true_float32
+from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.location import MODEL_NAME
 from hpc_ldm.model.storage.model_file import TrainingRecord, read_model
@@ -25,7 +25,7 @@ from hpc_ldm.model.surrogate import Surrogate, load
 from hpc_ldm.provenance import provenance
 from hpc_ldm.stopping import stop_requests
 from hpc_ldm.training.checkpoints import Checkpoint, TrainState, newest_checkpoint
-from hpc_ldm.training.defaults import with_steps
+from hpc_ldm.training.defaults import step_refinement, with_steps
 from hpc_ldm.training.distributed import DistributedContext, distributed_context
 from hpc_ldm.training.folder import CONFIG_NAME, RunFolder, config_of
 from hpc_ldm.training.loop import fit
@@ -58,6 +58,7 @@ def train(
     Returns:
         The surrogate with the best validation error.
     """
+    single_thread_after_fork()
     settings = load_config(config)
     store = DatasetStore(data)
     with distributed_context(device) as context:
@@ -82,7 +83,7 @@ def complete_run(
         log.info("The run in %s is finished, and is left as it is.", out)
         _replay(record, observe)
         return
-    with _claimed(out, context) as check_claim, true_float32(), torch.enable_grad():
+    with _claimed(out, context) as check_claim, true_float32(), torch.inference_mode(False), torch.enable_grad():
         if checkpoint := newest_checkpoint(out):
             _check_same_run(checkpoint.record, config, store, out)
             trainer, state = _resume(checkpoint, config, store, context, backend)
@@ -133,11 +134,12 @@ def _start(
 def _resume(
     checkpoint: Checkpoint, config: Config, store: DatasetStore, context: DistributedContext, backend: str
 ) -> tuple[Trainer, TrainState]:
-    """A run keeps its own settings, grid and scales, which another machine or release may work out differently."""
+    """A run keeps its own settings, scales and steps, which another machine or release may work out differently."""
     settings = checkpoint.record.train
     if "memory" in config.train.model_fields_set:  # It suits the machine, and changes no result.
         settings = settings.model_copy(update={"memory": config.train.memory})
     training_set = TrainingSet(store, settings.stride, settings.memory * 2**30, context.map)
+    training_set.typical_step = checkpoint.record.spec.largest_step * step_refinement(settings)
     model = LatentDynamicsModel(checkpoint.record.spec, backend).to(context.device)
     trainer = Trainer(model, training_set, settings, context)
     log.info("Resuming from step %d.", checkpoint.header.step)

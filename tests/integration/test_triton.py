@@ -153,3 +153,15 @@ def test_a_query_gives_the_cpu_kernels_answer(burgers_run, burgers_data):
     with torch.inference_mode():
         found, expected = (model.predict(one.u[0], one.t[:4], one.mu) for model in models)
     np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_higher_derivatives_are_the_references_and_forward_mode_names_the_remedy():
+    start, dt, modulation, *weights = inputs_on_device(1, (4,), 1, 8, 2, 2)
+
+    def loss(backend):
+        return lambda dt: dispatch.rollout(start, dt, modulation, weights, ROWS, backend).square().sum()
+
+    found, expected = (torch.autograd.functional.hessian(loss(backend), dt) for backend in ("triton", "reference"))
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
+    with pytest.raises(HpcLdmError, match="need backend='reference'"):
+        torch.func.jacfwd(loss("triton"))(dt)

@@ -9,7 +9,7 @@ from support import orders
 
 from hpc_ldm.config.loading import PRESETS, load_config
 from hpc_ldm.config.schema import ModelSettings
-from hpc_ldm.model import base
+from hpc_ldm.model import integration
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.conv.film import sinusoidal_encoding
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
@@ -129,7 +129,7 @@ def test_stages_see_their_own_times(scheme):
 
 def test_substeps_and_chunks_only_choose_what_is_returned(monkeypatch):
     every_step = latent_path([0, 0.1, 0.2, 0.3, 0.5, 0.55, 0.6], 1)
-    monkeypatch.setattr(base, "_STEPS_PER_CALL", 4)
+    monkeypatch.setattr(integration, "_STEPS_PER_CALL", 4)
     torch.testing.assert_close(latent_path([0, 0.3, 0.5, 0.6], np.array([3, 1, 2])), every_step[:, [0, 3, 4, 6]])
 
 

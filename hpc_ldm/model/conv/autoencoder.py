@@ -43,7 +43,8 @@ class ConvAutoencoder(Autoencoder):
         self.to_grid = Interpolator(dimension, self.sides) if spec.grid else None
         self.to_nodes = Interpolator(dimension, spec.space) if spec.grid else None
         # Without edges, convolutions could not tell one place from another, as a fixed source needs them to.
-        self.position_embedding = nn.Parameter(torch.zeros(self.latent_shape)) if self.periodic else None
+        offsets = torch.zeros(self.latent_shape, dtype=torch.float32)
+        self.position_embedding = nn.Parameter(offsets) if self.periodic else None
         self.encoder_layout = CoderLayout(
             dimension, fields, channels, widths[::-1], is_decoder=False, periodic=self.periodic
         )
@@ -90,6 +91,12 @@ class ConvAutoencoder(Autoencoder):
         u = u[(slice(None), *map(slice, self.sides))] if any(self.padding) else u
         u = self.to_nodes(u) if self.to_nodes else u
         return u + self.pod_decoder(z) if self.pod_decoder else u
+
+    def taped_values(self) -> int:
+        """Each level keeps two images, and the finest has half the points of the grid along each side."""
+        points = math.prod(self.latent_shape[:-1])
+        growth = 2 ** len(self.sides)
+        return sum(2 * width * points * growth**level for level, width in enumerate(self.decoder_layout.widths))
 
     def _cell_averages(self, u: Tensor) -> Tensor:
         """Averages each field that has a latent channel over the latent cells. Channels beyond the fields are zero."""

@@ -1,5 +1,7 @@
 """The convolutional neural ODE."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -70,6 +72,10 @@ class ConvDynamics(LatentDynamics):
         start = next(self.parameters()).new_empty(0, *self.latent_shape)
         state = self.kernel_state(start, Conditions(start.new_empty(0, len(self.scaling.ranges))))
         return dispatch.rollout_backend(backend, state, self.hidden_channels, self.tableau.rows)
+
+    def taped_values(self) -> int:
+        """Each stage keeps two hidden images."""
+        return len(self.tableau.b) * 2 * self.hidden_channels * math.prod(self.latent_shape[:-1])
 
     def slope_bound(self) -> float:
         """tanh is at most 1, so the last convolution's weights give the bound."""

@@ -26,10 +26,10 @@ class Film(nn.Module):
         parameter_inputs = parameters * (settings.encoding_size if settings.parameter_input == "sinusoidal" else 1)
         inputs = max(1, time_inputs + parameter_inputs)
         width = settings.embedding
-        hidden = [
-            layer for size in (inputs, width) if width for layer in (nn.Linear(size, width), nn.ELU(inplace=True))
-        ]
-        output = nn.Linear(width or inputs, 4 * settings.channels)
+        hidden: list[nn.Module] = []
+        for size in (inputs, width) if width else ():
+            hidden += [nn.Linear(size, width, dtype=torch.float32), nn.ELU(inplace=True)]
+        output = nn.Linear(width or inputs, 4 * settings.channels, dtype=torch.float32)
         self.layers = nn.Sequential(*hidden, output)
         with torch.no_grad():  # Scales start near one, and shifts near zero.
             if not width:

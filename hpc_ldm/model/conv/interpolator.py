@@ -19,7 +19,7 @@ class Interpolator(nn.Module):
         super().__init__()
         self._target = tuple(target)
         self.register_buffer("indices", torch.zeros(2**dimension, math.prod(target), dtype=torch.int32))
-        self.register_buffer("weights", torch.zeros(self.indices.shape))
+        self.register_buffer("weights", torch.zeros(self.indices.shape, dtype=torch.float32))
 
     def fill(self, interpolation: Interpolation) -> None:
         for buffer, values in zip((self.indices, self.weights), interpolation, strict=True):

@@ -21,8 +21,9 @@ class PodDecoder(nn.Module):
 
     def __init__(self, count: int, latent_size: int, snapshot: tuple[int, ...]) -> None:
         super().__init__()
-        self.register_buffer("basis", torch.zeros(1 + count, *snapshot))  # The mean comes before the modes.
-        self.amplitudes = nn.Linear(latent_size, count)
+        # The mean comes before the modes.
+        self.register_buffer("basis", torch.zeros(1 + count, *snapshot, dtype=torch.float32))
+        self.amplitudes = nn.Linear(latent_size, count, dtype=torch.float32)
 
     @torch.no_grad()
     def fit(self, u: Tensor, z: Tensor) -> None:
@@ -42,7 +43,7 @@ class PodDecoder(nn.Module):
         states = z.flatten(1).double()
         centre = states.mean(0)
         states = states - centre
-        ridge = len(states) * _NOISE**2 * (states.square().mean() + 1e-12) * torch.eye(len(centre))
+        ridge = len(states) * _NOISE**2 * (states.square().mean() + 1e-12) * torch.eye(len(centre), dtype=torch.float32)
         weight = torch.linalg.solve(states.T @ states + ridge, states.T @ amplitudes).T
         self.amplitudes.load_state_dict({"weight": weight, "bias": -weight @ centre})
 

@@ -15,7 +15,9 @@ class ConvWeights(nn.Module):
         super().__init__()
         for name, shape in shapes.items():
             bound = math.prod(shape[1:]) ** -0.5
-            values = torch.zeros(shape) if name.endswith("_bias") else torch.empty(shape).uniform_(-bound, bound)
+            values = torch.zeros(shape, dtype=torch.float32)
+            if not name.endswith("_bias"):
+                values.uniform_(-bound, bound)
             self.register_parameter(name, nn.Parameter(values))
 
     def in_order(self) -> list[Tensor]:

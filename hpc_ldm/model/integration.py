@@ -1,0 +1,119 @@
+"""The two ways in which a rollout's steps reach the times that were asked for. All times here are latent ones."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hpc_ldm.data.time_steps import StepKnots
+from hpc_ldm.kernels.derivatives import is_traced, plain_values
+from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.model.pieces import concatenated
+
+# It is `LatentDynamics.take_steps` on a chosen back end.
+Stepper = Callable[[Tensor, Tensor, Tensor, Conditions], Tensor]
+
+# This many steps of all samples go into one call, which bounds the memory of the states that nobody asked for.
+_STEPS_PER_CALL = 16384
+_SAME_TIME = 1e-5  # A time within this share of a step's end takes that end's state.
+
+
+class StepGrid:
+    """A model's own steps, as an increasing, piecewise linear map from a time to a number of steps."""
+
+    def __init__(self, knots: StepKnots, outer_step: float, first_time: float, time_scale: float) -> None:
+        """The arguments are in the data's time. Steps before the first knot and after the last are `outer_step`."""
+        times, self._numbers = np.array(knots).T.copy()
+        self._times = (times - first_time) / time_scale
+        self._steps = np.r_[outer_step, np.diff(times) / np.diff(self._numbers), outer_step] / time_scale
+
+    def number_at(self, s: Tensor) -> Tensor:
+        return _piecewise_linear(s, self._times, self._numbers, 1 / self._steps)
+
+    def time_at(self, number: Tensor) -> Tensor:
+        return _piecewise_linear(number, self._numbers, self._times, self._steps)
+
+
+def through_times(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, counts: np.ndarray) -> Tensor:
+    """Steps from each time to the next in `counts` (time - 1,) equal steps, as training does."""
+    ends = np.cumsum(counts)
+
+    def steps(numbers: np.ndarray) -> tuple[Tensor, Tensor]:
+        interval = np.searchsorted(ends, numbers, side="right")
+        target = s[:, interval + 1]
+        ds = (target - s[:, interval]) / s.new_tensor(counts[interval])
+        return target - ds * s.new_tensor(ends[interval] - numbers), ds
+
+    return _walk(take, start, conditions, steps, np.r_[0, ends])
+
+
+def along_grid(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, grid: StepGrid) -> Tensor:
+    """Takes the grid's steps, and reaches each time by a short step to the side of that path.
+
+    No later state builds on a side step, so the state at one time is the same whichever others are asked for.
+    """
+    places = grid.number_at(s)
+    origin = places[:, :1]
+    places = places - origin
+    whole = (places.detach() + _SAME_TIME).floor()
+    kept = np.union1d(0, plain_values(whole)).astype(np.int64)
+
+    def steps(numbers: np.ndarray) -> tuple[Tensor, Tensor]:
+        times = grid.time_at(origin + s.new_tensor(np.r_[numbers, numbers[-1] + 1]))
+        return times[:, :-1], times.diff()
+
+    samples = torch.arange(len(s), device=s.device)[:, None]
+    states = _walk(take, start, conditions, steps, kept)[samples, _rank(s.new_tensor(kept), whole) - 1]
+    is_between = places - whole > _SAME_TIME
+    if not (is_traced(s) or plain_values(is_between).any()):
+        return states
+    begin = grid.time_at(origin + whole)
+    rest = s - begin
+    rest = torch.where(is_between, rest, rest - rest.detach())  # A step of length zero still has its derivative.
+    sides = (states.flatten(0, 1), begin.reshape(-1, 1), rest.reshape(-1, 1), samples.expand_as(s).flatten())
+    ends = (
+        take(z, time, length, conditions.rows(rows))[:, 1]
+        for z, time, length, rows in zip(*(values.split(_STEPS_PER_CALL) for values in sides), strict=True)
+    )
+    return concatenated(ends, s.numel()).unflatten(0, s.shape)
+
+
+def _walk(
+    take: Stepper,
+    start: Tensor,
+    conditions: Conditions,
+    steps: Callable[[np.ndarray], tuple[Tensor, Tensor]],
+    kept: np.ndarray,
+) -> Tensor:
+    """Returns the states after the increasing numbers of steps `kept`, of which the first is zero.
+
+    `steps` gives the starts and the lengths (batch, step) of the steps with some consecutive numbers.
+    """
+    total = int(kept[-1])
+    chunk = max(1, _STEPS_PER_CALL // max(1, len(start)))
+
+    def pieces() -> Iterator[Tensor]:
+        state = start
+        done = 0
+        for first in range(0, total, chunk):
+            last = min(first + chunk, total)
+            path = take(state, *steps(np.arange(first, last)), conditions)
+            reached = int(np.searchsorted(kept, last, side="right"))
+            yield path if reached - done == path.shape[1] else path[:, kept[done:reached] - first]
+            state = path[:, -1]
+            done = reached
+
+    return concatenated(pieces(), len(kept), axis=1) if total else start[:, None].clone()
+
+
+def _piecewise_linear(x: Tensor, knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Tensor:
+    """There is one slope more than there are knots, because the map goes on beyond both ends."""
+    table = x.new_tensor(np.stack([np.r_[knots[0], knots], np.r_[values[0], values], slopes]))
+    knot, value, slope = table[:, _rank(table[0, 1:], x)]
+    return value + (x - knot) * slope
+
+
+def _rank(ordered: Tensor, x: Tensor) -> Tensor:
+    """Counts the entries of `ordered` that are at most x."""
+    return torch.searchsorted(ordered, x.detach().contiguous(), right=True)
