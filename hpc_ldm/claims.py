@@ -1,12 +1,13 @@
 """One writer for a folder. Locks fail on Lustre and NFS, so a claim is a file whose age is its heartbeat."""
 
 import os
+import re
 import secrets
 import socket
 import subprocess
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from hpc_ldm.files import make_folder, writing
 from hpc_ldm.records import Record, VersionedRecord
 
 CLAIM_PATTERN = "claim-*.json"
+_CLAIM_NAME = re.compile(r"claim-[0-9a-f]{12}\.json")
+_CLAIM_START = b'{"format_version":'
 _SECONDS_BETWEEN_BEATS = 15
 _SECONDS_UNTIL_DEAD = 180  # NFS may show a file's age a minute late
 _ATTEMPTS = 4
@@ -100,6 +103,23 @@ def claim(folder: Path) -> Iterator[Callable[[], None]]:
                 folder.rmdir()  # This succeeds only if nothing was written.
 
 
+def is_vacant(folder: Path, ours: Collection[Path] = ()) -> bool:
+    """Tells whether a folder holds nothing but claims and `ours`. A mount point may also have its lost+found."""
+    return all(entry in ours or entry.name == "lost+found" or _is_claim(entry) for entry in folder.iterdir())
+
+
+def _is_claim(path: Path) -> bool:
+    """A claim has our name, and begins as one does. It may be cut short."""
+    if not _CLAIM_NAME.fullmatch(path.name) or path.is_dir():
+        return False
+    try:
+        with path.open("rb") as file:
+            start = b"".join(file.read(64).split())
+        return _CLAIM_START.startswith(start[: len(_CLAIM_START)])
+    except FileNotFoundError:  # Its owner has just released it.
+        return True
+
+
 def _contend(path: Path) -> None:
     """Each writes its own claim before it looks for others, so two can never both find themselves alone."""
     me = Owner.this_process()
@@ -108,7 +128,7 @@ def _contend(path: Path) -> None:
         with writing(path):
             path.write_text(me.model_dump_json(indent=1))
             now = path.stat().st_mtime  # This is by the file server's clock, like the heartbeats.
-        others = (other for other in path.parent.glob(CLAIM_PATTERN) if other != path)
+        others = (other for other in path.parent.glob(CLAIM_PATTERN) if other != path and _is_claim(other))
         rival = next(filter(None, (_living_owner(other, now, me) for other in others)), None)
         if not rival:
             return

@@ -51,7 +51,9 @@ def _model_from_1(content: Content, tensors: Tensors) -> None:
     content["spec"] = content.pop("description")
     content["spec"]["settings"]["kind"] = "conv"
     content["spec"]["step_knots"] = None
+    content |= {"dataset_values": None, "left_out": [], "validation_split": None}
     train = content["train"]
+    train["outlier_factor"] = 0.0
     if train["learning_rate"] is None:  # Version 1 worked the rate out again at every step.
         train["learning_rate"] = 5e-3 * min(1.0, 2000 / train["steps"]) ** 0.5
     for old, new in _WEIGHTS_RENAMED_IN_2.items():
@@ -66,7 +68,9 @@ def _checkpoint_from_1(content: Content, tensors: Tensors) -> None:
 
 def _sweep_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None
+    content["dataset_values"] = None
     content["config"]["model"]["kind"] = "conv"
+    content["config"]["train"]["outlier_factor"] = 0.0
     content["search"] = {
         "trials": 16,
         "seed": 0,

@@ -1,6 +1,5 @@
 """`run`: from a config to a report."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,16 @@ from hpc_ldm.fom.ranks import launched_size
 from hpc_ldm.machine import core_count
 from hpc_ldm.model.device import find_device
 from hpc_ldm.model.storage.location import MODEL_NAME
+from hpc_ldm.training.distributed import world_size
 from hpc_ldm.training.train import train
 
 
 def run_all(config: Config, out: Path, library: str | None, device: str, backend: str) -> dict[str, Any]:
-    if launched_size() > 1 or int(os.environ.get("WORLD_SIZE", "1")) > 1:
-        raise HpcLdmError("`run` is one process. Start `generate` with mpiexec or srun, and `train` with torchrun.")
+    if launched_size() > 1 or world_size() > 1:
+        raise HpcLdmError(
+            "`run` is one process, but a launcher or the variable WORLD_SIZE says that there are several. "
+            "Start `generate` with mpiexec or srun, and `train` with torchrun."
+        )
     find_device(device)
     data = out / "data"
     report = out / "report"

@@ -6,7 +6,7 @@ import os
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -21,9 +21,11 @@ from hpc_ldm.cli.arguments import (
     Orientation,
     Overrides,
     Words,
+    with_negative_lists,
 )
 from hpc_ldm.cli.printing import print_facts, print_metrics, print_table, start_logging
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.machine import within_memory
 
 log = logging.getLogger(__name__)
 
@@ -101,6 +103,7 @@ def import_(
     decimal: Decimal = None,
     params_in: Orientation = None,
     times_in: Orientation = None,
+    failed: Literal["trim", "skip"] | None = None,
 ) -> None:
     """Make a dataset of your own simulations, and print what was understood.
 
@@ -118,13 +121,14 @@ def import_(
         seed: Seeds the splits.
         params_in: Where the trajectories are in a square table of parameters.
         times_in: The same for times.
+        failed: Keep the good start of a run that ends in NaN, or leave the run out. By default it is refused.
     """
     from hpc_ldm.cli.info import facts_of_import
     from hpc_ldm.data.splits import HoldOut
     from hpc_ldm.importing.import_files import Flags, import_files
 
     flags = Flags(snapshots, axes, size, params, times, coords, cells, decimal, params_in, times_in)
-    print_facts(facts_of_import(import_files(flags, out, HoldOut(val, test, seed)), out))
+    print_facts(facts_of_import(import_files(flags, out, HoldOut(val, test, seed), failed), out))
 
 
 @app.command(sort_key=2)
@@ -191,7 +195,7 @@ def predict(
 
     Args:
         times: Increasing times, or FIRST:LAST:COUNT.
-        out: An .npz, .h5 or .hdf5 file, or .xdmf for ParaView.
+        out: An .npz, .h5 or .hdf5 file, or .xdmf for ParaView. Only an earlier prediction is replaced.
         mu: One value for each parameter.
         params: FILE[:KEY] with a row of parameters for each query, in place of --mu. A header may give the
             columns in any order.
@@ -252,8 +256,11 @@ def main() -> None:
     ranks = ("RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
     start_logging(leads=next((os.environ[name] for name in ranks if name in os.environ), "0") == "0")
     try:
-        command, arguments, _ = app.parse_args(sys.argv[1:], print_error=False, exit_on_error=False)
-        command(*arguments.args, **arguments.kwargs)
+        command, arguments, _ = app.parse_args(
+            with_negative_lists(sys.argv[1:]), print_error=False, exit_on_error=False
+        )
+        with within_memory("The work", "Give the command less data, or more memory."):
+            command(*arguments.args, **arguments.kwargs)
     except (CycloptsError, HpcLdmError, OSError) as error:
         log.error("%s", error)
         raise SystemExit(2) from None

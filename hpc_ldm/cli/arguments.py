@@ -1,12 +1,24 @@
 """The arguments that commands share. They are checked while parsing, before anything waits for torch."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
 from hpc_ldm.errors import HpcLdmError
+
+
+def with_negative_lists(words: Sequence[str]) -> list[str]:
+    """Puts a space before a value such as -0.5,0.3 or -1:1:11, which the parser would take for an option."""
+    result = []
+    flag = ""
+    for word in words:
+        is_value = words[0] == "predict" and flag in ("--mu", "--times") and re.match(r"-\.?[0-9]", word)
+        flag = word.partition("=")[0] if word.startswith("--") else flag
+        result.append(f" {word}" if is_value else word)
+    return result
 
 
 def _check_model(_: type, name: str) -> None:

@@ -81,5 +81,8 @@ def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None)
     last = reached or record.history[-1]
     yield "training", f"{last.step} of {record.train.steps} steps in {last.seconds:.0f} s"
     if best:
-        yield "best validation", f"{best.error:.3e} at step {best.step}"
+        caveat = ", on the training runs" if record.validation_split == "train" else ""
+        yield "best validation", f"{best.error:.3e} at step {best.step}{caveat}"
+    if record.left_out:
+        yield "left out", f"the outlying trajectories {', '.join(map(str, record.left_out))}"
     yield from record.provenance.items()

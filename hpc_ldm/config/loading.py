@@ -32,9 +32,10 @@ class RawSettings:
 
     stated: Table
     preset: str | None = None
+    files: tuple[Path, ...] = ()  # The user's own were read from these.
 
     def overridden(self, changes: Table) -> "RawSettings":
-        return RawSettings(_merge(self.stated, changes), self.preset)
+        return RawSettings(_merge(self.stated, changes), self.preset, self.files)
 
     def table(self) -> Table:
         """Merges the user's settings into their preset's."""
@@ -73,7 +74,7 @@ def validate_config(raw: RawSettings, where: str) -> Config:
     config = _validated(table, where)
     sections = {name: values for name, values in raw.stated.items() if isinstance(values, Mapping)}
     stated = tuple(f"{name}.{key}" for name, values in sections.items() for key in values)
-    return config.with_origin(SettingsOrigin(preset=preset, stated=stated))
+    return config.with_origin(SettingsOrigin(preset=preset, stated=stated), raw.files)
 
 
 def with_settings(config: Config, settings: Mapping[str, Any], where: str) -> Config:
@@ -105,7 +106,7 @@ def _preset_table(name: str) -> Table:
 
 def _read(name: str, folder: Path, ancestors: tuple[Path, ...]) -> RawSettings:
     if name in PRESETS:
-        return RawSettings({}, name)
+        return RawSettings({}, name, ancestors)
     path = folder / name
     if not path.is_file():
         raise HpcLdmError(f"{str(path)!r} is neither a file nor a preset. {suggestion(name, PRESETS)}")
@@ -144,7 +145,9 @@ def _migrated(given: Mapping[str, Any], where: object) -> Table:
 
 def _on_base(table: Table, folder: Path, ancestors: tuple[Path, ...]) -> RawSettings:
     base = table.pop("base", None)
-    return RawSettings(table) if base is None else _read(str(base), folder, ancestors).overridden(table)
+    return (
+        RawSettings(table, None, ancestors) if base is None else _read(str(base), folder, ancestors).overridden(table)
+    )
 
 
 def _merge(base: Table, changes: Table) -> Table:

@@ -1,6 +1,7 @@
 """Every setting. docs/reference/settings.md is generated from the descriptions here."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
@@ -162,9 +163,9 @@ class ModelSettings(Section):
 class TrainSettings(Section):
     """The training recipe. What has no default is [worked out from the data](../own-data.md#defaults)."""
 
-    steps: int | None = Field(None, ge=1)
+    steps: int | None = Field(None, ge=1, lt=10**9)
     """Optimiser steps. Every schedule is a function of these."""
-    minutes: float | None = Field(None, gt=0)
+    minutes: float | None = Field(None, gt=0, le=1e9)
     """Used only without `steps`: a budget that is turned into steps once, by timing a few."""
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds the weights and the batches."""
@@ -199,7 +200,7 @@ class TrainSettings(Section):
     """The most that such a copy is stretched."""
     optimizer: Literal["soap", "adam"] = "soap"
     """SOAP is Adam in the eigenbasis of Shampoo's preconditioner."""
-    learning_rate: float | None = Field(None, gt=0)
+    learning_rate: float | None = Field(None, gt=0, le=1e36)
     """The peak rate. It falls linearly to zero after the warm-up. By default 5e-3, and beyond 2000 steps less by
     the square root of their number."""
     warmup: float = Field(0.02, ge=0, lt=1)
@@ -210,6 +211,9 @@ class TrainSettings(Section):
     """How often in a run the model is validated and a checkpoint written."""
     patience: int = Field(10, ge=0)
     """Stop after this many validations without a new best. 0 never stops early."""
+    outlier_factor: float = Field(100.0, ge=0)
+    """An [outlying run](../own-data.md#failed-and-outlying-runs) that reaches this many times as far as the others
+    is left out of training. 0 keeps every run."""
     memory: float = Field(2.0, gt=0)
     """GiB for each rank's training snapshots. More of them are streamed from the shards, with the same result."""
 
@@ -229,14 +233,21 @@ class Config(Section):
     model: ModelSettings = ModelSettings()
     train: TrainSettings = TrainSettings()
     _origin: SettingsOrigin = PrivateAttr(SettingsOrigin())
+    _files: tuple[Path, ...] = PrivateAttr(())
 
     @property
     def origin(self) -> SettingsOrigin:
         return self._origin
 
-    def with_origin(self, origin: SettingsOrigin) -> Self:
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """The resolved paths of the files that it was read from."""
+        return self._files
+
+    def with_origin(self, origin: SettingsOrigin, files: tuple[Path, ...]) -> Self:
         config = self.model_copy()
         config._origin = origin
+        config._files = files
         return config
 
     def __eq__(self, other: object) -> bool:

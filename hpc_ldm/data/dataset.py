@@ -1,61 +1,92 @@
 """Datasets as users and the rest of the package read them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.manifest import read_manifest
-from hpc_ldm.data.shards import REMEDY, open_trajectory, snapshot_offsets
-from hpc_ldm.data.trajectory import Trajectory, check_times
+from hpc_ldm.data.shards import open_trajectory, snapshot_offsets
+from hpc_ldm.data.trajectory import Trajectory, check_times, real_array
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.files import PathLike
 
+# Like `map`. Under torchrun it deals the calls to the ranks, and each gets every result.
+SharedMap = Callable[[Callable[[Any], Any], Any], Iterable[Any]]
+
 
 class DatasetStore:
-    """The package's own view of a dataset: trajectories by number, in whole or in part."""
+    """The package's own view of a dataset: trajectories by number, in whole or in part.
+
+    A shard's checksum is compared before its first read, and again if the file has been touched since. HDF5's own
+    sums miss a change that was made through it and damage to its structure, which may also crash it.
+    """
 
     def __init__(self, folder: PathLike, verify: bool = False) -> None:
         self.folder = Path(folder)
         self.manifest = read_manifest(self.folder)
         for stored in self.manifest.files():
-            if fault := stored.fault(self.folder, thorough=verify):
-                raise HpcLdmError(f"{fault}. {REMEDY}")
-        root = self.folder.absolute()
-        self._paths = {number: root / shard.file for shard in self.manifest.shards for number in shard.trajectories}
+            self._refuse(stored.fault(self.folder, thorough=verify))
+        self._root = self.folder.absolute()
+        self._shards = {number: shard for shard in self.manifest.shards for number in shard.trajectories}
+        self._verified: dict[str, tuple[int, ...] | None] = {}
 
     def geometry(self) -> Geometry:
         return Geometry.read(self.folder, self.manifest)
 
-    def times(self, number: int) -> np.ndarray:
-        with open_trajectory(self._paths[number], number) as group:
-            return group["t"][()]
+    def verify(self, numbers: Iterable[int], shared_map: SharedMap = map) -> None:
+        """Compares the checksums of these trajectories' shards now. The ranks share the work, and fail together."""
+        shards = list({self._shards[number].file: self._shards[number] for number in numbers}.values())
+        stamps = {shard.file: _stamp(self._root / shard.file) for shard in shards}
+        for fault in shared_map(lambda shard: shard.fault(self._root, thorough=True), shards):
+            self._refuse(fault)
+        self._verified |= stamps
 
     def shard_of(self, number: int) -> Path:
-        return self._paths[number]
+        """Returns the path of a trajectory's shard, which is as it was written."""
+        file = self._shards[number].file
+        if self._verified.get(file, ()) != _stamp(self._root / file):
+            self.verify([number])
+        return self._root / file
+
+    def times(self, number: int) -> np.ndarray:
+        with open_trajectory(self.shard_of(number), number) as group:
+            return group["t"][()]
 
     def offsets(self, number: int) -> np.ndarray:
         """Finds where each snapshot's bytes start in the trajectory's shard."""
-        with open_trajectory(self._paths[number], number) as group:
+        with open_trajectory(self.shard_of(number), number) as group:
             return snapshot_offsets(group["u"], np.dtype(self.manifest.precision))
 
     def read(self, number: int, snapshots: slice | np.ndarray = np.s_[:]) -> Trajectory:
-        path = self._paths[number]
+        path = self.shard_of(number)
         manifest = self.manifest
         with open_trajectory(path, number) as group:
-            t = group["t"][()]
-            mu = group["mu"][()]
+            t, mu = (real_array(group[key], f"{path}, trajectory {number}: {key}", np.float64) for key in ("t", "mu"))
             u = group["u"]
             expected = (len(t), *manifest.space, len(manifest.fields)), (len(manifest.parameters),)
             if (u.shape, mu.shape) != expected:
-                raise HpcLdmError(
+                self._refuse(
                     f"{path}: u and mu of trajectory {number} have shapes {u.shape} and {mu.shape}, but the "
-                    f"manifest says {expected[0]} and {expected[1]}. {REMEDY}"
+                    f"manifest says {expected[0]} and {expected[1]}"
                 )
             check_times(t, f"{path}: t of trajectory {number}")
             return Trajectory(t=t[snapshots], mu=mu, u=u[snapshots])
+
+    def _refuse(self, fault: str | None) -> None:
+        if fault:
+            raise HpcLdmError(f"{fault}. {self.manifest.remedy()}")
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    """Returns what any write to a file changes, or None if it is out of reach."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 class Split(Sequence[Trajectory]):
@@ -109,7 +140,7 @@ class Dataset(Mapping[str, Split]):
 
 
 def open_dataset(path: PathLike) -> Dataset:
-    """Opens a dataset. A missing or truncated shard is refused here, and a corrupt one when it is read.
+    """Opens a dataset. A missing or truncated shard is refused here, and a changed or damaged one when it is read.
 
     Args:
         path: The dataset's folder.

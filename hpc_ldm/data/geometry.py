@@ -4,15 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
+from hpc_ldm.data.hdf5 import new_hdf5, open_hdf5
 from hpc_ldm.data.manifest import Extent, Manifest, StoredFile
-from hpc_ldm.data.shards import new_hdf5
-from hpc_ldm.data.trajectory import real_array
+from hpc_ldm.data.trajectory import check_scale, real_array
 from hpc_ldm.errors import HpcLdmError
 
-_MESH_NAME = "coords.h5"
+MESH_NAME = "coords.h5"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +27,9 @@ class Geometry:
         coords = real_array(values, name, np.float64)
         if coords.ndim != 2 or not 1 <= coords.shape[1] <= 3:
             raise HpcLdmError(f"{name} has shape {coords.shape}. It must be (node, dimension), in 1 to 3 dimensions.")
-        if not len(coords) or not np.ptp(coords, axis=0).any():
+        if (coords == coords[:1]).all():
             raise HpcLdmError(f"{name} has no two different points. Give each node's position.")
+        check_scale(coords, name)
         return Geometry(coords, cells)
 
     @staticmethod
@@ -37,17 +37,17 @@ class Geometry:
         if manifest.coords is None:
             return Geometry(extent=manifest.extent)
         if fault := manifest.coords.fault(folder, thorough=True):
-            raise HpcLdmError(f"{fault}. Restore the file.")
-        with h5py.File(folder / manifest.coords.file, "r", locking=False) as file:
+            raise HpcLdmError(f"{fault}. {manifest.remedy()}")
+        with open_hdf5(folder / manifest.coords.file) as file:
             return Geometry(file["coords"][()], file["cells"][()] if "cells" in file else None)
 
     def write(self, folder: Path) -> StoredFile | None:
         if self.coords is None:
             return None
-        with new_hdf5(folder / _MESH_NAME) as (file, _):
+        with new_hdf5(folder / MESH_NAME) as (file, _):
             for name, values in self.arrays().items():
                 file.create_dataset(name, data=values, fletcher32=True)
-        return StoredFile.of(folder / _MESH_NAME)
+        return StoredFile.of(folder / MESH_NAME)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: values for name, values in (("coords", self.coords), ("cells", self.cells)) if values is not None}

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import sha256, write_atomically
+from hpc_ldm.files import sha256
 from hpc_ldm.records import Record, VersionedRecord
 
 MANIFEST_NAME = "manifest.json"
@@ -73,8 +73,14 @@ class Manifest(VersionedRecord):
     def files(self) -> list[StoredFile]:
         return [*self.shards, *([self.coords] if self.coords else [])]
 
+    def remedy(self) -> str:
+        """Says how to get a lost or damaged file back."""
+        if "request" in self.provenance:
+            return "Run the same `generate` again to redo only that, or restore the file."
+        return "Restore the file, or make the dataset again in a new folder."
+
     def fingerprint(self) -> str:
-        """Returns a hash that is equal for equal data, whenever and in whichever format version it was written.
+        """Returns a hash that is equal for equal files, whenever and in whichever format version they were listed.
 
         Runs and sweeps store it. A key at its default is left out, so a new key changes no fingerprint, and no
         default of this class may ever change.
@@ -83,13 +89,13 @@ class Manifest(VersionedRecord):
         return hashlib.sha256(content.encode()).hexdigest()
 
     def write(self, folder: Path) -> None:
-        write_atomically(folder / MANIFEST_NAME, self.model_dump_json(indent=1))
+        self.write_file(folder / MANIFEST_NAME)
 
 
 def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST_NAME
     if path.is_file():
-        return Manifest.parse(path.read_bytes(), path)
+        return Manifest.read_file(path)
     if (folder / PLAN_NAME).exists():
         raise HpcLdmError(f"The dataset in {folder} is unfinished. Run the same `generate` again to resume it.")
     inner = folder / "data"

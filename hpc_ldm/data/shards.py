@@ -1,62 +1,24 @@
-"""One HDF5 file of trajectories, with one writer and no locks: they fail on Lustre and NFS."""
+"""One HDF5 file of trajectories, with one writer."""
 
-import io
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
+from hpc_ldm.data.hdf5 import new_hdf5, open_hdf5, stored_chunks
 from hpc_ldm.data.manifest import Shard, StoredFile
 from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import atomic
 
-REMEDY = "Run the same `generate` again to redo only that, or restore the file."
+SHARD_NAMES = r"shard-[0-9]{5,}\.h5"
 _CHUNK_BYTES = 64 * 1024
 
 
 def shard_name(number: int) -> str:
     return f"shard-{number:05d}.h5"
-
-
-class _DeferredErrors(io.FileIO):
-    """A file that keeps its write errors for `check` to raise, because HDF5 crashes the process when told of one."""
-
-    _error: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        content = memoryview(data).cast("B")
-        size = len(content)
-        try:
-            while content and not self._error:
-                content = content[super().write(content) :]
-        except OSError as error:
-            self._error = error.with_traceback(None)
-        return size
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self._error = self._error or error.with_traceback(None)
-            return 0
-
-    def check(self) -> None:
-        if self._error:
-            raise self._error
-
-
-@contextmanager
-def new_hdf5(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
-    """Yields the file, and a function that raises if a write has failed so far."""
-    with atomic(path) as temporary, _DeferredErrors(temporary, "w+") as stream:
-        with h5py.File(stream, "w") as file:
-            yield file, stream.check
-        stream.check()
 
 
 def write_shard(path: Path, trajectories: Iterable[tuple[int, Trajectory]], solver: str | None = None) -> Shard:
@@ -79,10 +41,12 @@ def write_shard(path: Path, trajectories: Iterable[tuple[int, Trajectory]], solv
 def open_trajectory(path: Path, number: int) -> Iterator[h5py.Group]:
     """Opens a trajectory's group for one read, so that no handle crosses a fork."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             yield file[str(number)]
     except (OSError, KeyError, RuntimeError) as error:
-        raise HpcLdmError(f"{path} is damaged at trajectory {number} ({error}). {REMEDY}") from error
+        raise HpcLdmError(
+            f"HDF5 cannot read trajectory {number} of {path} ({error}). Write the dataset again."
+        ) from error
 
 
 def snapshot_offsets(u: h5py.Dataset, dtype: np.dtype) -> np.ndarray:
@@ -92,7 +56,6 @@ def snapshot_offsets(u: h5py.Dataset, dtype: np.dtype) -> np.ndarray:
             f"{u.file.filename} cannot be streamed: {u.name} is not plain {dtype} in chunks of whole snapshots. "
             "Raise train.memory, or write the dataset again with write_dataset."
         )
-    chunks: list[tuple[int, int]] = []
-    u.id.chunk_iter(lambda chunk: chunks.append((chunk.chunk_offset[0], chunk.byte_offset)))
+    chunks = [(chunk.chunk_offset[0], chunk.byte_offset) for chunk in stored_chunks(u)]
     within = dtype.itemsize * math.prod(u.shape[1:]) * np.arange(u.chunks[0])
     return np.concatenate([offset + within for _, offset in sorted(chunks)])[: len(u)]

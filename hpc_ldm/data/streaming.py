@@ -4,11 +4,10 @@ import math
 import os
 from collections.abc import Sequence
 from itertools import groupby
-from pathlib import Path
 
 import numpy as np
 
-from hpc_ldm.data.shards import REMEDY
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.errors import HpcLdmError
 
 
@@ -19,15 +18,15 @@ class StreamedSnapshots:
     while the training step needs it.
     """
 
-    def __init__(
-        self, paths: Sequence[Path], offsets: Sequence[np.ndarray], snapshot: tuple[int, ...], dtype: np.dtype
-    ) -> None:
-        """Takes each trajectory's shard, and where each of its snapshots starts in it."""
-        self._paths = paths
+    def __init__(self, store: DatasetStore, trajectories: Sequence[int], offsets: Sequence[np.ndarray]) -> None:
+        """Takes the trajectories' numbers, and where each of their snapshots starts in its shard."""
+        manifest = store.manifest
+        self._store = store
+        self._trajectories = trajectories
         self._offsets = np.concatenate(offsets)
         self._ends = np.cumsum([len(places) for places in offsets])
-        self.shape = (len(self._offsets), *snapshot)
-        self.dtype = dtype
+        self.shape = (len(self._offsets), *manifest.space, len(manifest.fields))
+        self.dtype = np.dtype(manifest.precision)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -35,12 +34,13 @@ class StreamedSnapshots:
     def __getitem__(self, numbers: np.ndarray) -> np.ndarray:
         flat = numbers.ravel()
         rows = np.empty((len(flat), math.prod(self.shape[1:])), self.dtype)
-        paths = (self._paths[index] for index in np.searchsorted(self._ends, flat, side="right").tolist())
-        for path, reads in groupby(zip(paths, rows, self._offsets[flat].tolist(), strict=True), lambda read: read[0]):
+        owners = np.searchsorted(self._ends, flat, side="right").tolist()
+        for owner, reads in groupby(zip(owners, rows, self._offsets[flat].tolist(), strict=True), lambda read: read[0]):
+            path = self._store.shard_of(self._trajectories[owner])
             try:
                 with path.open("rb", buffering=0) as file:
                     if any(os.preadv(file.fileno(), [row.data], offset) < row.nbytes for _, row, offset in reads):
                         raise OSError("it is truncated")
             except OSError as error:
-                raise HpcLdmError(f"{path} can no longer be read ({error}). {REMEDY}") from error
+                raise HpcLdmError(f"{path} can no longer be read ({error}). {self._store.manifest.remedy()}") from error
         return rows.reshape(*numbers.shape, *self.shape[1:])

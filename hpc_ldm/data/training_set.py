@@ -2,26 +2,24 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.dataset import DatasetStore, SharedMap
+from hpc_ldm.data.outliers import usual_runs
 from hpc_ldm.data.splits import training_snapshots
 from hpc_ldm.data.streaming import StreamedSnapshots
+from hpc_ldm.data.survey import VALUES_A_READ
 from hpc_ldm.data.time_steps import typical_step
-from hpc_ldm.data.trajectory import real_array
+from hpc_ldm.data.trajectory import field_ranges, joined_ranges, real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.machine import require_memory
 
-_VALUES_A_READ = 2**22
 _SAMPLED_VALUES = 2**21
-# Like `map`. Under torchrun it deals the calls to the ranks, and each gets every result.
-SharedMap = Callable[[Callable[[Any], Any], Any], Iterable[Any]]
 
 
 @dataclass(frozen=True)
@@ -29,8 +27,7 @@ class _Summary:
     """What the first pass over the data finds in one trajectory."""
 
     mu: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+    ranges: np.ndarray  # (lowest and highest, field)
     initial_digest: bytes
     offsets: np.ndarray | None  # A streamed trajectory has these places in its shard.
 
@@ -41,11 +38,17 @@ class TrainingSet:
     Gradients and scaling see nothing else. More than `budget` bytes of them stay on the disk, which changes no result.
     """
 
-    def __init__(self, store: DatasetStore, stride: int, budget: float = math.inf, shared_map: SharedMap = map) -> None:
+    def __init__(
+        self,
+        store: DatasetStore,
+        stride: int,
+        budget: float = math.inf,
+        shared_map: SharedMap = map,
+        left_out: Collection[int] = (),
+    ) -> None:
         manifest = store.manifest
-        numbers = manifest.splits.get("train")
-        if not numbers:
-            raise HpcLdmError(f"The dataset in {store.folder} has no 'train' split.")
+        numbers = [number for number in manifest.splits["train"] if number not in left_out]
+        self.numbers = numbers
         self.geometry = store.geometry()
         times = [t[training_snapshots(manifest, t, 1)] for t in shared_map(store.times, numbers)]
         self.lengths = np.array([len(t[::stride]) for t in times])
@@ -67,21 +70,25 @@ class TrainingSet:
         if self.streams:
             summaries = list(shared_map(summarise, range(len(numbers))))
             offsets = [one.offsets for one in summaries]
-            self.u = StreamedSnapshots([*map(store.shard_of, numbers)], offsets, snapshot, dtype)
+            self.u = StreamedSnapshots(store, numbers, offsets)
         else:
             require_memory(size, "The training snapshots", "Lower train.memory, so that they are streamed.")
             self.u = np.empty((len(self.t), *snapshot), dtype)
             summaries = [summarise(index, self.u[start:]) for index, start in enumerate(self.starts)]
         self.mu = np.stack([one.mu for one in summaries])
-        self.low = np.min([one.low for one in summaries], 0)
-        self.high = np.max([one.high for one in summaries], 0)
+        ranges = np.stack([one.ranges for one in summaries])
+        self.low, self.high = joined_ranges(ranges).astype(dtype)
         # A field's size is measured from zero, or from the nearer end of a range without it: an offset would hide it.
-        self.zero_level = np.zeros_like(self.low).clip(self.low, self.high)
+        self.zero_level = np.zeros_like(self.low).clip(*joined_ranges(ranges[usual_runs(ranges)]).astype(dtype))
         self._starts_alike = len({one.initial_digest for one in summaries}) == len(set(self.t[self.starts])) == 1
 
     def sample(self) -> np.ndarray:
         """Returns evenly spaced snapshots, enough to find scales."""
-        return self.u[np.arange(0, len(self.t), math.ceil(len(self.t) * self.snapshot_size / _SAMPLED_VALUES))]
+        return self.u[self._sampled()]
+
+    def sample_owners(self) -> np.ndarray:
+        """Returns the index of the trajectory that each snapshot of `sample` is from."""
+        return np.searchsorted(self.starts, self._sampled(), side="right") - 1
 
     def times_at(self, places: np.ndarray) -> np.ndarray:
         """A place is a snapshot's number, or lies between two."""
@@ -111,24 +118,26 @@ class TrainingSet:
     def shared_initial_state(self) -> np.ndarray | None:
         return self.u[self.starts[:1]][0] if self._starts_alike else None
 
+    def _sampled(self) -> np.ndarray:
+        return np.arange(0, len(self.t), math.ceil(len(self.t) * self.snapshot_size / _SAMPLED_VALUES))
+
     def _summarise(self, store: DatasetStore, stride: int, index: int, out: np.ndarray | None = None) -> _Summary:
-        """Reads through HDF5, which compares the checksums, and copies into `out`."""
-        number = store.manifest.splits["train"][index]
+        """Reads a trajectory a piece at a time, and copies it into `out`."""
+        number = self.numbers[index]
         length = self.lengths[index]
-        extremes = []
+        ranges = []
         digest = b""
-        piece = max(1, _VALUES_A_READ // self.snapshot_size)
+        piece = max(1, VALUES_A_READ // self.snapshot_size)
         for first in range(0, length, piece):
             last = min(first + piece, length) - 1
             one = store.read(number, np.s_[first * stride : last * stride + 1 : stride])
             u = real_array(one.u, f"{store.folder}, trajectory {number}: u", store.manifest.precision)
             digest = digest or hashlib.sha256((u[0] + 0).tobytes()).digest()  # Adding zero makes -0 into 0.
-            values = u.reshape(-1, u.shape[-1])
-            extremes += [values.min(0), values.max(0)]
+            ranges.append(field_ranges(u))
             if out is not None:
                 out[first : last + 1] = u
         offsets = store.offsets(number)[::stride][:length].copy() if out is None else None
-        return _Summary(one.mu, np.min(extremes, 0), np.max(extremes, 0), digest, offsets)
+        return _Summary(one.mu, joined_ranges(ranges), digest, offsets)
 
 
 def _lagrange_weights(nodes: np.ndarray, exists: np.ndarray) -> np.ndarray:

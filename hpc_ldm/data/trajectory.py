@@ -1,5 +1,6 @@
 """One simulation, and the checks that it passes on its way in."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,14 @@ import numpy as np
 from hpc_ldm.data.manifest import Precision
 from hpc_ldm.errors import HpcLdmError
 
+log = logging.getLogger(__name__)
+
 LARGEST_TRAJECTORY = 8 * 2**30  # This is in bytes.
 MOST_NODES = 2**22
 MOST_TRAJECTORIES = 1_000_000
 _LEAST_VARIATION = 1e-3  # float32 keeps four digits of this share of a field's size.
+_SMALLEST_IN_FLOAT32 = 1e-30  # Below this, a field's details are denormal numbers or zero.
+_LARGEST_SCALE = 1e100  # Squares and cubes of such numbers and of their reciprocals are finite.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,6 +62,16 @@ def check_times(t: np.ndarray, name: str) -> None:
         )
 
 
+def check_scale(values: np.ndarray, name: str) -> None:
+    """Refuses units in which arithmetic on the values would overflow or underflow."""
+    size = max(values.max(initial=0), -values.min(initial=0))
+    if size and not 1 / _LARGEST_SCALE <= float(size) <= _LARGEST_SCALE:
+        raise HpcLdmError(
+            f"{name} is of the size {size:.3g}, and the limits are {1 / _LARGEST_SCALE:g} and {_LARGEST_SCALE:g}. "
+            "Save it in other units."
+        )
+
+
 def check_query_times(t: np.ndarray, name: str) -> None:
     """Sorting the times of a query would change the time of its initial state, so earlier ones get other advice."""
     if len(t) and t.min() < t[0]:
@@ -67,19 +82,48 @@ def check_query_times(t: np.ndarray, name: str) -> None:
     check_times(t, name)
 
 
-def precision_for(u: np.ndarray) -> Precision:
-    """Chooses float64 where float32 would round a small variation on a large offset away."""
-    spreads_and_sizes = ((np.ptp(field), np.abs(field).max()) for field in np.moveaxis(u, -1, 0))
-    return "float64" if any(0 < spread < _LEAST_VARIATION * size for spread, size in spreads_and_sizes) else "float32"
+def field_ranges(u: np.ndarray) -> np.ndarray:
+    """Returns each field's lowest and highest value in (..., field), as float64 (2, field)."""
+    return np.array([(field.min(), field.max()) for field in np.moveaxis(u, -1, 0)], np.float64).T
 
 
-def checked(trajectory: Trajectory, name: str, precision: Precision = "float32") -> Trajectory:
-    """Checks a trajectory's shapes and values, and returns it in the types that a shard stores."""
+def joined_ranges(ranges: Any) -> np.ndarray:
+    """Takes several `field_ranges` to the one that holds them all."""
+    lows, highs = np.swapaxes(ranges, 0, 1)
+    return np.stack([lows.min(0), highs.max(0)])
+
+
+def precision_for(ranges: np.ndarray) -> Precision:
+    """Chooses float64 where float32 would round away a tiny field, or a small variation on a large offset."""
+    spread = ranges[1] - ranges[0]
+    size = np.abs(ranges).max(0)
+    is_lost = ((spread > 0) & (spread < _LEAST_VARIATION * size)) | ((size > 0) & (size < _SMALLEST_IN_FLOAT32))
+    return "float64" if is_lost.any() else "float32"
+
+
+def in_float32(u: np.ndarray, name: str) -> np.ndarray:
+    """Converts a solver's snapshots, and does not let them vanish without a word."""
+    converted = real_array(u, f"{name}: u", np.float32)
+    sizes = np.abs(field_ranges(u)).max(0)
+    is_lost = (sizes > 0) & (sizes < np.finfo(np.float32).tiny)
+    if is_lost.any():
+        message = (
+            f"{name} has a field of the size {sizes[is_lost].max():.3g}, which float32 cannot hold. Use other units."
+        )
+        if is_lost[sizes > 0].all():
+            raise HpcLdmError(message)
+        log.warning(message)
+    return converted
+
+
+def checked(trajectory: Trajectory, name: str) -> Trajectory:
+    """Checks a trajectory's shapes and values, and returns it in float64. Snapshots in float32 stay so."""
     if not isinstance(trajectory, Trajectory):
         raise HpcLdmError(f"{name} is a {type(trajectory).__name__}. Give hpc_ldm.Trajectory(t=..., mu=..., u=...).")
     t = real_array(trajectory.t, f"{name}: t", np.float64)
     mu = np.atleast_1d(real_array([] if trajectory.mu is None else trajectory.mu, f"{name}: mu", np.float64))
-    u = real_array(trajectory.u, f"{name}: u", precision)
+    is_single = getattr(trajectory.u, "dtype", None) == np.float32
+    u = real_array(trajectory.u, f"{name}: u", np.float32 if is_single else np.float64)
     if t.ndim != 1 or len(t) < 2:
         raise HpcLdmError(f"{name}: t has shape {t.shape}. It must be (time,), with two times or more.")
     if mu.ndim != 1:
@@ -90,4 +134,5 @@ def checked(trajectory: Trajectory, name: str, precision: Precision = "float32")
             "axes of space. A single field needs its axis too: u[..., None]."
         )
     check_times(t, f"{name}: t")
+    check_scale(t, f"{name}: t")
     return Trajectory(t=t, mu=mu, u=u)

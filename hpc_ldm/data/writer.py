@@ -1,8 +1,8 @@
 """Writes users' own trajectories as a dataset."""
 
-import shutil
+import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,16 @@ import numpy as np
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.manifest import Manifest, Precision, Shard
 from hpc_ldm.data.names import names_for
-from hpc_ldm.data.shards import shard_name, write_shard
+from hpc_ldm.data.new_folder import new_dataset_folder
+from hpc_ldm.data.outliers import find_outliers, with_parameters
+from hpc_ldm.data.shards import open_trajectory, shard_name, write_shard
 from hpc_ldm.data.splits import HoldOut
-from hpc_ldm.data.trajectory import Trajectory, checked, precision_for
+from hpc_ldm.data.trajectory import Trajectory, checked, field_ranges, joined_ranges, precision_for, real_array
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import PathLike, partial_name, writing
+from hpc_ldm.files import PathLike
 from hpc_ldm.provenance import provenance
+
+log = logging.getLogger(__name__)
 
 _SHARD_BYTES = 64 * 2**20
 _Numbered = tuple[int, Trajectory]
@@ -32,6 +36,7 @@ class Labels:
     fields: Sequence[str] | None = None
     parameters: Sequence[str] | None = None
     origin: Mapping[str, str] = field(default_factory=dict)
+    trajectories: Sequence[str] = ()  # Warnings call the trajectories by these names, or else by their numbers.
 
 
 def write_dataset(
@@ -43,7 +48,7 @@ def write_dataset(
     parameters: Sequence[str] | None = None,
     seed: int = 0,
 ) -> None:
-    """Writes a new dataset, holding one trajectory at a time. The folder appears whole or not at all.
+    """Writes a new dataset, holding one trajectory at a time. It appears whole or not at all.
 
     Args:
         path: A folder that is empty or does not exist yet.
@@ -59,20 +64,11 @@ def write_dataset(
     store_dataset(path, trajectories, Labels(geometry, fields, parameters), HoldOut(val=0.2, test=0, seed=seed))
 
 
-def require_vacant(path: PathLike) -> Path:
-    folder = Path(path).resolve()
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise HpcLdmError(f"{path} exists and is not an empty folder. Choose another, or remove it.")
-    return folder
-
-
 def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, hold_out: HoldOut) -> None:
-    folder = require_vacant(path)
     intake = _Intake(labels)
-    staging = partial_name(folder)
-    try:
+    with new_dataset_folder(path) as staging:
         named = trajectories if isinstance(trajectories, Mapping) else {"train": trajectories}
-        shards = _write_shards(staging, intake.stream(named))
+        shards = [intake.in_final_precision(staging, shard) for shard in _write_shards(staging, intake.stream(named))]
         splits = intake.splits
         ends = (None, None)
         if "train" not in splits:
@@ -81,6 +77,7 @@ def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, ho
             splits = hold_out.splits(np.stack(intake.mu))
         is_lone = len(intake.mu) == 1 and not isinstance(trajectories, Mapping)
         train_until, validate_until = hold_out.ends(intake.t) if is_lone else ends
+        intake.name_outliers()
         Manifest(
             space=intake.shape[:-1],
             fields=intake.fields,
@@ -94,19 +91,16 @@ def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, ho
             extent=labels.geometry.extent,
             provenance={**labels.origin, **provenance("h5py")},
         ).write(staging)
-        with writing(folder):
-            staging.replace(folder)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
 
 
 class _Intake:
-    """Numbers the trajectories, and holds each to the form of the first."""
-
-    precision: Precision
+    """Numbers the trajectories, holds each to the form of the first, and chooses the precision that they need."""
 
     def __init__(self, labels: Labels) -> None:
         self._labels = labels
+        self._ranges: list[np.ndarray] = []
+        self._count_in_float32 = 0
+        self.precision: Precision = "float32"
         self.splits: dict[str, list[int]] = {}
         self.mu: list[np.ndarray] = []
 
@@ -116,19 +110,40 @@ class _Intake:
                 raise HpcLdmError("Give an iterable of trajectories, or a mapping from names to such iterables.")
             for index, given in enumerate(trajectories):
                 name = f"Trajectory {index}" + (f" of {split!r}" if len(named) > 1 else "")
+                trajectory = checked(given, name)
                 if not self.mu:
-                    self._follow(given, name)
-                trajectory = checked(given, name, self.precision)
+                    self._follow(trajectory, name)
                 self._check_shape(trajectory, name)
+                self._measure(trajectory.u)
+                trajectory = replace(trajectory, u=real_array(trajectory.u, f"{name}: u", self.precision))
                 self.splits.setdefault(split, []).append(len(self.mu))
                 self.mu.append(trajectory.mu.copy())
                 yield len(self.mu) - 1, trajectory
 
-    def _follow(self, given: Trajectory, name: str) -> None:
-        first = checked(given, name, "float64")
+    def in_final_precision(self, folder: Path, shard: Shard) -> Shard:
+        """Writes a shard again if a later trajectory called for float64. The field at fault was constant till then."""
+        if self.precision == "float32" or shard.trajectories[0] >= self._count_in_float32:
+            return shard
+
+        def widened(number: int) -> _Numbered:
+            low, high = self._ranges[number]
+            with open_trajectory(folder / shard.file, number) as group:
+                return number, Trajectory(
+                    t=group["t"][()], mu=group["mu"][()], u=np.where(low == high, low, group["u"])
+                )
+
+        return write_shard(folder / shard.file, map(widened, shard.trajectories))
+
+    def name_outliers(self) -> None:
+        names = self._labels.trajectories
+        for outlier in find_outliers(np.stack(self._ranges)):
+            name = names[outlier.index] if names else f"trajectory {outlier.index}"
+            description = outlier.describe(with_parameters(name, self.parameters, self.mu[outlier.index]), self.fields)
+            log.warning("An outlying run, %s. Check whether its solver blew up.", description)
+
+    def _follow(self, first: Trajectory, name: str) -> None:
         self.t = first.t.copy()
         self.shape = first.u.shape[1:]
-        self.precision = precision_for(first.u)
         self.fields = names_for("fields", self._labels.fields, self.shape[-1])
         self.parameters = names_for("parameters", self._labels.parameters, len(first.mu))
         coords = self._labels.geometry.coords
@@ -142,6 +157,15 @@ class _Intake:
             )
         if len(trajectory.mu) != len(self.parameters):
             raise HpcLdmError(f"{name} has {len(trajectory.mu)} parameters, and the first has {len(self.parameters)}.")
+
+    def _measure(self, u: np.ndarray) -> None:
+        ranges = field_ranges(u)
+        self._range: np.ndarray = joined_ranges([self._range, ranges]) if self._ranges else ranges
+        self._ranges.append(ranges)
+        if self.precision == "float32":
+            self.precision = precision_for(self._range)
+        if self.precision == "float32":
+            self._count_in_float32 += 1
 
 
 def _write_shards(folder: Path, stream: Iterator[_Numbered]) -> list[Shard]:

@@ -8,7 +8,7 @@ import numpy as np
 from hpc_ldm.config.schema import BUILT_IN, ProblemSettings
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.names import names_for, numbered
-from hpc_ldm.data.trajectory import LARGEST_TRAJECTORY, MOST_NODES, Trajectory, checked
+from hpc_ldm.data.trajectory import LARGEST_TRAJECTORY, MOST_NODES, Trajectory, checked, in_float32
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.elements import Elements
 from hpc_ldm.fom.problems import PROBLEMS, Problem
@@ -99,7 +99,7 @@ class BlackBox:
         self.fields(one.u.shape[-1])
         if (coords := self.geometry.coords) is not None and one.u.shape[1:-1] != (len(coords),):
             raise HpcLdmError(f"{name} has shape {one.u.shape}; its coords need (time, {len(coords)}, field).")
-        return Trajectory(t=one.t, mu=mu, u=one.u)
+        return Trajectory(t=one.t, mu=mu, u=in_float32(one.u, name))
 
 
 def simulator_of(settings: ProblemSettings, parameters: int) -> Pde | BlackBox:

@@ -1,27 +1,37 @@
 """A dataset's folder while it is being generated: the plan, and a receipt for each finished shard."""
 
 import logging
+import re
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
-from pydantic import ValidationError
-
-from hpc_ldm.claims import CLAIM_PATTERN, claim
+from hpc_ldm.claims import claim, is_vacant
 from hpc_ldm.config.resuming import SettingsComparison, flat_settings
+from hpc_ldm.data.geometry import MESH_NAME
 from hpc_ldm.data.manifest import MANIFEST_NAME, PLAN_NAME, Manifest, Shard, read_manifest
-from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import remove_partial_files, require_disk, write_atomically
+from hpc_ldm.data.shards import SHARD_NAMES
+from hpc_ldm.errors import DamagedFileError, HpcLdmError
+from hpc_ldm.files import any_of, remove_partial_files, require_disk, require_replaceable
 from hpc_ldm.fom.plan import DatasetRequest
 
 log = logging.getLogger(__name__)
 
 _RECEIPT = ".receipt"
+_RECEIPT_NAMES = SHARD_NAMES + re.escape(_RECEIPT)
 _DISK_MARGIN = 1.02
 
 
 def write_receipt(folder: Path, shard: Shard) -> None:
-    write_atomically(folder / (shard.file + _RECEIPT), shard.model_dump_json())
+    shard.write_file(folder / (shard.file + _RECEIPT))
+
+
+def _is_plan(path: Path) -> bool:
+    """A user may keep a plan.json of their own beside a finished dataset."""
+    try:
+        return path.is_file() and bool(DatasetRequest.parse(path.read_bytes(), path))
+    except DamagedFileError:
+        return False
 
 
 class DatasetStaging:
@@ -39,7 +49,7 @@ class DatasetStaging:
         plan = self.folder / PLAN_NAME
         if folder.is_file():
             raise HpcLdmError(f"{folder} is neither empty nor a dataset. Choose another --out.")
-        if plan.exists() or not (folder / MANIFEST_NAME).exists():
+        if _is_plan(plan) or not (folder / MANIFEST_NAME).exists():
             self._claim()
         if (folder / MANIFEST_NAME).exists():
             manifest = read_manifest(folder)
@@ -48,10 +58,10 @@ class DatasetStaging:
             self._check_same(stored, request)
             return stored, list(({shard.file: shard for shard in manifest.shards} | self._receipts()).values())
         if plan.exists():
-            stored = DatasetRequest.parse(plan.read_bytes(), plan)
+            stored = DatasetRequest.read_file(plan)
             self._check_same(stored, request)
             return stored, list(self._receipts().values())
-        if any(not entry.match(CLAIM_PATTERN) for entry in folder.iterdir()):
+        if not is_vacant(folder):
             raise HpcLdmError(f"{folder} is neither empty nor a dataset. Choose another --out.")
         return None, []
 
@@ -59,28 +69,34 @@ class DatasetStaging:
         self._claim()
         remedy = "Make room, choose another --out, or lower sampling.points."
         require_disk(self.folder, needed_bytes * _DISK_MARGIN, "The dataset", remedy)
-        write_atomically(self.folder / PLAN_NAME, request.model_dump_json(indent=1))
+        require_replaceable(self.folder / PLAN_NAME, _is_plan, "the plan of a dataset")
+        request.write_file(self.folder / PLAN_NAME)
 
     def finish(self, manifest: Callable[[], Manifest]) -> None:
         if self._is_claimed:
             manifest().write(self.folder)
-            for path in self.folder.glob(f"*{_RECEIPT}"):
+            for path in self._receipt_paths():
                 path.unlink()
-            (self.folder / PLAN_NAME).unlink(missing_ok=True)
+            if _is_plan(self.folder / PLAN_NAME):
+                (self.folder / PLAN_NAME).unlink()
 
     def _claim(self) -> None:
         if not self._is_claimed:
             self._claims.enter_context(claim(self.folder))
             self._is_claimed = True
-            remove_partial_files(self.folder)
+            names = f"{SHARD_NAMES}|{_RECEIPT_NAMES}|{any_of(PLAN_NAME, MANIFEST_NAME, MESH_NAME)}"
+            remove_partial_files(self.folder, names)
+
+    def _receipt_paths(self) -> list[Path]:
+        return [path for path in self.folder.iterdir() if re.fullmatch(_RECEIPT_NAMES, path.name)]
 
     def _receipts(self) -> dict[str, Shard]:
         shards = {}
-        for path in self.folder.glob(f"*{_RECEIPT}"):
+        for path in self._receipt_paths():
             try:
-                shard = Shard.model_validate_json(path.read_bytes())
+                shard = Shard.read_file(path)
                 shards[shard.file] = shard
-            except ValidationError:
+            except DamagedFileError:
                 log.warning("%s is damaged, so its shard is solved again.", path)
         return shards
 

@@ -13,7 +13,7 @@ from hpc_ldm.data.trajectory import check_times
 from hpc_ldm.importing.arrays import Array
 from hpc_ldm.importing.axes import Axes, Evidence, Groups, sized
 from hpc_ldm.importing.file_refs import reading
-from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, finite
+from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, real
 from hpc_ldm.importing.tables import Reading, Table
 
 COLUMNS = ("trajectory", "time")
@@ -68,7 +68,7 @@ def _lazy(array: Array, axes: Axes, indices: Sequence[Any], lengths: Sequence[in
     def snapshots() -> Iterator[np.ndarray]:
         with reading(array.ref), array.opened() as values:
             for origin, index in zip(origins, indices, strict=True):
-                yield finite(axes.arranged(np.array(values[index])), origin, ["time", *axes.space, "field"])
+                yield real(axes.arranged(np.array(values[index])), origin)
 
     fields = numbered(stem, axes.sizes.get("field", 1))
     return LazyTrajectories(f'an array with the axes "{axes}"', origins, lengths, axes.space, fields, snapshots)

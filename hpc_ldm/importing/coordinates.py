@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_ldm.data.geometry import Geometry
-from hpc_ldm.data.trajectory import real_array
+from hpc_ldm.data.trajectory import check_scale, real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.tables import Table
 
@@ -18,6 +18,8 @@ def geometry_of_lines(lines: Sequence[np.ndarray], sides: Sequence[int], name: o
     lines = [real_array(line, f"{name}: the coordinates", np.float64) for line in lines]
     if (lengths := [line.size for line in lines]) != list(sides):
         raise HpcLdmError(f"{name} has {lengths} coordinates, but the grid's sides are {list(sides)}. Check --axes.")
+    for line in lines:
+        check_scale(line, f"{name}: the domain")
     steps = [(line[-1] - line[0]) / max(1, len(line) - 1) for line in lines]
     if not all(np.allclose(np.diff(line), step, _EVEN, 0) for line, step in zip(lines, steps, strict=True)):
         return Geometry.of_nodes(np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines)), str(name))

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.files import accessing
+from hpc_ldm.machine import within_memory
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ def _matches(text: str) -> list[FileRef]:
 @contextmanager
 def reading(name: object) -> Iterator[None]:
     try:
-        yield
+        with accessing(name), within_memory(str(name), "Split it, or save it in a format that is read in pieces."):
+            yield
     except HpcLdmError:
         raise
     except Exception as error:  # Each format's library has errors of its own.

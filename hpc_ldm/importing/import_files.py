@@ -8,13 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_ldm.data.new_folder import require_vacant
 from hpc_ldm.data.splits import HoldOut
 from hpc_ldm.data.trajectory import Trajectory, check_times
-from hpc_ldm.data.writer import Labels, require_vacant, store_dataset
+from hpc_ldm.data.writer import Labels, store_dataset
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import require_disk
 from hpc_ldm.importing.axes import NAMES, parse_axes
 from hpc_ldm.importing.coordinates import cells_of, geometry_of_tables
+from hpc_ldm.importing.failed_runs import Treatment, refusing_failures, without_failures
 from hpc_ldm.importing.file_refs import find_files
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
 from hpc_ldm.importing.readers import read_tables
@@ -51,7 +53,7 @@ class Flags:
         return first
 
 
-def import_files(flags: Flags, out: Path, hold_out: HoldOut) -> LazyTrajectories:
+def import_files(flags: Flags, out: Path, hold_out: HoldOut, failed: Treatment | None = None) -> LazyTrajectories:
     if not (min(hold_out.val, hold_out.test, hold_out.seed) >= 0 and hold_out.val + hold_out.test < 1):
         raise HpcLdmError("--val, --test and --seed cannot be negative, and the two shares must add up to less than 1.")
     folder = require_vacant(out)
@@ -62,9 +64,9 @@ def import_files(flags: Flags, out: Path, hold_out: HoldOut) -> LazyTrajectories
         "The dataset",
         "Make room, or choose another --out.",
     )
-    labels = Labels(
-        trajectories.geometry, trajectories.fields, trajectories.parameters, {"imported as": trajectories.kind}
-    )
+    trajectories = without_failures(trajectories, failed) if failed else refusing_failures(trajectories)
+    origin = {"imported as": trajectories.kind}
+    labels = Labels(trajectories.geometry, trajectories.fields, trajectories.parameters, origin, trajectories.origins)
     store_dataset(out, _trajectories(trajectories), labels, hold_out)
     return trajectories
 

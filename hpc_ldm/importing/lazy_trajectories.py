@@ -30,6 +30,11 @@ class LazyTrajectories:
     mu: np.ndarray | None = None  # (trajectory, parameter)
     parameters: tuple[str, ...] | None = None
     geometry: Geometry = field(default_factory=Geometry)
+    # It names the file of a trajectory, a time and a field, where that is not the trajectory's origin.
+    locate: Callable[[int, int, int], str] | None = None
+
+    def origin_of(self, trajectory: int, time: int, field: int) -> str:
+        return self.locate(trajectory, time, field) if self.locate else self.origins[trajectory]
 
     @property
     def snapshot_size(self) -> int:
@@ -48,17 +53,9 @@ def check_size(name: object, trajectories: int, times: int, nodes: int, fields: 
     require_memory(8 * _COPIES * size, f"A trajectory of {name}", "Cut it into shorter ones.")
 
 
-def finite(u: np.ndarray, origin: str, axes: Sequence[str]) -> np.ndarray:
-    """Returns u if it is real and finite, and otherwise says where it is not. `axes` name those of u."""
+def real(u: np.ndarray, origin: str) -> np.ndarray:
     if u.dtype.kind not in "fiub":
         raise HpcLdmError(f"{origin} holds values of type {u.dtype}. Save real numbers, such as two fields for them.")
-    if u.dtype.kind == "f" and not (is_fine := np.abs(u) <= np.finfo(np.float32).max).all():
-        index = np.unravel_index(np.argmin(is_fine), u.shape)
-        place = ", ".join(f"{axis} {at}" for axis, at in zip(axes, index, strict=True))
-        raise HpcLdmError(
-            f"{origin} is {u[index]} at {place}, counting from 0. Every value must be finite as float32: "
-            "mend or leave out that trajectory."
-        )
     return u
 
 
@@ -68,6 +65,7 @@ def concat_trajectories(parts: Sequence[LazyTrajectories]) -> LazyTrajectories:
     _require_equal(parts, "space", "fields", "parameters", "coordinates")
     times = [part.times for part in parts]
     mu = [part.mu for part in parts]
+    places = [(part, index) for part in parts for index in range(len(part.lengths))]
     return replace(
         first,
         origins=[origin for part in parts for origin in part.origins],
@@ -75,14 +73,17 @@ def concat_trajectories(parts: Sequence[LazyTrajectories]) -> LazyTrajectories:
         snapshots=lambda: chain.from_iterable(part.snapshots() for part in parts),
         times=None if any(t is None for t in times) else [t for some in times for t in some or ()],
         mu=None if any(rows is None for rows in mu) else np.concatenate(mu),  # type: ignore[arg-type]
+        locate=lambda trajectory, time, field: places[trajectory][0].origin_of(places[trajectory][1], time, field),
     )
 
 
 def concat_fields(parts: Sequence[LazyTrajectories]) -> LazyTrajectories:
     """Concatenates along the field axis."""
     _require_equal(parts, "space", "numbers of snapshots", "times", "coordinates")
+    places = [(part, index) for part in parts for index in range(len(part.fields))]
     return replace(
         parts[0],
+        locate=lambda trajectory, time, field: places[field][0].origin_of(trajectory, time, places[field][1]),
         fields=tuple(name for part in parts for name in part.fields),
         snapshots=lambda: (np.concatenate(u, -1) for u in zip(*(part.snapshots() for part in parts), strict=True)),
     )

@@ -9,10 +9,10 @@ import numpy as np
 from hpc_ldm.config.schema import AXES
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.names import numbered
-from hpc_ldm.data.trajectory import check_times
+from hpc_ldm.data.trajectory import check_times, real_array
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.importing.file_refs import FileRef
-from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, finite
+from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, real
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def series_of(ref: FileRef, kind: str, frames: Frames, t: np.ndarray | None) -> 
     if not frames:
         raise HpcLdmError(f"{ref.path} has no time steps. Give a time series.")
     if t is not None:
-        check_times(finite(t, str(ref.path), ["time step"]), f"The time in {ref.path}")
+        check_times(real_array(t, f"{ref.path}: the time", np.float64), f"The time in {ref.path}")
     first = frames[0]()
     in_cells = ref.key not in first.at_nodes if ref.key else not first.at_nodes
     stored = first.at_cells if in_cells else first.at_nodes
@@ -62,7 +62,7 @@ def series_of(ref: FileRef, kind: str, frames: Frames, t: np.ndarray | None) -> 
             if name not in values or len(values[name]) != len(coords) or values[name].size != size * len(coords):
                 raise HpcLdmError(f"{frame.origin} lacks {len(coords)} x {size} values of {name!r}. Write it again.")
         columns = [values[name].reshape(len(coords), -1) for name in sizes]
-        return finite(np.hstack(columns), frame.origin, ["node", "field"])
+        return real(np.hstack(columns), frame.origin)
 
     def snapshots() -> Iterator[np.ndarray]:
         yield np.stack([snapshot(frame()) for frame in frames])
@@ -72,7 +72,15 @@ def series_of(ref: FileRef, kind: str, frames: Frames, t: np.ndarray | None) -> 
         kind += ", at the cells' centres"
     times = None if t is None else [t]
     return LazyTrajectories(
-        kind, [str(ref)], [len(frames)], {"node": len(coords)}, fields, snapshots, times, geometry=geometry
+        kind,
+        [str(ref)],
+        [len(frames)],
+        {"node": len(coords)},
+        fields,
+        snapshots,
+        times,
+        geometry=geometry,
+        locate=lambda _, time, __: frames[time]().origin,
     )
 
 

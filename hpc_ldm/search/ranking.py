@@ -8,12 +8,21 @@ from pathlib import Path
 
 from hpc_ldm.config.loading import to_toml
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import write_atomically
+from hpc_ldm.files import any_of, remove_partial_files, require_replaceable, write_atomically
 from hpc_ldm.search.sweep import Sweep, describe_value
 from hpc_ldm.search.trial_store import Trial
 
 BEST_NAME = "best.toml"
 TABLE_NAME = "trials.csv"
+
+
+def prepare_ranking(folder: Path) -> None:
+    """Refuses to go on where the ranking would replace a file of the user's."""
+    remove_partial_files(folder, any_of(BEST_NAME, TABLE_NAME))
+    require_replaceable(
+        folder / BEST_NAME, lambda path: path.read_bytes().startswith(b"format_version = "), "a sweep's"
+    )
+    require_replaceable(folder / TABLE_NAME, lambda path: path.read_bytes().startswith(b"trial,status,"), "a sweep's")
 
 
 def write_ranking(folder: Path, sweep: Sweep, trials: Iterable[Trial]) -> list[list[str]]:

@@ -16,6 +16,7 @@ from hpc_ldm.search.trial_store import Trial, TrialStore
 log = logging.getLogger(__name__)
 
 OBJECTIVE = "error"
+_WORST = 1e300  # ASHA's percentiles of infinite errors would be NaN, which stops no trial.
 
 
 class TrialStoreSearcher(Searcher):
@@ -83,7 +84,9 @@ class ResumableAsha(ASHAScheduler):
         return decision
 
     def _decide(self, trial: Any, result: dict[str, Any]) -> str:
-        return super().on_trial_result(None, trial, result) if result.get("share", 1) < 1 else self.CONTINUE
+        if result.get("share", 1) >= 1:
+            return self.CONTINUE
+        return super().on_trial_result(None, trial, result | {OBJECTIVE: min(result[OBJECTIVE], _WORST)})
 
 
 class StopOnRequest(Stopper):

@@ -8,15 +8,20 @@ from pathlib import Path
 from hpc_ldm.claims import claim
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.regrid import Nodes
+from hpc_ldm.data.survey import survey
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.files import partial_name, partial_paths
 from hpc_ldm.search.cluster import missing_libraries, ray_session
-from hpc_ldm.search.ranking import BEST_NAME, write_ranking
+from hpc_ldm.search.ranking import BEST_NAME, prepare_ranking, write_ranking
 from hpc_ldm.search.sweep import SearchSettings, Sweep, describe_point
 from hpc_ldm.search.trial_store import TrialStore
 from hpc_ldm.stopping import Stop, stop_requests
+from hpc_ldm.training.screening import screen_runs, warn_without_validation
 from hpc_ldm.training.suitability import check_fit
 
 log = logging.getLogger(__name__)
+
+_SCRATCH_NAME = "ray"
 
 
 def tune(sweep: Sweep, data: Path, out: Path, address: str | None = None) -> list[list[str]]:
@@ -32,12 +37,19 @@ def tune(sweep: Sweep, data: Path, out: Path, address: str | None = None) -> lis
         except HpcLdmError as error:
             raise HpcLdmError(f"At {describe_point(point)}: {error}") from error
     with claim(out) as check_claim:
-        trial_store = TrialStore(out.absolute(), sweep, store.manifest.fingerprint())
+        trial_store = TrialStore(out.absolute(), sweep, store)
         sweep = trial_store.sweep
+        prepare_ranking(out)
+        for leftover in partial_paths(out, _SCRATCH_NAME):
+            shutil.rmtree(leftover, ignore_errors=True)
         if not trial_store.is_complete():
+            # The trials' own logs do not reach the user.
+            screen_runs(store.manifest, survey(store), sweep.config.train.outlier_factor)
+            warn_without_validation(store.manifest)
+            scratch = partial_name(out.absolute() / _SCRATCH_NAME)
             # The order matters, because Ray catches TERM itself.
             with ray_session(address) as home, stop_requests() as stop:
-                _run_trials(sweep, trial_store, data.absolute(), out.absolute() / "ray", home, stop, check_claim)
+                _run_trials(sweep, trial_store, data.absolute(), scratch, home, stop, check_claim)
             if stop.requested() and not trial_store.is_complete():
                 log.info("Stopped. The same command resumes.")
                 stop.leave()

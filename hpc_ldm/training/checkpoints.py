@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,14 +10,17 @@ from pathlib import Path
 from torch import Tensor, nn
 
 from hpc_ldm.errors import DamagedFileError, HpcLdmError
+from hpc_ldm.files import accessing
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.location import CHECKPOINTS_NAME
 from hpc_ldm.model.storage.model_file import TrainingRecord, Validation
-from hpc_ldm.model.storage.tensor_file import read_tensors, write_tensors
+from hpc_ldm.model.storage.tensor_file import read_tensors, require_layout, write_tensors
 from hpc_ldm.records import VersionedRecord
 from hpc_ldm.training.optimizer import SoapOrAdam
 
 log = logging.getLogger(__name__)
 
+CHECKPOINT_NAMES = r"step-[0-9]{9}\.safetensors"
 _KEPT = 2
 # The loss and each of its terms have a sum and a number of steps, counted since the last validation.
 LossSums = dict[str, tuple[float, int]]
@@ -95,6 +99,10 @@ class Checkpoint:
     def record(self) -> TrainingRecord:
         return self.header.run
 
+    def flat(self) -> dict[str, Tensor]:
+        """Returns the tensors under the names that the file gives them."""
+        return {f"{group}/{name}": one for group, tensors in self.tensors.items() for name, one in tensors.items()}
+
     def restore(self, model: nn.Module, optimizer: SoapOrAdam) -> TrainState:
         header = self.header
         model.load_state_dict(self.tensors["weights"])
@@ -106,15 +114,17 @@ class Checkpoint:
 
 def checkpoint_paths(run: Path) -> list[Path]:
     """Lists a run's checkpoints, newest first."""
-    return sorted((run / CHECKPOINTS_NAME).glob("step-*.safetensors"), reverse=True)
+    folder = run / CHECKPOINTS_NAME
+    with accessing(folder):
+        paths = (
+            [path for path in folder.iterdir() if re.fullmatch(CHECKPOINT_NAMES, path.name)] if folder.is_dir() else []
+        )
+    return sorted(paths, reverse=True)
 
 
 def write_checkpoint(run: Path, checkpoint: Checkpoint) -> None:
     path = run / CHECKPOINTS_NAME / f"step-{checkpoint.header.step:09d}.safetensors"
-    flat = {
-        f"{group}/{name}": tensor for group, tensors in checkpoint.tensors.items() for name, tensor in tensors.items()
-    }
-    write_tensors(path, checkpoint.header, flat)
+    write_tensors(path, checkpoint.header, checkpoint.flat())
     for old in [other for other in checkpoint_paths(run) if other <= path][_KEPT:]:
         old.unlink()
 
@@ -124,15 +134,23 @@ def newest_checkpoint(run: Path) -> Checkpoint | None:
     paths = checkpoint_paths(run)
     for path in paths:
         try:
-            header, flat = read_tensors(path, CheckpointHeader)
+            return _read_checkpoint(path)
         except DamagedFileError as error:
             log.warning("Passing over a checkpoint: %s", error)
-            continue
-        tensors: dict[str, dict[str, Tensor]] = {}
-        for key, tensor in flat.items():
-            group, _, name = key.partition("/")
-            tensors.setdefault(group, {})[name] = tensor
-        return Checkpoint(header, tensors)
     if paths:
         raise HpcLdmError(f"Every checkpoint in {paths[0].parent} is damaged. Remove that folder to start again.")
     return None
+
+
+def _read_checkpoint(path: Path) -> Checkpoint:
+    header, flat = read_tensors(path, CheckpointHeader)
+    if header.format_version == 1:
+        model = LatentDynamicsModel(header.run.spec)
+        state = TrainState(header.run, best=model.state_dict() if header.run.best() else {})
+        optimizer = SoapOrAdam(model.parameters(), header.run.train.optimizer, 0.0)
+        require_layout(path, flat, Checkpoint.of(state, model, optimizer).flat())
+    tensors: dict[str, dict[str, Tensor]] = {}
+    for key, tensor in flat.items():
+        group, _, name = key.partition("/")
+        tensors.setdefault(group, {})[name] = tensor
+    return Checkpoint(header, tensors)

@@ -90,11 +90,30 @@ class _Sum(torch.autograd.Function):
         return _Sum.apply(gradient)
 
 
+def world_size() -> int:
+    text = os.environ.get("WORLD_SIZE") or "1"
+    if not text.isdecimal():
+        raise HpcLdmError(f"The variable WORLD_SIZE is {text!r}, which is no number of ranks. Unset it.")
+    return int(text)
+
+
+def _launched() -> bool:
+    """Tells whether a launcher has started several ranks. Training alone as one of them would waste the rest."""
+    if world_size() <= 1:
+        return False
+    if missing := [name for name in ("RANK", "MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]:
+        raise HpcLdmError(
+            f"The variable WORLD_SIZE is {world_size()}, but no launcher has set {', '.join(missing)}. "
+            "Start the ranks with `torchrun -m hpc_ldm`, or unset WORLD_SIZE to train alone."
+        )
+    return True
+
+
 @contextmanager
 def distributed_context(device_name: str | torch.device) -> Iterator[DistributedContext]:
     """Joins the group that torchrun describes, or one that the caller has opened."""
     device = find_device(device_name)
-    opens = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not distributed.is_initialized()
+    opens = not distributed.is_initialized() and _launched()
     if device.type == "cuda":
         device = find_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}") if device.index is None else device
         torch.cuda.set_device(device)

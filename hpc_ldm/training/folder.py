@@ -5,20 +5,30 @@ from pathlib import Path
 
 import torch
 
-from hpc_ldm.config.loading import to_toml
-from hpc_ldm.config.schema import Config
-from hpc_ldm.files import remove_partial_files, write_atomically
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.files import any_of, remove_partial_files, require_replaceable
 from hpc_ldm.model.storage.location import BEST_NAME, CHECKPOINTS_NAME, MODEL_NAME
-from hpc_ldm.model.storage.model_file import ModelFile, TrainingRecord
-from hpc_ldm.training.checkpoints import Checkpoint, TrainState, write_checkpoint
+from hpc_ldm.model.storage.model_file import ModelFile, read_model
+from hpc_ldm.training.checkpoints import CHECKPOINT_NAMES, Checkpoint, TrainState, write_checkpoint
+from hpc_ldm.training.config_file import CONFIG_NAMES, is_saved
 from hpc_ldm.training.tensorboard_writer import TensorBoardWriter
 from hpc_ldm.training.trainer import Trainer
 
-CONFIG_NAME = "config.toml"
 
+def require_no_foreign_files(run: Path, checkpoint: Checkpoint | None) -> None:
+    """A run overwrites and at last removes its best.safetensors, so one that is there must be this run's."""
 
-def config_of(record: TrainingRecord) -> Config:
-    return Config(model=record.spec.settings, train=record.train)
+    def is_ours(path: Path) -> bool:
+        try:
+            record = read_model(path).record
+        except HpcLdmError:
+            return bool(checkpoint and checkpoint.record.best())
+        if checkpoint and record.provenance == checkpoint.record.provenance:
+            return True
+        # The user may have removed the checkpoints, to start again.
+        return (run / "tensorboard").is_dir() and is_saved(run, record)
+
+    require_replaceable(run / BEST_NAME, is_ours, "this run's")
 
 
 class RunFolder:
@@ -33,9 +43,8 @@ class RunFolder:
         self._mesh = trainer.training_set.geometry
         self._initial_state = None if shared_state is None else torch.from_numpy(shared_state)
         if check_claim:
-            for folder in (path, path / CHECKPOINTS_NAME):
-                remove_partial_files(folder)
-            write_atomically(path / CONFIG_NAME, to_toml(config_of(state.record)))
+            remove_partial_files(path, f"{CONFIG_NAMES}|{any_of(BEST_NAME, MODEL_NAME)}")
+            remove_partial_files(path / CHECKPOINTS_NAME, CHECKPOINT_NAMES)
             self._tensorboard = TensorBoardWriter(path / "tensorboard", state.step + 1)
 
     def plot(self, step: int, **values: float) -> None:

@@ -52,7 +52,8 @@ def fit(
             if state.step % period == 0 or state.step == settings.steps:
                 error = validate(model, trainer.loss.relative_error)
                 if not math.isfinite(error):
-                    raise diverged("the validation error", state.step, settings)
+                    log.warning("The validation error at step %d is not finite, and counts as the worst.", state.step)
+                    error = math.inf
                 validation = state.count_validation(error, time.monotonic() - started, model.state_dict())
                 _log_validation(validation, state.record)
                 folder.plot(state.step, validation_error=error)
@@ -66,6 +67,8 @@ def fit(
                 log.info("Stopped at step %d, with a checkpoint. The same command resumes.", state.step)
                 stop.leave()
 
+    if state.record.best() is None:
+        raise diverged("every validation error", state.step, settings)
     if state.step < settings.steps:
         log.info("Stopping early: no better validation error in the last %d.", settings.patience)
     folder.finish(state)

@@ -14,6 +14,8 @@ from hpc_ldm.training.distributed import DistributedContext
 
 # A snapshot counts as at least this share of the typical norm, so that one near zero cannot take over.
 _SMALLEST_NORM = 0.1
+# The typical norm is the mean, up to this many times the median run's. A few huge runs would make every error small.
+_MOST_ABOVE_MEDIAN = 3.0
 
 
 class RelativeError(nn.Module):
@@ -29,7 +31,11 @@ class RelativeError(nn.Module):
         zero_level = scaling.centre.new_tensor(training_set.zero_level)
         self.register_buffer("zero_level", scaling(zero_level), persistent=False)
         sample = scaling(scaling.centre.new_tensor(training_set.sample()))
-        typical = self._norm(sample - self.zero_level).mean(0)
+        norms = self._norm(sample - self.zero_level)
+        run_lengths = np.unique(training_set.sample_owners(), return_counts=True)[1].tolist()
+        runs = torch.stack([run.mean(0) for run in norms.split(run_lengths)])
+        median = runs.where(runs > 0, torch.nan).nanmedian(0).values
+        typical = norms.mean(0).fmin(_MOST_ABOVE_MEDIAN * median)
         constant = self._norm(torch.ones_like(sample[0]))
         self.register_buffer("floor", torch.where(typical > 0, _SMALLEST_NORM * typical, constant), persistent=False)
 

@@ -14,6 +14,8 @@ from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
 from hpc_ldm.training.defaults import complete_model, complete_training, step_refinement
+from hpc_ldm.training.distributed import DistributedContext
+from hpc_ldm.training.memory import require_room_to_train
 from hpc_ldm.training.suitability import check_fit
 
 
@@ -42,9 +44,14 @@ class ModelBuilder:
         )
         self.spec = KINDS[settings.kind].complete_spec(spec, self._statistics)
 
-    def model(self, backend: str = "auto") -> LatentDynamicsModel:
-        """Builds a model on the CPU, with weights that start from the seed and the training set."""
+    def model(self, backend: str = "auto", context: DistributedContext | None = None) -> LatentDynamicsModel:
+        """Builds a model on the CPU, with weights that start from the seed and the training set.
+
+        One that is too large to train in `context` is refused before it is fitted to the data.
+        """
         model = LatentDynamicsModel(self.spec, backend, self.train.seed)
+        if context:
+            require_room_to_train(model, self._statistics.training_set, self.train, context)
         model.initialise(self._statistics)
         return model
 

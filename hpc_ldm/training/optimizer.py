@@ -33,6 +33,11 @@ def _axes(weight: Tensor) -> tuple[int, ...]:
     return tuple(size for size in sizes if size > 1)
 
 
+def basis_size(weights: Iterable[Tensor], kind: str) -> int:
+    """Counts the numbers in all the bases. The covariances have as many."""
+    return sum(size**2 for weight in weights for size in _axes(weight)) if kind == "soap" else 0
+
+
 Product = tuple[Tensor, Tensor, Tensor]  # They are the left, the right and the result.
 
 

@@ -14,24 +14,29 @@ from hpc_ldm.config.loading import ConfigLike, load_config
 from hpc_ldm.config.resuming import SettingsComparison, flat_settings
 from hpc_ldm.config.schema import Config
 from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.survey import holds_same_data, survey, visible_numbers
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import PathLike
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
+from hpc_ldm.machine import within_memory
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.location import MODEL_NAME
 from hpc_ldm.model.storage.model_file import TrainingRecord, read_model
 from hpc_ldm.model.surrogate import Surrogate, load
 from hpc_ldm.provenance import provenance
 from hpc_ldm.stopping import stop_requests
+from hpc_ldm.training import memory
 from hpc_ldm.training.checkpoints import Checkpoint, TrainState, newest_checkpoint
+from hpc_ldm.training.config_file import config_of, config_path, save_config
 from hpc_ldm.training.defaults import step_refinement, with_steps
 from hpc_ldm.training.distributed import DistributedContext, distributed_context
-from hpc_ldm.training.folder import CONFIG_NAME, RunFolder, config_of
+from hpc_ldm.training.folder import RunFolder, require_no_foreign_files
 from hpc_ldm.training.loop import fit
 from hpc_ldm.training.model_builder import ModelBuilder
+from hpc_ldm.training.screening import screen_runs, warn_of_long_gaps, warn_without_validation
 from hpc_ldm.training.trainer import Trainer, steps_within_budget
-from hpc_ldm.training.validation import Validator
+from hpc_ldm.training.validation import Validator, validation_split
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +66,7 @@ def train(
     single_thread_after_fork()
     settings = load_config(config)
     store = DatasetStore(data)
-    with distributed_context(device) as context:
+    with distributed_context(device) as context, within_memory("Training", memory.REMEDY):
         complete_run(settings, store, Path(out), context, backend)
     return load(Path(out), context.device, backend)
 
@@ -84,15 +89,21 @@ def complete_run(
         _replay(record, observe)
         return
     with _claimed(out, context) as check_claim, true_float32(), torch.inference_mode(False), torch.enable_grad():
-        if checkpoint := newest_checkpoint(out):
+        checkpoint = newest_checkpoint(out)
+        context.on_leader(lambda: require_no_foreign_files(out, checkpoint))
+        store.verify(visible_numbers(store.manifest), context.map)
+        if checkpoint:
             _check_same_run(checkpoint.record, config, store, out)
             trainer, state = _resume(checkpoint, config, store, context, backend)
         else:
             trainer, state = _start(config, store, context, backend)
-            _announce_defaults(config, config_of(state.record), out)
+        saved = context.on_leader(lambda: save_config(out, state.record, config.files))
+        if not checkpoint:
+            _announce_defaults(config, config_of(state.record), saved)
         _announce_training(trainer)
+        warn_without_validation(store.manifest)
         _replay(state.record, observe)
-        validator = Validator(store, trainer.settings.stride, context)
+        validator = Validator(store, trainer.settings.stride, context, state.record.left_out)
         folder = RunFolder(out, state, trainer, check_claim)
         with stop_requests(context.leads) as stop:
             fit(trainer, validator, state, folder, stop, observe)
@@ -113,9 +124,12 @@ def _start(
     config: Config, store: DatasetStore, context: DistributedContext, backend: str
 ) -> tuple[Trainer, TrainState]:
     """A new run works out every setting that is open, once."""
-    training_set = TrainingSet(store, config.train.stride, config.train.memory * 2**30, context.map)
+    surveyed = survey(store, context.map)
+    left_out = screen_runs(store.manifest, surveyed, config.train.outlier_factor)
+    training_set = TrainingSet(store, config.train.stride, config.train.memory * 2**30, context.map, left_out)
+    warn_of_long_gaps(training_set)
     builder = ModelBuilder(config, store.manifest, training_set)
-    model = builder.model(backend).to(context.device)
+    model = builder.model(backend, context).to(context.device)
     model.backend_in_use()  # A back end that cannot serve is refused before anything is timed.
     settings = builder.train
     if settings.steps is None:
@@ -126,6 +140,9 @@ def _start(
         train=settings,
         origin=config.origin,
         dataset=store.manifest.fingerprint(),
+        dataset_values=surveyed.digest,
+        left_out=left_out,
+        validation_split=validation_split(store.manifest),
         provenance=provenance("torch"),
     )
     return Trainer(model, training_set, settings, context), TrainState(record)
@@ -138,16 +155,17 @@ def _resume(
     settings = checkpoint.record.train
     if "memory" in config.train.model_fields_set:  # It suits the machine, and changes no result.
         settings = settings.model_copy(update={"memory": config.train.memory})
-    training_set = TrainingSet(store, settings.stride, settings.memory * 2**30, context.map)
+    training_set = TrainingSet(store, settings.stride, settings.memory * 2**30, context.map, checkpoint.record.left_out)
     training_set.typical_step = checkpoint.record.spec.largest_step * step_refinement(settings)
     model = LatentDynamicsModel(checkpoint.record.spec, backend).to(context.device)
+    memory.require_room_to_train(model, training_set, settings, context)
     trainer = Trainer(model, training_set, settings, context)
     log.info("Resuming from step %d.", checkpoint.header.step)
     return trainer, checkpoint.restore(model, trainer.optimizer)
 
 
 def _check_same_run(record: TrainingRecord, config: Config, store: DatasetStore, folder: Path) -> None:
-    if record.dataset != store.manifest.fingerprint():
+    if not holds_same_data(store, record.dataset, record.dataset_values):
         raise HpcLdmError(f"The run in {folder} is of another dataset. Give that one, or choose another --out.")
     stored = flat_settings(config_of(record))
     del stored["train.memory"]
@@ -157,16 +175,16 @@ def _check_same_run(record: TrainingRecord, config: Config, store: DatasetStore,
     if changes := comparison.conflicts(none_is_open=True):
         raise HpcLdmError(
             f"The run in {folder} has other settings: {'; '.join(changes)}. "
-            f"Its own are in {folder / CONFIG_NAME}; for new ones, choose another --out."
+            f"Its own are in {config_path(folder, record)}; for new ones, choose another --out."
         )
     comparison.warn_of_kept(folder)
 
 
-def _announce_defaults(given: Config, used: Config, out: Path) -> None:
+def _announce_defaults(given: Config, used: Config, saved: Path) -> None:
     before = flat_settings(given)
     after = flat_settings(used)
     if gaps := [f"  {key} = {json.dumps(value)}" for key, value in after.items() if value and before[key] is None]:
-        log.info("Worked out from the data, and saved in %s:\n%s", out / CONFIG_NAME, "\n".join(gaps))
+        log.info("Worked out from the data, and saved in %s:\n%s", saved, "\n".join(gaps))
 
 
 def _announce_training(trainer: Trainer) -> None:

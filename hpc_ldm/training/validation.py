@@ -1,12 +1,14 @@
 """The error that chooses the checkpoint. It does not depend on the loss, and never sees a test time."""
 
 import math
+from collections.abc import Collection
 from itertools import starmap
 
 import numpy as np
 import torch
 
 from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.manifest import Manifest
 from hpc_ldm.data.splits import intervals, spread_snapshots
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
@@ -18,6 +20,10 @@ _LARGEST_BATCH = 16
 _VALUES_A_BATCH = 2**21
 
 
+def validation_split(manifest: Manifest) -> str:
+    return "val" if manifest.splits.get("val") else "train"
+
+
 class Validator:
     """The validation error: that of the `val` split, rolled out from its initial states over [0, T2].
 
@@ -25,13 +31,16 @@ class Validator:
     that would drown the rest. Each rank takes its share, and reads it a batch at a time.
     """
 
-    def __init__(self, store: DatasetStore, stride: int, context: DistributedContext) -> None:
+    def __init__(
+        self, store: DatasetStore, stride: int, context: DistributedContext, left_out: Collection[int] = ()
+    ) -> None:
         manifest = store.manifest
         self._store = store
         self._context = context
-        self._is_geometric = not manifest.splits.get("val")
+        self._is_geometric = validation_split(manifest) == "train"
         by_length: dict[int, list[tuple[int, np.ndarray]]] = {}
-        for number in (manifest.splits.get("val") or manifest.splits["train"])[context.share]:
+        numbers = [number for number in manifest.splits[validation_split(manifest)] if number not in left_out]
+        for number in numbers[context.share]:
             visible = np.arange(0, intervals(manifest, store.times(number))["validation"].stop, stride)
             chosen = visible[spread_snapshots(len(visible), _SNAPSHOTS)]
             by_length.setdefault(len(chosen), []).append((number, chosen))

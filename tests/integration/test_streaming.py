@@ -62,7 +62,7 @@ def test_a_shard_that_shrinks_meanwhile_is_named(store, tmp_path):
     training_set = TrainingSet(copy, 1, budget=0)
     path = copy.shard_of(copy.manifest.splits["train"][0])
     os.truncate(path, 100)
-    with pytest.raises(hpc_ldm.HpcLdmError, match=f"{path.name} can no longer be read"):
+    with pytest.raises(hpc_ldm.HpcLdmError, match=f"{path.name} is truncated"):
         training_set.u[np.arange(3)]
 
 

@@ -13,7 +13,7 @@ ELSEWHERE = Owner(host="node7", process=1, process_table="another machine's", st
 
 
 def left_by(owner, folder, age=0):
-    path = folder / CLAIM_PATTERN.replace("*", "earlier")
+    path = folder / CLAIM_PATTERN.replace("*", "0123456789ab")
     path.write_text(owner.model_dump_json())
     os.utime(path, (time.time() - age,) * 2)
     return path

@@ -11,6 +11,7 @@ import hpc_ldm
 from hpc_ldm import HpcLdmError
 from hpc_ldm.config.loading import PRESETS, load_config
 from hpc_ldm.config.resuming import SettingsComparison, flat_settings
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.search.sweep import load_sweep
 from hpc_ldm.search.trial_store import TrialStore
@@ -98,7 +99,7 @@ def test_a_format_1_run_is_known_by_what_its_preset_was_then(write_preset, tmp_p
 def test_a_sweep_keeps_its_config_and_search_but_not_its_machine(tmp_path):
     def opened(*overrides):
         file = config_file(tmp_path, {"points": [{"train.steps": 5}]})
-        return TrialStore(tmp_path / "out", load_sweep(str(file), overrides), "a fingerprint").sweep
+        return TrialStore(tmp_path / "out", load_sweep(str(file), overrides), DatasetStore(DATA)).sweep
 
     (tmp_path / "out").mkdir()
     opened("train.seed=4", "search.trials=3", "search.grace=0.5", "search.cpus=8")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_ldm.data.hdf5 import open_hdf5
 from hpc_ldm.data.trajectory import check_times, real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.array_snapshots import trajectories_in
@@ -13,7 +14,6 @@ from hpc_ldm.importing.axes import parse_axes, sized
 from hpc_ldm.importing.file_refs import FileRef
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
 from hpc_ldm.importing.readers.base import UserFile
-from hpc_ldm.importing.readers.hdf5 import open_hdf5
 
 
 class LayoutFile:

@@ -12,7 +12,7 @@ from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.coordinates import geometry_of_lines
 from hpc_ldm.importing.file_refs import reading
-from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, concat_fields, finite
+from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, concat_fields, real
 from hpc_ldm.importing.readers.base import TrajectoryReader
 from hpc_ldm.importing.readers.layout import LayoutFile
 
@@ -77,7 +77,7 @@ def _read_field(
         with reading(array.ref), array.opened() as values:
             for index, origin in enumerate(origins):
                 u = np.broadcast_to(values[index if by_sample else ()], shape).reshape(times, *space.values(), -1)
-                yield finite(u, origin, ["time", *space, "field"])
+                yield real(u, origin)
 
     return LazyTrajectories("The Well", origins, [times] * count, space, tuple(fields), snapshots)
 

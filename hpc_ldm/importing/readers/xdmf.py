@@ -10,10 +10,11 @@ import numpy as np
 
 from hpc_ldm.data.trajectory import check_times
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.importing.arrays import all_stored
 from hpc_ldm.importing.file_refs import FileRef, reading
+from hpc_ldm.importing.hdf5_storage import stored_values
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size
 from hpc_ldm.importing.readers.base import TrajectoryReader
-from hpc_ldm.importing.readers.hdf5 import open_hdf5
 from hpc_ldm.importing.series import Frame, series_of
 
 
@@ -69,10 +70,11 @@ def _values(path: Path, holder: Element) -> np.ndarray:
     if form != "HDF":
         raise HpcLdmError(f"{path} has values in the format {form}. Save them as HDF or XML.")
     name, _, key = text.rpartition(":")
-    with reading(f"{path.parent / name}:{key}"), open_hdf5(path.parent / name) as file:
-        if file[key].size != math.prod(shape):
-            raise HpcLdmError(f"{path} declares {shape} for {text}, which has {file[key].shape}. Write it again.")
-        return file[key][()].reshape(shape)
+    with reading(f"{path.parent / name}:{key}"), stored_values(path.parent / name, key) as stored:
+        if math.prod(stored.shape) != math.prod(shape):
+            raise HpcLdmError(f"{path} declares {shape} for {text}, which has {stored.shape}. Write it again.")
+        values = stored[()].reshape(shape)
+    return values if holder.tag == "Attribute" else all_stored(values, text)
 
 
 XDMF = TrajectoryReader(

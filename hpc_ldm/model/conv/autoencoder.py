@@ -43,8 +43,9 @@ class ConvAutoencoder(Autoencoder):
         self.to_grid = Interpolator(dimension, self.sides) if spec.grid else None
         self.to_nodes = Interpolator(dimension, spec.space) if spec.grid else None
         # Without edges, convolutions could not tell one place from another, as a fixed source needs them to.
-        offsets = torch.zeros(self.latent_shape, dtype=torch.float32)
-        self.position_embedding = nn.Parameter(offsets) if self.periodic else None
+        self.position_embedding = (
+            nn.Parameter(torch.zeros(self.latent_shape, dtype=torch.float32)) if self.periodic else None
+        )
         self.encoder_layout = CoderLayout(
             dimension, fields, channels, widths[::-1], is_decoder=False, periodic=self.periodic
         )

@@ -1,5 +1,6 @@
 """The model file, which is enough by itself to predict."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +12,10 @@ from torch import Tensor
 from hpc_ldm.config.schema import SettingsOrigin, TrainSettings
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.files import PathLike
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.storage.location import model_path
-from hpc_ldm.model.storage.tensor_file import read_tensors, write_tensors
+from hpc_ldm.model.storage.tensor_file import read_tensors, require_layout, write_tensors
 from hpc_ldm.records import Record, VersionedRecord
 
 _INITIAL_STATE = "initial_state"
@@ -37,12 +39,17 @@ class TrainingRecord(VersionedRecord):
     spec: ModelSpec
     train: TrainSettings
     origin: SettingsOrigin | None
-    dataset: str
+    dataset: str  # This is the manifest's fingerprint.
+    dataset_values: str | None  # This is the survey's digest. Format version 1 had none.
+    left_out: tuple[int, ...]  # These outlying trajectories of `train` were not trained on.
+    validation_split: str | None  # Format version 1 did not record it.
     history: tuple[Validation, ...] = ()
     provenance: dict[str, str]
 
     def best(self) -> Validation | None:
-        return min(self.history, key=lambda validation: validation.error, default=None)
+        """Finds the entry with the lowest error. One that is not finite is never the best."""
+        finite = (validation for validation in self.history if math.isfinite(validation.error))
+        return min(finite, key=lambda validation: validation.error, default=None)
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,10 @@ class ModelFile:
 
 
 def read_model(model: PathLike) -> ModelFile:
-    record, tensors = read_tensors(model_path(model), TrainingRecord)
+    path = model_path(model)
+    record, tensors = read_tensors(path, TrainingRecord)
     initial_state = tensors.pop(_INITIAL_STATE, None)
     coords, cells = (tensors.pop(name).numpy() if name in tensors else None for name in ("coords", "cells"))
+    if record.format_version == 1:
+        require_layout(path, tensors, LatentDynamicsModel(record.spec).state_dict())
     return ModelFile(record, tensors, initial_state, Geometry(coords, cells))
