@@ -14,7 +14,7 @@ def run(bench: Bench) -> Iterator[str]:
     rows = []
     for preset, name in NAMES.items():
         case = case_of(bench, preset)
-        model = Surrogate(case.model("cpu").requires_grad_(False))
+        model = Surrogate(case.model("cpu").requires_grad_(False), _warns=False)
         one = case.trajectory
         (mu,) = case.parameters(1)
         calls = {library: partial(case.solver(library).solve, mu) for library in LIBRARIES}

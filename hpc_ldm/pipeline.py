@@ -5,7 +5,8 @@ from typing import Any
 
 from hpc_ldm.config.schema import Config
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.evaluation.evaluate import current_metrics, evaluate
+from hpc_ldm.evaluation.evaluate import evaluate
+from hpc_ldm.evaluation.report_folder import current_metrics, require_no_foreign_report
 from hpc_ldm.fom.generate import generate_dataset
 from hpc_ldm.fom.ranks import launched_size
 from hpc_ldm.machine import core_count
@@ -24,6 +25,7 @@ def run_all(config: Config, out: Path, library: str | None, device: str, backend
     find_device(device)
     data = out / "data"
     report = out / "report"
+    require_no_foreign_report(report)
     generate_dataset(config, data, library, workers=core_count())
     train(data, out, config, device=device, backend=backend)
     return current_metrics(out / MODEL_NAME, report) or evaluate(out, data, report, device=device, backend=backend)

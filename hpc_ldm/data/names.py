@@ -1,10 +1,13 @@
 """The names of fields and parameters."""
 
+import logging
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
 from hpc_ldm.errors import HpcLdmError
+
+log = logging.getLogger(__name__)
 
 _STEMS = {"fields": "u", "parameters": "mu"}
 _LONGEST = 200
@@ -27,3 +30,20 @@ def names_for(kind: str, given: Sequence[str] | None, count: int) -> tuple[str, 
         if uses > 1:
             raise HpcLdmError(f"{uses} {kind} are named {name!r}. Give each a name of its own.")
     return tuple(map(str, given))
+
+
+def order_by_name(kind: str, wanted: Sequence[str], found: Sequence[str], where: object) -> list[int]:
+    """Finds where each of a model's fields or parameters is among as many of the data's.
+
+    Names that have nothing in common say nothing of the order, so it is kept, with a warning.
+    """
+    for spelling in (str, str.casefold):
+        ours, theirs = ([spelling(name) for name in names] for names in (wanted, found))
+        if set(ours) == set(theirs) and len(set(ours)) == len(ours):
+            return [theirs.index(name) for name in ours]
+    if set(ours) & set(theirs):
+        raise HpcLdmError(f"{where} has the {kind} {list(found)}, but the model takes {list(wanted)}. Use its names.")
+    is_unnamed = numbered(_STEMS[kind], len(wanted)) in (tuple(wanted), tuple(found))
+    if len(wanted) > 1 or not is_unnamed:
+        log.warning("The %s %s of %s are taken as %s, in that order.", kind, list(found), where, list(wanted))
+    return list(range(len(wanted)))

@@ -1,7 +1,7 @@
 """Linear models of the surrogate's size, fitted to the snapshots that it was trained on."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.interpolate import CubicSpline, RBFInterpolator
@@ -19,11 +19,13 @@ _INTERPOLATED_TRAJECTORIES = 2000
 class PodProjection:
     """Snapshots in the leading POD modes of a seeded sample of the training set. Each field counts by its spread."""
 
-    def __init__(self, store: DatasetStore, stride: int, size: int, spreads: np.ndarray) -> None:
+    def __init__(
+        self, store: DatasetStore, trained: Sequence[int], stride: int, size: int, spreads: np.ndarray
+    ) -> None:
         self._shape = (*store.manifest.space, len(spreads))
         self._spreads = spreads.astype(np.float64)
         count = max(size, min(_BASIS_SNAPSHOTS, _BASIS_BYTES // (8 * math.prod(self._shape))))
-        numbers = seeded_sample(store.manifest.splits["train"], max(1, count // 8))
+        numbers = seeded_sample(trained, max(1, count // 8))
         random = np.random.default_rng(0)
         pieces = []
         for number in numbers:
@@ -47,13 +49,18 @@ class PodInterpolation:
     """The modes' coefficients, by a cubic radial basis over the parameters and a cubic spline in time."""
 
     def __init__(
-        self, pod: PodProjection, store: DatasetStore, stride: int, scale: Callable[[np.ndarray], np.ndarray]
+        self,
+        pod: PodProjection,
+        store: DatasetStore,
+        trained: Sequence[int],
+        stride: int,
+        scale: Callable[[np.ndarray], np.ndarray],
     ) -> None:
         self._pod = pod
         self._scale = scale
         mu = []
         paths = []
-        for number in seeded_sample(store.manifest.splits["train"], _INTERPOLATED_TRAJECTORIES):
+        for number in seeded_sample(trained, _INTERPOLATED_TRAJECTORIES):
             t = store.times(number)
             seen = training_snapshots(store.manifest, t, stride)
             if len(t[seen]) > 1:

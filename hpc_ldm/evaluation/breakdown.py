@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -16,15 +17,19 @@ from hpc_ldm.model.scaling import ParameterScaling
 from hpc_ldm.progress import progress
 
 
-def error_breakdown(numpy_model: NumpyModel, store: DatasetStore, selection: Selection, stride: int) -> dict[str, Any]:
+def error_breakdown(
+    numpy_model: NumpyModel, store: DatasetStore, selection: Selection, stride: int, left_out: Collection[int]
+) -> dict[str, Any]:
     """Returns mean errors by split, part and interval. Without a `train` split there are no baselines."""
     model = numpy_model.model
     pod = None
     interpolation = None
-    if store.manifest.splits.get("train"):
-        pod = PodProjection(store, stride, math.prod(model.latent_shape), model.scaling.radius.numpy(force=True))
+    if trained := [number for number in store.manifest.splits.get("train", ()) if number not in left_out]:
+        pod = PodProjection(
+            store, trained, stride, math.prod(model.latent_shape), model.scaling.radius.numpy(force=True)
+        )
         scaling = ParameterScaling(model.spec.parameters)
-        interpolation = PodInterpolation(pod, store, stride, lambda mu: scaling(torch.tensor(mu)).numpy())
+        interpolation = PodInterpolation(pod, store, trained, stride, lambda mu: scaling(torch.tensor(mu)).numpy())
     means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
     chosen = [(split, number) for split in studied_splits(selection) for number in selection[split]]
     with progress("Taking the error apart", len(chosen)) as advance:

@@ -1,37 +1,35 @@
 """`evaluate`: measures a model on a dataset and writes the report."""
 
-import json
 import logging
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals
-from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.evaluation.breakdown import error_breakdown
 from hpc_ldm.evaluation.continuity import time_continuity
 from hpc_ldm.evaluation.error_tables import measure
 from hpc_ldm.evaluation.indicators import finite
+from hpc_ldm.evaluation.matching import MatchedStore
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.paper import paper_errors
 from hpc_ldm.evaluation.query_time import query_seconds
 from hpc_ldm.evaluation.report.page import render_page
+from hpc_ldm.evaluation.report_folder import PAGE_NAME, require_no_foreign_report, write_report
 from hpc_ldm.evaluation.selection import select, studied_splits
 from hpc_ldm.evaluation.stability import zero_stability
-from hpc_ldm.files import PathLike, make_folder, write_atomically
+from hpc_ldm.files import PathLike, make_folder
 from hpc_ldm.fom.plan import DatasetRequest
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
-from hpc_ldm.model.storage.model_file import ModelFile, read_model
+from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.model.surrogate import Surrogate, restore
 
 log = logging.getLogger(__name__)
 
-METRICS_NAME = "metrics.json"
-PAGE_NAME = "index.html"
 SAMPLE_SIZE = 100
 
 
@@ -48,7 +46,7 @@ def evaluate(
 
     Args:
         model: A run folder, a model file, or a shipped model: "burgers" or "adr".
-        data: The dataset's folder. Its snapshots (*space, field) and parameters must have the model's shapes.
+        data: The dataset's folder. It must have the model's shapes. Fields and parameters are matched by name.
         out: The folder that gets `metrics.json` and `index.html`.
         all_trajectories: Whether to take every trajectory, in place of a seeded 100 of each larger split.
         device: "cpu", "cuda", "cuda:N", or "auto" for a GPU where there is one.
@@ -59,16 +57,18 @@ def evaluate(
     """
     single_thread_after_fork()
     model_file = read_model(model)
-    store = DatasetStore(data)
+    store = MatchedStore(data, model_file)
     folder = Path(out)
     record = model_file.record
     manifest = store.manifest
-    _check_fit(model_file, store)
+    require_no_foreign_report(folder)
     restored = restore(model_file, device, backend)
     request = DatasetRequest.of(manifest, store.folder)
-    surrogate = Surrogate(restored)
+    problem = request.problem if request and not store.is_reordered else None
+    surrogate = Surrogate(restored, _warns=False, _is_strict=False)
     numpy_model = NumpyModel(restored)
     stride = record.train.stride
+    left_out = record.left_out if record.dataset == store.fingerprint else ()
     selection = select(manifest, None if all_trajectories else SAMPLE_SIZE)
     slope_bound = restored.dynamics.slope_bound()
     make_folder(folder)
@@ -87,7 +87,7 @@ def evaluate(
             "sample": {split: [len(numbers), len(manifest.splits[split])] for split, numbers in selection.items()},
             **tables,
             "paper": paper_errors(request),
-            "breakdown": error_breakdown(numpy_model, store, selection, stride),
+            "breakdown": error_breakdown(numpy_model, store, selection, stride, left_out),
             "time_continuity": {
                 split: time_continuity(numpy_model, one, record.train, len(intervals(manifest, one.t)["train"]))
                 for split, one in shown.items()
@@ -96,10 +96,9 @@ def evaluate(
                 split: zero_stability(numpy_model, store, selection[split], number) for split, number in medians.items()
             },
             "field_bound": None if slope_bound is None else finite(slope_bound),
-            "query_seconds": query_seconds(surrogate, next(iter(shown.values())), request.problem if request else None),
+            "query_seconds": query_seconds(surrogate, next(iter(shown.values())), problem),
         }
-        write_atomically(folder / METRICS_NAME, json.dumps(metrics, indent=1, allow_nan=False))
-        write_atomically(folder / PAGE_NAME, render_page(metrics, model_file, numpy_model, shown))
+        write_report(folder, metrics, partial(render_page, metrics, model_file, numpy_model, shown))
     log.info("The report is %s.", folder / PAGE_NAME)
     return metrics
 
@@ -107,34 +106,3 @@ def evaluate(
 def _median_trajectory(summaries: list[dict[str, Any]], otherwise: int) -> int:
     ranked = sorted(summaries, key=lambda one: math.inf if one["mean"] is None else one["mean"])
     return ranked[len(ranked) // 2]["number"] if ranked else otherwise
-
-
-def current_metrics(model_file: Path, report: Path) -> dict[str, Any] | None:
-    """The metrics of a report that is newer than the model."""
-    path = report / METRICS_NAME
-    page = report / PAGE_NAME
-    if not all(file.exists() and file.stat().st_mtime >= model_file.stat().st_mtime for file in (path, page)):
-        return None
-    try:
-        return json.loads(path.read_bytes())
-    except ValueError:
-        log.warning("%s is damaged, so it is made again.", path)
-        return None
-
-
-def _check_fit(model: ModelFile, store: DatasetStore) -> None:
-    spec = model.record.spec
-    manifest = store.manifest
-    takes = (*spec.space, len(spec.fields)), len(spec.parameters)
-    has = (*manifest.space, len(manifest.fields)), len(manifest.parameters)
-    if takes != has:
-        raise HpcLdmError(
-            f"The model takes snapshots of shape {takes[0]} and {takes[1]} parameter(s), but {store.folder} has "
-            f"shape {has[0]} and {has[1]}. Give a dataset like the one it was trained on."
-        )
-    ours = model.mesh.coords
-    theirs = store.geometry().coords
-    if ours is None or theirs is None:
-        return
-    if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, 1e-5 * np.ptp(ours, axis=0).max()):
-        raise HpcLdmError(f"{store.folder} has other nodes than the model. Give its own, in the same order.")

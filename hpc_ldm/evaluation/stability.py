@@ -22,7 +22,9 @@ def zero_stability(numpy_model: NumpyModel, store: DatasetStore, numbers: Sequen
 
     A level is the noise's standard deviation, as a share of half of each field's training range.
     """
-    half_ranges = np.array([(field.high - field.low) / 2 for field in numpy_model.model.spec.fields], np.float32)
+    half_ranges = np.array(
+        [(field.high - field.low) / 2 for field in numpy_model.model.spec.fields], store.manifest.precision
+    )
     sample = seeded_sample(numbers, _TRAJECTORIES)
     means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
     result: dict[str, Any] = {"trajectories": len(sample)}

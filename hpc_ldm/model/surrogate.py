@@ -29,12 +29,13 @@ class Surrogate:
     NumPy array out. A tensor in gives a tensor out, with gradients.
     """
 
-    def __init__(self, _model: LatentDynamicsModel, /, _checks: bool = False) -> None:
-        """Without `_checks`, a query far from the data passes, so that an evaluation can report a diverged model."""
+    def __init__(self, _model: LatentDynamicsModel, /, _warns: bool = True, _is_strict: bool = True) -> None:
+        """It `_warns` outside the trained ranges. An evaluation, which reports a diverged model, is not strict."""
         if not isinstance(_model, LatentDynamicsModel):
             raise HpcLdmError("Surrogate's constructor is private. Open a model with hpc_ldm.load(...).")
         self._model = _model
-        self._checks = _checks
+        self._warns = _warns
+        self._is_strict = _is_strict
 
     def predict(self, u0: Any, t: Any, mu: Any = None) -> Any:
         """Computes the solution from an initial state. A parameter or time outside the trained range warns.
@@ -73,12 +74,12 @@ class Surrogate:
         model = self._model
         query = parse_query(model.spec, model.device, u0, t, mu)
         _require_room(model, query, decodes)
-        for name, _, low, high in query.outside if self._checks else ():
+        for name, _, low, high in query.outside if self._warns else ():
             # The message leaves the value out, so that Python shows it once in a loop.
             warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=3)
         with true_float32(), within_memory("This query", _SMALLER):
             result = (model.predict if decodes else model.latent_path)(query.u0, query.t, query.conditions)
-        if self._checks:
+        if self._is_strict:
             _require_finite(result, query)
         if not query.batched:
             result = result[0]
@@ -134,4 +135,4 @@ def load(model: PathLike, device: str | torch.device = "cpu", backend: str = "au
         The surrogate.
     """
     single_thread_after_fork()
-    return Surrogate(restore(read_model(model), device, backend), _checks=True)
+    return Surrogate(restore(read_model(model), device, backend))

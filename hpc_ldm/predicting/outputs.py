@@ -1,7 +1,7 @@
 """Predictions as .npz and HDF5. One trajectory is held at a time."""
 
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,8 +10,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from hpc_ldm.data.geometry import Geometry
-from hpc_ldm.data.shards import new_hdf5
-from hpc_ldm.files import atomic
+from hpc_ldm.data.hdf5 import new_hdf5, open_hdf5
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.files import any_of, atomic, remove_partial_files, require_replaceable
 from hpc_ldm.model.spec import ModelSpec
 
 
@@ -34,6 +35,32 @@ class Predictions:
         fields = np.array([field.name for field in self.spec.fields], np.str_)
         parameters = np.array([parameter.name for parameter in self.spec.parameters], np.str_)
         return {"t": self.t, "mu": self.mu, "fields": fields, "parameters": parameters, **self.mesh.arrays()}
+
+
+def is_prediction(path: Path) -> bool:
+    """Tells whether a file has exactly the arrays that we write, whichever of the two formats it has."""
+    try:
+        if h5py.is_hdf5(path):
+            with open_hdf5(path) as file:
+                keys = set(file)
+        else:
+            with zipfile.ZipFile(path) as archive:
+                keys = {name.removesuffix(".npy") for name in archive.namelist()}
+    except (OSError, RuntimeError, ValueError, zipfile.BadZipFile):
+        return False
+    return keys - {"coords", "cells"} == {"t", "mu", "u", "fields", "parameters"}
+
+
+def prepare_file(path: Path, inputs: Sequence[Path]) -> None:
+    """Refuses to replace anything but an earlier prediction, and clears what a killed command left."""
+    require_not_input(path, inputs)
+    require_replaceable(path, is_prediction, "an earlier prediction")
+    remove_partial_files(path.resolve().parent, any_of(path.resolve().name))
+
+
+def require_not_input(path: Path, inputs: Sequence[Path]) -> None:
+    if path.exists() and any(map(path.samefile, inputs)):
+        raise HpcLdmError(f"{path} is an input of this command, and would be replaced. Choose another --out.")
 
 
 def write_npz(path: Path, predictions: Predictions) -> None:

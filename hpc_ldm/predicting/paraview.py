@@ -7,22 +7,27 @@ import h5py
 import numpy as np
 
 from hpc_ldm.data.geometry import spanning
-from hpc_ldm.data.shards import new_hdf5
+from hpc_ldm.data.hdf5 import new_hdf5
 from hpc_ldm.files import write_atomically
 from hpc_ldm.predicting.outputs import Predictions
+from hpc_ldm.predicting.series_files import NOT_XML, OUT_ATTRIBUTE, series_paths, values_path
 
 _SHAPES = {2: "Polyline", 3: "Triangle", 4: "Quadrilateral", 8: "Hexahedron"}
 # A grid cell's corners, in the order of those shapes.
 _CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 
 
-def write_xdmf(path: Path, predictions: Predictions) -> None:
+def write_xdmf(out: Path, predictions: Predictions) -> None:
     """A series for each row of a table, numbered. Each has its values beside it, in a file whose name adds .h5."""
-    rows = np.atleast_2d(predictions.mu)
     mesh = _mesh(predictions)
-    for index, (mu, u) in enumerate(zip(rows, predictions.trajectories, strict=True)):
-        numbered = path.with_stem(f"{path.stem}-{index:0{len(str(len(rows) - 1))}d}")
-        _write_series(numbered if predictions.mu.ndim == 2 else path, predictions, mesh, mu, u)
+    paths = series_paths(out, len(predictions.mu) if predictions.mu.ndim == 2 else None)
+    for path, mu, u in zip(paths, np.atleast_2d(predictions.mu), predictions.trajectories, strict=True):
+        _write_series(path, out, predictions, mesh, mu, u)
+
+
+def _xml_name(name: str) -> str:
+    """Spells out the characters that XML cannot hold, even as references."""
+    return NOT_XML.sub(lambda found: f"U+{ord(found[0]):04X}", name)
 
 
 def _mesh(predictions: Predictions) -> tuple[np.ndarray, np.ndarray, str]:
@@ -45,25 +50,30 @@ def _mesh(predictions: Predictions) -> tuple[np.ndarray, np.ndarray, str]:
 
 
 def _write_series(
-    path: Path, predictions: Predictions, mesh: tuple[np.ndarray, np.ndarray, str], mu: np.ndarray, u: np.ndarray
+    path: Path,
+    out: Path,
+    predictions: Predictions,
+    mesh: tuple[np.ndarray, np.ndarray, str],
+    mu: np.ndarray,
+    u: np.ndarray,
 ) -> None:
     points, cells, shape = mesh
     spec = predictions.spec
-    values_path = path.with_name(f"{path.name.replace(':', '-')}.h5")  # XDMF parts a file from its key by a colon
 
     def refer(holder: Element, values: h5py.Dataset) -> None:
         kind = "Float" if values.dtype.kind == "f" else "Int"
         sizes = " ".join(map(str, values.shape))
         item = SubElement(holder, "DataItem", Format="HDF", DataType=kind, Dimensions=sizes)
         item.set("Precision", str(values.dtype.itemsize))
-        item.text = f"{values_path.name}:{values.name}"
+        item.text = f"{values_path(path).name}:{values.name}"
 
     root = Element("Xdmf", Version="3.0")
     domain = SubElement(root, "Domain")
     series = SubElement(domain, "Grid", GridType="Collection", CollectionType="Temporal")
     for parameter, value in zip(spec.parameters, mu.tolist(), strict=True):
-        SubElement(domain, "Information", Name=parameter.name, Value=repr(value))
-    with new_hdf5(values_path) as (file, check):
+        SubElement(domain, "Information", Name=_xml_name(parameter.name), Value=repr(value))
+    with new_hdf5(values_path(path)) as (file, check):
+        file.attrs[OUT_ATTRIBUTE] = ascii(out.name)
         file["points"] = points
         file["cells"] = cells
         for step, (time, snapshot) in enumerate(zip(predictions.t.tolist(), u, strict=True)):
@@ -73,7 +83,9 @@ def _write_series(
             refer(SubElement(grid, "Topology", counts, TopologyType=shape), file["cells"])
             refer(SubElement(grid, "Geometry", GeometryType="XYZ"), file["points"])
             for index, field in enumerate(spec.fields):
-                attribute = SubElement(grid, "Attribute", Name=field.name, AttributeType="Scalar", Center="Node")
+                attribute = SubElement(
+                    grid, "Attribute", Name=_xml_name(field.name), AttributeType="Scalar", Center="Node"
+                )
                 refer(attribute, file.create_dataset(f"{step}/{index}", data=snapshot[..., index].ravel()))
             check()
     indent(root)

@@ -8,12 +8,17 @@ import numpy as np
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import require_disk
 from hpc_ldm.machine import require_memory
+from hpc_ldm.model.storage.location import model_path
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
 from hpc_ldm.model.surrogate import Surrogate, restore
-from hpc_ldm.predicting.outputs import Predictions
-from hpc_ldm.predicting.request import WRITERS, PredictRequest, asked_parameters, read_states
+from hpc_ldm.predicting.outputs import Predictions, prepare_file, write_hdf5, write_npz
+from hpc_ldm.predicting.paraview import write_xdmf
+from hpc_ldm.predicting.request import PredictRequest, asked_parameters, read_states
+from hpc_ldm.predicting.series_files import prepare_series, remove_stale_series
 
 log = logging.getLogger(__name__)
+
+_WRITERS = {".npz": write_npz, ".h5": write_hdf5, ".hdf5": write_hdf5, ".xdmf": write_xdmf}
 
 
 def predict_to_file(model: str, request: PredictRequest, device: str, backend: str) -> None:
@@ -23,20 +28,28 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
     spec = model_file.record.spec
     mu = asked_parameters(request, spec)
     rows = np.atleast_2d(mu)
-    values = len(t) * math.prod(spec.space) * len(spec.fields)
-    require_memory(12 * values, "The result", "Ask for fewer times.")
-    require_disk(out, 4 * values * len(rows), "The result", "Ask for fewer times or parameters.")
+    row_count = len(mu) if mu.ndim == 2 else None
+    size = len(t) * math.prod(spec.space) * len(spec.fields) * np.dtype(spec.precision).itemsize
+    require_memory(2 * size, "The result", "Ask for fewer times.")
+    require_disk(out, size * len(rows), "The result", "Ask for fewer times or parameters.")
+    inputs = [model_path(model), *request.input_paths()]
+    if out.suffix == ".xdmf":
+        prepare_series(out, row_count, inputs)
+    else:
+        prepare_file(out, inputs)
     if request.initial is None:
         starts, lead_in = _stored_start(model_file, t)
     else:
         starts = read_states(request.initial, spec, len(rows))
         lead_in = []
-    surrogate = Surrogate(restore(model_file, device, backend))
+    surrogate = Surrogate(restore(model_file, device, backend), _warns=False)
     times = np.concatenate([lead_in, t])
     starts = np.broadcast_to(starts, (len(rows), *starts.shape[1:]))
     trajectories = (surrogate.predict(u0, times, row)[len(lead_in) :] for u0, row in zip(starts, rows, strict=True))
     predictions = Predictions(spec, model_file.mesh, t, mu, trajectories)
-    WRITERS[out.suffix](out, predictions)
+    _WRITERS[out.suffix](out, predictions)
+    if out.suffix == ".xdmf":
+        remove_stale_series(out, row_count, inputs)
     for name, value, low, high in spec.outside_training(t, rows):
         log.warning("%s = %.10g is outside [%.10g, %.10g], which the model was trained on.", name, value, low, high)
     numbered = ", numbered by row" if out.suffix == ".xdmf" and mu.ndim > 1 else ""

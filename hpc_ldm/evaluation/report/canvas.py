@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 _SPLIT_COLOURS = {"train": "#6b7280", "val": "#009e73", "interp": "#0072b2", "extrap": "#d55e00"}
+_LARGEST_DRAWN = 1e100
 _PANEL_INCHES = (4.8, 3.3)
 
 
@@ -48,12 +49,14 @@ def split_colour(split: str) -> str:
 
 
 def numbers(values: Iterable[Any]) -> np.ndarray:
-    """Prepares values for a logarithmic axis, on which nulls and zeros become gaps."""
+    """Prepares values for a logarithmic axis, on which nulls, zeros and infinities become gaps."""
     array = np.array(list(values), float)
-    return np.where(array > 0, array, np.nan)
+    return np.where((array > 0) & (array < _LARGEST_DRAWN), array, np.nan)
 
 
 def error_axes(axes: Axes, xlabel: str, ylabel: str) -> None:
+    if not np.isfinite(axes.dataLim.minposy):
+        axes.set_ylim(1e-3, 1)  # Every error is zero or undefined, and matplotlib would find no range.
     axes.set(xlabel=xlabel, ylabel=ylabel, yscale="log")
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)

@@ -15,7 +15,11 @@ from hpc_ldm.model.storage.model_file import ModelFile
 
 
 def render_page(
-    metrics: dict[str, Any], model_file: ModelFile, numpy_model: NumpyModel, shown: Mapping[str, Trajectory]
+    metrics: dict[str, Any],
+    model_file: ModelFile,
+    numpy_model: NumpyModel,
+    shown: Mapping[str, Trajectory],
+    checksum: str,
 ) -> str:
     record = model_file.record
     parameters = record.spec.parameters
@@ -37,6 +41,7 @@ def render_page(
     page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(template)
     return page.render(
         metrics=metrics,
+        checksum=checksum,
         record=record,
         model=numpy_model.model,
         tables=text_tables,

@@ -10,12 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
 from hpc_ldm.data.geometry import Geometry, spanning
+from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.evaluation.indicators import pointwise_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.report.canvas import as_text, describe_point, panels
 
 _MOST_FIELDS = 4
+_MOST_DRAWN = 512  # A panel has fewer pixels along a side, and each value that is drawn costs hundreds of bytes.
 _DOTS_AREA = 18_000  # This is about the area of a panel, in square points.
 
 
@@ -28,7 +30,7 @@ def solution_figure(
     is_line = (len(spec.space) if coords is None else coords.shape[1]) == 1
     sizes = one.u.reshape(len(one.t), -1, one.u.shape[-1]).std(1)
     last = np.flatnonzero((sizes >= 0.5 * np.median(sizes, 0)).all(1)).max(initial=0)
-    times = np.s_[:] if is_line else np.s_[last : last + 1]
+    times = spread_snapshots(len(one.t), _MOST_DRAWN) if is_line else np.array([last])
     truth = one.u[times]
     latent = numpy_model.latent_path(one)[times]
     predicted = numpy_model.decode(latent)
@@ -47,7 +49,7 @@ def solution_figure(
         for axes, (title, values, nodes, colours) in zip(row, pictures, strict=True):
             values = np.ma.masked_invalid(values)
             if is_line:
-                picture = _over_time(axes, values, nodes, one.t, ends, colours)
+                picture = _over_time(axes, values, nodes, one.t[times], ends, colours)
             elif nodes is None:
                 picture = _on_grid(axes, values[0], colours)
             else:
@@ -66,7 +68,8 @@ def _over_time(
     axes: Axes, values: np.ndarray, nodes: np.ndarray | None, t: np.ndarray, ends: Sequence[float], colours: Any
 ) -> ScalarMappable:
     x, order = np.unique(np.arange(values[0].size) if nodes is None else nodes, return_index=True)
-    picture = axes.pcolormesh(x, t, values.reshape(len(t), -1)[:, order], shading="nearest", **colours)
+    drawn = spread_snapshots(len(x), _MOST_DRAWN)
+    picture = axes.pcolormesh(x[drawn], t, values.reshape(len(t), -1)[:, order[drawn]], shading="nearest", **colours)
     for end, line in zip(ends, ("-", ":"), strict=False):
         axes.axhline(end, color="w", linestyle=line, linewidth=1)
     axes.set(xlabel="grid point" if nodes is None else "x", ylabel="time")
