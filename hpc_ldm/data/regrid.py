@@ -13,6 +13,7 @@ from hpc_ldm.data.geometry import spanning
 _MOST_POINTS_A_NODE = 4
 _SAME_LINE = 1e-6  # Coordinates that were rounded to float32 differ by less than this share of a side.
 _FINE_SHARE = 0.1  # This share of the nodes may be closer together than the grid's points.
+_JITTER = 1e-6  # This is in cells of the grid.
 
 # The indices of each target, and their weights: both (2^dimension, target).
 Interpolation = tuple[np.ndarray, np.ndarray]
@@ -96,6 +97,11 @@ def _barycentric(nodes: np.ndarray, points: np.ndarray) -> Interpolation:
     indices = np.tile(KDTree(nodes).query(points)[1], (2**dimension, 1))
     weights = np.zeros(indices.shape)
     weights[0] = 1
+    if dimension == 3:
+        # A swept mesh has many nodes on one sphere, whose flat tetrahedra make SciPy search the whole mesh for a point.
+        centre = nodes.mean(0)
+        points = centre + (points - centre) * (1 - _JITTER * 4 / nodes.std(0).min())  # Those on the hull stay inside.
+        nodes = nodes + np.random.default_rng(0).uniform(-_JITTER, _JITTER, nodes.shape)
     try:
         mesh = Delaunay(nodes)
     except QhullError:  # The nodes lie on a slanted line or plane.

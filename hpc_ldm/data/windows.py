@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.augmentation import augment
+from hpc_ldm.data.augmentation import Periods, augment
 from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.data.training_set import TrainingSet
 
@@ -36,7 +36,9 @@ def most_snapshots(settings: TrainSettings) -> int:
     return made + min(made * settings.interpolation, settings.window + settings.interpolation)
 
 
-def draw_windows(training_set: TrainingSet, settings: TrainSettings, step: int, share: slice = np.s_[:]) -> Windows:
+def draw_windows(
+    training_set: TrainingSet, settings: TrainSettings, step: int, share: slice = np.s_[:], periods: Periods = None
+) -> Windows:
     """A share of the step's batch. The batch is a function of the seed and the step alone, so resuming, with
     any number of ranks, needs no generator state."""
     assert settings.window is not None
@@ -77,7 +79,7 @@ def draw_windows(training_set: TrainingSet, settings: TrainSettings, step: int, 
         ends=at_ends,
         positions=positions,
         targets=targets,
-        augmented=augment(originals, training_set.zero_level, settings.stretch, copy_draws)
+        augmented=augment(originals, training_set.zero_level, settings.stretch, copy_draws, periods)
         if len(copy_draws)
         else originals,
     )

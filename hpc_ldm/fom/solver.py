@@ -71,7 +71,8 @@ class Solver:
         for index in range(1, len(t)):
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    u[index] = next(states)
+                    state = next(states)
+                    u[index] = state
                 if not np.isfinite(u[index]).all():
                     raise NotConvergedError("the solution is not finite")
             except NotConvergedError as error:
@@ -80,6 +81,10 @@ class Solver:
                     f"The solver did not converge for {values} at step {index} (t = {t[index]:g}): {error}. "
                     "Raise problem.steps, problem.max_iterations or problem.tolerance."
                 ) from error
+        if not (self._patch or u[-1].any() or u.any()) and state.any():
+            raise HpcLdmError(
+                f"The solution is of the size {np.abs(state).max():.3g}, which float32 cannot hold. Use other units."
+            )
         return Trajectory(t=t, mu=mu, u=self._patch.whole(u) if self._patch else u.reshape(len(t), *self._space, -1))
 
     def _newton_steps(self, problem: Problem, backend: SolverBackend, state: np.ndarray) -> Iterator[np.ndarray]:

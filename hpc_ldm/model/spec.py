@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpc_ldm.config.schema import ModelSettings, ParameterScale
+from hpc_ldm.data.augmentation import Periods
 from hpc_ldm.data.manifest import Precision
 from hpc_ldm.data.time_steps import StepKnots
 from hpc_ldm.errors import HpcLdmError
@@ -52,6 +53,7 @@ class ModelSpec(Record):
     largest_step: float
     step_knots: StepKnots | None = None  # Without them, as in format version 1, a query's own times lay out its steps.
     grid: tuple[int, ...] | None = None  # The snapshots are interpolated to this grid, if to any.
+    periods: Periods = None  # Without them, as in format version 1, augmented copies and a source's bump do not wrap.
     precision: Precision = "float32"  # Physical snapshots have this type.
 
     def outside_training(self, t: np.ndarray, mu: np.ndarray) -> Iterator[tuple[str, float, float, float]]:

@@ -43,6 +43,7 @@ class ModelBuilder:
             precision=manifest.precision,
         )
         self.spec = KINDS[settings.kind].complete_spec(spec, self._statistics)
+        _check_coordinates(self.spec)
 
     def model(self, backend: str = "auto", context: DistributedContext | None = None) -> LatentDynamicsModel:
         """Builds a model on the CPU, with weights that start from the seed and the training set.
@@ -78,13 +79,20 @@ def _field_range(name: str, index: int, training_set: TrainingSet, settings: Mod
 
 
 def _extent(given: ModelSettings, parameters: Sequence[ParameterRange], dimension: int) -> list[list[float]] | None:
-    coordinates = [parameter for parameter in parameters if parameter.scale in AXES]
-    extent = given.extent or [[0.0, 1.0]] * dimension
-    for p in coordinates:
-        low, high = sorted(extent[AXES.index(p.scale)])
-        if p.low < low or p.high > high:
+    has_point = any(parameter.scale in AXES for parameter in parameters)
+    return given.extent or ([[0.0, 1.0]] * dimension if has_point else None)
+
+
+def _check_coordinates(spec: ModelSpec) -> None:
+    """A point must lie in the domain, which along a periodic side goes on past the last grid point."""
+    for p in (parameter for parameter in spec.parameters if parameter.scale in AXES):
+        assert spec.settings.extent is not None
+        axis = AXES.index(p.scale)
+        low, high = sorted(spec.settings.extent[axis])
+        period = spec.periods[axis] if spec.periods else None
+        margin = (period - 1 + 1e-9) * (high - low) if period else 0.0
+        if p.low < low - margin or p.high > high + margin:
             raise HpcLdmError(
                 f"{p.name} runs from {p.low:g} to {p.high:g}, outside the grid's [{low:g}, {high:g}] along "
                 f"{p.scale}. Set model.extent to the grid's coordinates."
             )
-    return extent if coordinates else given.extent

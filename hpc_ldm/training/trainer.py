@@ -53,7 +53,7 @@ class Trainer:
         self.loss = WindowLoss(model, training_set, settings, context)
         self.optimizer = SoapOrAdam(model.parameters(), settings.optimizer, settings.weight_decay)
         self._distributed_loss = context.wrap(self.loss)
-        self._windows = WindowLoader(training_set, settings, context)
+        self._windows = WindowLoader(training_set, settings, context, model.spec.periods)
         self._skips = 0
         if context.size > 1:
             # DDP reorders its buckets after one pass, and with them the sums. A resumed run must round alike.
