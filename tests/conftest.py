@@ -5,7 +5,7 @@ import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
-from support import DEVICE, RELEASED, SMALL_BURGERS
+from support import DEVICE, RELEASED, SMALL_BURGERS, decaying_waves, tiny
 
 import hpc_ldm
 from hpc_ldm.cli.app import main
@@ -32,6 +32,22 @@ def burgers_data(tmp_path_factory):
 def burgers_run(burgers_data):
     hpc_ldm.train(burgers_data, burgers_data.parent / "run", SMALL_BURGERS, device="cpu")
     return burgers_data.parent / "run"
+
+
+@pytest.fixture(scope="session")
+def pair_run(tmp_path_factory):
+    """A brief run, with its dataset in data/, of the fields `heat` and `salt` and the parameters `nu` and `alpha`."""
+    run = tmp_path_factory.mktemp("pair")
+    waves = decaying_waves(5, (16,), fields=2, parameters=2, times=6)
+    hpc_ldm.write_dataset(run / "data", waves, fields=["heat", "salt"], parameters=["nu", "alpha"])
+    hpc_ldm.train(run / "data", run, tiny(4), device="cpu")
+    return run
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
 
 
 @pytest.fixture

@@ -137,6 +137,25 @@ def decaying_waves(count, space=(32,), fields=1, parameters=1, times=21):
         )
 
 
+def heat(diffusivity, t=None):
+    """An exact solution of the heat equation, with a part that fades fast."""
+    t = np.linspace(0, 1, 21) if t is None else t
+    x = np.linspace(0, np.pi, 32)
+    decay = np.exp(-diffusivity * t)[:, None]
+    u = 0.3 + decay * np.sin(x) + 0.5 * decay**9 * np.sin(3 * x)
+    return hpc_ldm.Trajectory(t=t, mu=np.array([diffusivity]), u=u[..., None])
+
+
+def tiny(steps=2, **train):
+    """Settings for a run that only has to happen."""
+    model = {"widths": [8], "channels": 8, "embedding": 8}
+    return {"model": model, "train": {"steps": steps, "validations": 2, "batch_size": 4, "window": 4} | train}
+
+
+def contents(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
 def orders(errors):
     """Estimates the orders of convergence from errors between which the step halves."""
     return np.log2(np.array(errors[:-1]) / np.array(errors[1:]))

@@ -9,44 +9,11 @@ from formats import AT_NODES, MU, POINTS, TRIANGLES, T, U, X, Y, save
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.importing.axes import sized
 
 ALL = "trajectory time x y field"
 SUFFIXES = [".npy", ".npz", ".mat", ".mat73", ".h5"]
-
-
-@pytest.fixture(autouse=True)
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def imported(cli):
-    def run(*arguments, u, mu=None, t=None):
-        code, run.printed, run.log = cli("import", "--snapshots", *arguments, "--out", "data")
-        assert code == 0, run.log
-        store = DatasetStore("data")
-        assert sum(map(len, store.manifest.splits.values())) == len(u)
-        for number, expected in enumerate(u):
-            one = store.read(number)
-            np.testing.assert_array_equal(one.u, expected)
-            assert mu is None or one.mu.tolist() == list(mu[number])
-            assert t is None or one.t.tolist() == list(t[: len(expected)])
-        return store
-
-    return run
-
-
-@pytest.fixture
-def refused(cli):
-    def run(*arguments):
-        before = set(Path().iterdir())
-        code, _, log = cli("import", "--snapshots", *arguments, "--out", "data")
-        assert code == 2 and set(Path().iterdir()) == before
-        return log
-
-    return run
+pytestmark = pytest.mark.usefixtures("here")
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
