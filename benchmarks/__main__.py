@@ -7,7 +7,7 @@ from benchmarks.machine import describe_machine
 from benchmarks.page import DOCS, rewrite
 from benchmarks.timing import Bench
 
-SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query", "gpu", "gpu_builds"]
+SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query", "batches", "gpu", "gpu_builds"]
 SECTIONS += ["ranks", "shared_solve", "streaming"]
 PAGE = DOCS / "performance.md"
 

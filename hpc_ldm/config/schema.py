@@ -129,7 +129,7 @@ class ModelSettings(Section):
     sinusoidal encoding."""
     period: float | None = Field(None, gt=0)
     """The forcing's period, in the data's time."""
-    time_scale: float | None = Field(None, gt=0)
+    time_scale: float | None = Field(None, ge=1e-200)
     """The data's time per unit of latent time."""
     field_scaling: Literal["standard", "range"] = "standard"
     """Each field less its median and over its root-mean-square spread, or the paper's map to [-1, 1]."""

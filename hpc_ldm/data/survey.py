@@ -11,7 +11,7 @@ import numpy as np
 from hpc_ldm.data.dataset import DatasetStore, SharedMap
 from hpc_ldm.data.manifest import Manifest
 from hpc_ldm.data.splits import intervals
-from hpc_ldm.data.trajectory import check_scale, field_ranges, joined_ranges, real_array
+from hpc_ldm.data.trajectory import check_scale, check_units, field_ranges, joined_ranges, real_array
 from hpc_ldm.errors import HpcLdmError
 
 VALUES_A_READ = 2**22
@@ -69,7 +69,6 @@ def _survey_run(store: DatasetStore, trained: frozenset[int], number: int) -> Su
     spans = intervals(manifest, t)
     visible = max(1, spans["validation"].stop)
     measured = max(1, len(spans["train"])) if number in trained else visible
-    check_scale(t, f"{name}: t")
     digest = hashlib.sha256(t[:visible].tobytes())
     ranges = []
     piece = max(1, VALUES_A_READ // (math.prod(manifest.space) * len(manifest.fields)))
@@ -79,5 +78,6 @@ def _survey_run(store: DatasetStore, trained: frozenset[int], number: int) -> Su
         digest.update(u.data)
         if first < measured:
             ranges.append(field_ranges(u[: measured - first]))
+    check_units(t, one.mu, name)
     digest.update(one.mu.tobytes())
     return SurveyedRun(one.mu, joined_ranges(ranges), digest.digest())

@@ -72,6 +72,12 @@ def check_scale(values: np.ndarray, name: str) -> None:
         )
 
 
+def check_units(t: np.ndarray, mu: np.ndarray, name: str) -> None:
+    check_scale(t, f"{name}: t")
+    check_scale(np.diff(t).min(initial=_LARGEST_SCALE), f"{name}: the shortest time step")
+    check_scale(mu[np.abs(mu) > _LARGEST_SCALE**3], f"{name}: mu")  # Parameters are scaled before they are multiplied.
+
+
 def check_query_times(t: np.ndarray, name: str) -> None:
     """Sorting the times of a query would change the time of its initial state, so earlier ones get other advice."""
     if len(t) and t.min() < t[0]:
@@ -134,5 +140,5 @@ def checked(trajectory: Trajectory, name: str) -> Trajectory:
             "axes of space. A single field needs its axis too: u[..., None]."
         )
     check_times(t, f"{name}: t")
-    check_scale(t, f"{name}: t")
+    check_units(t, mu, name)
     return Trajectory(t=t, mu=mu, u=u)

@@ -16,7 +16,15 @@ from hpc_ldm.data.new_folder import new_dataset_folder
 from hpc_ldm.data.outliers import find_outliers, with_parameters
 from hpc_ldm.data.shards import open_trajectory, shard_name, write_shard
 from hpc_ldm.data.splits import HoldOut
-from hpc_ldm.data.trajectory import Trajectory, checked, field_ranges, joined_ranges, precision_for, real_array
+from hpc_ldm.data.trajectory import (
+    Trajectory,
+    check_scale,
+    checked,
+    field_ranges,
+    joined_ranges,
+    precision_for,
+    real_array,
+)
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import PathLike
 from hpc_ldm.provenance import provenance
@@ -77,7 +85,7 @@ def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, ho
             splits = hold_out.splits(np.stack(intake.mu))
         is_lone = len(intake.mu) == 1 and not isinstance(trajectories, Mapping)
         train_until, validate_until = hold_out.ends(intake.t) if is_lone else ends
-        intake.name_outliers()
+        intake.check_values()
         Manifest(
             space=intake.shape[:-1],
             fields=intake.fields,
@@ -134,7 +142,10 @@ class _Intake:
 
         return write_shard(folder / shard.file, map(widened, shard.trajectories))
 
-    def name_outliers(self) -> None:
+    def check_values(self) -> None:
+        """Refuses a field that no model could be trained on, and names the outlying runs."""
+        for name, ends in zip(self.fields, self._range.T, strict=True):
+            check_scale(ends, f"The field {name}")
         names = self._labels.trajectories
         for outlier in find_outliers(np.stack(self._ranges)):
             name = names[outlier.index] if names else f"trajectory {outlier.index}"

@@ -14,6 +14,9 @@ from hpc_ldm.model.pod import Pod
 _BASIS_SNAPSHOTS = 2048
 _BASIS_BYTES = 2**29
 _INTERPOLATED_TRAJECTORIES = 2000
+# Beyond these, a spline overflows. The gap is a share of the duration.
+_SHORTEST_GAP = 1e-50
+_LARGEST_COEFFICIENT = 1e100
 
 
 class PodProjection:
@@ -27,13 +30,15 @@ class PodProjection:
         count = max(size, min(_BASIS_SNAPSHOTS, _BASIS_BYTES // (8 * math.prod(self._shape))))
         numbers = seeded_sample(trained, max(1, count // 8))
         random = np.random.default_rng(0)
-        pieces = []
+        rows = np.empty((count, math.prod(self._shape)))
+        filled = 0
         for number in numbers:
             t = store.times(number)
             seen = np.arange(len(t))[training_snapshots(store.manifest, t, stride)]
             chosen = random.permutation(seen)[: count // len(numbers)]
-            pieces.append(self._rows(store.read(number, np.sort(chosen)).u))
-        self._pod = Pod(np.concatenate(pieces), size, centred=False)
+            rows[filled : filled + len(chosen)] = self._rows(store.read(number, np.sort(chosen)).u)
+            filled += len(chosen)
+        self._pod = Pod(rows[:filled], size, centred=False)
 
     def coefficients(self, u: np.ndarray) -> np.ndarray:
         return self._pod.project(self._rows(u))
@@ -63,7 +68,7 @@ class PodInterpolation:
         for number in seeded_sample(trained, _INTERPOLATED_TRAJECTORIES):
             t = store.times(number)
             seen = training_snapshots(store.manifest, t, stride)
-            if len(t[seen]) > 1:
+            if len(t[seen]) > 1 and np.diff(t).min() > _SHORTEST_GAP * np.ptp(t):
                 one = store.read(number, seen)
                 mu.append(one.mu)
                 paths.append(CubicSpline(one.t, pod.coefficients(one.u)))
@@ -79,7 +84,10 @@ class PodInterpolation:
         return (self._t[0] <= t) & (t <= self._t[-1]) if len(self._t) > 1 else np.zeros(len(t), bool)
 
     def predict(self, t: np.ndarray, mu: np.ndarray) -> np.ndarray:
-        return self._pod.snapshots(CubicSpline(self._t, self._at(self._scale(mu[None])))(t))
+        coefficients = self._at(self._scale(mu[None]))
+        if not (np.abs(coefficients) < _LARGEST_COEFFICIENT).all():  # A parameter is absurdly far from the others.
+            return self._pod.snapshots(np.full((len(t), coefficients.shape[1]), np.nan))
+        return self._pod.snapshots(CubicSpline(self._t, coefficients)(t))
 
 
 def _interpolant(points: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -30,10 +30,10 @@ def complete_model(given: ModelSettings, statistics: DataStatistics) -> ModelSet
 def complete_training(given: TrainSettings, model: ModelSettings, training_set: TrainingSet) -> TrainSettings:
     """Works out the window, and the learning rate or else the budget. `with_steps` completes a budget."""
     assert model.time_scale is not None
-    window = round(_LATENT_WINDOW * model.time_scale / (training_set.typical_step * given.stride))
+    window = _LATENT_WINDOW * model.time_scale / (training_set.typical_step * given.stride)
     minutes = round(2 * math.log10(len(training_set.t) * training_set.snapshot_size) - 5)
     gaps = {
-        "window": given.window or int(np.clip(window, *_WINDOWS)),
+        "window": given.window or round(float(np.clip(window, *_WINDOWS))),
         "minutes": given.minutes or (None if given.steps else float(np.clip(minutes, *_MINUTES))),
     }
     settings = given.model_copy(update=gaps)

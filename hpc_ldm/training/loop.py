@@ -34,7 +34,7 @@ def fit(
     model = trainer.model
     settings = state.record.train
     assert settings.steps is not None
-    period = math.ceil(settings.steps / settings.validations)
+    period = math.ceil(settings.steps / min(settings.validations, settings.steps))
     saved = time.monotonic()
     started = saved - state.seconds
 

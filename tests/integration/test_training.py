@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from support import SMALL_BURGERS, assert_same_weights, changed, decaying_waves, stamps
+from support import SMALL_BURGERS, assert_same_weights, changed, decaying_waves, heat, stamps
 
 import hpc_ldm
 from hpc_ldm import HpcLdmError
@@ -132,3 +132,16 @@ def test_what_cannot_train_says_why(burgers_data, tmp_path, change, message):
     with pytest.raises(HpcLdmError, match=message):
         train(burgers_data, tmp_path, changed(SMALL_BURGERS, **change))
     assert not (tmp_path / "model.safetensors").exists()
+
+
+def test_one_late_snapshot_spoils_no_query(tmp_path, caplog):
+    t = np.r_[np.linspace(0, 1, 51), 4]
+    hpc_ldm.write_dataset(tmp_path / "data", [heat(mu, t) for mu in np.linspace(0.5, 2, 8)])
+    model = hpc_ldm.train(
+        tmp_path / "data", tmp_path, {"model": {"channels": 16}, "train": {"steps": 200}}, device="cpu"
+    )
+    one = heat(1.1, t)
+    for last in (45, 51):
+        error = model.predict(one.u[0], t[[0, last]], one.mu)[1] - one.u[last]
+        assert np.linalg.norm(error) < 0.05 * np.linalg.norm(one.u[last])
+    assert "No snapshot lies between t = 1 and 4, which is 150 usual steps" in caplog.text

@@ -3,7 +3,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial import Delaunay
 
+from hpc_ldm.data import regrid
 from hpc_ldm.data.regrid import Nodes
 from hpc_ldm.model.conv.interpolator import Interpolator
 
@@ -52,3 +54,15 @@ def test_a_period_is_kept_on_a_grid_of_another_length(closed):
     on_grid = np.sin(np.linspace(0, 2 * np.pi, 256, endpoint=False) + 1)
     np.testing.assert_allclose(carried(inward, np.sin(x + 1)), on_grid, atol=1e-4)
     np.testing.assert_allclose(carried(outward, on_grid), np.sin(x + 1), atol=1e-4)
+
+
+def test_a_swept_mesh_has_no_flat_tetrahedra(monkeypatch):
+    """SciPy searches the whole mesh whenever it meets one, which makes the set-up quadratic."""
+    meshes = []
+    monkeypatch.setattr(regrid, "Delaunay", lambda nodes: meshes.append(Delaunay(nodes)) or meshes[-1])
+    r, angle, z = np.meshgrid(np.linspace(0.2, 1, 4), np.linspace(0, 6, 15), np.linspace(0, 5, 12))
+    nodes = Nodes.of_mesh(np.stack([r * np.cos(angle), r * np.sin(angle), z], -1).reshape(-1, 3))
+    inward, _ = nodes.interpolations(nodes.sides, (), ())
+    assert np.isfinite(meshes[0].transform).all() and not np.isfinite(Delaunay(nodes.places).transform).all()
+    middle = carried(inward, nodes.places[:, 2]).reshape(nodes.sides)[nodes.sides[0] // 2, nodes.sides[1] // 2]
+    np.testing.assert_allclose(middle, np.linspace(0, 1, len(middle)), atol=1e-5)

@@ -24,7 +24,7 @@ def style() -> Iterator[None]:
         mpl.rcdefaults()
         mpl.rcParams.update({"font.size": 10, "axes.titlesize": 10, "legend.fontsize": 9, "legend.frameon": False})
         # A diverged or exact model has no logarithm to draw, and a name may be in any script.
-        warnings.filterwarnings("ignore", "Data has no positive values|Glyph .* missing")
+        warnings.filterwarnings("ignore", "Data has no positive values|Glyph .* missing|.*converting a masked element")
         yield
 
 
