@@ -150,7 +150,7 @@ class _Intake:
         for outlier in find_outliers(np.stack(self._ranges)):
             name = names[outlier.index] if names else f"trajectory {outlier.index}"
             description = outlier.describe(with_parameters(name, self.parameters, self.mu[outlier.index]), self.fields)
-            log.warning("An outlying run, %s. Check whether its solver blew up.", description)
+            log.warning("An outlying run, %s. Its solver may have blown up. See train.outlier_factor.", description)
 
     def _follow(self, first: Trajectory, name: str) -> None:
         self.t = first.t.copy()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.evaluation.indicators import largest, relative_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
@@ -22,14 +23,18 @@ def time_continuity(
     stride = training.stride
     intervals = len(one.t) - 1
     data_step = float(np.median(np.diff(one.t)))
-    grids = [(1, substeps) for substeps in _SUBSTEPS if substeps * intervals <= _MOST_STEPS]
+    longest = max(data_step, numpy_model.model.spec.largest_step)  # A longer gap is divided first.
+    steps = steps_between(one.t[None], longest).sum()
+    grids = [(1, substeps) for substeps in _SUBSTEPS if substeps * steps <= _MOST_STEPS]
     grids += [(skip, 1) for skip in sorted({*_SKIPS, stride}) if skip == 1 or 2 * skip <= intervals]
     rows = []
     finest = None
     for skip, substeps in grids:
         u = one.u[::skip]
         numbers = np.arange(0, len(one.t), skip)
-        predicted = numpy_model.predict(replace(one, t=one.t[::skip], u=u), substeps)
+        t = one.t[::skip]
+        counts = substeps * steps_between(t[None], skip * longest).astype(np.int64)
+        predicted = numpy_model.predict(replace(one, t=t, u=u), counts)
         finest = predicted if finest is None else finest
         errors = relative_error(u, predicted)
         rows.append(

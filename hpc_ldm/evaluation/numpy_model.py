@@ -17,7 +17,7 @@ class NumpyModel:
     def __init__(self, model: LatentDynamicsModel) -> None:
         self.model = model
 
-    def predict(self, one: Trajectory, step_counts: int | None = None) -> np.ndarray:
+    def predict(self, one: Trajectory, step_counts: int | np.ndarray | None = None) -> np.ndarray:
         """Returns (time, *space, field). Without `step_counts`, it takes the steps that a user's query does."""
         return self.model.predict(*self._query(one), step_counts)[0].numpy(force=True)
 

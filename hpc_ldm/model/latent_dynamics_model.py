@@ -116,7 +116,9 @@ class LatentDynamicsModel(nn.Module):
             decoded = self.autoencoder.decode(_joined(states, extra_states), self.backend)
         return ForwardPass(encodings, path, encoding.penalties, decoded)
 
-    def predict(self, u0: Tensor, t: Tensor, conditions: Conditions, step_counts: int | None = None) -> Tensor:
+    def predict(
+        self, u0: Tensor, t: Tensor, conditions: Conditions, step_counts: int | np.ndarray | None = None
+    ) -> Tensor:
         """Returns physical snapshots (batch, time, *space, field), from the states u0 (batch or 1, *space, field)."""
         size = _piece(u0.shape[1:].numel())
         paths = self._paths(u0, t, conditions, step_counts)
@@ -156,7 +158,9 @@ class LatentDynamicsModel(nn.Module):
         """Takes latent states (batch, *latent shape) to physical snapshots (batch, *space, field)."""
         return self.scaling.inverse(self.autoencoder.decode(z, self.backend))
 
-    def _paths(self, u0: Tensor, t: Tensor, conditions: Conditions, step_counts: int | None) -> Iterator[Tensor]:
+    def _paths(
+        self, u0: Tensor, t: Tensor, conditions: Conditions, step_counts: int | np.ndarray | None
+    ) -> Iterator[Tensor]:
         """Yields the latent paths of a few rollouts at a time, so that time and memory follow the batch."""
         counts, steps = self.default_steps(t) if step_counts is None else (step_counts, 0)
         # Rollouts at different times keep each other's steps too.

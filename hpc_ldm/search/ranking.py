@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 from pathlib import Path
 
-from hpc_ldm.config.loading import to_toml
+from hpc_ldm.config.sealing import is_unedited, sealed_toml
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import any_of, remove_partial_files, require_replaceable, write_atomically
 from hpc_ldm.search.sweep import Sweep, describe_value
@@ -18,10 +18,13 @@ TABLE_NAME = "trials.csv"
 
 def prepare_ranking(folder: Path) -> None:
     """Refuses to go on where the ranking would replace a file of the user's."""
+
+    def is_best(path: Path) -> bool:
+        text = path.read_bytes()
+        return is_unedited(text) or text.startswith(b"format_version = 1\n")  # That version had no checksum.
+
     remove_partial_files(folder, any_of(BEST_NAME, TABLE_NAME))
-    require_replaceable(
-        folder / BEST_NAME, lambda path: path.read_bytes().startswith(b"format_version = "), "a sweep's"
-    )
+    require_replaceable(folder / BEST_NAME, is_best, "as this sweep wrote it")
     require_replaceable(folder / TABLE_NAME, lambda path: path.read_bytes().startswith(b"trial,status,"), "a sweep's")
 
 
@@ -41,5 +44,5 @@ def write_ranking(folder: Path, sweep: Sweep, trials: Iterable[Trial]) -> list[l
     if ranked[0].status != "finished":
         reason = next((f"Trial {trial.number}: {trial.message}" for trial in ranked if trial.message), "")
         raise HpcLdmError(f"No trial finished, so there is no {BEST_NAME}. {reason}")
-    write_atomically(folder / BEST_NAME, to_toml(sweep.config_at(ranked[0].point)))
+    write_atomically(folder / BEST_NAME, sealed_toml(sweep.config_at(ranked[0].point)))
     return rows

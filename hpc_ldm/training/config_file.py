@@ -1,7 +1,6 @@
 """The file with a run's settings. It is config.toml, unless the user has put or edited one there."""
 
 import tomllib
-import zlib
 from collections.abc import Collection
 from itertools import count
 from pathlib import Path
@@ -10,11 +9,11 @@ import tomli_w
 
 from hpc_ldm.config.loading import to_toml
 from hpc_ldm.config.schema import Config
+from hpc_ldm.config.sealing import is_unedited, sealed_toml
 from hpc_ldm.files import write_atomically
 from hpc_ldm.model.storage.model_file import TrainingRecord
 
 CONFIG_NAMES = r"config(\.[0-9]+)?\.toml"
-_SEAL = b"\n# hpc-ldm wrote this file, and leaves it alone once it is edited. Checksum: "
 
 
 def config_of(record: TrainingRecord) -> Config:
@@ -28,8 +27,8 @@ def config_path(run: Path, record: TrainingRecord, inputs: Collection[Path] = ()
         if not path.is_file():
             return not (path.exists() or path.is_symlink())
         text = path.read_bytes()
-        is_unedited = text == _sealed(text.partition(_SEAL)[0]) and not path.is_symlink()
-        return _describes(text, record) or (is_unedited and path.resolve() not in inputs)
+        is_ours = is_unedited(text) and not path.is_symlink()
+        return _describes(text, record) or (is_ours and path.resolve() not in inputs)
 
     return next(filter(suits, (run / (f"config.{n}.toml" if n else "config.toml") for n in count())))
 
@@ -37,17 +36,13 @@ def config_path(run: Path, record: TrainingRecord, inputs: Collection[Path] = ()
 def save_config(run: Path, record: TrainingRecord, inputs: Collection[Path]) -> Path:
     path = config_path(run, record, inputs)
     if not (path.exists() and _describes(path.read_bytes(), record)):
-        write_atomically(path, _sealed(to_toml(config_of(record)).encode()))
+        write_atomically(path, sealed_toml(config_of(record)))
     return path
 
 
 def is_saved(run: Path, record: TrainingRecord) -> bool:
     """Tells whether one of the folder's files holds these settings."""
     return any(_describes(path.read_bytes(), record) for path in run.glob("config*.toml") if path.is_file())
-
-
-def _sealed(text: bytes) -> bytes:
-    return b"%s%s%08x\n" % (text, _SEAL, zlib.crc32(text))
 
 
 def _describes(text: bytes, record: TrainingRecord) -> bool:

@@ -16,31 +16,44 @@ from hpc_ldm.training.distributed import DistributedContext
 _SMALLEST_NORM = 0.1
 # The typical norm is the mean, up to this many times the median run's. A few huge runs would make every error small.
 _MOST_ABOVE_MEDIAN = 3.0
+_LEAST_FLOOR = 1e-10  # Gradients stay finite where a huge run has scaled the others to nothing.
 
 
 class RelativeError(nn.Module):
     """The relative L2 error of scaled snapshots, averaged over the fields."""
 
-    zero_level: Tensor
+    zero_level: Tensor  # This and `floor` are scaled, and the other two physical and in float64.
     floor: Tensor
+    physical_zero_level: Tensor
+    physical_floor: Tensor
 
     def __init__(self, model: LatentDynamicsModel, training_set: TrainingSet) -> None:
         super().__init__()
         scaling = model.scaling
         self.space_axes = tuple(range(-1 - len(model.spec.space), -1))
-        zero_level = scaling.centre.new_tensor(training_set.zero_level)
-        self.register_buffer("zero_level", scaling(zero_level), persistent=False)
-        sample = scaling(scaling.centre.new_tensor(training_set.sample()))
-        norms = self._norm(sample - self.zero_level)
+        zero_level = torch.tensor(training_set.zero_level, dtype=torch.float64, device=model.device)
+        sample = zero_level.new_tensor(training_set.sample())
+        norms = self._norm(sample - zero_level)
         run_lengths = np.unique(training_set.sample_owners(), return_counts=True)[1].tolist()
         runs = torch.stack([run.mean(0) for run in norms.split(run_lengths)])
-        median = runs.where(runs > 0, torch.nan).nanmedian(0).values
-        typical = norms.mean(0).fmin(_MOST_ABOVE_MEDIAN * median)
-        constant = self._norm(torch.ones_like(sample[0]))
-        self.register_buffer("floor", torch.where(typical > 0, _SMALLEST_NORM * typical, constant), persistent=False)
+        typical = norms.mean(0).fmin(_MOST_ABOVE_MEDIAN * runs.where(runs > 0, torch.nan).nanmedian(0).values)
+        floor = torch.where(
+            typical > 0, _SMALLEST_NORM * typical, scaling.radius * self._norm(torch.ones_like(sample[0]))
+        )
+        self.register_buffer("zero_level", scaling(zero_level), persistent=False)
+        self.register_buffer("floor", (floor / scaling.radius).float().clamp_min(_LEAST_FLOOR), persistent=False)
+        self.register_buffer("physical_zero_level", zero_level, persistent=False)
+        self.register_buffer("physical_floor", floor, persistent=False)
 
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
-        return (self._norm(prediction - target) / self._norm(target - self.zero_level).maximum(self.floor)).mean(-1)
+        return self._ratio(prediction, target, self.zero_level, self.floor)
+
+    def physical(self, prediction: Tensor, truth: Tensor) -> Tensor:
+        """Takes physical snapshots, whose errors no scaling can round away."""
+        return self._ratio(prediction, truth.double(), self.physical_zero_level, self.physical_floor)
+
+    def _ratio(self, prediction: Tensor, target: Tensor, zero_level: Tensor, floor: Tensor) -> Tensor:
+        return (self._norm(prediction - target) / self._norm(target - zero_level).maximum(floor)).mean(-1)
 
     def _norm(self, u: Tensor) -> Tensor:
         return vector_norm(u, dim=self.space_axes)

@@ -16,8 +16,8 @@ _MOST_LEFT_OUT = 0.2  # A larger share of the runs is a regime of the problem, n
 _LONG_GAP = 20
 
 
-def screen_runs(manifest: Manifest, survey: Survey, factor: float) -> tuple[int, ...]:
-    """Names the outlying runs, and returns those to leave out. Only `train` has a say in that."""
+def screen_runs(manifest: Manifest, survey: Survey, factor: float) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Names the outlying runs, and returns those to leave out of `train`, and those in `val`."""
 
     def outliers_among(numbers: tuple[int, ...]) -> dict[int, tuple[float, str]]:
         found = {}
@@ -33,18 +33,17 @@ def screen_runs(manifest: Manifest, survey: Survey, factor: float) -> tuple[int,
     are_few = len(trained) > 2 and len(far) <= math.ceil(_MOST_LEFT_OUT * len(trained))
     for number, (_, description) in outliers.items():
         if number not in far:
-            fate = (
-                "It is trained on, which may cost the others accuracy. A lower train.outlier_factor above 0 drops it."
-            )
+            fate = "It is trained on, which may cost the others accuracy. train.outlier_factor = 10 would leave it out."
         elif are_few:
             fate = "It is left out of training. If it is sound, start a new run with train.outlier_factor = 0."
         else:
             fate = "It is trained on, since too few runs would be left. If it has failed, make a dataset without it."
         log.warning("An outlying run, %s. %s", description, fate)
-    for number, (_, description) in outliers_among(tuple(survey.runs)).items():
-        if number in manifest.splits.get("val", ()):
-            log.warning("An outlying run, %s. It is in `val`, and raises the validation error.", description)
-    return far if are_few else ()
+    among_all = outliers_among(tuple(survey.runs))
+    in_val = tuple(number for number in manifest.splits.get("val", ()) if number in among_all)
+    for number in in_val:
+        log.warning("An outlying run, %s. It is in `val`, and raises the validation error.", among_all[number][1])
+    return far if are_few else (), in_val
 
 
 def warn_of_long_gaps(training_set: TrainingSet) -> None:

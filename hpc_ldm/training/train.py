@@ -16,7 +16,7 @@ from hpc_ldm.config.schema import Config
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.survey import holds_same_data, survey, visible_numbers
 from hpc_ldm.data.training_set import TrainingSet
-from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.errors import DamagedFileError, HpcLdmError
 from hpc_ldm.files import PathLike
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
 from hpc_ldm.machine import within_memory
@@ -83,7 +83,7 @@ def complete_run(
     if out.exists() and not out.is_dir():
         raise HpcLdmError(f"{out} is a file. A run needs a folder.")
     if context.on_leader((out / MODEL_NAME).exists):
-        record = read_model(out).record
+        record = _finished_record(out)
         _check_same_run(record, config, store, out)
         log.info("The run in %s is finished, and is left as it is.", out)
         _replay(record, observe)
@@ -103,12 +103,19 @@ def complete_run(
         _announce_training(trainer)
         warn_without_validation(store.manifest)
         _replay(state.record, observe)
-        validator = Validator(store, trainer.settings.stride, context, state.record.left_out)
+        validator = Validator(store, trainer.settings.stride, context, state.record.left_out, state.record.capped)
         folder = RunFolder(out, state, trainer, check_claim)
         with stop_requests(context.leads) as stop:
             fit(trainer, validator, state, folder, stop, observe)
         log.info("The model is %s.", out / MODEL_NAME)
         context.on_leader(lambda: None)  # The model file is there before any rank goes on.
+
+
+def _finished_record(out: Path) -> TrainingRecord:
+    try:
+        return read_model(out).record
+    except DamagedFileError as error:
+        raise HpcLdmError(f"{error} Or move it away: training then resumes or starts in {out}.") from error
 
 
 @contextmanager
@@ -125,7 +132,7 @@ def _start(
 ) -> tuple[Trainer, TrainState]:
     """A new run works out every setting that is open, once."""
     surveyed = survey(store, context.map)
-    left_out = screen_runs(store.manifest, surveyed, config.train.outlier_factor)
+    left_out, capped = screen_runs(store.manifest, surveyed, config.train.outlier_factor)
     training_set = TrainingSet(store, config.train.stride, config.train.memory * 2**30, context.map, left_out)
     warn_of_long_gaps(training_set)
     builder = ModelBuilder(config, store.manifest, training_set)
@@ -142,6 +149,7 @@ def _start(
         dataset=store.manifest.fingerprint(),
         dataset_values=surveyed.digest,
         left_out=left_out,
+        capped=capped,
         validation_split=validation_split(store.manifest),
         provenance=provenance("torch"),
     )

@@ -29,14 +29,23 @@ class Validator:
 
     Without one, `train` stands in, and the mean is geometric: a lone trajectory's few held-out times have errors
     that would drown the rest. Each rank takes its share, and reads it a batch at a time.
+
+    The runs that were `left_out` of training take no part. An error of an outlying run that is `capped` counts as
+    100 % at most, so that it neither drowns the others nor makes every validation infinite.
     """
 
     def __init__(
-        self, store: DatasetStore, stride: int, context: DistributedContext, left_out: Collection[int] = ()
+        self,
+        store: DatasetStore,
+        stride: int,
+        context: DistributedContext,
+        left_out: Collection[int] = (),
+        capped: Collection[int] = (),
     ) -> None:
         manifest = store.manifest
         self._store = store
         self._context = context
+        self._capped = capped
         self._is_geometric = validation_split(manifest) == "train"
         by_length: dict[int, list[tuple[int, np.ndarray]]] = {}
         numbers = [number for number in manifest.splits[validation_split(manifest)] if number not in left_out]
@@ -55,8 +64,11 @@ class Validator:
             trajectories = list(starmap(self._store.read, batch))
             t = torch.from_numpy(np.stack([one.t for one in trajectories])).to(model.device)
             u = torch.from_numpy(np.stack([one.u for one in trajectories])).to(model.device)
-            predicted = model(u[:, :1], t, Conditions.of(trajectories, model.device)).decoded.unflatten(0, t.shape)
-            errors = relative_error(predicted, model.scaling(u))
+            decoded = model(u[:, :1], t, Conditions.of(trajectories, model.device)).decoded.unflatten(0, t.shape)
+            errors = relative_error.physical(model.scaling.centre + model.scaling.radius * decoded.double(), u)
+            for row, (number, _) in enumerate(batch):
+                if number in self._capped:
+                    errors[row] = errors[row].nan_to_num(1.0).clamp_max(1.0)
             totals[0] += ((errors + 1e-12).log() if self._is_geometric else errors).sum(dtype=torch.float64)
             totals[1] += errors.numel()
         total, count = self._context.sum(totals).tolist()

@@ -133,7 +133,10 @@ def test_a_blown_up_run_changes_no_bit_of_the_model(cli, caplog):
     assert read_model("found").record.best().error == clean.record.best().error
 
 
-@pytest.mark.parametrize(("factors", "settings"), [([1e6], {"outlier_factor": 0}), ([5, 40, 300, 2e3, 1e4], {})])
+@pytest.mark.parametrize(
+    ("factors", "settings"),
+    [([1e6], {"outlier_factor": 0}), ([1e30] * 3, {"outlier_factor": 0}), ([5, 40, 300, 2e3, 1e4], {})],
+)
 def test_runs_that_are_kept_do_not_flatter_the_validation_error(factors, settings):
     one = heat(1.1)
     runs = [*(heat(mu) for (mu,) in MU), *(blown_up(heat(1), factor) for factor in factors)]
@@ -144,9 +147,10 @@ def test_runs_that_are_kept_do_not_flatter_the_validation_error(factors, setting
     assert error <= record.best().error < 3 * error  # It measures from the range's end, and so is the stricter.
 
 
-def test_an_outlier_in_val_is_named_and_still_counts(caplog):
-    record = trained("run", [heat(mu) for (mu,) in MU], [blown_up(heat(1.1))]).record
-    assert "It is in `val`" in caplog.text and record.best().error > 10 / 21
+@pytest.mark.parametrize("one", [blown_up(heat(1.1)), replace(heat(1.1), u=2e38 * heat(1.1).u)])
+def test_an_outlier_in_val_is_named_and_counts_for_no_more_than_itself(caplog, one):
+    record = trained("run", [heat(mu) for (mu,) in MU], [one]).record
+    assert "It is in `val`" in caplog.text and 10 / 21 < record.best().error <= 1
 
 
 def test_a_validation_that_is_not_finite_is_the_worst_and_training_goes_on(monkeypatch, caplog):

@@ -42,6 +42,7 @@ class TrainingRecord(VersionedRecord):
     dataset: str  # This is the manifest's fingerprint.
     dataset_values: str | None  # This is the survey's digest. Format version 1 had none.
     left_out: tuple[int, ...]  # These outlying trajectories of `train` were not trained on.
+    capped: tuple[int, ...]  # These outlying ones of `val` count with an error of at most 100 %.
     validation_split: str | None  # Format version 1 did not record it.
     history: tuple[Validation, ...] = ()
     provenance: dict[str, str]
