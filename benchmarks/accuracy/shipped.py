@@ -6,8 +6,8 @@ from typing import Any
 import hpc_ldm
 from benchmarks.accuracy.short_runs import Lab
 from benchmarks.page import table
-from hpc_ldm.evaluation.evaluate import current_metrics
 from hpc_ldm.evaluation.report.text_tables import MISS, error_tables
+from hpc_ldm.evaluation.report_folder import current_metrics
 from hpc_ldm.model.storage.location import SHIPPED
 
 PROBLEMS = ("burgers", "adr")

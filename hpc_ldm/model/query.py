@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hpc_ldm.data.names import order_by_name
 from hpc_ldm.data.trajectory import check_query_times, real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.derivatives import plain_values
@@ -31,6 +32,7 @@ def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any)
     names = [parameter.name for parameter in spec.parameters]
     u0 = _tensor("u0", u0, getattr(torch, spec.precision))
     t = _tensor("t", t, torch.float64)
+    labels = _labels(mu)
     mu = torch.atleast_1d(_tensor("mu", [] if mu is None else mu, torch.float64))
     if shape not in (u0.shape, u0.shape[1:]):
         raise HpcLdmError(
@@ -41,6 +43,8 @@ def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any)
             f"mu has shape {tuple(mu.shape)}, but the model takes ({len(names)},) or (batch, {len(names)}): "
             f"{', '.join(names) or 'it has no parameters'}."
         )
+    if set(labels) & set(names):
+        mu = mu[..., order_by_name("parameters", names, labels, "mu")]
     if t.ndim not in (1, 2) or t.shape[-1] == 0:
         raise HpcLdmError(f"t has shape {tuple(t.shape)}, but it must be (time,) or (batch, time), from u0's time.")
     leading = {"u0": u0.shape[: u0.ndim - len(shape)], "t": t.shape[:-1], "mu": mu.shape[:-1]}
@@ -66,6 +70,11 @@ def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any)
         bool(sizes),
         list(spec.outside_training(times, parameters)),
     )
+
+
+def _labels(values: Any) -> list[str]:
+    """Returns the names along the last axis of a pandas table or series, or none for anything else."""
+    return list(map(str, values.axes[-1])) if hasattr(values, "iloc") else []
 
 
 def _rows(tensor: Tensor) -> np.ndarray:

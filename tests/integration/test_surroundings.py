@@ -1,10 +1,14 @@
-"""Forks, mount points and kills."""
+"""Forks, mount points, kills and pandas."""
 
 import sys
+from functools import partial
 
 import numpy as np
+import pandas
 import pytest
 from support import HPC_LDM, launch, running, wait_until
+
+import hpc_ldm
 
 FORKS = """
 import multiprocessing, sys
@@ -51,3 +55,10 @@ def test_predict_clears_what_a_killed_one_left(cli, tmp_path):
     assert list(tmp_path.glob(".*"))
     assert cli("predict", "burgers", "--mu", 0.2, *flags)[0] == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["mu.npy", "u.npz"]
+
+
+def test_a_pandas_tables_columns_are_matched_by_name(pair_run):
+    query = partial(hpc_ldm.load(pair_run).predict, np.ones((16, 2)), [0, 1])
+    table = pandas.DataFrame({"alpha": [0.6, 0.7], "nu": [1.2, 1.3]})
+    np.testing.assert_array_equal(query(table), query([[1.2, 0.6], [1.3, 0.7]]))
+    np.testing.assert_array_equal(query(table.iloc[1]), query([1.3, 0.7]))

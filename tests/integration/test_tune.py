@@ -2,13 +2,18 @@
 
 import csv
 import json
+import math
+from types import SimpleNamespace
 
 import pytest
 from support import HPC_LDM, SMALL_BURGERS, changed, config_file, launch, running, stamps, wait_until
 
 import hpc_ldm
 from hpc_ldm.claims import CLAIM_PATTERN
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.model.storage.model_file import read_model
+from hpc_ldm.search.sweep import load_sweep
+from hpc_ldm.search.trial_store import TrialStore
 
 SWEEP = changed(SMALL_BURGERS, train={"steps": 80, "validations": 4}) | {
     "points": [{"train.learning_rate": 1e30}],
@@ -108,3 +113,22 @@ def test_a_bad_sweep_is_refused_before_anything_starts(cli, burgers_data, tmp_pa
     code, _, log = cli("tune", tmp_path / "sweep.toml", "--data", burgers_data, "--out", tmp_path / "out")
     assert (code, message in log) == (2, True), log
     assert not (tmp_path / "out").exists()
+
+
+def test_a_trial_without_a_finite_validation_is_the_one_that_is_stopped(pair_run, tmp_path):
+    """Ray's scheduler decides here without a running Ray."""
+    from hpc_ldm.search.ray_adapters import ResumableAsha, TrialStoreSearcher
+
+    sweep = load_sweep(str(config_file(tmp_path, {"points": [{"train.seed": seed} for seed in range(4)]})))
+    (tmp_path / "out").mkdir()
+    store = TrialStore(tmp_path / "out", sweep, DatasetStore(pair_run / "data"))
+    searcher = TrialStoreSearcher(sweep, store, lambda: None)
+    scheduler = ResumableAsha(sweep, store, searcher)
+    decisions = []
+    for name, error in zip("abcd", (0.2, math.inf, 0.1, math.inf), strict=True):
+        trial = SimpleNamespace(trial_id=name)
+        searcher.suggest(name)
+        scheduler.on_trial_add(None, trial)
+        decisions.append(scheduler.on_trial_result(None, trial, {"share": 0.25, "error": error}))
+    assert decisions == ["CONTINUE", "STOP", "CONTINUE", "STOP"]
+    assert TrialStore(tmp_path / "out", sweep, DatasetStore(pair_run / "data")).trials[1].error == math.inf

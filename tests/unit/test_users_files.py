@@ -18,9 +18,9 @@ from hpc_ldm.claims import claim
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.files import partial_name
 from hpc_ldm.model.storage.model_file import read_model
-from hpc_ldm.search.ranking import prepare_ranking
+from hpc_ldm.search.ranking import prepare_ranking, write_ranking
 from hpc_ldm.search.sweep import load_sweep
-from hpc_ldm.search.trial_store import TrialStore
+from hpc_ldm.search.trial_store import Trial, TrialStore
 
 pytestmark = pytest.mark.usefixtures("here")
 BRIEF = changed(SMALL_BURGERS, problem={"steps": 5, "final_time": 0.2}, sampling={"points": [4]}, train=tiny()["train"])
@@ -133,6 +133,16 @@ def test_a_sweep_keeps_what_the_user_has_put_beside_it(pair_run):
     with pytest.raises(HpcLdmError, match=r"best\.toml exists"):
         prepare_ranking(Path("out"))
     assert mine <= contents(Path("out")).items()
+
+
+def test_a_sweeps_best_config_is_replaced_until_it_is_edited():
+    Path("sweep.toml").write_text('[[points]]\n"train.steps" = 5')
+    trial = Trial(number=0, point={"train.steps": 5}, status="finished", history=((1.0, 0.1),))
+    write_ranking(Path(), load_sweep("sweep.toml"), [trial])
+    prepare_ranking(Path())
+    Path("best.toml").write_text(Path("best.toml").read_text().replace("steps = 5", "steps = 9"))
+    with pytest.raises(HpcLdmError, match=r"best\.toml exists and is not as this sweep wrote it"):
+        prepare_ranking(Path())
 
 
 @pytest.mark.parametrize("name", ["index.html", "metrics.json"])
