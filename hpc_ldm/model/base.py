@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +22,8 @@ from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.integration import StepGrid, along_grid, through_times
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.tableau import TABLEAUX
+
+_Times = TypeVar("_Times", Tensor, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,7 @@ class LatentDynamics(nn.Module, ABC):
             return along_grid(take, start, s, conditions, self.grid)
         return through_times(take, start, s, conditions, np.broadcast_to(step_counts, t.shape[1] - 1))
 
-    def latent_time(self, t: Tensor) -> Tensor:
+    def latent_time(self, t: _Times) -> _Times:
         return (t - self.first_time) / self.time_scale
 
 

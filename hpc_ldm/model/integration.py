@@ -19,20 +19,34 @@ _STEPS_PER_CALL = 16384
 _SAME_TIME = 1e-5  # A time within this share of a step's end takes that end's state.
 
 
+class _PiecewiseLinear:
+    """A map through some knots. It goes on beyond both ends, so it has one slope more than it has knots."""
+
+    def __init__(self, knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
+        self._table = np.stack([np.r_[knots[0], knots], np.r_[values[0], values], slopes])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not is_traced(x):  # NumPy's overhead is a fraction of torch's, which shows in a short query.
+            return x.new_tensor(self.of_array(x.numpy(force=True)))
+        table = x.new_tensor(self._table)
+        knot, value, slope = table[:, _rank(table[0, 1:], x)]
+        return value + (x - knot) * slope
+
+    def of_array(self, x: np.ndarray) -> np.ndarray:
+        knot, value, slope = self._table[:, self._table[0, 1:].searchsorted(x, side="right")]
+        return value + (x - knot) * slope
+
+
 class StepGrid:
-    """A model's own steps, as an increasing, piecewise linear map from a time to a number of steps."""
+    """A model's own steps: the increasing map from a time to the number of steps that lead to it, and its inverse."""
 
     def __init__(self, knots: StepKnots, outer_step: float, first_time: float, time_scale: float) -> None:
         """The arguments are in the data's time. Steps before the first knot and after the last are `outer_step`."""
-        times, self._numbers = np.array(knots).T.copy()
-        self._times = (times - first_time) / time_scale
-        self._steps = np.r_[outer_step, np.diff(times) / np.diff(self._numbers), outer_step] / time_scale
-
-    def number_at(self, s: Tensor) -> Tensor:
-        return _piecewise_linear(s, self._times, self._numbers, 1 / self._steps)
-
-    def time_at(self, number: Tensor) -> Tensor:
-        return _piecewise_linear(number, self._numbers, self._times, self._steps)
+        times, numbers = np.array(knots).T
+        steps = np.r_[outer_step, np.diff(times) / np.diff(numbers), outer_step] / time_scale
+        s = (times - first_time) / time_scale
+        self.number_at = _PiecewiseLinear(s, numbers, 1 / steps)
+        self.time_at = _PiecewiseLinear(numbers, s, steps)
 
 
 def through_times(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, counts: np.ndarray) -> Tensor:
@@ -45,7 +59,7 @@ def through_times(take: Stepper, start: Tensor, s: Tensor, conditions: Condition
         ds = (target - s[:, interval]) / s.new_tensor(counts[interval])
         return target - ds * s.new_tensor(ends[interval] - numbers), ds
 
-    return _walk(take, start, conditions, steps, np.r_[0, ends])
+    return _walk(take, start, conditions, steps, np.append(0, ends))
 
 
 def along_grid(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, grid: StepGrid) -> Tensor:
@@ -60,7 +74,7 @@ def along_grid(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, 
     kept = np.union1d(0, plain_values(whole)).astype(np.int64)
 
     def steps(numbers: np.ndarray) -> tuple[Tensor, Tensor]:
-        times = grid.time_at(origin + s.new_tensor(np.r_[numbers, numbers[-1] + 1]))
+        times = grid.time_at(origin + s.new_tensor(np.arange(numbers[0], numbers[-1] + 2)))
         return times[:, :-1], times.diff()
 
     samples = torch.arange(len(s), device=s.device)[:, None]
@@ -105,13 +119,6 @@ def _walk(
             done = reached
 
     return concatenated(pieces(), len(kept), axis=1) if total else start[:, None].clone()
-
-
-def _piecewise_linear(x: Tensor, knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Tensor:
-    """There is one slope more than there are knots, because the map goes on beyond both ends."""
-    table = x.new_tensor(np.stack([np.r_[knots[0], knots], np.r_[values[0], values], slopes]))
-    knot, value, slope = table[:, _rank(table[0, 1:], x)]
-    return value + (x - knot) * slope
 
 
 def _rank(ordered: Tensor, x: Tensor) -> Tensor:

@@ -134,14 +134,14 @@ class LatentDynamicsModel(nn.Module):
 
         A model of format version 1 has no grid of its own, and divides the query's gaps.
         """
-        t = _distinct_rows(t)
+        times = plain_values(_distinct_rows(t)).reshape(-1, t.shape[1])
         counts = None
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             if self.dynamics.grid:
-                ends = self.dynamics.grid.number_at(self.dynamics.latent_time(t[:, [0, -1]]))
-                total = plain_values(ends.diff()).max(initial=0.0)
+                ends = self.dynamics.grid.number_at.of_array(self.dynamics.latent_time(times[:, [0, -1]]))
+                total = (ends[:, 1] - ends[:, 0]).max(initial=0.0)
             else:
-                counts = steps_between(plain_values(t).reshape(-1, t.shape[1]), self.spec.largest_step)
+                counts = steps_between(times, self.spec.largest_step)
                 total = counts.sum()
         if not total <= MOST_STEPS:
             raise HpcLdmError(

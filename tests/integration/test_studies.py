@@ -111,12 +111,11 @@ def test_pod_is_the_svds_and_interpolates_exactly_what_it_can(tmp_path, count):
     spreads = np.array([1, 1e4])
     (unseen,) = polynomials([0.3])
     rows = np.concatenate([one.u for one in hpc_ldm.open_dataset(tmp_path)["train"]])
-    pod = PodProjection(store, store.manifest.splits["train"], 1, 2, spreads)
+    trained = store.manifest.splits["train"]
+    pod = PodProjection(store, trained, 1, 2, spreads)
     left = np.linalg.norm((rows - pod.snapshots(pod.coefficients(rows))) / spreads)
     assert left == pytest.approx(np.linalg.svd((rows / spreads).reshape(len(rows), -1))[1][2], rel=1e-5)
-    model = PodInterpolation(
-        PodProjection(store, store.manifest.splits["train"], 2, 3, spreads), store, 2, lambda mu: mu
-    )
+    model = PodInterpolation(PodProjection(store, trained, 2, 3, spreads), store, trained, 2, lambda mu: mu)
     assert model.covers(unseen.t).tolist() == [True] * 9 + [False] * 2
     assert relative_error(unseen.u[:9], model.predict(unseen.t[:9], unseen.mu)).max() < 1e-5
 
