@@ -1,7 +1,6 @@
 """Metadata that is stored as JSON, and read back through the migrations."""
 
 import json
-import re
 import zlib
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -12,9 +11,6 @@ from hpc_ldm.errors import DamagedFileError, HpcLdmError
 from hpc_ldm.files import accessing, write_atomically
 from hpc_ldm.migrations import FORMAT_VERSION, Format, Tensors, migrate
 
-# A file's first key has the length and the CRC-32 of the text after it.
-_CHECKSUM = re.compile(rb'\{\n "checksum": "([0-9]+):([^"]*)",')
-
 
 class Record(BaseModel):
     """Immutable metadata that can be stored as JSON."""
@@ -22,22 +18,21 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="constants")
 
     def write_file(self, path: Path) -> None:
-        rest = self.model_dump_json(indent=1).encode().removeprefix(b"{")
-        write_atomically(path, b'{\n "checksum": "%d:%08x",%s' % (len(rest), zlib.crc32(rest), rest))
+        """The first key is a checksum of the text as it is with that key's value left empty."""
+        start = b'{\n "checksum": "'
+        rest = b'",' + self.model_dump_json(indent=1).encode().removeprefix(b"{")
+        write_atomically(path, start + _checksum(start + rest) + rest)
 
     @classmethod
     def read_file(cls, path: Path) -> Self:
-        """Refuses a file that has changed and kept its length, as damaged ones do. Most edits by hand do not."""
         with accessing(path):
             text = path.read_bytes()
         record = cls.parse(text, path)
-        if found := _CHECKSUM.match(text):
-            rest = text[found.end() :]
-            if int(found[1]) == len(rest) and found[2] != b"%08x" % zlib.crc32(rest):
-                raise DamagedFileError(
-                    f"{path} is damaged: its checksum does not match. Restore it or, if you edited it, delete its "
-                    '"checksum" line.'
-                )
+        if _is_damaged(text):
+            raise DamagedFileError(
+                f"{path} is damaged: its checksum does not match. Restore it or, if you edited it, delete its "
+                '"checksum" line.'
+            )
         return record
 
     @classmethod
@@ -77,3 +72,23 @@ class VersionedRecord(Record):
     @classmethod
     def _migrate(cls, content: Any, tensors: Tensors, path: Path) -> None:
         migrate(cls.FORMAT, content["format_version"], content, tensors, path)
+
+
+def _checksum(text: bytes) -> bytes:
+    """Gives a text's length and its CRC-32, and then the CRC-32 of those two."""
+    return _guarded(b"%d:%08x" % (len(text), zlib.crc32(text)))
+
+
+def _guarded(value: bytes) -> bytes:
+    return b"%s:%08x" % (value, zlib.crc32(value))
+
+
+def _is_damaged(text: bytes) -> bool:
+    """Damage keeps a file's length, if it leaves valid JSON. Most edits by hand do not, and are taken as meant."""
+    content = json.loads(text)
+    if "checksum" not in content:
+        return False
+    stored = ascii(content["checksum"])[1:-1].encode()
+    found = _checksum(text.replace(stored, b"", 1))
+    is_edited = stored == _guarded(stored.rpartition(b":")[0]) and stored.split(b":")[0] != found.split(b":")[0]
+    return stored != found and not is_edited

@@ -1,7 +1,7 @@
 """Runs that stop holding data: they turn NaN or infinite, or their file was never filled."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -33,15 +33,18 @@ def refusing_failures(trajectories: LazyTrajectories) -> LazyTrajectories:
 
     def snapshots() -> Iterator[np.ndarray]:
         failures = []
+        suspects = []
         for index, u in enumerate(trajectories.snapshots()):
             if failure := _failure(trajectories, index, u):
                 failures.append(failure)
             elif not failures:
                 if padding := _padding(trajectories, index, u):
-                    log.warning("%s. If that is no data, add --failed trim.", padding.description)
+                    suspects.append(padding)
                 yield u
         if failures:
             raise HpcLdmError(_refusal(failures, len(trajectories.lengths)))
+        for suspect in () if _are_all_blank(suspects, trajectories) else suspects:
+            log.warning("%s. If that is no data, add --failed trim.", suspect.description)
 
     return replace(trajectories, snapshots=snapshots)
 
@@ -57,6 +60,8 @@ def without_failures(trajectories: LazyTrajectories, treatment: Treatment) -> La
             else:
                 sound.append(field_ranges(u))
             advance(1)
+    if _are_all_blank(failures.values(), trajectories):
+        return refusing_failures(trajectories)
     usual = joined_ranges(np.array(sound)[usual_runs(np.array(sound))]) if sound else None
     lengths = list(trajectories.lengths)
     for index, failure in failures.items():
@@ -91,12 +96,17 @@ def _failure(trajectories: LazyTrajectories, index: int, u: np.ndarray) -> _Fail
 
 
 def _padding(trajectories: LazyTrajectories, index: int, u: np.ndarray) -> _Failure | None:
-    """Finds a run that drops at once to one constant, as an array does that was made too long for it."""
-    length = _unpadded_length(u)
+    """Finds a run that is one constant or drops at once to one, as an array does where nothing was written."""
+    length = 0 if u.min() == u.max() else _unpadded_length(u)
     if length == len(u):
         return None
     origin = trajectories.origin_of(index, length, 0)
     return _Failure(f"{origin} is {u[-1].flat[0]:g} everywhere from time {length} on", _ranges(u[:length]))
+
+
+def _are_all_blank(suspects: Collection[_Failure], trajectories: LazyTrajectories) -> bool:
+    """Tells whether no run varies at all, which makes a constant one usual."""
+    return len(suspects) == len(trajectories.lengths) and not any(len(suspect.ranges) for suspect in suspects)
 
 
 def _unpadded_length(u: np.ndarray) -> int:

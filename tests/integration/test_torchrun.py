@@ -1,4 +1,7 @@
+import shutil
+
 import gradient_job
+import h5py
 import pytest
 import torch
 from safetensors.torch import load_file
@@ -39,3 +42,12 @@ def test_a_nan_loss_ends_every_rank(burgers_data, tmp_path):
     result = train_on_two_ranks(tmp_path, burgers_data, "--set", "train.learning_rate=1e30")
     assert result.returncode != 0
     assert "error: Training diverged at step 6" in result.stderr
+
+
+def test_every_rank_refuses_a_shard_that_one_has_found_changed(burgers_data, tmp_path):
+    data = shutil.copytree(burgers_data, tmp_path / "data")
+    with h5py.File(data / "shard-00001.h5", "r+") as file:
+        file["2/mu"][0] = 0.3
+    result = launch(*torchrun(2), "-m", "hpc_ldm", *train_arguments(SMALL_BURGERS, data, tmp_path / "run"))
+    assert result.returncode != 0 and "shard-00001.h5 is damaged" in result.stderr
+    assert "Connection" not in result.stderr and not (tmp_path / "run").exists()

@@ -174,3 +174,13 @@ def test_chunks_are_listed_without_chunk_iter():
         u = file.create_dataset("u", data=U, chunks=(2, *U.shape[1:]))
         assert stored_chunks(OldDataset(u)) == stored_chunks(u)
         assert len(stored_chunks(u)) == 3
+
+
+def test_a_run_that_was_never_written_into_reserved_space_is_named(cli, imported):
+    """HDF5 keeps no record of that, so only the values show it."""
+    with h5py.File("u.h5", "w") as file:
+        file.create_dataset("u", U.shape, U.dtype)[[0, 1, 3, 4]] = U[[0, 1, 3, 4]]
+    assert (
+        "trajectory 2 is 0 everywhere from time 0 on" in cli("import", "--snapshots", "u.h5", *ALL, "--out", "all")[2]
+    )
+    imported("u.h5", *ALL, "--failed", "skip", u=U[[0, 1, 3, 4]])
