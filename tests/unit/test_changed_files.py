@@ -53,7 +53,7 @@ def test_a_shard_that_changed_in_place_is_refused_before_training(run, key, valu
 
 def test_a_shard_that_changes_while_it_is_streamed_is_refused(run):
     training_set = TrainingSet(DatasetStore(run / "data"), 1, budget=0)
-    os.utime(SHARD)
+    os.utime(SHARD, (0, 0))
     assert training_set.u[np.arange(3)].any()
     change("u", 3.0)
     with pytest.raises(HpcLdmError, match="is damaged"):
