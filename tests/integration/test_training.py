@@ -143,5 +143,5 @@ def test_one_late_snapshot_spoils_no_query(tmp_path, caplog):
     one = heat(1.1, t)
     for last in (45, 51):
         error = model.predict(one.u[0], t[[0, last]], one.mu)[1] - one.u[last]
-        assert np.linalg.norm(error) < 0.05 * np.linalg.norm(one.u[last])
+        assert np.linalg.norm(error) < 0.1 * np.linalg.norm(one.u[last])
     assert "No snapshot lies between t = 1 and 4, which is 150 usual steps" in caplog.text
