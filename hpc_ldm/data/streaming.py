@@ -35,8 +35,9 @@ class StreamedSnapshots:
         flat = numbers.ravel()
         rows = np.empty((len(flat), math.prod(self.shape[1:])), self.dtype)
         owners = np.searchsorted(self._ends, flat, side="right").tolist()
-        for owner, reads in groupby(zip(owners, rows, self._offsets[flat].tolist(), strict=True), lambda read: read[0]):
-            path = self._store.shard_of(self._trajectories[owner])
+        shards = {owner: self._store.shard_of(self._trajectories[owner]) for owner in dict.fromkeys(owners)}
+        paths = (shards[owner] for owner in owners)
+        for path, reads in groupby(zip(paths, rows, self._offsets[flat].tolist(), strict=True), lambda read: read[0]):
             try:
                 with path.open("rb", buffering=0) as file:
                     if any(os.preadv(file.fileno(), [row.data], offset) < row.nbytes for _, row, offset in reads):

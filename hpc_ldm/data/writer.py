@@ -123,7 +123,8 @@ class _Intake:
                     self._follow(trajectory, name)
                 self._check_shape(trajectory, name)
                 self._measure(trajectory.u)
-                trajectory = replace(trajectory, u=real_array(trajectory.u, f"{name}: u", self.precision))
+                if trajectory.u.dtype != self.precision:
+                    trajectory = replace(trajectory, u=real_array(trajectory.u, f"{name}: u", self.precision))
                 self.splits.setdefault(split, []).append(len(self.mu))
                 self.mu.append(trajectory.mu.copy())
                 yield len(self.mu) - 1, trajectory

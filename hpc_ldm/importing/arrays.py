@@ -76,7 +76,9 @@ def select(ref: FileRef, arrays: dict[str, Array], usual: tuple[str, ...] = ()) 
     if "" in arrays:
         raise HpcLdmError(f"{ref.path} is one array, without keys. Leave out :{ref.key}.")
     wanted = ref.key.lstrip("/")
-    keys = [wanted] if wanted in arrays else in_natural_order(key for key in arrays if fnmatchcase(key, wanted))
+    if wanted in arrays:
+        return [arrays[wanted].checked()]
+    keys = in_natural_order(key for key in arrays if fnmatchcase(key, wanted))
     parts = wanted.split("/")
     groups = ["/".join(parts[:depth]) for depth in range(1, len(parts))]
     for key, array in arrays.items():
