@@ -13,6 +13,7 @@ from pathlib import Path
 
 from hpc_ldm.errors import DamagedFileError, HpcLdmError
 from hpc_ldm.files import make_folder, writing
+from hpc_ldm.machine import process_status
 from hpc_ldm.records import Record, VersionedRecord
 
 CLAIM_PATTERN = "claim-*.json"
@@ -154,11 +155,8 @@ def _living_owner(path: Path, now: float, me: Owner) -> str | None:
 
 
 def _start_of(process: int) -> str | None:
-    try:
-        state, *columns = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
-    except OSError:
-        return None
-    return None if state == "Z" else columns[18]
+    status = process_status(process)
+    return None if status is None or status[0] == "Z" else status[19]
 
 
 def _has_left_its_nodes(job: str) -> bool:

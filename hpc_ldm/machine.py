@@ -40,6 +40,14 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def process_status(process: int | str) -> list[str] | None:
+    """Reads the columns of /proc/PROCESS/stat from the state on, or returns None where there is no such file."""
+    try:
+        return Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return None
+
+
 def _memory() -> int:
     """The machine's bytes, or fewer under a Slurm job's, a container's or `ulimit -v`'s limit."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]

@@ -57,9 +57,9 @@ def survey(store: DatasetStore, shared_map: SharedMap = map) -> Survey:
     return Survey(dict(zip(numbers, runs, strict=True)), digest.hexdigest())
 
 
-def holds_same_data(store: DatasetStore, fingerprint: str, digest: str | None, shared_map: SharedMap = map) -> bool:
+def holds_same_data(store: DatasetStore, fingerprint: str, digest: str | None) -> bool:
     """Tells whether a run or a sweep began on this data. Only files that were written again need reading."""
-    return fingerprint == store.manifest.fingerprint() or (bool(digest) and digest == survey(store, shared_map).digest)
+    return fingerprint == store.manifest.fingerprint() or (bool(digest) and digest == survey(store).digest)
 
 
 def _survey_run(store: DatasetStore, trained: frozenset[int], number: int) -> SurveyedRun:

@@ -22,10 +22,10 @@ def require_no_foreign_report(folder: Path) -> None:
         try:
             content = json.loads(path.read_bytes())
         except ValueError:  # Ours may be damaged.
-            return (folder / PAGE_NAME).is_file() and b"<title>hpc-ldm: " in _head(folder / PAGE_NAME)
+            return _is_page(folder / PAGE_NAME)
         return isinstance(content, dict) and bool(content.keys() & {"long_term", "zero_stability"})
 
-    require_replaceable(folder / PAGE_NAME, lambda path: b"<title>hpc-ldm: " in _head(path), "an hpc-ldm report")
+    require_replaceable(folder / PAGE_NAME, _is_page, "an hpc-ldm report")
     require_replaceable(folder / METRICS_NAME, is_metrics, "an hpc-ldm report's")
 
 
@@ -48,6 +48,10 @@ def current_metrics(model_file: Path, folder: Path) -> dict[str, Any] | None:
         log.info("%s does not match its page, so the report is made again.", path)
         return None
     return json.loads(text)
+
+
+def _is_page(path: Path) -> bool:
+    return path.is_file() and b"<title>hpc-ldm: " in _head(path)
 
 
 def _head(page: Path) -> bytes:

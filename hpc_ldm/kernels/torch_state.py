@@ -5,10 +5,11 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import torch
+
+from hpc_ldm.machine import process_status
 
 _FORKED_WITHOUT_EXEC = 0x40  # Linux sets this flag, PF_FORKNOEXEC, on a process.
 
@@ -72,8 +73,5 @@ def _is_forked(process: int) -> bool:
     """The fork may also have come before this module was imported."""
     if process != _IMPORTING_PROCESS:
         return True
-    try:
-        flags = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6]
-    except OSError:
-        return False
-    return bool(int(flags) & _FORKED_WITHOUT_EXEC)
+    status = process_status("self")
+    return status is not None and bool(int(status[6]) & _FORKED_WITHOUT_EXEC)

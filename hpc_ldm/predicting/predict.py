@@ -11,14 +11,11 @@ from hpc_ldm.machine import require_memory
 from hpc_ldm.model.storage.location import model_path
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
 from hpc_ldm.model.surrogate import Surrogate, restore
-from hpc_ldm.predicting.outputs import Predictions, prepare_file, write_hdf5, write_npz
-from hpc_ldm.predicting.paraview import write_xdmf
-from hpc_ldm.predicting.request import PredictRequest, asked_parameters, read_states
+from hpc_ldm.predicting.outputs import Predictions, prepare_file
+from hpc_ldm.predicting.request import WRITERS, PredictRequest, asked_parameters, read_states
 from hpc_ldm.predicting.series_files import prepare_series, remove_stale_series
 
 log = logging.getLogger(__name__)
-
-_WRITERS = {".npz": write_npz, ".h5": write_hdf5, ".hdf5": write_hdf5, ".xdmf": write_xdmf}
 
 
 def predict_to_file(model: str, request: PredictRequest, device: str, backend: str) -> None:
@@ -47,7 +44,7 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
     starts = np.broadcast_to(starts, (len(rows), *starts.shape[1:]))
     trajectories = (surrogate.predict(u0, times, row)[len(lead_in) :] for u0, row in zip(starts, rows, strict=True))
     predictions = Predictions(spec, model_file.mesh, t, mu, trajectories)
-    _WRITERS[out.suffix](out, predictions)
+    WRITERS[out.suffix](out, predictions)
     if out.suffix == ".xdmf":
         remove_stale_series(out, row_count, inputs)
     for name, value, low, high in spec.outside_training(t, rows):

@@ -14,8 +14,10 @@ from hpc_ldm.importing.readers import format_names, read_tables, user_file
 from hpc_ldm.importing.readers.base import ArrayReader
 from hpc_ldm.importing.tables import Decimal
 from hpc_ldm.model.spec import ModelSpec
+from hpc_ldm.predicting.outputs import write_hdf5, write_npz
+from hpc_ldm.predicting.paraview import write_xdmf
 
-SUFFIXES = (".npz", ".h5", ".hdf5", ".xdmf")
+WRITERS = {".npz": write_npz, ".h5": write_hdf5, ".hdf5": write_hdf5, ".xdmf": write_xdmf}
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,8 @@ class PredictRequest:
     out: Path
 
     def __post_init__(self) -> None:
-        if self.out.suffix not in SUFFIXES:
-            raise HpcLdmError(f"--out {self.out} must end in one of: {', '.join(SUFFIXES)}.")
+        if self.out.suffix not in WRITERS:
+            raise HpcLdmError(f"--out {self.out} must end in one of: {', '.join(WRITERS)}.")
         check_query_times(real_array(self.t, "--times", np.float64), "--times")
         if len(self.mu) and self.params is not None:
             raise HpcLdmError("Give --mu for one query or --params for a table of them, and not both.")

@@ -34,7 +34,7 @@ class SourceChannel:
                 axis = AXES.index(parameter.scale)
                 first, last = settings.extent[axis]
                 side = grid_sides(spec)[axis]
-                period = spec.periods[axis] if spec.periods else None
+                period = self._periods[axis]
                 spacing = (last - first) * period / side if period else (last - first) / max(1, side - 1)
                 self._coordinates.append((column, axis, first + spacing * (points - 1) / 2, spacing * points))
 
