@@ -47,7 +47,7 @@ def test_a_model_is_small_and_comes_from_its_plain_preset(name):
     record = read_model(name).record
     config = load_config(name)
     assert SHIPPED[name].stat().st_size < 1_000_000
-    # The steps leave the budget unused, and the preset's data has no outlying run.
+    # The steps leave the budget unused, and the shipped models are older than train.outlier_factor.
     assert record.train.model_copy(update={"minutes": None, "outlier_factor": 100.0}) == config.train
     assert record.history[-1].step == config.train.steps
     stated = config.model.model_dump(exclude_none=True)

@@ -128,7 +128,7 @@ def test_a_flipped_byte_is_caught_on_reading_and_by_verify(data):
     content = bytearray((data / "shard-00000.h5").read_bytes())
     content[content.index(hpc_ldm.open_dataset(data)["train"][0].u[5].tobytes())] ^= 1
     (data / "shard-00000.h5").write_bytes(content)
-    with pytest.raises(HpcLdmError, match=r"shard-00000\.h5 is damaged"):
+    with pytest.raises(HpcLdmError, match=r"shard-00000\.h5 is damaged: its checksum does not match"):
         hpc_ldm.open_dataset(data)["train"][0]
     with pytest.raises(HpcLdmError, match="checksum does not match"):
         DatasetStore(data, verify=True)
