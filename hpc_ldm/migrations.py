@@ -11,7 +11,7 @@ from hpc_ldm.errors import HpcLdmError
 
 FORMAT_VERSION = 2
 
-Format = Literal["dataset", "plan", "model", "checkpoint", "sweep", "trial", "settings", "claim"]
+Format = Literal["dataset", "plan", "model", "checkpoint", "sweep", "trial", "settings", "claim", "pilots"]
 Content = dict[str, Any]
 Tensors = dict[str, Any]
 # A migration changes a file's content and its tensors in place. Most formats have no tensors.
@@ -42,6 +42,23 @@ _WEIGHTS_RENAMED_IN_2 = {
 }
 
 
+# Version 1 knew none of these, and so did without them.
+_OFF_IN_1: dict[str, Content] = {
+    "model": {"fast_start": 0.0, "second_order": False, "nonnegative": False, "conserved": False},
+    "train": {"hold_back": 0.0, "noise": 0.0},
+}
+# A config that version 1 saved states these, among all its other settings.
+_SAVED_IN_1 = {"cell_averages", "channels", "embedding", "scheme", "field_scaling", "encoding_size", "encoding_base"}
+
+
+def _settings_from_1(content: Content, tensors: Tensors) -> None:
+    """A config that a run saved gives the same model again. In any other, what is left out is worked out."""
+    model = content.get("model")
+    if isinstance(model, dict) and isinstance(content.get("train"), dict) and len(_SAVED_IN_1 - model.keys()) <= 2:
+        for section, values in _OFF_IN_1.items():
+            content[section] = values | content[section]
+
+
 def _plan_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None  # Version 1 did not record where settings came from. config/resuming.py infers it.
 
@@ -49,11 +66,11 @@ def _plan_from_1(content: Content, tensors: Tensors) -> None:
 def _model_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None
     content["spec"] = content.pop("description")
-    content["spec"]["settings"]["kind"] = "conv"
+    content["spec"]["settings"] |= {"kind": "conv"} | _OFF_IN_1["model"]
     content["spec"] |= {"step_knots": None, "periods": None}
     content |= {"dataset_values": None, "left_out": [], "capped": [], "validation_split": None}
     train = content["train"]
-    train["outlier_factor"] = 0.0
+    train |= {"outlier_factor": 0.0} | _OFF_IN_1["train"]
     if train["learning_rate"] is None:  # Version 1 worked the rate out again at every step.
         train["learning_rate"] = 5e-3 * min(1.0, 2000 / train["steps"]) ** 0.5
     for old, new in _WEIGHTS_RENAMED_IN_2.items():
@@ -69,8 +86,8 @@ def _checkpoint_from_1(content: Content, tensors: Tensors) -> None:
 def _sweep_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None
     content["dataset_values"] = None
-    content["config"]["model"]["kind"] = "conv"
-    content["config"]["train"]["outlier_factor"] = 0.0
+    content["config"]["model"] |= {"kind": "conv"} | _OFF_IN_1["model"]
+    content["config"]["train"] |= {"outlier_factor": 0.0} | _OFF_IN_1["train"]
     content["search"] = {
         "trials": 16,
         "seed": 0,
@@ -90,6 +107,7 @@ MIGRATIONS: dict[Format, dict[int, Migration]] = {
     "checkpoint": {1: _checkpoint_from_1},  # checkpoints/step-*.safetensors
     "sweep": {1: _sweep_from_1},  # sweep.json
     "trial": {1: _unchanged},  # trials/*.json
-    "settings": {1: _unchanged},  # TOML files and mappings
+    "settings": {1: _settings_from_1},  # TOML files and mappings
     "claim": {1: _unchanged},  # claim-*.json
+    "pilots": {1: _unchanged},  # checkpoints/pilots.json, which version 1 did not have
 }

@@ -77,7 +77,11 @@ class Board:
     def _train(self, task: Task, folder: Path) -> tuple[Result, Predictor]:
         model = hpc_ldm.train(task.data, folder, load_config(None, self.settings), device="cpu")
         seconds = read_model(folder).record.history[-1].seconds
-        return {"settings": " ".join(self.settings), "seconds": seconds, "threads": torch.get_num_threads()}, model.predict
+        return {
+            "settings": " ".join(self.settings),
+            "seconds": seconds,
+            "threads": torch.get_num_threads(),
+        }, model.predict
 
 
 def _fit_peer(choose: Callable[[Task], tuple[str, Predictor]], task: Task, _: Path) -> tuple[Result, Predictor]:

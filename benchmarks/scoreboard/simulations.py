@@ -40,7 +40,8 @@ class Simulations:
             given = [replace(run, u=run.u + random.normal(0, level, run.u.shape)) for run in given]
         count = len(self.runs)
         if count == 1:
-            trajectories, tested = given, [0]
+            trajectories = given
+            tested = [0]
         else:
             hold_out = replace(self.hold_out, test=0) if self.tests else self.hold_out
             splits = hold_out.splits(np.stack([run.mu for run in self.runs]))

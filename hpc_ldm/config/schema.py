@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
@@ -16,7 +16,15 @@ BUILT_IN = ("burgers", "adr")
 # A config with a built-in problem and no base has this, followed by the problem's name, as its preset.
 PROBLEM_PRESET = "the problem of "
 AXES = ("x", "y", "z")
+HELD_BACK = 0.2  # Pilot runs, and sweeps that compare time inputs, take this as `train.hold_back`.
+TimeInput = Literal["none", "periodic", "transient", "sinusoidal"]
 Channels = Annotated[int, Field(ge=1, le=1024)]
+_Value = TypeVar("_Value")
+
+
+def for_each(value: _Value | list[_Value], count: int) -> list[_Value]:
+    """Expands a setting that is either one value for all sides or fields, or a list with one for each."""
+    return value if isinstance(value, list) else [value] * count
 
 
 class Section(BaseModel):
@@ -124,11 +132,22 @@ class ModelSettings(Section):
     which is cheap only in 1D."""
     scheme: Scheme = "ralston2"
     """The Runge-Kutta scheme."""
-    time_input: Literal["none", "periodic", "sinusoidal"] = "sinusoidal"
+    time_input: TimeInput | None = None
     """What the vector field knows of time: nothing (an autonomous problem), the phase within `period`, or the
-    sinusoidal encoding."""
+    paper's sinusoidal encoding. `transient` is that encoding stopped at the last trained time, for a forcing that
+    happens once."""
     period: float | None = Field(None, gt=0)
-    """The forcing's period, in the data's time."""
+    """The forcing's period, in the data's time. With an open `time_input`, it makes that `periodic`."""
+    fast_start: float | None = Field(None, ge=0)
+    """From this long after the first time on, the vector field works in the logarithm of time, until `time_scale`
+    takes over. It suits a stiff start that is saved on logarithmic times. 0 is none."""
+    second_order: bool | None = None
+    """A snapshot is not the whole state, as a wave's lacks the velocity. In training the encoder then also sees the
+    slope in time, and a query must start from a state like the training runs' first ones."""
+    nonnegative: bool | list[bool] | None = None
+    """Predictions are never negative. A list has an entry for each field."""
+    conserved: bool | list[bool] | None = None
+    """Predictions keep the initial state's integral. A list has an entry for each field."""
     time_scale: float | None = Field(None, ge=1e-200)
     """The data's time per unit of latent time."""
     field_scaling: Literal["standard", "range"] = "standard"
@@ -150,8 +169,6 @@ class ModelSettings(Section):
 
     @model_validator(mode="after")
     def _check_inputs(self) -> Self:
-        if self.time_input == "periodic" and self.period is None:
-            raise ValueError("time_input = 'periodic' needs a period")
         for scale in ("rate", *AXES):
             if (self.parameter_scales or []).count(scale) > 1:  # type: ignore[arg-type]
                 raise ValueError(f"only one of parameter_scales can be {scale!r}")
@@ -173,6 +190,11 @@ class TrainSettings(Section):
     """Windows in a step, over all ranks together."""
     stride: int = Field(1, ge=1)
     """Training sees every `stride`-th snapshot."""
+    hold_back: float | None = Field(None, ge=0, le=0.5)
+    """This last share of each training run gives no gradients, and those times make half of the validation. It
+    shows a model that only memorises the clock. By default 0, and 0.2 in a sweep that varies the time input."""
+    noise: float | None = Field(None, ge=0, le=10)
+    """The snapshots' noise, as a share of a field's spread. What is worked out from the data looks past it."""
     window: int | None = Field(None, ge=2)
     """The most snapshots in a window. Each step draws its length from 2 up to this."""
     initial_share: float = Field(0.1, ge=0, le=1)
@@ -193,10 +215,10 @@ class TrainSettings(Section):
     """Weight of the distance between a window's last latent state and that snapshot's encoding."""
     anchor: float = Field(0.02, ge=0)
     """Weight of the size of the encoder's correction to the cell averages, where the model has them."""
-    augmentation: float = Field(0.0, ge=0)
+    augmentation: float | None = Field(None, ge=0)
     """Weight of the autoencoder's error on stretched, shifted and scaled copies of training snapshots. It helps
     where solutions leave the trained region of space."""
-    stretch: float = Field(1.1, ge=1, le=10)
+    stretch: float | None = Field(None, ge=1, le=10)
     """The most that such a copy is stretched."""
     optimizer: Literal["soap", "adam"] = "soap"
     """SOAP is Adam in the eigenbasis of Shampoo's preconditioner."""

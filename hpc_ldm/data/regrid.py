@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from hpc_ldm.data.geometry import spanning
+from hpc_ldm.data.geometry import Geometry, spanning
 
 _MOST_POINTS_A_NODE = 4
 _SAME_LINE = 1e-6  # Coordinates that were rounded to float32 differ by less than this share of a side.
@@ -29,6 +29,10 @@ class Nodes:
     places: np.ndarray  # (node, dimension)
     sides: tuple[int, ...]  # A grid of these sides resolves the nodes.
     lattice: np.ndarray | None  # It has the node at each point of that grid, or in a hole the nearest.
+
+    @staticmethod
+    def of(geometry: Geometry, space: tuple[int, ...]) -> "Nodes":
+        return Nodes.of_grid(space) if geometry.coords is None else Nodes.of_mesh(geometry.coords)
 
     @staticmethod
     def of_grid(sides: tuple[int, ...]) -> "Nodes":

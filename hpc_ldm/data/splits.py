@@ -56,6 +56,11 @@ def training_snapshots(manifest: Manifest, t: np.ndarray, stride: int) -> slice:
     return slice(0, len(intervals(manifest, t)["train"]), stride)
 
 
+def kept_count(lengths: np.ndarray, held_back: float) -> np.ndarray:
+    """Counts the snapshots that are left of each length without its last share. Two always stay."""
+    return np.maximum(np.minimum(lengths, 2), lengths - np.ceil(held_back * (lengths - 1)).astype(int))
+
+
 def spread_snapshots(count: int, most: int = 101) -> np.ndarray:
     """Picks up to `most` evenly spaced indices, with the first and the last."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,7 +12,7 @@ from scipy.sparse import csr_array
 
 from hpc_ldm.data.dataset import DatasetStore, SharedMap
 from hpc_ldm.data.outliers import usual_runs
-from hpc_ldm.data.splits import training_snapshots
+from hpc_ldm.data.splits import kept_count, training_snapshots
 from hpc_ldm.data.streaming import StreamedSnapshots
 from hpc_ldm.data.survey import VALUES_A_READ
 from hpc_ldm.data.time_steps import typical_step
@@ -20,6 +21,7 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.machine import require_memory
 
 _SAMPLED_VALUES = 2**21
+_SLOPE_NODES = 7
 
 
 @dataclass(frozen=True)
@@ -82,13 +84,27 @@ class TrainingSet:
         self.zero_level = np.zeros_like(self.low).clip(*joined_ranges(ranges[usual_runs(ranges)]).astype(dtype))
         self._starts_alike = len({one.initial_digest for one in summaries}) == len(set(self.t[self.starts])) == 1
 
+    def held_back(self, share: float) -> "TrainingSet":
+        """Returns a view in which each trajectory ends sooner by this share."""
+        view = copy(self)
+        view.lengths = kept_count(self.lengths, share)
+        return view
+
+    @property
+    def last_times(self) -> np.ndarray:
+        return self.t[self.starts + self.lengths - 1]
+
     def sample(self) -> np.ndarray:
         """Returns evenly spaced snapshots, enough to find scales."""
         return self.u[self._sampled()]
 
     def sample_owners(self) -> np.ndarray:
         """Returns the index of the trajectory that each snapshot of `sample` is from."""
-        return np.searchsorted(self.starts, self._sampled(), side="right") - 1
+        return self.owners(self._sampled())
+
+    def owners(self, numbers: np.ndarray) -> np.ndarray:
+        """Returns the index of the trajectory that each of these snapshots is from."""
+        return np.searchsorted(self.starts, numbers, side="right") - 1
 
     def times_at(self, places: np.ndarray) -> np.ndarray:
         """A place is a snapshot's number, or lies between two."""
@@ -97,16 +113,26 @@ class TrainingSet:
 
     def states_at(self, places: np.ndarray, nodes: int) -> np.ndarray:
         """Returns the snapshots at `places`. Between two, it is the polynomial in time through the nearest `nodes`."""
+        return self._combined(places, nodes, _lagrange_weights) if nodes else self.u[places.astype(int)]
+
+    def slopes_at(self, places: np.ndarray) -> np.ndarray:
+        """Returns the slopes in time of the polynomials through the nearest snapshots. An initial state's is zero."""
+        slopes = self._combined(places, _SLOPE_NODES, _slope_weights)
+        slopes[np.isin(places, self.starts)] = 0  # A query does not give one either.
+        return slopes
+
+    def _combined(
+        self, places: np.ndarray, nodes: int, weigh: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Sums the nearest `nodes` snapshots, with weights that come from their distances in time."""
         before = places.astype(int)
-        if not nodes:
-            return self.u[before]
-        trajectory = np.searchsorted(self.starts, before, side="right") - 1
+        trajectory = self.owners(before)
         first = self.starts[trajectory]
         end = self.starts[trajectory] + self.lengths[trajectory]
-        numbers = np.maximum(first, np.minimum(before + 1 - nodes // 2, end - nodes))[..., None] + np.arange(nodes)
+        numbers = np.maximum(first, np.minimum(before - (nodes - 1) // 2, end - nodes))[..., None] + np.arange(nodes)
         exists = numbers < end[..., None]
         numbers = np.minimum(numbers, end[..., None] - 1)
-        weights = _lagrange_weights(self.t[numbers] - self.times_at(places)[..., None], exists)
+        weights = weigh(self.t[numbers] - self.times_at(places)[..., None], exists)
         u = self.u
         if isinstance(u, StreamedSnapshots):
             distinct, numbers = np.unique(numbers, return_inverse=True)
@@ -146,3 +172,9 @@ def _lagrange_weights(nodes: np.ndarray, exists: np.ndarray) -> np.ndarray:
     others = nodes[..., None, :]
     weights = np.prod(others / np.where(pairs, others - nodes[..., None], 1), -1, where=pairs)
     return np.where(exists, weights, 0.0)
+
+
+def _slope_weights(nodes: np.ndarray, exists: np.ndarray) -> np.ndarray:
+    """Differentiates those weights by a central difference, which in float64 is far more exact than any snapshot."""
+    step = 1e-6 * np.maximum(np.ptp(nodes, axis=-1, keepdims=True), 1e-200)
+    return (_lagrange_weights(nodes - step, exists) - _lagrange_weights(nodes + step, exists)) / (2 * step)

@@ -19,6 +19,7 @@ class Windows:
     step_counts: np.ndarray  # (time - 1,), which is above one where the data has a long gap
     mu: np.ndarray  # (window, parameter)
     ends: np.ndarray  # (window, first and last, *space, field)
+    slopes: np.ndarray | None  # The ends have these slopes in time, for a model of second order.
     positions: np.ndarray  # (window, decoded): where in its window each target lies
     targets: np.ndarray  # (window, decoded, *space, field)
     augmented: np.ndarray  # (copy, *space, field): for the autoencoder alone
@@ -37,7 +38,12 @@ def most_snapshots(settings: TrainSettings) -> int:
 
 
 def draw_windows(
-    training_set: TrainingSet, settings: TrainSettings, step: int, share: slice = np.s_[:], periods: Periods = None
+    training_set: TrainingSet,
+    settings: TrainSettings,
+    step: int,
+    share: slice = np.s_[:],
+    periods: Periods = None,
+    with_slopes: bool = False,
 ) -> Windows:
     """A share of the step's batch. The batch is a function of the seed and the step alone, so resuming, with
     any number of ranks, needs no generator state."""
@@ -77,9 +83,10 @@ def draw_windows(
         step_counts=steps_between(t, training_set.typical_step * settings.stride / settings.substeps).astype(np.int64),
         mu=training_set.mu[trajectory[share]],
         ends=at_ends,
+        slopes=training_set.slopes_at(places[:, [0, -1]]) if with_slopes else None,
         positions=positions,
         targets=targets,
-        augmented=augment(originals, training_set.zero_level, settings.stretch, copy_draws, periods)
+        augmented=augment(originals, training_set.zero_level, settings.stretch or 1.0, copy_draws, periods)
         if len(copy_draws)
         else originals,
     )

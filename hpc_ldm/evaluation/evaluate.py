@@ -12,6 +12,7 @@ import torch
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.evaluation.breakdown import error_breakdown
 from hpc_ldm.evaluation.continuity import time_continuity
+from hpc_ldm.evaluation.drift import drift
 from hpc_ldm.evaluation.error_tables import measure
 from hpc_ldm.evaluation.indicators import finite
 from hpc_ldm.evaluation.matching import MatchedStore
@@ -95,6 +96,7 @@ def evaluate(
             "zero_stability": {
                 split: zero_stability(numpy_model, store, selection[split], number) for split, number in medians.items()
             },
+            "drift": {split: drift(numpy_model, model_file.mesh, one) for split, one in shown.items()},
             "field_bound": None if slope_bound is None else finite(slope_bound),
             "query_seconds": query_seconds(surrogate, next(iter(shown.values())), problem),
         }

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from hpc_ldm.config.schema import ModelSettings
 from hpc_ldm.kernels.dispatch import choose_backend
 from hpc_ldm.kernels.shapes import Shape
+from hpc_ldm.model.clock import Clock
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.integration import StepGrid, along_grid, through_times
@@ -24,6 +25,7 @@ from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.tableau import TABLEAUX
 
 _Times = TypeVar("_Times", Tensor, np.ndarray)
+Proposal = Callable[[ModelSpec, DataStatistics], tuple[str, dict[str, Any]] | None]
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,10 @@ class Autoencoder(nn.Module, ABC):
 
     @abstractmethod
     def encode(self, u: Tensor, backend: str) -> Encoding:
-        """Encodes scaled snapshots (batch, *space, field)."""
+        """Encodes scaled snapshots (batch, *space, field).
+
+        Under `model.second_order`, each field's slope in latent time may follow the fields. Without it, it is zero.
+        """
 
     @abstractmethod
     def decode(self, z: Tensor, backend: str) -> Tensor:
@@ -70,8 +75,8 @@ class Autoencoder(nn.Module, ABC):
 class LatentDynamics(nn.Module, ABC):
     """The latent ODE dz/ds = f(s, z; conditions) in the latent time s = (t - first_time) / time_scale.
 
-    An implementation needs only `vector_field`. One with a fused kernel also overrides `take_steps` and
-    `backend_in_use`. The rules of `Autoencoder` for the spec and the state dict hold here too.
+    An implementation needs only `vector_field`, which takes the time from `clock`. One with a fused kernel also
+    overrides `take_steps` and `backend_in_use`. The rules of `Autoencoder` for the spec and the state dict hold here.
     """
 
     def __init__(self, spec: ModelSpec, latent_shape: Shape) -> None:
@@ -80,6 +85,7 @@ class LatentDynamics(nn.Module, ABC):
         self.latent_shape = latent_shape
         self.first_time = spec.first_time
         self.time_scale = spec.settings.time_scale
+        self.clock = Clock(spec)
         self.tableau = TABLEAUX[spec.settings.scheme]
         knots = spec.step_knots
         self.grid = StepGrid(knots, spec.largest_step, self.first_time, self.time_scale) if knots else None
@@ -146,9 +152,11 @@ class ModelKind:
 
     check_settings  refuses settings that cannot suit a grid of these sides, before any snapshot is read
     complete_spec   works out the kind's open settings; the rest of the spec has no gaps
+    alternatives    each may name some settings, by their section.key, that are worth a pilot run
     """
 
     autoencoder: type[Autoencoder]
     dynamics: type[LatentDynamics]
     check_settings: Callable[[ModelSettings, Shape], None]
     complete_spec: Callable[[ModelSpec, DataStatistics], ModelSpec]
+    alternatives: tuple[Proposal, ...] = ()

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.model.constraints import Constraints
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.model.pieces import concatenated
@@ -58,6 +60,7 @@ class LatentDynamicsModel(nn.Module):
             torch.default_generator.manual_seed(seed)
             self.autoencoder = kind.autoencoder(spec)
             self.dynamics = kind.dynamics(spec, self.autoencoder.latent_shape)
+        self.constraints = Constraints(spec)
 
     @property
     def device(self) -> torch.device:
@@ -79,6 +82,8 @@ class LatentDynamicsModel(nn.Module):
         """Starts a new model's weights from the training set, on the CPU."""
         self.autoencoder.initialise(statistics, lambda u: self.scaling(torch.from_numpy(u)))
         self.dynamics.initialise(statistics, lambda u: self.encode(torch.from_numpy(u)))
+        if self.constraints.conserves:
+            self.constraints.weights.copy_(torch.from_numpy(statistics.integrals.weights))
 
     def forward(
         self,
@@ -88,6 +93,7 @@ class LatentDynamicsModel(nn.Module):
         step_counts: int | np.ndarray | None = None,
         decode_at: Tensor | slice | None = _ALL,
         extra: Tensor | None = None,
+        slopes: Tensor | None = None,
     ) -> ForwardPass:
         """Encodes, integrates and decodes, with one call each of the encoder and the decoder.
 
@@ -96,9 +102,16 @@ class LatentDynamicsModel(nn.Module):
         step_counts  the steps from each time to the next; by default those of `default_steps`
         decode_at    (batch, decoded time) indices into `t`, a slice of it, or None to decode nothing
         extra        (extra, *space, field): snapshots that are encoded and decoded again, without a rollout
+        slopes       like `given`: its slopes in the data's time, which training gives a model of second order
         """
         count = given.shape[:2].numel()
-        encoding = self.autoencoder.encode(self.scaling(_joined(given.flatten(0, 1), extra)), self.backend)
+        scaled = self.scaling(_joined(given.flatten(0, 1), extra))
+        if slopes is not None:
+            slopes = (slopes.flatten(0, 1) / self.scaling.radius * self.dynamics.time_scale).to(scaled.dtype)
+            scaled = torch.cat(
+                [scaled, functional.pad(slopes, (0, 0) * (slopes.ndim - 1) + (0, len(scaled) - count))], -1
+            )
+        encoding = self.autoencoder.encode(scaled, self.backend)
         z, extra_states = (encoding.z, None) if extra is None else encoding.z.split([count, len(extra)])
         encodings = z.unflatten(0, given.shape[:2])
 
@@ -121,9 +134,17 @@ class LatentDynamicsModel(nn.Module):
     ) -> Tensor:
         """Returns physical snapshots (batch, time, *space, field), from the states u0 (batch or 1, *space, field)."""
         size = _piece(u0.shape[1:].numel())
-        paths = self._paths(u0, t, conditions, step_counts)
-        snapshots = (self.decode(z) for path in paths for z in path.flatten(0, 1).split(size))
-        return concatenated(snapshots, t.numel()).unflatten(0, t.shape)
+        totals = self.constraints.totals(u0.to(self.scaling.centre.dtype))
+
+        def snapshots() -> Iterator[Tensor]:
+            done = 0
+            for path in self._paths(u0, t, conditions, step_counts):
+                for z in path.flatten(0, 1).split(size):
+                    rollouts = torch.arange(done, done + len(z), device=z.device) // t.shape[1] % max(1, len(u0))
+                    yield self.constraints(self.decode(z), None if totals is None else totals[rollouts])
+                    done += len(z)
+
+        return concatenated(snapshots(), t.numel()).unflatten(0, t.shape)
 
     def latent_path(self, u0: Tensor, t: Tensor, conditions: Conditions) -> Tensor:
         """Returns the latent states (batch, time, *latent shape) behind `predict`."""
@@ -155,7 +176,7 @@ class LatentDynamicsModel(nn.Module):
         return self.autoencoder.encode(self.scaling(u), self.backend).z
 
     def decode(self, z: Tensor) -> Tensor:
-        """Takes latent states (batch, *latent shape) to physical snapshots (batch, *space, field)."""
+        """Takes latent states (batch, *latent shape) to physical snapshots (batch, *space, field), unconstrained."""
         return self.scaling.inverse(self.autoencoder.decode(z, self.backend))
 
     def _paths(

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from hpc_ldm.config.loading import RawSettings, explain, read_settings, validate_config, with_settings
-from hpc_ldm.config.schema import Config, Section
+from hpc_ldm.config.schema import HELD_BACK, Config, Section
 from hpc_ldm.errors import HpcLdmError, suggestion
 
 Point = dict[str, Any]  # Each section.key maps to its value.
@@ -88,6 +88,12 @@ class Sweep:
 
     def config_at(self, point: Point) -> Config:
         return with_settings(self.config, point, f"the trial with {describe_point(point)}")
+
+    def trial_config(self, point: Point) -> Config:
+        """Trials that compare time inputs hold their last times back, or the clock would win by memorising."""
+        varied = {name for names in (self.space, *self.points) for name in names}
+        holds_back = varied & {"model.time_input", "model.period"} and self.config.train.hold_back is None
+        return self.config_at({"train.hold_back": HELD_BACK} | point if holds_back else point)
 
     def extremes(self) -> Iterator[Point]:
         """The listed points, and the space's corners. Of very many, each value appears at least once."""

@@ -37,7 +37,7 @@ class TrialRunner:
         if self.home:
             os.environ["HOME"] = self.home
         try:
-            config = self.sweep.config_at(Trial.model_validate_json(task["trial"]).point)
+            config = self.sweep.trial_config(Trial.model_validate_json(task["trial"]).point)
             folder = Path(task["folder"])
             with self._other_workers(config, folder):
                 self._train(config, folder, 0)

@@ -5,8 +5,6 @@ import math
 import numpy as np
 
 from hpc_ldm.config.schema import ModelSettings, TrainSettings
-from hpc_ldm.data.geometry import Geometry, spanning
-from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.data_statistics import DataStatistics
 
 _LATENT_DURATION = 10.0
@@ -18,22 +16,22 @@ _SHORT_RUN = 2000
 
 
 def complete_model(given: ModelSettings, statistics: DataStatistics) -> ModelSettings:
-    """Works out the time scale, the parameters' scales and the extent."""
-    gaps = {
-        "time_scale": given.time_scale or _time_scale(statistics),
-        "parameter_scales": given.parameter_scales or statistics.parameter_scales(),
-        "extent": given.extent or _extent(statistics.training_set.geometry),
-    }
-    return given.model_copy(update=gaps)
+    """Works out the time scale. The facts are settled already."""
+    return given.model_copy(update={"time_scale": given.time_scale or _time_scale(statistics, bool(given.fast_start))})
 
 
-def complete_training(given: TrainSettings, model: ModelSettings, training_set: TrainingSet) -> TrainSettings:
-    """Works out the window, and the learning rate or else the budget. `with_steps` completes a budget."""
+def complete_training(given: TrainSettings, model: ModelSettings, statistics: DataStatistics) -> TrainSettings:
+    """Works out the recipe, and the learning rate or else the budget. `with_steps` completes a budget."""
+    training_set = statistics.training_set
     assert model.time_scale is not None
     window = _LATENT_WINDOW * model.time_scale / (training_set.typical_step * given.stride)
     minutes = round(2 * math.log10(len(training_set.t) * training_set.snapshot_size) - 5)
     gaps = {
         "window": given.window or round(float(np.clip(window, *_WINDOWS))),
+        "hold_back": given.hold_back or 0.0,
+        "augmentation": (0.0) if given.augmentation is None else given.augmentation,
+        "stretch": given.stretch or 1.1,
+        "noise": statistics.noise,
         "minutes": given.minutes or (None if given.steps else float(np.clip(minutes, *_MINUTES))),
     }
     settings = given.model_copy(update=gaps)
@@ -51,14 +49,8 @@ def step_refinement(settings: TrainSettings) -> float:
     return max(1.0, settings.substeps / settings.stride)
 
 
-def _time_scale(statistics: DataStatistics) -> float:
+def _time_scale(statistics: DataStatistics, fast_start: bool) -> float:
     data = statistics.training_set
-    duration = float((data.t[data.starts + data.lengths - 1] - data.t[data.starts]).max())
-    scale = max(min(duration / _LATENT_DURATION, statistics.change_time()), data.typical_step)
+    duration = float((data.last_times - data.t[data.starts]).max())
+    scale = max(min(duration / _LATENT_DURATION, statistics.change_time(fast_start)), data.typical_step)
     return float(f"{scale:.3g}")
-
-
-def _extent(geometry: Geometry) -> list[list[float]] | None:
-    if geometry.coords is not None:
-        return [[float(column.min()), float(column.max())] for column in spanning(geometry.coords).T]
-    return None if geometry.extent is None else [list(ends) for ends in geometry.extent]

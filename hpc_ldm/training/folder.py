@@ -7,7 +7,7 @@ import torch
 
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import any_of, remove_partial_files, require_replaceable
-from hpc_ldm.model.storage.location import BEST_NAME, CHECKPOINTS_NAME, MODEL_NAME
+from hpc_ldm.model.storage.location import BEST_NAME, CHECKPOINTS_NAME, MODEL_NAME, PILOTS_NAME
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
 from hpc_ldm.training.checkpoints import CHECKPOINT_NAMES, Checkpoint, TrainState, write_checkpoint
 from hpc_ldm.training.config_file import CONFIG_NAMES, is_saved
@@ -44,7 +44,7 @@ class RunFolder:
         self._initial_state = None if shared_state is None else torch.from_numpy(shared_state)
         if check_claim:
             remove_partial_files(path, f"{CONFIG_NAMES}|{any_of(BEST_NAME, MODEL_NAME)}")
-            remove_partial_files(path / CHECKPOINTS_NAME, CHECKPOINT_NAMES)
+            remove_partial_files(path / CHECKPOINTS_NAME, f"{CHECKPOINT_NAMES}|{any_of(PILOTS_NAME)}")
             self._tensorboard = TensorBoardWriter(path / "tensorboard", state.step + 1)
 
     def plot(self, step: int, **values: float) -> None:

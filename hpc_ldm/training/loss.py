@@ -87,7 +87,8 @@ class WindowLoss(nn.Module):
     def forward(self, windows: Windows) -> dict[str, Tensor]:
         """Returns this rank's share of each term. The shares of all ranks and terms add up to the loss."""
         settings = self.settings
-        ends = self._tensor(windows.ends if settings.consistency else windows.ends[:, :1])
+        encoded = np.s_[:, : 2 if settings.consistency else 1]
+        ends = self._tensor(windows.ends[encoded])
         augmented = self._tensor(windows.augmented)
         result: ForwardPass = self.model(
             ends,
@@ -96,6 +97,7 @@ class WindowLoss(nn.Module):
             windows.step_counts,
             decode_at=self._tensor(windows.positions),
             extra=augmented,
+            slopes=None if windows.slopes is None else self._tensor(windows.slopes[encoded]),
         )
         assert result.decoded is not None
         targets = self._tensor(windows.targets).flatten(0, 1)

@@ -1,10 +1,14 @@
 """The model that suits a dataset, from the settings and the training set."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import copy
+from typing import Any
 
 import numpy as np
 
-from hpc_ldm.config.schema import AXES, Config, ModelSettings
+from hpc_ldm.config.loading import with_settings
+from hpc_ldm.config.resuming import flat_settings
+from hpc_ldm.config.schema import AXES, Config, ModelSettings, TrainSettings
 from hpc_ldm.data.manifest import Manifest
 from hpc_ldm.data.time_steps import step_knots
 from hpc_ldm.data.training_set import TrainingSet
@@ -13,8 +17,9 @@ from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
-from hpc_ldm.training.defaults import complete_model, complete_training, step_refinement
+from hpc_ldm.training.defaults import complete_model, complete_training, step_refinement, with_steps
 from hpc_ldm.training.distributed import DistributedContext
+from hpc_ldm.training.facts import complete_facts
 from hpc_ldm.training.memory import require_room_to_train
 from hpc_ldm.training.suitability import check_fit
 
@@ -23,27 +28,34 @@ class ModelBuilder:
     """Works out a new run's `spec` and its `train` settings, and builds untrained models of that spec."""
 
     def __init__(self, config: Config, manifest: Manifest, training_set: TrainingSet) -> None:
-        self._statistics = DataStatistics(training_set)
-        sides = self._statistics.nodes.sides
-        check_fit(config, manifest, sides)
-        settings = complete_model(config.model, self._statistics)
-        self.train = complete_training(config.train, settings, training_set)
-        parameters = _parameter_ranges(manifest.parameters, training_set.mu, settings)
-        data_step = training_set.typical_step
-        refinement = step_refinement(self.train)
-        spec = ModelSpec(
-            settings=settings.model_copy(update={"extent": _extent(settings, parameters, len(sides))}),
-            space=manifest.space,
-            fields=tuple(_field_range(name, i, training_set, settings) for i, name in enumerate(manifest.fields)),
-            parameters=parameters,
-            first_time=float(training_set.t.min()),
-            last_time=float(training_set.t.max()),
-            largest_step=data_step / refinement,
-            step_knots=step_knots(training_set.times, data_step, refinement),
-            precision=manifest.precision,
-        )
-        self.spec = KINDS[settings.kind].complete_spec(spec, self._statistics)
-        _check_coordinates(self.spec)
+        self.given = config
+        self.training_set = training_set
+        self.statistics = DataStatistics(training_set, config.train.noise)
+        self.changes: dict[str, Any] = {}  # Pilot runs have chosen these in place of what the statistics say.
+        self._manifest = manifest
+        check_fit(config, manifest, self.statistics.nodes.sides)
+        self._complete(config)
+
+    def is_open(self, *names: str) -> bool:
+        """Tells whether the user left each of these section.key to be worked out."""
+        given = flat_settings(self.given)
+        return all(given[name] is None for name in names)
+
+    def changed(self, settings: Mapping[str, Any]) -> "ModelBuilder":
+        """Returns a builder that takes these settings too, and works out the rest again."""
+        other = copy(self)
+        other.changes = {**self.changes, **settings}
+        other._complete(with_settings(self.given, other.changes, "a pilot run"))
+        return other
+
+    def agreed(self, context: DistributedContext) -> "ModelBuilder":
+        """Takes the leader's settings, since another node's arithmetic may tip a statistic the other way."""
+        self.spec, self.train = context.on_leader(lambda: (self.spec, self.train))
+        return self
+
+    def train_for(self, steps: int) -> TrainSettings:
+        """Returns the settings of a run of this many steps, with the learning rate that suits it."""
+        return with_steps(self.train.model_copy(update={"learning_rate": self.given.train.learning_rate}), steps)
 
     def model(self, backend: str = "auto", context: DistributedContext | None = None) -> LatentDynamicsModel:
         """Builds a model on the CPU, with weights that start from the seed and the training set.
@@ -52,9 +64,33 @@ class ModelBuilder:
         """
         model = LatentDynamicsModel(self.spec, backend, self.train.seed)
         if context:
-            require_room_to_train(model, self._statistics.training_set, self.train, context)
-        model.initialise(self._statistics)
+            require_room_to_train(model, self.training_set, self.train, context)
+        model.initialise(self.statistics)
         return model
+
+    def _complete(self, config: Config) -> None:
+        manifest = self._manifest
+        training_set = self.training_set
+        settings = complete_model(complete_facts(config.model, self.statistics), self.statistics)
+        self.train: TrainSettings = complete_training(config.train, settings, self.statistics)
+        parameters = _parameter_ranges(manifest.parameters, training_set.mu, settings)
+        data_step = training_set.typical_step
+        refinement = step_refinement(self.train)
+        spec = ModelSpec(
+            settings=settings.model_copy(
+                update={"extent": _extent(settings, parameters, len(self.statistics.nodes.sides))}
+            ),
+            space=manifest.space,
+            fields=tuple(_field_range(name, i, training_set, settings) for i, name in enumerate(manifest.fields)),
+            parameters=parameters,
+            first_time=float(training_set.t.min()),
+            last_time=float(training_set.held_back(self.train.hold_back or 0.0).last_times.max()),
+            largest_step=data_step / refinement,
+            step_knots=step_knots(training_set.times, data_step, refinement),
+            precision=manifest.precision,
+        )
+        self.spec: ModelSpec = KINDS[settings.kind].complete_spec(spec, self.statistics)
+        _check_coordinates(self.spec)
 
 
 def _parameter_ranges(names: Sequence[str], mu: np.ndarray, settings: ModelSettings) -> tuple[ParameterRange, ...]:

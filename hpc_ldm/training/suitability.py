@@ -23,6 +23,12 @@ def check_fit(config: Config, manifest: Manifest, sides: tuple[int, ...]) -> Non
         raise HpcLdmError(f"model.parameter_scales has {scale!r}, but the grid's sides are {AXES[: len(sides)]}.")
     if extent is not None and len(extent) != len(sides):
         raise HpcLdmError(f"model.extent has {len(extent)} sides, but the grid has {len(sides)}. Give one for each.")
+    for key in ("nonnegative", "conserved"):
+        if isinstance(values := getattr(config.model, key), list) and len(values) != len(manifest.fields):
+            raise HpcLdmError(
+                f"model.{key} has {len(values)} entries, but the dataset has {len(manifest.fields)} fields "
+                f"({', '.join(manifest.fields)}). Give one for each, or true or false for all."
+            )
     if manifest.coords and config.train.augmentation:
         raise HpcLdmError("train.augmentation needs a uniform grid, and this dataset is on a mesh. Set it to 0.")
     from hpc_ldm.model.kinds import KINDS  # It loads torch, which the refusals above need not wait for.

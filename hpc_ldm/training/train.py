@@ -4,7 +4,6 @@ import json
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from copy import deepcopy
 from pathlib import Path
 
 import torch
@@ -14,7 +13,7 @@ from hpc_ldm.config.loading import ConfigLike, load_config
 from hpc_ldm.config.resuming import SettingsComparison, flat_settings
 from hpc_ldm.config.schema import Config
 from hpc_ldm.data.dataset import DatasetStore
-from hpc_ldm.data.survey import holds_same_data, survey, visible_numbers
+from hpc_ldm.data.survey import holds_same_data, visible_numbers
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import DamagedFileError, HpcLdmError
 from hpc_ldm.files import PathLike
@@ -24,19 +23,19 @@ from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.location import MODEL_NAME
 from hpc_ldm.model.storage.model_file import TrainingRecord, read_model
 from hpc_ldm.model.surrogate import Surrogate, load
-from hpc_ldm.provenance import provenance
 from hpc_ldm.stopping import stop_requests
 from hpc_ldm.training import memory
 from hpc_ldm.training.checkpoints import Checkpoint, TrainState, newest_checkpoint
 from hpc_ldm.training.config_file import config_of, config_path, save_config
-from hpc_ldm.training.defaults import step_refinement, with_steps
+from hpc_ldm.training.defaults import step_refinement
 from hpc_ldm.training.distributed import DistributedContext, distributed_context
+from hpc_ldm.training.facts import meaning
 from hpc_ldm.training.folder import RunFolder, require_no_foreign_files
 from hpc_ldm.training.loop import fit
-from hpc_ldm.training.model_builder import ModelBuilder
-from hpc_ldm.training.screening import screen_runs, warn_of_long_gaps, warn_without_validation
-from hpc_ldm.training.trainer import Trainer, steps_within_budget
-from hpc_ldm.training.validation import Validator, validation_split
+from hpc_ldm.training.screening import warn_without_validation
+from hpc_ldm.training.start import start_run
+from hpc_ldm.training.trainer import Trainer
+from hpc_ldm.training.validation import Validator
 
 log = logging.getLogger(__name__)
 
@@ -96,14 +95,17 @@ def complete_run(
             _check_same_run(checkpoint.record, config, store, out)
             trainer, state = _resume(checkpoint, config, store, context, backend)
         else:
-            trainer, state = _start(config, store, context, backend)
+            trainer, state = start_run(config, store, out, context, backend)
         saved = context.on_leader(lambda: save_config(out, state.record, config.files))
         if not checkpoint:
             _announce_defaults(config, config_of(state.record), saved)
         _announce_training(trainer)
         warn_without_validation(store.manifest)
         _replay(state.record, observe)
-        validator = Validator(store, trainer.settings.stride, context, state.record.left_out, state.record.capped)
+        record = state.record
+        # A run of format version 1, which names no split, keeps the measure that its history is in.
+        balances = record.validation_split == "train" or bool(record.train.hold_back)
+        validator = Validator(store, trainer.settings, context, record.left_out, record.capped, balances)
         folder = RunFolder(out, state, trainer, check_claim)
         with stop_requests(context.leads) as stop:
             fit(trainer, validator, state, folder, stop, observe)
@@ -125,35 +127,6 @@ def _claimed(folder: Path, context: DistributedContext) -> Iterator[Callable[[],
         checks = []
         context.on_leader(lambda: checks.append(stack.enter_context(claim(folder))))
         yield checks[0] if checks else None
-
-
-def _start(
-    config: Config, store: DatasetStore, context: DistributedContext, backend: str
-) -> tuple[Trainer, TrainState]:
-    """A new run works out every setting that is open, once."""
-    surveyed = survey(store, context.map)
-    left_out, capped = screen_runs(store.manifest, surveyed, config.train.outlier_factor)
-    training_set = TrainingSet(store, config.train.stride, config.train.memory * 2**30, context.map, left_out)
-    warn_of_long_gaps(training_set)
-    builder = ModelBuilder(config, store.manifest, training_set)
-    model = builder.model(backend, context).to(context.device)
-    model.backend_in_use()  # A back end that cannot serve is refused before anything is timed.
-    settings = builder.train
-    if settings.steps is None:
-        settings = with_steps(settings, steps_within_budget(deepcopy(model), training_set, settings, context))
-        log.info("%g minutes make about %d steps here.", settings.minutes, settings.steps)
-    record = TrainingRecord(
-        spec=builder.spec,
-        train=settings,
-        origin=config.origin,
-        dataset=store.manifest.fingerprint(),
-        dataset_values=surveyed.digest,
-        left_out=left_out,
-        capped=capped,
-        validation_split=validation_split(store.manifest),
-        provenance=provenance("torch"),
-    )
-    return Trainer(model, training_set, settings, context), TrainState(record)
 
 
 def _resume(
@@ -190,9 +163,13 @@ def _check_same_run(record: TrainingRecord, config: Config, store: DatasetStore,
 
 def _announce_defaults(given: Config, used: Config, saved: Path) -> None:
     before = flat_settings(given)
-    after = flat_settings(used)
-    if gaps := [f"  {key} = {json.dumps(value)}" for key, value in after.items() if value and before[key] is None]:
-        log.info("Worked out from the data, and saved in %s:\n%s", saved, "\n".join(gaps))
+    lines = []
+    for key, value in flat_settings(used).items():
+        if value and before[key] is None:
+            words = meaning(key, value)
+            lines.append(f"  {key} = {json.dumps(value)}" + (f"  # {words}" if words else ""))
+    if lines:
+        log.info("Worked out from the data, and saved in %s:\n%s", saved, "\n".join(lines))
 
 
 def _announce_training(trainer: Trainer) -> None:

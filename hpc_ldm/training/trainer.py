@@ -53,7 +53,7 @@ class Trainer:
         self.loss = WindowLoss(model, training_set, settings, context)
         self.optimizer = SoapOrAdam(model.parameters(), settings.optimizer, settings.weight_decay)
         self._distributed_loss = context.wrap(self.loss)
-        self._windows = WindowLoader(training_set, settings, context, model.spec.periods)
+        self._windows = WindowLoader(training_set, settings, context, model.spec)
         self._skips = 0
         if context.size > 1:
             # DDP reorders its buckets after one pass, and with them the sums. A resumed run must round alike.
@@ -88,16 +88,13 @@ class Trainer:
         return losses
 
 
-def steps_within_budget(
+def seconds_a_step(
     model: LatentDynamicsModel, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext
-) -> int:
-    """Times one cycle of the optimiser. `model` is a throwaway one."""
-    minutes = settings.minutes
-    assert minutes is not None
+) -> float:
+    """Times one cycle of the optimiser, and gives every rank the leader's time. `model` is a throwaway one."""
     trainer = Trainer(model, training_set, with_steps(settings, _TIMED_STEPS), context)
     trainer.step(0)
     started = time.perf_counter()
     for step in range(_TIMED_STEPS):
         trainer.step(step)
-    seconds = (time.perf_counter() - started) / _TIMED_STEPS
-    return context.on_leader(lambda: max(1, int(0.9 * 60 * minutes / seconds)))  # A tenth is for validation.
+    return context.on_leader(lambda: (time.perf_counter() - started) / _TIMED_STEPS)

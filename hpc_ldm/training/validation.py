@@ -7,9 +7,10 @@ from itertools import starmap
 import numpy as np
 import torch
 
+from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.manifest import Manifest
-from hpc_ldm.data.splits import intervals, spread_snapshots
+from hpc_ldm.data.splits import intervals, kept_count, spread_snapshots
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.training.distributed import DistributedContext
@@ -27,8 +28,9 @@ def validation_split(manifest: Manifest) -> str:
 class Validator:
     """The validation error: that of the `val` split, rolled out from its initial states over [0, T2].
 
-    Without one, `train` stands in, and the mean is geometric: a lone trajectory's few held-out times have errors
-    that would drown the rest. Each rank takes its share, and reads it a batch at a time.
+    Without one, `train` stands in, and the mean is geometric. Each rank takes its share, and reads it a batch at a
+    time. A validator that `balances` gives the times after the trained ones half of its snapshots and of the error's
+    logarithm, so that a model which only memorises the clock does badly.
 
     The runs that were `left_out` of training take no part. An error of an outlying run that is `capped` counts as
     100 % at most, so that it neither drowns the others nor makes every validation infinite.
@@ -37,39 +39,63 @@ class Validator:
     def __init__(
         self,
         store: DatasetStore,
-        stride: int,
+        settings: TrainSettings,
         context: DistributedContext,
         left_out: Collection[int] = (),
         capped: Collection[int] = (),
+        balances: bool = False,
     ) -> None:
         manifest = store.manifest
         self._store = store
         self._context = context
         self._capped = capped
         self._is_geometric = validation_split(manifest) == "train"
-        by_length: dict[int, list[tuple[int, np.ndarray]]] = {}
+        by_counts: dict[tuple[int, int], list[tuple[int, np.ndarray]]] = {}
         numbers = [number for number in manifest.splits[validation_split(manifest)] if number not in left_out]
         for number in numbers[context.share]:
-            visible = np.arange(0, intervals(manifest, store.times(number))["validation"].stop, stride)
-            chosen = visible[spread_snapshots(len(visible), _SNAPSHOTS)]
-            by_length.setdefault(len(chosen), []).append((number, chosen))
+            trained, later = _snapshots(intervals(manifest, store.times(number)), settings, balances)
+            by_counts.setdefault((len(trained), len(later)), []).append((number, np.r_[trained, later]))
         values = _SNAPSHOTS * math.prod(manifest.space) * len(manifest.fields)
         size = min(_LARGEST_BATCH, max(1, _VALUES_A_BATCH // values))
-        self._batches = [group[i : i + size] for group in by_length.values() for i in range(0, len(group), size)]
+        self._batches = [
+            (trained, group[i : i + size])
+            for (trained, _), group in by_counts.items()
+            for i in range(0, len(group), size)
+        ]
+
+    def __call__(self, model: LatentDynamicsModel, relative_error: RelativeError) -> float:
+        trained, later = self.errors(model, relative_error)
+        return trained if trained == later else math.sqrt(trained * later)
 
     @torch.no_grad()
-    def __call__(self, model: LatentDynamicsModel, relative_error: RelativeError) -> float:
-        totals = torch.zeros(2, dtype=torch.float64, device=model.device)
-        for batch in self._batches:
+    def errors(self, model: LatentDynamicsModel, relative_error: RelativeError) -> tuple[float, float]:
+        """Returns the errors at the trained times and after them. Without any later time, both are the first."""
+        totals = torch.zeros(2, 2, dtype=torch.float64, device=model.device)
+        for trained, batch in self._batches:
             trajectories = list(starmap(self._store.read, batch))
             t = torch.from_numpy(np.stack([one.t for one in trajectories])).to(model.device)
             u = torch.from_numpy(np.stack([one.u for one in trajectories])).to(model.device)
-            decoded = model(u[:, :1], t, Conditions.of(trajectories, model.device)).decoded.unflatten(0, t.shape)
-            errors = relative_error.physical(model.scaling.centre + model.scaling.radius * decoded.double(), u)
+            decoded = model(u[:, :1], t, Conditions.of(trajectories, model.device)).decoded
+            physical = model.scaling.centre + model.scaling.radius * decoded.double()
+            starts = u[:, :1].double().expand(u.shape).flatten(0, 1)
+            predicted = model.constraints(physical, model.constraints.totals(starts)).unflatten(0, t.shape)
+            errors = relative_error.physical(predicted, u)
             for row, (number, _) in enumerate(batch):
                 if number in self._capped:
                     errors[row] = errors[row].nan_to_num(1.0).clamp_max(1.0)
-            totals[0] += ((errors + 1e-12).log() if self._is_geometric else errors).sum(dtype=torch.float64)
-            totals[1] += errors.numel()
-        total, count = self._context.sum(totals).tolist()
-        return math.exp(total / count) if self._is_geometric else total / count
+            for total, part in zip(totals, errors.tensor_split([trained], 1), strict=True):
+                total[0] += ((part + 1e-12).log() if self._is_geometric else part).sum(dtype=torch.float64)
+                total[1] += part.numel()
+        means = [total / count for total, count in self._context.sum(totals).tolist() if count]
+        first, last = (math.exp(mean) if self._is_geometric else mean for mean in (means[0], means[-1]))
+        return first, last
+
+
+def _snapshots(spans: dict[str, range], settings: TrainSettings, balances: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Picks a run's snapshots at the trained times and after them. Unless it balances, all count as the first kind."""
+    visible = np.arange(0, spans["validation"].stop, settings.stride)
+    count = int(kept_count(np.sum(visible < spans["train"].stop), settings.hold_back or 0.0))
+    if not balances or count in (0, len(visible)):
+        return visible[spread_snapshots(len(visible), _SNAPSHOTS)], visible[:0]
+    trained, later = (part[spread_snapshots(len(part), _SNAPSHOTS // 2)] for part in np.split(visible, [count]))
+    return trained, later

@@ -5,10 +5,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.augmentation import Periods
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.data.windows import Windows, draw_windows, most_snapshots
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.training.distributed import DistributedContext
 
 _MOST_AHEAD = 4
@@ -18,9 +18,16 @@ class WindowLoader:
     """A function from the step to this rank's windows. It draws the next few in threads if the data is streamed."""
 
     def __init__(
-        self, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext, periods: Periods
+        self, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext, spec: ModelSpec
     ) -> None:
-        self._draw = partial(draw_windows, training_set, settings, share=context.share, periods=periods)
+        self._draw = partial(
+            draw_windows,
+            training_set.held_back(settings.hold_back or 0.0),
+            settings,
+            share=context.share,
+            periods=spec.periods,
+            with_slopes=bool(spec.settings.second_order),
+        )
         self._coming: dict[int, Future[Windows]] = {}
         self._ahead = 0
         if training_set.streams:

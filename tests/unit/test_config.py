@@ -60,7 +60,6 @@ def test_naming_a_problem_brings_the_papers_data():
         ("train.steps=true", "train.steps = True"),
         ("train.learning_rate=nan", "finite"),
         ("model.scheme=rk5", "'ralston4'"),
-        ("model.time_input=periodic", "needs a period"),
         ("steps=3", "section.key=value"),
         ("sampling.high=[2.0]", "high <= outer_high"),
         ("sampling.outer_low=[-1.0]", "nu at -1. It must be positive"),

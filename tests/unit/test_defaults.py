@@ -47,8 +47,11 @@ def test_richer_data_gets_a_larger_latent_state(tmp_path):
     x = np.linspace(0, 1, 256)
     random = np.random.default_rng(0)
     plain = builder_of(tmp_path / "plain", lambda t, c: x * np.exp(-c * t))
-    rich = builder_of(tmp_path / "rich", lambda t, c: random.standard_normal(256), [[c] for c in range(5)])
-    assert [one.model().autoencoder.latent_shape[0] for one in (plain, rich)] == [16, 64]
+    waves = np.cos(np.pi * np.outer(np.arange(90), x)) / (1 + np.arange(90)[:, None] / 30) ** 2
+    runs = [[c] for c in range(5)]
+    rich = builder_of(tmp_path / "rich", lambda t, c: random.standard_normal(90) @ waves, runs)
+    noisy = builder_of(tmp_path / "noisy", lambda t, c: x * np.exp(-c * t) + random.normal(0, 0.02, 256), runs)
+    assert [one.model().autoencoder.latent_shape[0] for one in (plain, rich, noisy)] == [16, 64, 16]
 
 
 def test_modes_hold_a_mesh_of_low_rank_before_any_training(tmp_path):

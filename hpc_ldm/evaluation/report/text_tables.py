@@ -83,6 +83,21 @@ def noise_table(metrics: dict[str, Any]) -> TextTable:
     return _by_interval("Mean relative error", rows)
 
 
+def drift_table(metrics: dict[str, Any]) -> TextTable:
+    sources = ("data", "surrogate", "decoder")
+    header = [f"{label}: {source}" for label in ("lowest value", "drift") for source in sources]
+    rows = [
+        [
+            f"{split}: {name}",
+            ", ".join(key for key in ("nonnegative", "conserved") if field[key]) or "-",
+            *(_cell(field[source], key) for key in ("lowest", "drift") for source in sources),
+        ]
+        for split, fields in metrics["drift"].items()
+        for name, field in fields.items()
+    ]
+    return TextTable("Each field's lowest value, and the largest drift of its integral", ["", "held", *header], rows)
+
+
 def time_table(metrics: dict[str, Any]) -> TextTable:
     seconds = metrics["query_seconds"]
     labels = {"solver": "full-order solver", "every_snapshot": "every snapshot", "final_state": "the final state"}

@@ -34,6 +34,7 @@ class ConvAutoencoder(Autoencoder):
         widths = tuple(settings.widths)
         channels = settings.latent_channels
         fields = len(spec.fields)
+        inputs = 2 * fields if settings.second_order else fields
         factor = 2 ** len(widths)
         self.sides = grid_sides(spec)
         dimension = len(self.sides)
@@ -47,7 +48,7 @@ class ConvAutoencoder(Autoencoder):
             nn.Parameter(torch.zeros(self.latent_shape, dtype=torch.float32)) if self.periodic else None
         )
         self.encoder_layout = CoderLayout(
-            dimension, fields, channels, widths[::-1], is_decoder=False, periodic=self.periodic
+            dimension, inputs, channels, widths[::-1], is_decoder=False, periodic=self.periodic
         )
         self.decoder_layout = CoderLayout(dimension, channels, fields, widths, is_decoder=True, periodic=self.periodic)
         self.encoder = ConvWeights(coder_weight_shapes(self.encoder_layout))
@@ -77,6 +78,8 @@ class ConvAutoencoder(Autoencoder):
     def encode(self, u: Tensor, backend: str) -> Encoding:
         """The penalty `anchor` is the root mean square of the encoder's correction to the cell averages."""
         u = self.to_grid(u) if self.to_grid else u
+        if missing := self.encoder_layout.inputs - u.shape[-1]:
+            u = functional.pad(u, (0, missing))
         if any(self.padding):
             ends = [amount for padding in reversed(self.padding) for amount in (0, padding)]
             u = functional.pad(u.movedim(-1, 1), ends, mode="replicate").movedim(1, -1)

@@ -10,7 +10,7 @@ from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.spec import ModelSpec
 
 _LATENT_POINTS = 16
-_MOST_LATENT_POINTS = 256
+MOST_LATENT_POINTS = 256
 _MOST_MODES = 64
 _COARSE_POINTS = 1024
 
@@ -33,7 +33,7 @@ def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
     given = spec.settings
     modes = _modes(statistics) if given.modes is None else given.modes
     sides = _wanted_sides(statistics, modes)
-    channels = given.latent_channels or min(1024, len(spec.fields) + 1)
+    channels = given.latent_channels or min(1024, (len(spec.fields) + 1) * (2 if given.second_order else 1))
     widths = given.widths or _widths(sides, statistics.rank(1e-2) / channels)
     boundary = given.boundary or _boundary(statistics)
     settings = given.model_copy(
@@ -78,8 +78,12 @@ def _widths(sides: Shape, least_points: float) -> list[int]:
         return math.prod(math.ceil(side / 2**levels) for side in sides)
 
     levels = min(range(1, 21), key=lambda levels: abs(math.log(points(levels) / _LATENT_POINTS)))
-    while levels > 1 and points(levels) < least_points and points(levels - 1) <= _MOST_LATENT_POINTS:
+    while levels > 1 and points(levels) < least_points and points(levels - 1) <= MOST_LATENT_POINTS:
         levels -= 1
+    return level_widths(levels)
+
+
+def level_widths(levels: int) -> list[int]:
     narrow = levels // 2  # The fine levels cost the most.
     return [32] * (levels - narrow) + [16] * narrow
 

@@ -20,7 +20,7 @@ from hpc_ldm.model.spec import ModelSpec
 
 
 class ConvDynamics(LatentDynamics):
-    """dz/ds = pace(mu) conv(tanh(film(conv(tanh(film(conv(tanh(conv(z))))))))), where film depends on s and mu.
+    """dz/ds = pace(s, mu) conv(tanh(film(conv(tanh(film(conv(tanh(conv(z))))))))), where film depends on s and mu.
 
     The kernels see a larger state than z: it may have a source channel, and ghost points around the latent grid.
     """
@@ -36,7 +36,7 @@ class ConvDynamics(LatentDynamics):
         self.mirror_padding = MirrorPadding(grid, mirrored) if mirrored else None
         self.modulating = [index for index, parameter in enumerate(spec.parameters) if parameter.scale not in AXES]
         self.source_channel = SourceChannel(spec, grid) if len(self.modulating) < len(spec.parameters) else None
-        self.film = Film(settings, len(self.modulating))
+        self.film = Film(settings, self.clock, len(self.modulating))
         shapes = vector_field_weight_shapes(len(grid), channels, settings.channels)
         if self.source_channel:
             wider = vector_field_weight_shapes(len(grid), channels + 1, settings.channels)
@@ -47,7 +47,7 @@ class ConvDynamics(LatentDynamics):
         state = self.kernel_state(z, conditions).movedim(-1, 1)
         modulation = self._modulation(s[:, None, None], conditions)[:, 0, 0]
         slope = reference.vector_field(state, modulation, self._kernel_weights(), self.periodic)
-        pace = torch.ones_like(s[:, None]) * self.scaling.pace(conditions.mu)
+        pace = self.clock.pace(s[:, None]) * self.scaling.pace(conditions.mu)
         return self._latent_state(slope.movedim(1, -1)) * pace.to(z.dtype).view(-1, *[1] * (z.ndim - 1))
 
     def take_steps(self, start: Tensor, s: Tensor, ds: Tensor, conditions: Conditions, backend: str) -> Tensor:
@@ -58,7 +58,7 @@ class ConvDynamics(LatentDynamics):
             stage_times = torch.addcmul(s[..., None], ds[..., None], ds.new_tensor(self.tableau.c))
         path = dispatch.rollout(
             self.kernel_state(start, conditions),
-            (ds * self.scaling.pace(conditions.mu)).to(start.dtype),
+            (self.clock.elapsed(s, ds) * self.scaling.pace(conditions.mu)).to(start.dtype),
             self._modulation(stage_times, conditions),
             self._kernel_weights(),
             self.tableau.rows,
@@ -82,7 +82,8 @@ class ConvDynamics(LatentDynamics):
         highest = torch.tensor([[parameter.high for parameter in self.scaling.ranges]], dtype=torch.float64)
         *_, weight, bias = self.convolutions.in_order()
         largest = (weight.abs().flatten(1).sum(1) + bias.abs()).max().item()
-        return float(self.scaling.pace(highest)) * largest / self.time_scale
+        pace = self.scaling.pace(highest) * self.clock.pace(highest.new_zeros(()))
+        return float(pace) * largest / self.time_scale
 
     def kernel_state(self, z: Tensor, conditions: Conditions) -> Tensor:
         """Adds the source channel and the ghost points to (batch, *latent grid, channel)."""

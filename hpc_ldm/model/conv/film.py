@@ -1,30 +1,22 @@
 """From time and parameters to the scales and shifts of the vector field's hidden channels."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
 from hpc_ldm.config.schema import ModelSettings
-
-
-def sinusoidal_encoding(values: Tensor, size: int, base: float) -> Tensor:
-    """Adds a last axis of `size`: sines, then cosines, at the frequencies 1, 1 / base, 1 / base^2, ..."""
-    exponents = torch.arange(size // 2, dtype=values.dtype, device=values.device)
-    angles = values[..., None] * base**-exponents
-    return torch.cat([angles.sin(), angles.cos()], -1)
+from hpc_ldm.model.clock import Clock, sinusoidal_encoding
 
 
 class Film(nn.Module):
     """Feature-wise linear modulation (FiLM): a small network that gives each hidden channel a scale and a shift."""
 
-    def __init__(self, settings: ModelSettings, parameters: int) -> None:
+    def __init__(self, settings: ModelSettings, clock: Clock, parameters: int) -> None:
         super().__init__()
         self.settings = settings
-        self.steady = settings.time_input == "none"
-        time_inputs = {"none": 0, "periodic": 2, "sinusoidal": settings.encoding_size}[settings.time_input]
+        self._clock = clock
+        self.steady = not clock.input_count
         parameter_inputs = parameters * (settings.encoding_size if settings.parameter_input == "sinusoidal" else 1)
-        inputs = max(1, time_inputs + parameter_inputs)
+        inputs = max(1, clock.input_count + parameter_inputs)
         width = settings.embedding
         hidden: list[nn.Module] = []
         for size in (inputs, width) if width else ():
@@ -46,12 +38,8 @@ class Film(nn.Module):
         if settings.parameter_input == "sinusoidal":
             mu = sinusoidal_encoding(mu, settings.encoding_size, settings.encoding_base).flatten(1)
         inputs = mu[:, None, None].expand(*time.shape, -1)
-        if settings.time_input == "sinusoidal":
-            inputs = torch.cat([sinusoidal_encoding(time, settings.encoding_size, settings.encoding_base), inputs], -1)
-        elif settings.time_input == "periodic":
-            assert settings.period is not None and settings.time_scale is not None
-            phase = time * (2 * math.pi * settings.time_scale / settings.period)
-            inputs = torch.cat([sinusoidal_encoding(phase, 2, settings.encoding_base), inputs], -1)
+        if not self.steady:
+            inputs = torch.cat([*self._clock.inputs(time), inputs], -1)
         elif mu.shape[1] == 0:
             inputs = torch.zeros_like(time)[..., None]
         rows = inputs.to(next(self.parameters()).dtype).flatten(0, 2)

@@ -9,6 +9,7 @@ from hpc_ldm.files import PathLike
 MODEL_NAME = "model.safetensors"
 BEST_NAME = "best.safetensors"
 CHECKPOINTS_NAME = "checkpoints"
+PILOTS_NAME = "pilots.json"  # It lies among the checkpoints.
 SHIPPED = {path.stem: path for path in sorted((Path(__file__).parent / "shipped").glob("*.safetensors"))}
 _REMEDY = f"Give a run folder, a model file, or one of: {', '.join(SHIPPED)}."
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 from pydantic import Field
@@ -31,6 +32,20 @@ class Validation(Record):
     terms: dict[str, float] = Field(default_factory=dict)  # They add up to `loss`. Format version 1 had none.
 
 
+class Pilot(Record):
+    """A short run that tried some settings, by their section.key, and its validation errors."""
+
+    settings: dict[str, Any]
+    trained: float  # This is the error at the times that gave gradients, and the next is the error after them.
+    later: float
+    seconds: float
+
+    @property
+    def score(self) -> float:
+        """The trained times weigh twice as much, so that a forcing is not traded for a smoother future."""
+        return (self.trained**2 * self.later) ** (1 / 3)
+
+
 class TrainingRecord(VersionedRecord):
     """A run so far. Model files and checkpoints both carry it."""
 
@@ -44,6 +59,7 @@ class TrainingRecord(VersionedRecord):
     left_out: tuple[int, ...]  # These outlying trajectories of `train` were not trained on.
     capped: tuple[int, ...]  # These outlying ones of `val` count with an error of at most 100 %.
     validation_split: str | None  # Format version 1 did not record it.
+    pilots: tuple[Pilot, ...] = ()
     history: tuple[Validation, ...] = ()
     provenance: dict[str, str]
 

@@ -1,0 +1,97 @@
+"""A new run, which works out every setting that is open, once."""
+
+import logging
+import time
+from functools import partial
+from pathlib import Path
+
+from hpc_ldm.config.schema import HELD_BACK, Config
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.splits import intervals
+from hpc_ldm.data.survey import survey
+from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
+from hpc_ldm.model.storage.model_file import TrainingRecord
+from hpc_ldm.provenance import provenance
+from hpc_ldm.stopping import stop_requests
+from hpc_ldm.training.checkpoints import TrainState
+from hpc_ldm.training.distributed import DistributedContext
+from hpc_ldm.training.facts import warn_of_contradictions
+from hpc_ldm.training.model_builder import ModelBuilder
+from hpc_ldm.training.pilots import PilotLog, PilotSearch
+from hpc_ldm.training.screening import screen_runs, warn_of_long_gaps
+from hpc_ldm.training.trainer import Trainer, seconds_a_step
+from hpc_ldm.training.validation import Validator, validation_split
+
+log = logging.getLogger(__name__)
+
+_FOR_STEPS = 0.9  # The rest of a budget is for validation.
+_LEAST_LEFT = 0.25  # The run itself gets this share of a budget, however long its preparation took.
+
+
+def start_run(
+    config: Config, store: DatasetStore, out: Path, context: DistributedContext, backend: str
+) -> tuple[Trainer, TrainState]:
+    """The statistics, the pilot runs and the timing all count against a budget of time."""
+    manifest = store.manifest
+    surveyed = survey(store, context.map)
+    left_out, capped = screen_runs(manifest, surveyed, config.train.outlier_factor)
+    training_set = TrainingSet(store, config.train.stride, config.train.memory * 2**30, context.map, left_out)
+    warn_of_long_gaps(training_set)
+    started = time.monotonic()
+    builder = ModelBuilder(config, manifest, training_set).agreed(context)
+    warn_of_contradictions(config.model, builder.statistics, manifest.fields)
+
+    def timed(builder: ModelBuilder) -> float:
+        return seconds_a_step(_model(builder, context, backend), training_set, builder.train, context)
+
+    budget = 60 * (builder.train.minutes or 0.0)
+    step_seconds = None if builder.train.steps else timed(builder)
+    resumed = context.on_leader(lambda: PilotLog.resumed(out, surveyed.digest, config))
+    progress = resumed or PilotLog(
+        dataset_values=surveyed.digest,
+        config=config,
+        budget_steps=int(_FOR_STEPS * budget / step_seconds) if step_seconds else builder.train.steps,
+    )
+    if progress.pilots:
+        log.info("Resuming after %d pilot run(s).", len(progress.pilots))
+    started -= sum(pilot.seconds for pilot in progress.pilots)
+    has_later_times = len(intervals(manifest, store.times(training_set.numbers[0]))["validation"]) > config.train.stride
+    with stop_requests(context.leads) as stop:
+        search = PilotSearch(
+            progress=progress,
+            save=lambda reached: context.on_leader(lambda: reached.write(out)),
+            validator_for=partial(Validator, store, context=context, left_out=left_out, capped=capped, balances=True),
+            hold_back=0.0 if has_later_times else HELD_BACK,
+            context=context,
+            backend=backend,
+            stop=stop,
+        )
+        builder = search.run(builder)
+
+    settings = builder.train
+    if step_seconds:
+        step_seconds = timed(builder) if builder.changes else step_seconds
+        left = context.on_leader(lambda: max(_LEAST_LEFT * budget, budget - (time.monotonic() - started)))
+        settings = builder.train_for(max(1, int(_FOR_STEPS * left / step_seconds)))
+        log.info("What is left of %g minutes makes about %d steps here.", settings.minutes, settings.steps)
+    record = TrainingRecord(
+        spec=builder.spec,
+        train=settings,
+        origin=config.origin,
+        dataset=manifest.fingerprint(),
+        dataset_values=surveyed.digest,
+        left_out=left_out,
+        capped=capped,
+        validation_split=validation_split(manifest),
+        pilots=search.progress.pilots,
+        provenance=provenance("torch"),
+    )
+    trainer = Trainer(_model(builder, context, backend), training_set, settings, context)
+    return trainer, TrainState(record, seconds=time.monotonic() - started)
+
+
+def _model(builder: ModelBuilder, context: DistributedContext, backend: str) -> LatentDynamicsModel:
+    model = builder.model(backend, context).to(context.device)
+    model.backend_in_use()  # A back end that cannot serve is refused before anything is timed.
+    return model
