@@ -16,6 +16,10 @@ class DivergedError(HpcLdmError):
     """Training that the same settings would only repeat."""
 
 
+class TooLargeError(HpcLdmError):
+    """Work that an estimate shows not to fit in memory."""
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     options = sorted(choices)
     close = get_close_matches(word, options, n=1)

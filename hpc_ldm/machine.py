@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.errors import HpcLdmError, TooLargeError
 
 _USABLE_SHARE = 0.8
 # Each version of control groups has a controller's name, a folder and a file for the limit.
@@ -18,7 +18,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuses what cannot fit, before the system starts to swap or kill."""
     total = _memory()
     if size > _USABLE_SHARE * total:
-        raise HpcLdmError(
+        raise TooLargeError(
             f"{what} would take {size / 2**30:.3g} GiB of memory, and the limit is {_USABLE_SHARE:.0%} of the "
             f"{total / 2**30:.3g} GiB that this process may use. {remedy}"
         )

@@ -35,3 +35,22 @@ def rod(forcing, count=16, times=61, end=3.0, start=0.0, cubic=0.0, moves=False,
     u = solve_ivp(slope, (0, end), initial, t_eval=t, rtol=1e-8, atol=1e-10, max_step=0.02).y.reshape(count, len(X), -1)
     u = u + random.normal(0, noise * u.std(), u.shape)
     return [hpc_ldm.Trajectory(t=t, mu=one, u=values.T[..., None]) for one, values in zip(mu, u, strict=True)]
+
+
+def string(with_velocity=False, count=10):
+    """A plucked string, as a sum of its first modes. The parameter is the wave's speed."""
+    t = np.linspace(0, 2, 61)
+    k = np.pi * np.arange(1, 7)
+    shapes = (np.exp(-((k / 9) ** 2)) * np.sin(0.35 * k))[:, None] * np.sin(np.outer(k, X))
+    runs = []
+    for c in np.linspace(0.9, 1.1, count):
+        fields = [np.cos(np.outer(t, c * k)) @ shapes, -(c * k * np.sin(np.outer(t, c * k))) @ shapes]
+        runs.append(hpc_ldm.Trajectory(t=t, mu=[c], u=np.stack(fields if with_velocity else fields[:1], -1)))
+    return runs
+
+
+def stiff_decay(ratio):
+    """Two modes that fade at rates in this ratio, on logarithmic times."""
+    t = np.r_[0, np.geomspace(1e-6, 1, 19)][:, None]
+    modes = [np.exp(-r * t) * np.cos(3 * X) + np.exp(-ratio * r * t) * np.cos(7 * X) for r in (1, 1.5, 2)]
+    return [hpc_ldm.Trajectory(t=t[:, 0], mu=[r], u=u[..., None]) for r, u in zip((1, 1.5, 2), modes, strict=True)]

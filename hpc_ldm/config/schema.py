@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
@@ -19,12 +19,11 @@ AXES = ("x", "y", "z")
 HELD_BACK = 0.2  # Pilot runs, and sweeps that compare time inputs, take this as `train.hold_back`.
 TimeInput = Literal["none", "periodic", "transient", "sinusoidal"]
 Channels = Annotated[int, Field(ge=1, le=1024)]
-_Value = TypeVar("_Value")
 
 
-def for_each(value: _Value | list[_Value], count: int) -> list[_Value]:
-    """Expands a setting that is either one value for all sides or fields, or a list with one for each."""
-    return value if isinstance(value, list) else [value] * count
+def for_each_field(value: bool | list[bool] | None, count: int) -> list[bool]:
+    """Expands a setting that is either one truth value for all fields, or a list with one for each."""
+    return value if isinstance(value, list) else [bool(value)] * count
 
 
 class Section(BaseModel):
@@ -183,7 +182,8 @@ class TrainSettings(Section):
     steps: int | None = Field(None, ge=1, lt=10**9)
     """Optimiser steps. Every schedule is a function of these."""
     minutes: float | None = Field(None, gt=0, le=1e9)
-    """Used only without `steps`: a budget that is turned into steps once, by timing a few."""
+    """Used only without `steps`: a budget for working out the settings and training, once the data is read. What the
+    [pilot runs](../facts.md#pilot-runs) leave is turned into steps once, by timing a few."""
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds the weights and the batches."""
     batch_size: int = Field(16, ge=1, le=65536)
@@ -231,6 +231,9 @@ class TrainSettings(Section):
     """Decoupled weight decay."""
     validations: int = Field(20, ge=1)
     """How often in a run the model is validated and a checkpoint written."""
+    validation_runs: int | None = Field(None, ge=0)
+    """Validate on at most this many runs, evenly picked. 0 takes all, as stated `steps` do by default. A budget takes
+    as many as cost about 7 % of it, and at least 16."""
     patience: int = Field(10, ge=0)
     """Stop after this many validations without a new best. 0 never stops early."""
     outlier_factor: float = Field(100.0, ge=0)

@@ -30,7 +30,7 @@ def drift(numpy_model: NumpyModel, mesh: Geometry, whole: Trajectory) -> dict[st
     rules = quadrature_rules(mesh, Nodes.of(mesh, model.spec.space))
     best = rules[integral_drift(one.u, one.u[0], rules).max(0).argmin(0)]
     constraints = model.constraints
-    study = {}
+    study: dict[str, dict[str, Any]] = {}
     for index, field in enumerate(model.spec.fields):
         is_conserved = bool(constraints.is_conserved[index])
         rule = constraints.weights[:, index].numpy(force=True) if is_conserved else best[index]

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from hpc_ldm.config.schema import ModelSettings
 from hpc_ldm.kernels.dispatch import choose_backend
 from hpc_ldm.kernels.shapes import Shape
+from hpc_ldm.model.alternative import Proposal
 from hpc_ldm.model.clock import Clock
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.data_statistics import DataStatistics
@@ -25,7 +26,6 @@ from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.tableau import TABLEAUX
 
 _Times = TypeVar("_Times", Tensor, np.ndarray)
-Proposal = Callable[[ModelSpec, DataStatistics], tuple[str, dict[str, Any]] | None]
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ class ModelKind:
 
     check_settings  refuses settings that cannot suit a grid of these sides, before any snapshot is read
     complete_spec   works out the kind's open settings; the rest of the spec has no gaps
-    alternatives    each may name some settings, by their section.key, that are worth a pilot run
+    alternatives    each may propose settings that are worth a pilot run, and they are asked in turn
     """
 
     autoencoder: type[Autoencoder]

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from hpc_ldm.config.schema import for_each
+from hpc_ldm.config.schema import for_each_field
 from hpc_ldm.model.spec import ModelSpec
 
 
@@ -22,8 +22,8 @@ class Constraints(nn.Module):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__()
-        nonnegative = for_each(spec.settings.nonnegative or False, len(spec.fields))
-        conserved = for_each(spec.settings.conserved or False, len(spec.fields))
+        nonnegative = for_each_field(spec.settings.nonnegative, len(spec.fields))
+        conserved = for_each_field(spec.settings.conserved, len(spec.fields))
         self.clamps = any(nonnegative)
         self.conserves = any(conserved)
         self.register_buffer("is_nonnegative", torch.tensor(nonnegative), persistent=False)

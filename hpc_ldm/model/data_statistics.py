@@ -141,8 +141,8 @@ class DataStatistics:
         """Tells whether a snapshot says little of its slope in time and much of its acceleration, as a wave's does."""
         if max(len(course.t) for course in self._courses) < 3:
             return False
-        first, second = order_errors(self._courses)
-        return first > max(0.1, 3 * second)
+        first, second = order_errors(self._courses, with_clock=self.period is not None)
+        return first > max(0.3, 3 * second)
 
     @cached_property
     def fast_start(self) -> float:

@@ -1,48 +1,43 @@
 """The questions that pilot runs answer, the weightiest first. An alternative changes only settings that are open."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
-from hpc_ldm.model.base import Proposal
+from hpc_ldm.model.alternative import Alternative, Proposal
 from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.training.facts import time_inputs
 from hpc_ldm.training.model_builder import ModelBuilder
 
-
-@dataclass(frozen=True)
-class Alternative:
-    """Some settings by their section.key, and a phrase for the log."""
-
-    name: str
-    settings: dict[str, Any]
+# A short pilot learns a clock sooner than an equation, so the statistics' word counts for much against it.
+_TIME_MARGINS = {"none": 1.0, "periodic": 1.5, "transient": 2.0}
 
 
-def _time_input(builder: ModelBuilder) -> Iterator[Alternative]:
-    if builder.is_open("model.time_input", "model.period"):
-        for other in time_inputs(bool(builder.spec.settings.second_order), builder.statistics)[1:]:
-            yield Alternative(f"the time input {other!r}", {"model.time_input": other})
-
-
-def _of_the_kind(propose: Proposal, builder: ModelBuilder) -> Iterator[Alternative]:
-    if (proposed := propose(builder.spec, builder.statistics)) and builder.is_open(*proposed[1]):
-        yield Alternative(*proposed)
-
-
-def _window(builder: ModelBuilder) -> Iterator[Alternative]:
-    window = builder.train.window or 0
-    if builder.is_open("train.window") and builder.training_set.lengths.max() > 2 * window:
-        yield Alternative("longer windows", {"train.window": 3 * window})
-
-
-def _speed(builder: ModelBuilder) -> Iterator[Alternative]:
-    if builder.is_open("model.time_scale"):
-        faster = float(f"{(builder.spec.settings.time_scale or 0) / 3:.3g}")
-        yield Alternative("faster latent dynamics", {"model.time_scale": faster, "train.window": builder.train.window})
-
-
-def questions(builder: ModelBuilder) -> list[Callable[[ModelBuilder], Iterator[Alternative]]]:
+def questions(builder: ModelBuilder) -> list[Callable[[ModelBuilder], Alternative | None]]:
     """Each question takes the builder that the earlier ones have led to."""
     of_the_kind = [partial(_of_the_kind, propose) for propose in KINDS[builder.spec.settings.kind].alternatives]
-    return [_time_input, *of_the_kind, _speed, _window]
+    return [_time_input, *of_the_kind, _faster, _longer_windows]
+
+
+def _time_input(builder: ModelBuilder) -> Alternative | None:
+    if not builder.is_open("model.time_input", "model.period"):  # This spares the statistics.
+        return None
+    _, *others = time_inputs(bool(builder.spec.settings.second_order), builder.statistics)
+    if not others:
+        return None
+    return Alternative(f"the time input {others[0]!r}", {"model.time_input": others[0]}, _TIME_MARGINS[others[0]])
+
+
+def _of_the_kind(propose: Proposal, builder: ModelBuilder) -> Alternative | None:
+    return propose(builder.spec, builder.statistics)
+
+
+def _faster(builder: ModelBuilder) -> Alternative:
+    time_scale = float(f"{(builder.spec.settings.time_scale or 0) / 3:.3g}")
+    same_window = {"train.window": builder.train.window}
+    return Alternative("faster latent dynamics", {"model.time_scale": time_scale}, companions=same_window)
+
+
+def _longer_windows(builder: ModelBuilder) -> Alternative | None:
+    window = builder.train.window or 0
+    has_room = builder.training_set.lengths.max() > 2 * window
+    return Alternative("longer windows", {"train.window": 3 * window}) if has_room else None

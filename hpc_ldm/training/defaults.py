@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hpc_ldm.config.schema import ModelSettings, TrainSettings
+from hpc_ldm.config.schema import AXES, ModelSettings, TrainSettings
 from hpc_ldm.model.data_statistics import DataStatistics
 
 _LATENT_DURATION = 10.0
@@ -13,6 +13,8 @@ _WINDOWS = (8, 40)
 _MINUTES = (1, 8)
 _USUAL_RATE = 5e-3
 _SHORT_RUN = 2000
+_SOURCE_AUGMENTATION = 0.1
+_STRETCH = 1.1
 
 
 def complete_model(given: ModelSettings, statistics: DataStatistics) -> ModelSettings:
@@ -29,8 +31,9 @@ def complete_training(given: TrainSettings, model: ModelSettings, statistics: Da
     gaps = {
         "window": given.window or round(float(np.clip(window, *_WINDOWS))),
         "hold_back": given.hold_back or 0.0,
-        "augmentation": (0.0) if given.augmentation is None else given.augmentation,
-        "stretch": given.stretch or 1.1,
+        "augmentation": _augmentation(model, statistics) if given.augmentation is None else given.augmentation,
+        "stretch": given.stretch or _STRETCH,
+        "validation_runs": given.validation_runs or 0,
         "noise": statistics.noise,
         "minutes": given.minutes or (None if given.steps else float(np.clip(minutes, *_MINUTES))),
     }
@@ -47,6 +50,12 @@ def with_steps(settings: TrainSettings, steps: int) -> TrainSettings:
 def step_refinement(settings: TrainSettings) -> float:
     """Counts a query's steps in one of the data's. They are no longer than the data's or than those of training."""
     return max(1.0, settings.substeps / settings.stride)
+
+
+def _augmentation(model: ModelSettings, statistics: DataStatistics) -> float:
+    """A source that is put in a new place makes snapshots that the autoencoder has seen only as shifted copies."""
+    has_source = not set(AXES).isdisjoint(model.parameter_scales or ())
+    return _SOURCE_AUGMENTATION if has_source and not statistics.is_mesh else 0.0
 
 
 def _time_scale(statistics: DataStatistics, fast_start: bool) -> float:

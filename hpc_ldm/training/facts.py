@@ -1,11 +1,11 @@
 """The facts about a problem that are left open, as far as statistics settle them. Pilot runs may revise some."""
 
 import logging
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from hpc_ldm.config.schema import AXES, ModelSettings, ParameterScale, TimeInput, for_each
+from hpc_ldm.config.schema import AXES, ModelSettings, ParameterScale, TimeInput, for_each_field
 from hpc_ldm.data.geometry import Geometry, spanning
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.model.data_statistics import DataStatistics
@@ -73,7 +73,7 @@ def warn_of_contradictions(given: ModelSettings, statistics: DataStatistics, fie
     for key in ("nonnegative", "conserved"):
         if stated := getattr(given, key):
             holds = statistics.is_nonnegative() if key == "nonnegative" else statistics.integrals.conserved
-            for name, is_stated, is_so in zip(fields, for_each(stated, len(fields)), holds, strict=True):
+            for name, is_stated, is_so in zip(fields, for_each_field(stated, len(fields)), holds, strict=True):
                 if is_stated and not is_so:
                     log.warning("model.%s is obeyed, but the training data does not show it of %s.", key, name)
 
@@ -108,7 +108,7 @@ def _scales_and_extent(
             ends = list(coordinate.ends)
         values = statistics.training_set.mu[:, coordinate.parameter]
         if min(ends) <= values.min() and values.max() <= max(ends):
-            scales[coordinate.parameter] = AXES[coordinate.axis]
+            scales[coordinate.parameter] = cast(ParameterScale, AXES[coordinate.axis])
             sides[coordinate.axis] = ends
     return scales, sides if set(scales) & set(AXES) else extent
 

@@ -27,6 +27,9 @@ from hpc_ldm.training.suitability import check_fit
 class ModelBuilder:
     """Works out a new run's `spec` and its `train` settings, and builds untrained models of that spec."""
 
+    spec: ModelSpec
+    train: TrainSettings
+
     def __init__(self, config: Config, manifest: Manifest, training_set: TrainingSet) -> None:
         self.given = config
         self.training_set = training_set
@@ -58,7 +61,7 @@ class ModelBuilder:
         return with_steps(self.train.model_copy(update={"learning_rate": self.given.train.learning_rate}), steps)
 
     def model(self, backend: str = "auto", context: DistributedContext | None = None) -> LatentDynamicsModel:
-        """Builds a model on the CPU, with weights that start from the seed and the training set.
+        """Builds a model on the CPU, or on the device of `context`, with weights from the seed and the training set.
 
         One that is too large to train in `context` is refused before it is fitted to the data.
         """
@@ -66,13 +69,15 @@ class ModelBuilder:
         if context:
             require_room_to_train(model, self.training_set, self.train, context)
         model.initialise(self.statistics)
+        if context:
+            model.to(context.device).backend_in_use()  # A back end that cannot serve is refused before any timing.
         return model
 
     def _complete(self, config: Config) -> None:
         manifest = self._manifest
         training_set = self.training_set
         settings = complete_model(complete_facts(config.model, self.statistics), self.statistics)
-        self.train: TrainSettings = complete_training(config.train, settings, self.statistics)
+        self.train = complete_training(config.train, settings, self.statistics)
         parameters = _parameter_ranges(manifest.parameters, training_set.mu, settings)
         data_step = training_set.typical_step
         refinement = step_refinement(self.train)
@@ -89,7 +94,7 @@ class ModelBuilder:
             step_knots=step_knots(training_set.times, data_step, refinement),
             precision=manifest.precision,
         )
-        self.spec: ModelSpec = KINDS[settings.kind].complete_spec(spec, self.statistics)
+        self.spec = KINDS[settings.kind].complete_spec(spec, self.statistics)
         _check_coordinates(self.spec)
 
 

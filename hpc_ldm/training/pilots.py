@@ -4,13 +4,17 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from hpc_ldm.config.schema import Config, TrainSettings
-from hpc_ldm.errors import DamagedFileError, DivergedError
+from hpc_ldm.errors import DamagedFileError, DivergedError, TooLargeError
+from hpc_ldm.model.alternative import Alternative
 from hpc_ldm.model.storage.location import CHECKPOINTS_NAME, PILOTS_NAME
 from hpc_ldm.model.storage.model_file import Pilot
 from hpc_ldm.records import VersionedRecord
@@ -24,11 +28,16 @@ from hpc_ldm.training.validation import Validator
 log = logging.getLogger(__name__)
 
 _SHARE = 1 / 3  # The pilots take at most this share of the budget, or this many steps for each stated one.
-_PLANNED = 8
-_STEPS = (200, 1000)
+_LARGEST_SHARE = 0.45
+_PLANNED = 6
+_STEPS = (300, 1000)
 _STEPS_BETWEEN_POLLS = 10
-_MARGIN = 1.1
 _COST_EXPONENT = 0.5  # A run's error falls about as this power of its steps.
+_WORST = (math.inf, math.inf)
+
+
+class _OutOfTimeError(Exception):
+    """The next pilot would not fit in the search's share of the budget."""
 
 
 class PilotLog(VersionedRecord):
@@ -43,7 +52,11 @@ class PilotLog(VersionedRecord):
 
     @property
     def steps(self) -> int:
-        return min(max(round(_SHARE * self.budget_steps / _PLANNED), _STEPS[0]), _STEPS[1])
+        return min(max(int(_SHARE * self.budget_steps / _PLANNED), _STEPS[0]), _STEPS[1])
+
+    @property
+    def seconds(self) -> float:
+        return sum(pilot.seconds for pilot in self.pilots)
 
     @staticmethod
     def path(run: Path) -> Path:
@@ -77,75 +90,85 @@ class PilotSearch:
     save: Callable[[PilotLog], None]
     validator_for: Callable[[TrainSettings], Validator]
     hold_back: float
+    budget: float  # The whole run has this many seconds, unless its steps are stated.
     context: DistributedContext
     backend: str
     stop: Stop
 
     def run(self, builder: ModelBuilder) -> ModelBuilder:
-        for question in questions(builder):
-            for alternative in self.context.on_leader(lambda: list(question(builder))):  # noqa: B023
-                other = builder.changed(alternative.settings).agreed(self.context)
-                if not self._affords(builder, other):
-                    return builder
-                kept = self._pilot(builder, "the statistics' choice")
-                tried = self._pilot(other, alternative.name)
-                if self._is_better(tried, kept):
-                    log.info("Taking %s.", alternative.name)
-                    builder = other
+        """Returns the builder of the best settings that there was time for."""
+        with suppress(_OutOfTimeError):
+            for question in questions(builder):
+                alternative = self.context.on_leader(partial(question, builder))
+                if alternative and builder.is_open(*alternative.settings):
+                    builder = self._better(builder, alternative)
         return builder
 
-    def _is_better(self, tried: Pilot, kept: Pilot) -> bool:
-        """Under a budget of time, a dearer step must make up for the steps that it costs."""
-        cost = 1.0 if self.progress.config.train.steps else tried.seconds / kept.seconds
-        return tried.score * _MARGIN * max(1.0, cost) ** _COST_EXPONENT < kept.score
+    def _better(self, builder: ModelBuilder, alternative: Alternative) -> ModelBuilder:
+        """Under a budget of time, a dearer step must also make up for the steps that it costs."""
+        companions = {name: value for name, value in alternative.companions.items() if builder.is_open(name)}
+        changes = builder.changes | companions | alternative.settings
+        self._require_room_for(sum(self._done(settings) is None for settings in (builder.changes, changes)))
+        other = builder.changed(changes).agreed(self.context)
+        kept = self._pilot(builder, "the statistics' choice")
+        tried = self._pilot(other, alternative.name)
+        cost = 1.0 if self.progress.config.train.steps else max(1.0, tried.seconds / kept.seconds)
+        if not tried.score * alternative.margin * cost**_COST_EXPONENT < kept.score:
+            return builder
+        log.info("Taking %s.", alternative.name)
+        return other
 
-    def _affords(self, *builders: ModelBuilder) -> bool:
-        done = self.progress.pilots
-        missing = sum(self._done(builder) is None for builder in builders)
-        settings = self.progress.config.train
-        if settings.steps or not done:
-            return (len(done) + missing) * self.progress.steps <= _SHARE * self.progress.budget_steps + _PLANNED
-        seconds = [pilot.seconds for pilot in done]
-        minutes = builders[0].train.minutes or 0.0
-        return not missing or sum(seconds) + missing * sum(seconds) / len(seconds) <= _SHARE * 60 * minutes
+    def _require_room_for(self, count: int) -> None:
+        """Stated steps are counted, so that the same command finds the same settings on any machine."""
+        done = len(self.progress.pilots)
+        if self.progress.config.train.steps or not done:
+            has_room = (done + count) * self.progress.steps <= _SHARE * self.progress.budget_steps
+        else:
+            has_room = self.progress.seconds * (done + count) / done <= _SHARE * self.budget
+        if count and not has_room:
+            raise _OutOfTimeError
 
-    def _done(self, builder: ModelBuilder) -> Pilot | None:
-        return next((pilot for pilot in self.progress.pilots if pilot.settings == builder.changes), None)
+    def _done(self, changes: dict[str, Any]) -> Pilot | None:
+        return next((pilot for pilot in self.progress.pilots if pilot.settings == changes), None)
 
     def _pilot(self, builder: ModelBuilder, name: str) -> Pilot:
-        if done := self._done(builder):
+        if done := self._done(builder.changes):
             return done
         started = time.monotonic()
-        trained, later = self._errors(builder)
+        try:
+            trained, later = self._errors(builder, started)
+        except (DivergedError, TooLargeError):
+            trained, later = _WORST
         seconds = self.context.on_leader(lambda: time.monotonic() - started)
         pilot = Pilot(settings=builder.changes, trained=trained, later=later, seconds=seconds)
-        log.info("Pilot with %s: %.2e at the trained times, %.2e later (%.0f s).", name, trained, later, seconds)
         self.progress = self.progress.model_copy(update={"pilots": (*self.progress.pilots, pilot)})
         self.save(self.progress)
+        log.info("Pilot with %s: %.2e at the trained times, %.2e later (%.0f s).", name, trained, later, seconds)
         return pilot
 
-    def _errors(self, builder: ModelBuilder) -> tuple[float, float]:
-        """A pilot that diverges has the worst errors."""
+    def _errors(self, builder: ModelBuilder, started: float) -> tuple[float, float]:
         context = self.context
-        if builder.given.train.hold_back is None:
+        if builder.is_open("train.hold_back"):
             builder = builder.changed({"train.hold_back": self.hold_back}).agreed(context)
         settings = builder.train_for(self.progress.steps)
-        model = builder.model(self.backend, context).to(context.device)
-        trainer = Trainer(model, builder.training_set, settings, context)
-        try:
-            for step in range(self.progress.steps):
-                trainer.step(step)
-                if step % _STEPS_BETWEEN_POLLS == 0:
-                    self._leave_if_asked()
-        except DivergedError:
-            return math.inf, math.inf
-        trained, later = self.validator_for(settings).errors(model, trainer.loss.relative_error)
-        return (trained, later) if math.isfinite(trained + later) else (math.inf, math.inf)
+        trainer = Trainer(builder.model(self.backend, context), builder.training_set, settings, context)
+        for step in range(self.progress.steps):
+            trainer.step(step)
+            if step % _STEPS_BETWEEN_POLLS == 0 and self._must_end(started):
+                return _WORST
+        errors = self.validator_for(settings).errors(trainer.model, trainer.loss.relative_error)
+        return errors if math.isfinite(sum(errors)) else _WORST
 
-    def _leave_if_asked(self) -> None:
-        if self.context.sum(torch.tensor(float(self.stop.requested()), device=self.context.device)).item():
+    def _must_end(self, started: float) -> bool:
+        """Leaves if any rank is asked to stop, and tells whether a pilot that is far dearer than foreseen overruns."""
+        spent = self.progress.seconds + time.monotonic() - started
+        overruns = not self.progress.config.train.steps and spent > _LARGEST_SHARE * self.budget
+        votes = torch.tensor([float(self.stop.requested()), float(overruns)], device=self.context.device)
+        stops, ends = self.context.sum(votes).tolist()
+        if stops:
             log.info("Stopped after %d pilot run(s). The same command resumes.", len(self.progress.pilots))
             self.stop.leave()
+        return ends > 0
 
 
 def _without_memory(config: Config) -> dict[str, object]:

@@ -2,30 +2,28 @@
 
 import logging
 import time
-from functools import partial
 from pathlib import Path
 
-from hpc_ldm.config.schema import HELD_BACK, Config
+from hpc_ldm.config.schema import HELD_BACK, Config, TrainSettings
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.data.survey import survey
 from hpc_ldm.data.training_set import TrainingSet
-from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.model_file import TrainingRecord
 from hpc_ldm.provenance import provenance
 from hpc_ldm.stopping import stop_requests
+from hpc_ldm.training.budget import FEW_RUNS, TIMED_STEPS, Pace
 from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.facts import warn_of_contradictions
 from hpc_ldm.training.model_builder import ModelBuilder
 from hpc_ldm.training.pilots import PilotLog, PilotSearch
 from hpc_ldm.training.screening import screen_runs, warn_of_long_gaps
-from hpc_ldm.training.trainer import Trainer, seconds_a_step
+from hpc_ldm.training.trainer import Trainer
 from hpc_ldm.training.validation import Validator, validation_split
 
 log = logging.getLogger(__name__)
 
-_FOR_STEPS = 0.9  # The rest of a budget is for validation.
 _LEAST_LEFT = 0.25  # The run itself gets this share of a budget, however long its preparation took.
 
 
@@ -42,27 +40,35 @@ def start_run(
     builder = ModelBuilder(config, manifest, training_set).agreed(context)
     warn_of_contradictions(config.model, builder.statistics, manifest.fields)
 
-    def timed(builder: ModelBuilder) -> float:
-        return seconds_a_step(_model(builder, context, backend), training_set, builder.train, context)
+    def validator_for(settings: TrainSettings) -> Validator:
+        few = settings.model_copy(update={"validation_runs": settings.validation_runs or FEW_RUNS})
+        return Validator(store, few, context, left_out, capped, balances=True)
+
+    def timed(builder: ModelBuilder) -> Pace:
+        settings = builder.train_for(TIMED_STEPS)
+        return Pace.of(
+            Trainer(builder.model(backend, context), training_set, settings, context), validator_for(settings)
+        )
 
     budget = 60 * (builder.train.minutes or 0.0)
-    step_seconds = None if builder.train.steps else timed(builder)
+    pace = None if builder.train.steps else timed(builder)
     resumed = context.on_leader(lambda: PilotLog.resumed(out, surveyed.digest, config))
     progress = resumed or PilotLog(
         dataset_values=surveyed.digest,
         config=config,
-        budget_steps=int(_FOR_STEPS * budget / step_seconds) if step_seconds else builder.train.steps,
+        budget_steps=int(budget / pace.step) if pace else builder.train.steps,
     )
     if progress.pilots:
         log.info("Resuming after %d pilot run(s).", len(progress.pilots))
-    started -= sum(pilot.seconds for pilot in progress.pilots)
+    started -= progress.seconds
     has_later_times = len(intervals(manifest, store.times(training_set.numbers[0]))["validation"]) > config.train.stride
     with stop_requests(context.leads) as stop:
         search = PilotSearch(
             progress=progress,
             save=lambda reached: context.on_leader(lambda: reached.write(out)),
-            validator_for=partial(Validator, store, context=context, left_out=left_out, capped=capped, balances=True),
+            validator_for=validator_for,
             hold_back=0.0 if has_later_times else HELD_BACK,
+            budget=budget,
             context=context,
             backend=backend,
             stop=stop,
@@ -70,10 +76,11 @@ def start_run(
         builder = search.run(builder)
 
     settings = builder.train
-    if step_seconds:
-        step_seconds = timed(builder) if builder.changes else step_seconds
+    if pace:
+        pace = timed(builder) if builder.changes else pace
         left = context.on_leader(lambda: max(_LEAST_LEFT * budget, budget - (time.monotonic() - started)))
-        settings = builder.train_for(max(1, int(_FOR_STEPS * left / step_seconds)))
+        steps, runs = pace.plan(left, config.train, len(manifest.splits[validation_split(manifest)]))
+        settings = builder.train_for(steps).model_copy(update={"validation_runs": runs})
         log.info("What is left of %g minutes makes about %d steps here.", settings.minutes, settings.steps)
     record = TrainingRecord(
         spec=builder.spec,
@@ -87,11 +94,5 @@ def start_run(
         pilots=search.progress.pilots,
         provenance=provenance("torch"),
     )
-    trainer = Trainer(_model(builder, context, backend), training_set, settings, context)
+    trainer = Trainer(builder.model(backend, context), training_set, settings, context)
     return trainer, TrainState(record, seconds=time.monotonic() - started)
-
-
-def _model(builder: ModelBuilder, context: DistributedContext, backend: str) -> LatentDynamicsModel:
-    model = builder.model(backend, context).to(context.device)
-    model.backend_in_use()  # A back end that cannot serve is refused before anything is timed.
-    return model

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from functools import reduce
 
 import torch
@@ -11,10 +10,9 @@ from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import DivergedError, HpcLdmError
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.training.defaults import with_steps
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.loss import WindowLoss
-from hpc_ldm.training.optimizer import REFRESH_STEPS, SoapOrAdam
+from hpc_ldm.training.optimizer import SoapOrAdam
 from hpc_ldm.training.schedule import learning_rate
 from hpc_ldm.training.window_loader import WindowLoader
 
@@ -22,7 +20,6 @@ log = logging.getLogger(__name__)
 
 _LARGEST_GRADIENT = 1.0
 _MOST_SKIPS_IN_A_ROW = 5
-_TIMED_STEPS = REFRESH_STEPS
 
 
 def diverged(what: str, step: int, settings: TrainSettings) -> DivergedError:
@@ -86,15 +83,3 @@ class Trainer:
             # Eigenvectors can differ between nodes, and the ranks would drift apart.
             self.context.copy_from_leader([*self.optimizer.weights, *self.optimizer.state().values()])
         return losses
-
-
-def seconds_a_step(
-    model: LatentDynamicsModel, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext
-) -> float:
-    """Times one cycle of the optimiser, and gives every rank the leader's time. `model` is a throwaway one."""
-    trainer = Trainer(model, training_set, with_steps(settings, _TIMED_STEPS), context)
-    trainer.step(0)
-    started = time.perf_counter()
-    for step in range(_TIMED_STEPS):
-        trainer.step(step)
-    return context.on_leader(lambda: (time.perf_counter() - started) / _TIMED_STEPS)

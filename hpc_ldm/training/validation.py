@@ -52,6 +52,9 @@ class Validator:
         self._is_geometric = validation_split(manifest) == "train"
         by_counts: dict[tuple[int, int], list[tuple[int, np.ndarray]]] = {}
         numbers = [number for number in manifest.splits[validation_split(manifest)] if number not in left_out]
+        if 0 < (settings.validation_runs or 0) < len(numbers):
+            numbers = [numbers[index] for index in spread_snapshots(len(numbers), settings.validation_runs or 0)]
+        self.run_count = len(numbers)
         for number in numbers[context.share]:
             trained, later = _snapshots(intervals(manifest, store.times(number)), settings, balances)
             by_counts.setdefault((len(trained), len(later)), []).append((number, np.r_[trained, later]))
@@ -94,7 +97,7 @@ class Validator:
 def _snapshots(spans: dict[str, range], settings: TrainSettings, balances: bool) -> tuple[np.ndarray, np.ndarray]:
     """Picks a run's snapshots at the trained times and after them. Unless it balances, all count as the first kind."""
     visible = np.arange(0, spans["validation"].stop, settings.stride)
-    count = int(kept_count(np.sum(visible < spans["train"].stop), settings.hold_back or 0.0))
+    count = int(kept_count(np.array(np.count_nonzero(visible < spans["train"].stop)), settings.hold_back or 0.0))
     if not balances or count in (0, len(visible)):
         return visible[spread_snapshots(len(visible), _SNAPSHOTS)], visible[:0]
     trained, later = (part[spread_snapshots(len(part), _SNAPSHOTS // 2)] for part in np.split(visible, [count]))

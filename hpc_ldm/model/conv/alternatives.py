@@ -1,34 +1,39 @@
-"""Settings of the convolutional model that statistics cannot choose, each of which is worth a pilot run."""
+"""Settings of the convolutional model that statistics cannot choose."""
 
 import math
-from typing import Any
 
-from hpc_ldm.config.schema import for_each
+from hpc_ldm.model.alternative import Alternative
 from hpc_ldm.model.conv.defaults import MOST_LATENT_POINTS, level_widths
 from hpc_ldm.model.conv.grid import grid_sides
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.spec import ModelSpec
 
-_Proposed = tuple[str, dict[str, Any]] | None
 
+def same_everywhere(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
+    """A mirror and augmented copies carry what is learnt to other places. Its ghost points are cheap only in 1D.
 
-def finer_grid(spec: ModelSpec, _: DataStatistics) -> _Proposed:
-    levels = len(spec.settings.widths or ()) - 1
-    if levels < 1 or math.prod(math.ceil(side / 2**levels) for side in grid_sides(spec)) > MOST_LATENT_POINTS:
+    They help most long after a pilot's times, and do clear harm where places differ, so a near tie goes to them.
+    """
+    if len(grid_sides(spec)) > 1 or spec.settings.boundary != "zero" or not statistics.is_flat(0):
         return None
-    return "a finer latent grid", {"model.widths": level_widths(levels)}
+    copies = {} if statistics.is_mesh else {"train.augmentation": 0.3, "train.stretch": 2.0}
+    return Alternative("a mirrored boundary", {"model.boundary": "mirror"}, margin=0.8, companions=copies)
 
 
-def more_channels(spec: ModelSpec, _: DataStatistics) -> _Proposed:
+def more_channels(spec: ModelSpec, _: DataStatistics) -> Alternative | None:
     channels = 2 * (spec.settings.latent_channels or 1)
     if channels > spec.settings.channels:
         return None
-    return "more latent channels", {"model.latent_channels": channels, "model.widths": spec.settings.widths}
+    same_grid = {"model.widths": spec.settings.widths}
+    return Alternative("more latent channels", {"model.latent_channels": channels}, companions=same_grid)
 
 
-def mirror(spec: ModelSpec, statistics: DataStatistics) -> _Proposed:
-    """Its ghost points are cheap only in 1D."""
+def finer_grid(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
+    """It is dear, and no use where the latent state has many more numbers than the data has modes."""
     sides = grid_sides(spec)
-    if for_each(spec.settings.boundary, len(sides)) != ["zero"] or not statistics.is_flat(0):
+    levels = len(spec.settings.widths or ()) - 1
+    points = math.prod(math.ceil(side / 2**levels) for side in sides)
+    if levels < 1 or points > min(MOST_LATENT_POINTS, 3 * statistics.rank(1e-2)):
         return None
-    return "a mirrored boundary", {"model.boundary": "mirror"}
+    same_channels = {"model.latent_channels": spec.settings.latent_channels}
+    return Alternative("a finer latent grid", {"model.widths": level_widths(levels)}, companions=same_channels)

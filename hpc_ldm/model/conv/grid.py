@@ -1,6 +1,6 @@
 """The uniform grid that the convolutions see, and what lies beyond its sides."""
 
-from hpc_ldm.config.schema import Boundary, ModelSettings, for_each
+from hpc_ldm.config.schema import Boundary, ModelSettings
 from hpc_ldm.kernels.shapes import Shape
 from hpc_ldm.model.spec import ModelSpec
 
@@ -12,5 +12,5 @@ def grid_sides(spec: ModelSpec) -> Shape:
 
 def axes_with(boundary: Boundary, settings: ModelSettings, dimension: int) -> tuple[int, ...]:
     """Lists the grid's axes that have this boundary condition."""
-    boundaries = for_each(settings.boundary or "zero", dimension)
+    boundaries = settings.boundary if isinstance(settings.boundary, list) else [settings.boundary] * dimension
     return tuple(axis for axis, its in enumerate(boundaries) if its == boundary)

@@ -35,17 +35,17 @@ def clock_gain(courses: Sequence[Course]) -> float:
     return rows.error(change, rows.terms(0)) / rows.error(change, np.c_[rows.terms(0), rows.clock])
 
 
-def order_errors(courses: Sequence[Course]) -> tuple[float, float]:
+def order_errors(courses: Sequence[Course], with_clock: bool) -> tuple[float, float]:
     """Returns the relative errors with which a snapshot foretells its first and its second derivative in time.
 
-    The first may use the time too, since a forcing also hides it.
+    The first may use the time too, which a periodic forcing calls for: its response looks like a free oscillation.
     """
     rows = _Rows(courses, (0, 1, 2))
     gaps = np.diff(rows.t, axis=0)[..., None]
     before, after = np.diff(rows.states, axis=0) / gaps
     slopes = (before * gaps[1] + after * gaps[0]) / gaps.sum(0)
     terms = rows.terms(1)
-    return rows.error(slopes, np.c_[terms, rows.clock]), rows.error((after - before) / gaps.sum(0), terms)
+    return rows.error(slopes, np.c_[terms, rows.clock] if with_clock else terms), rows.error((after - before) / gaps.sum(0), terms)
 
 
 class _Rows:

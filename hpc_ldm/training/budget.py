@@ -1,0 +1,45 @@
+"""Turns a budget of time into steps, by timing a few and a validation."""
+
+import time
+from dataclasses import dataclass
+
+from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.training.optimizer import REFRESH_STEPS
+from hpc_ldm.training.trainer import Trainer
+from hpc_ldm.training.validation import Validator
+
+TIMED_STEPS = REFRESH_STEPS
+FEW_RUNS = 16  # So many runs of `val` are timed, and judge a pilot. No budget validates on fewer.
+_RESERVE = 0.05  # This share is left for checkpoints, and for a machine that slows down.
+_FOR_VALIDATION = 0.07
+_LEAST_FOR_STEPS = 0.25
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The seconds that a step takes, and those that validating one run does."""
+
+    step: float
+    validated_run: float
+
+    @staticmethod
+    def of(trainer: Trainer, validator: Validator) -> "Pace":
+        """Times one cycle of a throwaway trainer's optimiser. Every rank gets the leader's times."""
+        trainer.step(0)
+        started = time.perf_counter()
+        for step in range(TIMED_STEPS):
+            trainer.step(step)
+        stepped = time.perf_counter()
+        validator(trainer.model, trainer.loss.relative_error)
+        pace = Pace((stepped - started) / TIMED_STEPS, (time.perf_counter() - stepped) / validator.run_count)
+        return trainer.context.on_leader(lambda: pace)
+
+    def plan(self, seconds: float, given: TrainSettings, available: int) -> tuple[int, int]:
+        """Returns the steps and `train.validation_runs` that fit, where `val` has so many runs `available`."""
+        each_run = given.validations * self.validated_run
+        runs = given.validation_runs
+        if runs is None:
+            affordable = max(FEW_RUNS, int(_FOR_VALIDATION * seconds / each_run))
+            runs = affordable if affordable < available else 0
+        left = (1 - _RESERVE) * seconds - each_run * min(runs or available, available)
+        return max(1, int(max(left, _LEAST_FOR_STEPS * seconds) / self.step)), runs
