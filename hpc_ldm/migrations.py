@@ -45,7 +45,7 @@ _WEIGHTS_RENAMED_IN_2 = {
 # Version 1 knew none of these, and so did without them.
 _OFF_IN_1: dict[str, Content] = {
     "model": {"fast_start": 0.0, "second_order": False, "nonnegative": False, "conserved": False},
-    "train": {"hold_back": 0.0, "noise": 0.0, "validation_runs": 0},
+    "train": {"hold_back": 0.0, "noise": 0.0, "validation_runs": 0, "final_window": 0},
 }
 # A config that version 1 saved states these, among all its other settings.
 _SAVED_IN_1 = {"cell_averages", "channels", "embedding", "scheme", "field_scaling", "encoding_size", "encoding_base"}

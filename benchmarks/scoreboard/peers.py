@@ -19,8 +19,8 @@ Peer = Callable[[Task], Candidates]
 
 _TRANSFORMS = {"linear": np.positive, "sqrt": np.sqrt, "log": np.log}
 _RANKS = (2, 4, 6, 8, 10, 12, 16, 20, 25, 30)
-_RIDGES = (1e-8, 1e-5, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
-_QUADRATIC_RIDGES = (1e-5, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 1e3)
+_RIDGES = (1e-8, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
+_QUADRATIC_RIDGES = (1e-8, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 1e3)
 _MOST_SNAPSHOTS = 4096
 
 

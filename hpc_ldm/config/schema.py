@@ -123,7 +123,7 @@ class ModelSettings(Section):
     output alone."""
     channels: Channels = 32
     """Hidden channels of the latent vector field."""
-    embedding: int = Field(64, ge=0, le=1024)
+    embedding: int | None = Field(None, ge=0, le=1024)
     """Width of the network that turns time and parameters into the FiLM modulation. 0 makes it an affine map."""
     boundary: Boundary | Annotated[list[Boundary], Field(min_length=1, max_length=3)] | None = None
     """What the model sees beyond the grid: `zero`, `mirror` or `periodic`, or a list with one for each side. A mirror
@@ -197,11 +197,14 @@ class TrainSettings(Section):
     """The snapshots' noise, as a share of a field's spread. What is worked out from the data looks past it."""
     window: int | None = Field(None, ge=2)
     """The most snapshots in a window. Each step draws its length from 2 up to this."""
+    final_window: int | None = Field(None, ge=0)
+    """The most snapshots in a window in the last quarter of the steps, if it is more than `window`. Long windows
+    correct the slow drifts that short ones hardly show, and would only slow the start."""
     initial_share: float = Field(0.1, ge=0, le=1)
     """The share of windows that start at the initial state, as long rollouts do."""
     decoded: int = Field(4, ge=0)
     """Snapshots of a window that enter the loss, stratified at random. 0 takes them all."""
-    substeps: int = Field(1, ge=1, le=1000)
+    substeps: int | None = Field(None, ge=1, le=1000)
     """Runge-Kutta steps between two snapshots."""
     interpolation: int = Field(0, ge=0, le=12, multiple_of=2)
     """Also train between snapshots, on the polynomial in time through this many of them. It suits smooth data
@@ -234,8 +237,9 @@ class TrainSettings(Section):
     validation_runs: int | None = Field(None, ge=0)
     """Validate on at most this many runs, evenly picked. 0 takes all, as stated `steps` do by default. A budget takes
     as many as cost about 7 % of it, and at least 16."""
-    patience: int = Field(10, ge=0)
-    """Stop after this many validations without a new best. 0 never stops early."""
+    patience: int | None = Field(None, ge=0)
+    """Stop after this many validations without a new best. 0 never stops early, and a budget does not by default,
+    since most of the gain comes as the rate falls. With stated `steps` the default is 10."""
     outlier_factor: float = Field(100.0, ge=0)
     """An [outlying run](../own-data.md#failed-and-outlying-runs) that reaches this many times as far as the others
     is left out of training. 0 keeps every run."""

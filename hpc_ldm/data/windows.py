@@ -10,6 +10,8 @@ from hpc_ldm.data.augmentation import Periods, augment
 from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.data.training_set import TrainingSet
 
+_FINAL_FROM = 0.75
+
 
 @dataclass(frozen=True)
 class Windows:
@@ -30,11 +32,18 @@ def augmented_count(settings: TrainSettings) -> int:
     return math.ceil(settings.batch_size / 2) if settings.augmentation else 0
 
 
+def longest_window(settings: TrainSettings, step: int | None = None) -> int:
+    """Returns the most snapshots in a window at this step, or at any."""
+    assert settings.window is not None
+    is_final = step is None or step >= _FINAL_FROM * (settings.steps or math.inf)
+    return max(settings.window, settings.final_window or 0) if is_final else settings.window
+
+
 def most_snapshots(settings: TrainSettings) -> int:
     """Bounds the snapshots that drawing one window holds at a time: those that it reads, and those that it makes."""
-    assert settings.window is not None
-    made = 3 + (settings.decoded or settings.window * settings.substeps)
-    return made + min(made * settings.interpolation, settings.window + settings.interpolation)
+    window = longest_window(settings)
+    made = 3 + (settings.decoded or window * (settings.substeps or 1))
+    return made + min(made * settings.interpolation, window + settings.interpolation)
 
 
 def draw_windows(
@@ -47,10 +56,10 @@ def draw_windows(
 ) -> Windows:
     """A share of the step's batch. The batch is a function of the seed and the step alone, so resuming, with
     any number of ranks, needs no generator state."""
-    assert settings.window is not None
+    assert settings.substeps is not None
     random = np.random.default_rng([settings.seed, step])
     batch = settings.batch_size
-    longest = min(settings.window, int(training_set.lengths.max()))
+    longest = min(longest_window(settings, step), int(training_set.lengths.max()))
     length = int(random.integers(2, longest, endpoint=True))
 
     room = np.maximum(training_set.lengths - length + 1, 0)

@@ -46,5 +46,5 @@ def time_continuity(
             }
         )
     order = numpy_model.model.dynamics.tableau.order
-    training_step = data_step * stride / training.substeps
+    training_step = data_step * stride / (training.substeps or 1)
     return {"mu": one.mu.tolist(), "order": order, "training_step": training_step, "steps": rows}

@@ -15,7 +15,7 @@ from hpc_ldm.model.facts.integrals import Integrals, find_integrals
 from hpc_ldm.model.facts.noise import ORDER, noise_level
 from hpc_ldm.model.facts.period import shared_period
 from hpc_ldm.model.facts.source import Coordinate, source_coordinates
-from hpc_ldm.model.facts.transforms import best_transforms
+from hpc_ldm.model.facts.transforms import best_transforms, is_rate
 from hpc_ldm.model.pod import Pod
 
 _MOST_SNAPSHOTS = 256
@@ -26,6 +26,7 @@ _COURSE_TIMES = 1024
 _COURSE_MODES = 48
 _COURSE_VALUES = 2**26
 _FAST_START = 30
+_RATE_RANGE = 200
 
 
 class DataStatistics:
@@ -111,7 +112,13 @@ class DataStatistics:
         data = self.training_set
         places = [data.starts + (share * (data.lengths - 1)).astype(int) for share in (0.3, 0.6, 1)]
         outcomes = [self._standard(numbers[self._runs]).reshape(len(self._runs), -1) for numbers in places]
-        return best_transforms(data.mu[self._runs], np.concatenate(outcomes, 1))
+        scales = best_transforms(data.mu[self._runs], np.concatenate(outcomes, 1))
+        if scales in (["sqrt"], ["log"]) and data.shared_initial_state() is not None and data.lengths.min() > 1:
+            seconds = self._standard(data.starts[self._runs] + 1).reshape(len(self._runs), -1)
+            # The scale of a rate resolves two orders of magnitude as well as these do, and holds beyond them.
+            if data.mu.max() <= _RATE_RANGE * data.mu.min() and is_rate(data.mu[self._runs, 0], seconds):
+                return ["rate"]
+        return scales
 
     @cached_property
     def source(self) -> list[Coordinate]:

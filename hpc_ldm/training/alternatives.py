@@ -15,7 +15,7 @@ _TIME_MARGINS = {"none": 1.0, "periodic": 1.5, "transient": 2.0}
 def questions(builder: ModelBuilder) -> list[Callable[[ModelBuilder], Alternative | None]]:
     """Each question takes the builder that the earlier ones have led to."""
     of_the_kind = [partial(_of_the_kind, propose) for propose in KINDS[builder.spec.settings.kind].alternatives]
-    return [_time_input, *of_the_kind, _faster, _longer_windows]
+    return [_time_input, *of_the_kind, _longer_windows, _faster]
 
 
 def _time_input(builder: ModelBuilder) -> Alternative | None:

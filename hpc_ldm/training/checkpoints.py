@@ -40,7 +40,8 @@ class TrainState:
     def finished(self) -> bool:
         history = self.record.history
         settings = self.record.train
-        is_stale = 0 < settings.patience < len(history) and self.record.best() not in history[-settings.patience :]
+        patience = settings.patience or 0
+        is_stale = 0 < patience < len(history) and self.record.best() not in history[-patience:]
         return self.step == settings.steps or is_stale
 
     def count_step(self, losses: Mapping[str, float], seconds: float) -> None:

@@ -15,6 +15,8 @@ _USUAL_RATE = 5e-3
 _SHORT_RUN = 2000
 _SOURCE_AUGMENTATION = 0.1
 _STRETCH = 1.1
+_FINAL_WINDOWS = 8
+_PATIENCE = 10
 
 
 def complete_model(given: ModelSettings, statistics: DataStatistics) -> ModelSettings:
@@ -26,10 +28,18 @@ def complete_training(given: TrainSettings, model: ModelSettings, statistics: Da
     """Works out the recipe, and the learning rate or else the budget. `with_steps` completes a budget."""
     training_set = statistics.training_set
     assert model.time_scale is not None
-    window = _LATENT_WINDOW * model.time_scale / (training_set.typical_step * given.stride)
+    snapshots = _LATENT_WINDOW * model.time_scale / (training_set.typical_step * given.stride)
+    # A free oscillation never forgets an error in its phase, which only long windows show.
+    window = given.window or round(float(np.clip(snapshots, *_WINDOWS))) * (3 if model.second_order else 1)
+    is_cyclic = not given.window and model.time_input == "none" and statistics.period
     minutes = round(2 * math.log10(len(training_set.t) * training_set.snapshot_size) - 5)
     gaps = {
-        "window": given.window or round(float(np.clip(window, *_WINDOWS))),
+        "window": window,
+        "final_window": (_FINAL_WINDOWS * window if is_cyclic else 0)
+        if given.final_window is None
+        else given.final_window,
+        "substeps": given.substeps or 1,
+        "patience": (_PATIENCE if given.steps else 0) if given.patience is None else given.patience,
         "hold_back": given.hold_back or 0.0,
         "augmentation": _augmentation(model, statistics) if given.augmentation is None else given.augmentation,
         "stretch": given.stretch or _STRETCH,
@@ -49,7 +59,7 @@ def with_steps(settings: TrainSettings, steps: int) -> TrainSettings:
 
 def step_refinement(settings: TrainSettings) -> float:
     """Counts a query's steps in one of the data's. They are no longer than the data's or than those of training."""
-    return max(1.0, settings.substeps / settings.stride)
+    return max(1.0, (settings.substeps or 1) / settings.stride)
 
 
 def _augmentation(model: ModelSettings, statistics: DataStatistics) -> float:

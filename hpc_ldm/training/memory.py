@@ -4,6 +4,7 @@ import math
 
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.data.windows import longest_window
 from hpc_ldm.machine import require_memory
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.training.distributed import DistributedContext
@@ -20,13 +21,13 @@ def require_room_to_train(
     model: LatentDynamicsModel, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext
 ) -> None:
     """The estimate is a low one, and leaves out a GPU's memory. `within_memory` explains what slips through."""
-    assert settings.window is not None
+    assert settings.substeps is not None
     on_cpu = context.device.type == "cpu"
     bases = basis_size(model.parameters(), settings.optimizer)
     weights = 4 * (_COPIES_OF_WEIGHTS * model.weight_count() + _COPIES_OF_BASES * bases) if on_cpu else 0
     require_memory(weights, f"Training {model.weight_count():,} weights", f"Lower {_SMALLER_MODEL}.")
 
-    length = min(settings.window, int(training_set.lengths.max()))
+    length = min(longest_window(settings), int(training_set.lengths.max()))
     steps = (length - 1) * settings.substeps
     coded = 2 + min(settings.decoded or math.inf, steps + 1 if settings.interpolation else length)
     taped = steps * model.dynamics.taped_values() + coded * model.autoencoder.taped_values() if on_cpu else 0

@@ -12,6 +12,7 @@ from hpc_ldm.model.spec import ModelSpec
 _LATENT_POINTS = 16
 MOST_LATENT_POINTS = 256
 _MOST_MODES = 64
+_EMBEDDING = 64
 _COARSE_POINTS = 1024
 
 
@@ -29,16 +30,15 @@ def check_settings(given: ModelSettings, sides: Shape) -> None:
 
 
 def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
-    """Works out the latent channels, the levels, the POD modes, the boundary and the grid."""
+    """Works out the latent channels, the levels, the POD modes, the boundary, the modulation and the grid."""
     given = spec.settings
     modes = _modes(statistics) if given.modes is None else given.modes
     sides = _wanted_sides(statistics, modes)
     channels = given.latent_channels or min(1024, (len(spec.fields) + 1) * (2 if given.second_order else 1))
     widths = given.widths or _widths(sides, statistics.rank(1e-2) / channels)
     boundary = given.boundary or _boundary(statistics)
-    settings = given.model_copy(
-        update={"latent_channels": channels, "widths": widths, "modes": modes, "boundary": boundary}
-    )
+    gaps = {"latent_channels": channels, "widths": widths, "modes": modes, "boundary": boundary}
+    settings = given.model_copy(update=gaps | {"embedding": _embedding(given)})
     periodic = axes_with("periodic", settings, len(sides))
     closed = [axis for axis in periodic if statistics.is_closed(axis)]
     factor = 2 ** len(widths)
@@ -56,6 +56,14 @@ def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
     return spec.model_copy(
         update={"settings": settings, "grid": tuple(grid) if interpolates else None, "periods": periods}
     )
+
+
+def _embedding(given: ModelSettings) -> int:
+    """An equation is affine in a rate, and an affine modulation carries that past the trained range."""
+    if given.embedding is not None:
+        return given.embedding
+    has_only_a_rate = given.parameter_scales == ["rate"] and given.time_input == "none" and not given.fast_start
+    return 0 if has_only_a_rate else _EMBEDDING
 
 
 def _modes(statistics: DataStatistics) -> int:

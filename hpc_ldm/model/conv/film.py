@@ -17,7 +17,7 @@ class Film(nn.Module):
         self.steady = not clock.input_count
         parameter_inputs = parameters * (settings.encoding_size if settings.parameter_input == "sinusoidal" else 1)
         inputs = max(1, clock.input_count + parameter_inputs)
-        width = settings.embedding
+        width = settings.embedding or 0
         hidden: list[nn.Module] = []
         for size in (inputs, width) if width else ():
             hidden += [nn.Linear(size, width, dtype=torch.float32), nn.ELU(inplace=True)]

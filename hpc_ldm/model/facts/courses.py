@@ -45,7 +45,9 @@ def order_errors(courses: Sequence[Course], with_clock: bool) -> tuple[float, fl
     before, after = np.diff(rows.states, axis=0) / gaps
     slopes = (before * gaps[1] + after * gaps[0]) / gaps.sum(0)
     terms = rows.terms(1)
-    return rows.error(slopes, np.c_[terms, rows.clock] if with_clock else terms), rows.error((after - before) / gaps.sum(0), terms)
+    return rows.error(slopes, np.c_[terms, rows.clock] if with_clock else terms), rows.error(
+        (after - before) / gaps.sum(0), terms
+    )
 
 
 class _Rows:

@@ -17,6 +17,7 @@ _TRANSFORMS: dict[ParameterScale, Callable[[np.ndarray], np.ndarray]] = {
 _FEWEST_RUNS = 5
 _CLEARLY_BETTER = 0.8
 _COST_OF_EACH = 1.02  # A parameter that does not matter stays linear.
+_BENT = 0.03  # One step of a solver bends that line by up to this share.
 _LENGTHS = (1.0, 3.0)  # These are in units of the unit box's diagonal.
 _RIDGES = (1e-6, 1e-3)
 _Scales = tuple[ParameterScale, ...]
@@ -43,6 +44,13 @@ def best_transforms(mu: np.ndarray, outcomes: np.ndarray) -> list[ParameterScale
     for index in np.tile(np.flatnonzero(wide), 2):
         best = min(((*best[:index], scale, *best[index + 1 :]) for scale in _TRANSFORMS), key=error)
     return list(best if error(best) < _CLEARLY_BETTER * error(linear) else linear)
+
+
+def is_rate(values: np.ndarray, first_changes: np.ndarray) -> bool:
+    """Tells whether runs from one state first change by a + value * b, as they do if the value multiplies a term."""
+    centred = first_changes - first_changes.mean(0)
+    line = (values - values.mean()) / np.linalg.norm(values - values.mean())
+    return bool(np.linalg.norm(centred - np.outer(line, line @ centred)) < _BENT * np.linalg.norm(centred))
 
 
 def _left_out_error(x: np.ndarray, products: np.ndarray) -> float:
