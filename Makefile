@@ -8,7 +8,7 @@ CPP := $(wildcard hpc_ldm/kernels/cpp/* benchmarks/*.cpp)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install lint unit check slurm test acceptance bench results sanitize docs
+.PHONY: demo install lint unit check slurm test acceptance bench results scoreboard sanitize docs
 
 demo: $(VENV)/.package
 	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
@@ -43,6 +43,10 @@ bench: install
 
 results: $(VENV)/.package
 	$(BIN)/python -m benchmarks.accuracy
+
+# PUBLISHED names the folder of the published datasets, and CASES the cases to run in place of all.
+scoreboard: $(VENV)/.package $(VENV)/.dev
+	$(BIN)/python -m benchmarks.scoreboard $(CASES) $(if $(PUBLISHED),--published "$(PUBLISHED)")
 
 sanitize: $(VENV)/.package $(VENV)/.tools
 	scripts/sanitize.sh $(VENV)

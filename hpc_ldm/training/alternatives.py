@@ -9,7 +9,7 @@ from hpc_ldm.training.facts import time_inputs
 from hpc_ldm.training.model_builder import ModelBuilder
 
 # A short pilot learns a clock sooner than an equation, so the statistics' word counts for much against it.
-_TIME_MARGINS = {"none": 1.0, "periodic": 1.5, "transient": 2.0}
+_AGAINST_A_CLOCK = 2.5
 
 
 def questions(builder: ModelBuilder) -> list[Callable[[ModelBuilder], Alternative | None]]:
@@ -24,7 +24,8 @@ def _time_input(builder: ModelBuilder) -> Alternative | None:
     _, *others = time_inputs(bool(builder.spec.settings.second_order), builder.statistics)
     if not others:
         return None
-    return Alternative(f"the time input {others[0]!r}", {"model.time_input": others[0]}, _TIME_MARGINS[others[0]])
+    margin = 1.0 if others[0] == "none" else _AGAINST_A_CLOCK
+    return Alternative(f"the time input {others[0]!r}", {"model.time_input": others[0]}, margin)
 
 
 def _of_the_kind(propose: Proposal, builder: ModelBuilder) -> Alternative | None:

@@ -44,6 +44,9 @@ class ModelBuilder:
         given = flat_settings(self.given)
         return all(given[name] is None for name in names)
 
+    def open_among(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in settings.items() if self.is_open(name)}
+
     def changed(self, settings: Mapping[str, Any]) -> "ModelBuilder":
         """Returns a builder that takes these settings too, and works out the rest again."""
         other = copy(self)

@@ -106,8 +106,7 @@ class PilotSearch:
 
     def _better(self, builder: ModelBuilder, alternative: Alternative) -> ModelBuilder:
         """Under a budget of time, a dearer step must also make up for the steps that it costs."""
-        companions = {name: value for name, value in alternative.companions.items() if builder.is_open(name)}
-        changes = builder.changes | companions | alternative.settings
+        changes = builder.changes | builder.open_among(alternative.companions) | alternative.settings
         self._require_room_for(sum(self._done(settings) is None for settings in (builder.changes, changes)))
         other = builder.changed(changes).agreed(self.context)
         kept = self._pilot(builder, "the statistics' choice")
@@ -148,8 +147,9 @@ class PilotSearch:
 
     def _errors(self, builder: ModelBuilder, started: float) -> tuple[float, float]:
         context = self.context
-        if builder.is_open("train.hold_back"):
-            builder = builder.changed({"train.hold_back": self.hold_back}).agreed(context)
+        # Long final windows pay only once the short ones are well fitted.
+        for_pilots = {"train.hold_back": self.hold_back, "train.final_window": 0}
+        builder = builder.changed(builder.open_among(for_pilots)).agreed(context)
         settings = builder.train_for(self.progress.steps)
         trainer = Trainer(builder.model(self.backend, context), builder.training_set, settings, context)
         for step in range(self.progress.steps):

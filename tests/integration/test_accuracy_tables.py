@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.accuracy import shipped, variants
+from benchmarks.accuracy import shipped, untold, variants
 from benchmarks.accuracy.__main__ import PAGE, SECTIONS
 from benchmarks.accuracy.short_runs import Lab
 from benchmarks.page import rewrite
@@ -46,3 +46,10 @@ def test_each_section_has_its_place(tmp_path):
     page.write_text(PAGE.read_text())
     rewrite(page, dict.fromkeys(SECTIONS, "anew"))
     assert page.read_text().count("-->\nanew\n<!-- /") == len(SECTIONS)
+
+
+def test_the_figures_that_no_fact_beats_are_counted(monkeypatch):
+    paper = {"long_term": {"interp": {"all": 2e-3}, "extrap": {"all": 1e-3}}}
+    metrics = {"long_term": {"interp": {"all": 1e-3}, "extrap": {"all": 3e-3}}, "paper": paper}
+    monkeypatch.setattr(untold, "metrics_of", lambda *_: metrics)
+    assert "| `adr` | 1 of 2 | 1.00e-03 | 3.00e-03 | 3.00: long term, extrap, all |" in untold.untold(None)

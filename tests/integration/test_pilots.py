@@ -1,0 +1,89 @@
+"""The pilot runs, on problems whose facts are known, through kills and on several ranks."""
+
+import os
+import signal
+import tomllib
+
+import numpy as np
+import pytest
+from siblings import pulse, rod
+from support import HPC_LDM, assert_same_weights, changed, launch, running, train_arguments, wait_until
+
+import hpc_ldm
+from benchmarks.jobs import torchrun
+from hpc_ldm.evaluation.indicators import relative_error
+from hpc_ldm.model.storage.model_file import read_model
+from hpc_ldm.training import facts
+from hpc_ldm.training.pilots import PilotLog
+
+# These steps allow two pilots, and the run itself ends at its first validation that is no better than the last.
+BRIEF = {
+    "model": {"widths": [8, 8], "channels": 8, "embedding": 8},
+    "train": {"steps": 1800, "batch_size": 4, "window": 4, "validations": 900, "patience": 1},
+}
+
+
+def sine(t):
+    return np.sin(2 * np.pi * t / 0.83)
+
+
+@pytest.fixture(scope="module")
+def steady_data(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("steady") / "data"
+    hpc_ldm.write_dataset(folder, rod(lambda t: 1, count=8, times=31, cubic=2, start=1))
+    return folder
+
+
+def without_seconds(run):
+    return [(pilot.settings, pilot.trained, pilot.later) for pilot in read_model(run).record.pilots]
+
+
+def test_a_stop_and_a_kill_among_the_pilots_change_nothing(steady_data, tmp_path):
+    whole = launch(*HPC_LDM, *train_arguments(BRIEF, steady_data, tmp_path / "whole"))
+    assert 'model.time_input = "none"  # the equation does not depend on time' in whole.stderr
+    run = tmp_path / "run"
+    command = [*HPC_LDM, *train_arguments(BRIEF, steady_data, run)]
+    with running(*command) as process:
+        wait_until(PilotLog.path(run).exists, process)
+    with running(*command) as process:
+        wait_until(lambda: "Resuming after 1 pilot run" in process.log(), process)
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(60) == os.EX_TEMPFAIL, process.log()
+    assert launch(*command).stderr.count("Pilot with") == 1
+    assert without_seconds(run) == without_seconds(tmp_path / "whole")
+    assert_same_weights(run, tmp_path / "whole")
+
+    again = hpc_ldm.train(steady_data, tmp_path / "again", run / "config.toml", device="cpu")
+    assert again and not without_seconds(tmp_path / "again")
+    assert_same_weights(run, tmp_path / "again")
+
+
+def test_two_ranks_train_each_pilot_together(steady_data, tmp_path):
+    result = launch(*torchrun(2), "-m", "hpc_ldm", *train_arguments(BRIEF, steady_data, tmp_path / "run"))
+    assert result.returncode == 0 and result.stderr.count("Pilot with") == 2, result.stderr
+    assert [settings for settings, *_ in without_seconds(tmp_path / "run")] == [{}, {"model.time_input": "transient"}]
+
+
+def test_pilots_overrule_a_statistic_that_misses_a_forcing(tmp_path, monkeypatch):
+    hpc_ldm.write_dataset(tmp_path / "data", rod(sine, count=8))
+    monkeypatch.setattr("hpc_ldm.training.alternatives.time_inputs", lambda *_: ["none", "periodic"])
+    monkeypatch.setattr(facts, "time_inputs", lambda *_: ["none", "periodic"])
+    hpc_ldm.train(tmp_path / "data", tmp_path, changed(BRIEF, train={"batch_size": 8}), device="cpu")
+    saved = tomllib.loads((tmp_path / "config.toml").read_text())
+    assert saved["model"]["period"] == pytest.approx(0.83, rel=1e-4) and saved["train"]["hold_back"] == 0
+
+
+@pytest.mark.acceptance
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize(("forcing", "time_input", "judged"), [(sine, "periodic", 121), (pulse, "transient", 61)])
+def test_two_minutes_are_enough_for_a_small_forced_problem(tmp_path, forcing, time_input, judged, seed):
+    """A periodic problem is judged to twice its trained time."""
+    hpc_ldm.write_dataset(tmp_path / "data", rod(forcing, count=20, start=1, cubic=1, seed=seed))
+    model = hpc_ldm.train(tmp_path / "data", tmp_path, {"train": {"minutes": 2}}, device="cpu")
+    tests = rod(forcing, count=8, times=121, end=6, start=1, cubic=1, seed=100)
+    errors = np.stack([relative_error(one.u, model.predict(one.u[0], one.t, one.mu)) for one in tests]).mean(0)
+    record = read_model(tmp_path).record
+    print(
+        f"\n{time_input}: {errors[:61].mean():.2e}, later {errors[61:].mean():.2e}, {record.history[-1].seconds:.0f} s"
+    )
+    assert record.spec.settings.time_input == time_input and errors[:judged].mean() < 1e-2
