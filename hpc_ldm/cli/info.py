@@ -1,9 +1,11 @@
 """What `info` says of a dataset, a run or a model file."""
 
 from collections.abc import Iterator
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hpc_ldm.config.schema import for_each_field
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.manifest import MANIFEST_NAME, PLAN_NAME
 from hpc_ldm.errors import HpcLdmError
@@ -65,6 +67,7 @@ def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None)
     from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 
     spec = record.spec
+    settings = spec.settings
     best = record.best()
     model = LatentDynamicsModel(spec)
     yield kind, f"{path} (format {record.format_version})"
@@ -77,7 +80,15 @@ def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None)
     for parameter in spec.parameters:
         yield f"parameter {parameter.name}", f"[{parameter.low:g}, {parameter.high:g}], {parameter.scale}"
     yield "trained times", f"[{spec.first_time:g}, {spec.last_time:g}]"
-    yield "integrator", f"{spec.settings.scheme}, steps of at most {spec.largest_step:.4g}"
+    yield (
+        "time input",
+        f"{settings.time_input}" + (f", {settings.period:.7g}" if settings.time_input == "periodic" else ""),
+    )
+    for key in ("nonnegative", "conserved"):
+        held = for_each_field(getattr(settings, key), len(spec.fields))
+        if names := [field.name for field in compress(spec.fields, held)]:
+            yield key, ", ".join(names)
+    yield "integrator", f"{settings.scheme}, steps of at most {spec.largest_step:.4g}"
     last = reached or record.history[-1]
     yield "training", f"{last.step} of {record.train.steps} steps in {last.seconds:.0f} s"
     if best:

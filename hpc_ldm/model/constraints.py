@@ -37,7 +37,7 @@ class Constraints(nn.Module):
         return (u.flatten(1, -2) * self.weights.to(u.dtype)).sum(1) if self.conserves else None
 
     def forward(self, u: Tensor, totals: Tensor | None) -> Tensor:
-        """Takes (snapshot, *space, field), and the `totals` of each one's initial state."""
+        """Takes (snapshot, *space, field), and the `totals` of each one's initial state, or of one for all."""
         if self.clamps:
             u = u.masked_fill(self.is_nonnegative & (u < 0), 0.0)
         if totals is None or (found := self.totals(u)) is None:

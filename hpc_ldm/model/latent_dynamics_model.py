@@ -140,8 +140,10 @@ class LatentDynamicsModel(nn.Module):
             done = 0
             for path in self._paths(u0, t, conditions, step_counts):
                 for z in path.flatten(0, 1).split(size):
-                    rollouts = torch.arange(done, done + len(z), device=z.device) // t.shape[1] % max(1, len(u0))
-                    yield self.constraints(self.decode(z), None if totals is None else totals[rollouts])
+                    its_totals = totals
+                    if totals is not None and len(totals) > 1:
+                        its_totals = totals[torch.arange(done, done + len(z), device=z.device) // t.shape[1]]
+                    yield self.constraints(self.decode(z), its_totals)
                     done += len(z)
 
         return concatenated(snapshots(), t.numel()).unflatten(0, t.shape)

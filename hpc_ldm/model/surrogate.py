@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hpc_ldm.config.schema import for_each_field
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import PathLike
 from hpc_ldm.kernels.derivatives import plain_values
@@ -17,8 +18,10 @@ from hpc_ldm.machine import require_memory, within_memory
 from hpc_ldm.model.device import find_device
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.query import Query, parse_query
+from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
 
+_NEGLIGIBLE = 1e-2
 _SMALLER = "Ask for fewer times, or for a part of the batch at a time."
 
 
@@ -77,6 +80,10 @@ class Surrogate:
         for name, _, low, high in query.outside if self._warns else ():
             # The message leaves the value out, so that Python shows it once in a loop.
             warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=3)
+        for name in _negative_fields(model.spec, query.u0) if self._warns and model.constraints.clamps else ():
+            warnings.warn(
+                f"u0 has negative values of {name}, but model.nonnegative keeps its predictions from any.", stacklevel=3
+            )
         with true_float32(), within_memory("This query", _SMALLER):
             result = (model.predict if decodes else model.latent_path)(query.u0, query.t, query.conditions)
         if self._is_strict:
@@ -84,6 +91,14 @@ class Surrogate:
         if not query.batched:
             result = result[0]
         return result if any(isinstance(given, Tensor) for given in (u0, t, mu)) else plain_values(result)
+
+
+def _negative_fields(spec: ModelSpec, u0: Tensor) -> list[str]:
+    """Names the fields that are held non-negative, and start clearly below zero."""
+    lowest = plain_values(u0).reshape(-1, len(spec.fields)).min(0, initial=0)
+    held = for_each_field(spec.settings.nonnegative, len(spec.fields))
+    fields = zip(spec.fields, held, lowest, strict=True)
+    return [field.name for field, is_held, low in fields if is_held and low < -_NEGLIGIBLE * abs(field.high)]
 
 
 def _require_room(model: LatentDynamicsModel, query: Query, decodes: bool) -> None:

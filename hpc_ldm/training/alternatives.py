@@ -34,11 +34,12 @@ def _of_the_kind(propose: Proposal, builder: ModelBuilder) -> Alternative | None
 
 def _faster(builder: ModelBuilder) -> Alternative:
     time_scale = float(f"{(builder.spec.settings.time_scale or 0) / 3:.3g}")
-    same_window = {"train.window": builder.train.window}
+    same_window = {"train.window": builder.train.window, "train.final_window": builder.train.final_window}
     return Alternative("faster latent dynamics", {"model.time_scale": time_scale}, companions=same_window)
 
 
 def _longer_windows(builder: ModelBuilder) -> Alternative | None:
     window = builder.train.window or 0
     has_room = builder.training_set.lengths.max() > 2 * window
-    return Alternative("longer windows", {"train.window": 3 * window}) if has_room else None
+    same_end = {"train.final_window": builder.train.final_window}
+    return Alternative("longer windows", {"train.window": 3 * window}, companions=same_end) if has_room else None

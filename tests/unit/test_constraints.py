@@ -86,6 +86,13 @@ def test_a_setting_denies_or_states_each(tmp_path, caplog):
         trained(tmp_path / "short", runs, conserved=[True, False])
 
 
+def test_a_negative_initial_state_of_a_field_that_is_held_positive_warns(tmp_path):
+    run, *_ = runs = runs_conserving(TRAPEZOID)
+    with pytest.warns(UserWarning, match="u0 has negative values of u1") as caught:
+        u = trained(tmp_path, runs)[0].predict(-run.u[0], T, run.mu)
+    assert len(caught) == 1 and not u[..., 0].any()
+
+
 def test_the_integral_is_differentiable_in_the_initial_state_and_blind_to_the_parameter(tmp_path):
     run, *_ = runs = runs_conserving(TRAPEZOID)
     u0, mu = (torch.tensor(values, dtype=torch.float32, requires_grad=True) for values in (run.u[0], run.mu))
