@@ -73,7 +73,7 @@ def plate(seed: int = 0) -> Simulations:
     mesh = skfem.MeshTri(*_plate_mesh())
     basis = skfem.Basis(mesh, skfem.ElementTriP1())
     centres = mesh.p[:, mesh.t].mean(1)
-    quadrant = (centres[0] > 0.5) + 2 * (centres[1] > 0.5)
+    quadrant = [1, 2] @ (2 * centres).astype(int)
     hole = basis.boundary(mesh.facets_satisfying(lambda x: np.hypot(*(x - 0.5)) < 0.3, boundaries_only=True))
     terms = [laplace.assemble(basis.with_elements(np.flatnonzero(quadrant == q))) for q in range(4)]
     terms.append(mass.assemble(hole))

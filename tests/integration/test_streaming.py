@@ -29,7 +29,7 @@ def store(tmp_path_factory):
 @given(stride=st.integers(1, 9), interpolation=st.sampled_from([0, 2, 6]), step=st.integers(0, 99))
 def test_streamed_windows_are_those_from_memory(store, stride, interpolation, step):
     settings = TrainSettings(
-        steps=100, window=40, batch_size=3, interpolation=interpolation, substeps=2, augmentation=0.3
+        steps=100, window=40, batch_size=3, interpolation=interpolation, substeps=2, augmentation=0.3, stretch=1.1
     )
     held = TrainingSet(store, stride)
     streamed = TrainingSet(store, stride, budget=0)

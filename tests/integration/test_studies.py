@@ -77,7 +77,9 @@ def test_the_studies_meet_the_tables_where_they_measure_the_same(report):
 @pytest.mark.parametrize("scheme", ["euler", "ralston2"])
 def test_the_integrators_part_has_the_schemes_order(numpy_model, burgers_data, scheme):
     numpy_model.model.dynamics.tableau = TABLEAUX[scheme]
-    study = time_continuity(numpy_model, hpc_ldm.open_dataset(burgers_data)["interp"][0], TrainSettings(stride=2), 41)
+    study = time_continuity(
+        numpy_model, hpc_ldm.open_dataset(burgers_data)["interp"][0], TrainSettings(stride=2, substeps=1), 41
+    )
     errors = {round(row["step"], 4): row["integrator"] for row in study["steps"]}
     assert np.log2(errors[0.1] / errors[0.05]) == pytest.approx(study["order"], abs=0.15)
 

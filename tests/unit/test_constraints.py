@@ -77,9 +77,10 @@ def test_one_late_snapshot_of_the_last_run_is_enough_to_deny_both(tmp_path):
 
 
 def test_a_setting_denies_or_states_each(tmp_path, caplog):
-    run, *_ = runs = runs_conserving(TRAPEZOID)
+    runs = runs_conserving(TRAPEZOID)
+    run = runs[0]
     model, _ = trained(tmp_path, runs, nonnegative=[False, False, True], conserved=False)
-    u = model.predict(run.u[0], T, run.mu)
+    u = model.predict(abs(run.u[0]), T, run.mu)
     assert u[..., 0].min() < 0 == u[..., 2].min() and abs(TRAPEZOID @ (u - run.u[0])[-1, :, 0]) > 0.01
     assert "model.nonnegative is obeyed, but the training data does not show it of u3" in caplog.text
     with pytest.raises(hpc_ldm.HpcLdmError, match=r"model\.conserved has 2 entries, but the dataset has 3 fields"):
@@ -87,14 +88,16 @@ def test_a_setting_denies_or_states_each(tmp_path, caplog):
 
 
 def test_a_negative_initial_state_of_a_field_that_is_held_positive_warns(tmp_path):
-    run, *_ = runs = runs_conserving(TRAPEZOID)
+    runs = runs_conserving(TRAPEZOID)
+    run = runs[0]
     with pytest.warns(UserWarning, match="u0 has negative values of u1") as caught:
         u = trained(tmp_path, runs)[0].predict(-run.u[0], T, run.mu)
     assert len(caught) == 1 and not u[..., 0].any()
 
 
 def test_the_integral_is_differentiable_in_the_initial_state_and_blind_to_the_parameter(tmp_path):
-    run, *_ = runs = runs_conserving(TRAPEZOID)
+    runs = runs_conserving(TRAPEZOID)
+    run = runs[0]
     u0, mu = (torch.tensor(values, dtype=torch.float32, requires_grad=True) for values in (run.u[0], run.mu))
     u = trained(tmp_path, runs)[0].predict(u0, T, mu)
     (torch.tensor(TRAPEZOID).float() @ u[-1, :, :2]).sum().backward()

@@ -77,7 +77,8 @@ def test_a_transient_clock_stops_at_the_last_trained_time(tmp_path, time_input, 
 
 
 def test_the_steps_of_a_fast_start_solve_its_vector_field(tmp_path):
-    run, *_ = runs = stiff_decay(1e4)
+    runs = stiff_decay(1e4)
+    run = runs[0]
     surrogate = trained(tmp_path, {"train": runs}, tiny(substeps=16))
     dynamics = surrogate._model.dynamics
     z = surrogate.latent(run.u[0], run.t, run.mu)

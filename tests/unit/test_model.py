@@ -20,8 +20,9 @@ CONDITIONS = Conditions(torch.tensor([[0.3], [0.8]], dtype=torch.float64))
 
 
 def model_of(settings, space=(32,), parameters=1, first_time=0.0, scale="linear", fields=1):
+    gaps = {"latent_channels": 1, "time_input": "sinusoidal", "embedding": 64}
     spec = ModelSpec(
-        settings=settings.model_copy(update={"latent_channels": settings.latent_channels or 1}),
+        settings=ModelSettings(**gaps | settings.model_dump(exclude_none=True)),
         space=space,
         fields=(FieldRange(name="u", low=0, high=1, centre=0, radius=1),) * fields,
         parameters=(ParameterRange(name="mu", low=0.1, high=1, scale=scale),) * parameters,

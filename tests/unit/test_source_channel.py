@@ -18,6 +18,8 @@ def dynamics_of(space, scales, extent, **settings):
         "channels": 8,
         "time_scale": 1.0,
         "scheme": "euler",
+        "time_input": "sinusoidal",
+        "embedding": 64,
         "extent": extent,
     } | settings
     spec = ModelSpec(

@@ -39,7 +39,7 @@ def test_training_sees_only_its_own_parameters_and_times(burgers_data):
 
 @given(st.integers(0, 999), st.integers(2, 40), st.integers(0, 6), st.integers(1, 4))
 def test_windows_are_consistent_and_ranks_share_one_batch(training_set, step, window, decoded, ranks):
-    settings = TrainSettings(steps=1000, window=window, decoded=decoded, batch_size=7)
+    settings = TrainSettings(steps=1000, window=window, decoded=decoded, batch_size=7, substeps=1)
     whole = draw_windows(training_set, settings, step)
     assert 2 <= whole.t.shape[1] <= window
     assert np.diff(whole.t) == pytest.approx(0.05)
@@ -89,7 +89,7 @@ def test_an_augmented_copy_by_hand():
 
 @pytest.mark.parametrize("ranks", [2, 6])
 def test_ranks_share_the_augmented_copies(training_set, ranks):
-    settings = TrainSettings(steps=10, window=40, batch_size=7, augmentation=0.3)
+    settings = TrainSettings(steps=10, window=40, batch_size=7, augmentation=0.3, stretch=1.1, substeps=1)
     whole = draw_windows(training_set, settings, 5).augmented
     assert len(whole) == 4
     for rank in range(ranks):
@@ -99,7 +99,7 @@ def test_ranks_share_the_augmented_copies(training_set, ranks):
 
 
 def test_decoded_snapshots_are_an_unbiased_sample(training_set):
-    settings = TrainSettings(steps=1, window=7, batch_size=4000)
+    settings = TrainSettings(steps=1, window=7, batch_size=4000, substeps=1)
     batches = {
         windows.t.shape[1]: windows for windows in (draw_windows(training_set, settings, step) for step in range(40))
     }

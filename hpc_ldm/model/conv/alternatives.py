@@ -12,12 +12,12 @@ from hpc_ldm.model.spec import ModelSpec
 def same_everywhere(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
     """A mirror and augmented copies carry what is learnt to other places. Its ghost points are cheap only in 1D.
 
-    They help most long after a pilot's times, and do clear harm where places differ, so a near tie goes to them.
+    They help most long after a pilot's times, and do clear harm where places differ, so a small loss goes to them.
     """
     if len(grid_sides(spec)) > 1 or spec.settings.boundary != "zero" or not statistics.is_flat(0):
         return None
     copies = {} if statistics.is_mesh else {"train.augmentation": 0.3, "train.stretch": 2.0}
-    return Alternative("a mirrored boundary", {"model.boundary": "mirror"}, margin=0.8, companions=copies)
+    return Alternative("a mirrored boundary", {"model.boundary": "mirror"}, margin=0.65, companions=copies)
 
 
 def more_channels(spec: ModelSpec, _: DataStatistics) -> Alternative | None:
