@@ -32,7 +32,7 @@ _LARGEST_SHARE = 0.45
 _PLANNED = 6
 _STEPS = (300, 1000)
 _STEPS_BETWEEN_POLLS = 10
-_COST_EXPONENT = 0.5  # A run's error falls about as this power of its steps.
+_COST_EXPONENT = 0.8  # A run's error falls about as this power of its steps.
 _WORST = (math.inf, math.inf)
 
 
