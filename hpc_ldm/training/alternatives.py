@@ -10,6 +10,7 @@ from hpc_ldm.training.model_builder import ModelBuilder
 
 # A short pilot learns a clock sooner than an equation, so the statistics' word counts for much against it.
 _AGAINST_A_CLOCK = 2.5
+_FOR_A_CLOCK = 1.2
 
 
 def questions(builder: ModelBuilder) -> list[Callable[[ModelBuilder], Alternative | None]]:
@@ -24,7 +25,7 @@ def _time_input(builder: ModelBuilder) -> Alternative | None:
     _, *others = time_inputs(bool(builder.spec.settings.second_order), builder.statistics)
     if not others:
         return None
-    margin = 1.0 if others[0] == "none" else _AGAINST_A_CLOCK
+    margin = _FOR_A_CLOCK if others[0] == "none" else _AGAINST_A_CLOCK
     return Alternative(f"the time input {others[0]!r}", {"model.time_input": others[0]}, margin)
 
 

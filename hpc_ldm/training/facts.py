@@ -9,12 +9,13 @@ from hpc_ldm.config.schema import AXES, ModelSettings, ParameterScale, TimeInput
 from hpc_ldm.data.geometry import Geometry, spanning
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.facts.courses import are_few
 
 log = logging.getLogger(__name__)
 
 # A forcing is likely where the time improves a forecast by the first factor, and beyond doubt at the second.
-_LIKELY_FORCED = 2.0
-_SURELY_FORCED = 3.5
+_LIKELY_FORCED = 1.45
+_SURELY_FORCED = 3.0
 _EXTENT_ERROR = 0.1  # A source may seem off its parameter's place by this share of a side.
 _MEANINGS: dict[tuple[str, Any], str] = {
     ("model.time_input", "none"): "the equation does not depend on time",
@@ -49,13 +50,12 @@ def complete_facts(given: ModelSettings, statistics: DataStatistics) -> ModelSet
 def time_inputs(second_order: bool, statistics: DataStatistics) -> list[TimeInput]:
     """Lists the time inputs that the statistics leave possible, the likeliest first.
 
-    Runs with different parameters hardly share a period unless a forcing sets it. A lone run may do so by itself,
-    and its clock can stand in for any term that the regression lacks, so little is ruled out there.
+    Runs with different parameters hardly share a period unless a forcing sets it. In a few runs the clock can
+    stand in for any term that the regression lacks, so little is ruled out there.
     """
-    is_lone = len(statistics.training_set.mu) == 1
     gain = statistics.clock_gain(second_order)
     forced: TimeInput = "periodic" if statistics.period else "transient"
-    if gain >= _SURELY_FORCED and not is_lone:
+    if gain >= _SURELY_FORCED and not are_few(*statistics.training_set.mu.shape):
         return [forced, "transient"] if statistics.period else [forced]
     varies = np.ptp(statistics.training_set.mu, axis=0).any()
     return [forced, "none"] if gain >= _LIKELY_FORCED or (statistics.period and varies) else ["none", forced]

@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 from siblings import pulse, rod
-from support import HPC_LDM, assert_same_weights, changed, launch, running, train_arguments, wait_until
+from support import HPC_LDM, assert_same_weights, launch, running, train_arguments, wait_until
 
 import hpc_ldm
 from benchmarks.jobs import torchrun
@@ -30,7 +30,7 @@ def sine(t):
 @pytest.fixture(scope="module")
 def steady_data(tmp_path_factory):
     folder = tmp_path_factory.mktemp("steady") / "data"
-    hpc_ldm.write_dataset(folder, rod(lambda t: 1, count=8, times=31, cubic=2, start=1))
+    hpc_ldm.write_dataset(folder, rod(lambda t: 0, count=8, times=31, start=1))
     return folder
 
 
@@ -68,7 +68,9 @@ def test_pilots_overrule_a_statistic_that_misses_a_forcing(tmp_path, monkeypatch
     hpc_ldm.write_dataset(tmp_path / "data", rod(sine, count=8))
     monkeypatch.setattr("hpc_ldm.training.alternatives.time_inputs", lambda *_: ["none", "periodic"])
     monkeypatch.setattr(facts, "time_inputs", lambda *_: ["none", "periodic"])
-    hpc_ldm.train(tmp_path / "data", tmp_path, changed(BRIEF, train={"batch_size": 8}), device="cpu")
+    hpc_ldm.train(
+        tmp_path / "data", tmp_path, {"train": {"steps": 1800, "validations": 900, "patience": 1}}, device="cpu"
+    )
     saved = tomllib.loads((tmp_path / "config.toml").read_text())
     assert saved["model"]["period"] == pytest.approx(0.83, rel=1e-4) and saved["train"]["hold_back"] == 0
 

@@ -44,13 +44,16 @@ def test_a_pass_fills_its_rows_keeps_the_others_and_redoes_nothing(tmp_path, mon
     assert results["stiff"][OURS]["growth"] > 0
 
 
-def test_apebenchs_runs_and_network_fit_the_board(tmp_path):
-    case = replace(CASES["apebench-burgers"], peers={"ResNet": partial(peers.apebench_resnet, "diff_burgers", steps=5)})
+@pytest.mark.parametrize("methods", [["opinf"], pytest.param(["ResNet"], marks=pytest.mark.acceptance)])
+def test_apebenchs_runs_fit_the_board(tmp_path, methods):
+    """Its network takes most of a minute to compile."""
+    known = {"opinf": peers.operator_inference, "ResNet": partial(peers.apebench_resnet, "diff_burgers", steps=5)}
+    case = replace(CASES["apebench-burgers"], peers={method: known[method] for method in methods})
     board = Board(tmp_path, tmp_path, settings=["train.steps=2"])
-    board.run("case", case, [OURS, "ResNet"])
+    board.run("case", case, [OURS, *methods])
     task = board.task("case", case)
     assert [len(task.train), len(task.val), len(task.train[0].t), len(next(task.tests())[0].t)] == [45, 5, 51, 201]
-    assert rows.row("case", case, board.results("case", case))[4].startswith("ResNet: ")
+    assert rows.row("case", case, board.results("case", case))[4].startswith(methods[0])
 
 
 def test_a_win_is_not_marked_and_a_diverged_peer_is_never_the_best():

@@ -49,13 +49,19 @@ def builder_of(tmp_path):
         (pulse, {}, "transient"),
         (lambda t: 0.1 * pulse(t), {"start": 1}, "transient"),
         (lambda t: float(t < 1.3), {}, "transient"),
-        (np.tanh, {}, "transient"),
+        (pulse, {"cubic": 2, "start": 1}, "transient"),
     ],
 )
 def test_the_time_input_follows_the_forcing(builder_of, forcing, options, time_input):
     found = builder_of(rod(forcing, count=10, **options)).spec.settings
     assert (found.time_input, found.second_order, found.fast_start) == (time_input, False, 0)
     assert found.period == (pytest.approx(PERIOD, rel=3e-4) if time_input == "periodic" else None)
+
+
+@pytest.mark.parametrize("count", [1, 3, 6])
+def test_a_few_nonlinear_runs_tell_a_pulse_from_a_steady_source(builder_of, count):
+    found = [builder_of(rod(forcing, count, cubic=2, start=1)).spec.settings for forcing in (pulse, lambda t: 1)]
+    assert [one.time_input for one in found] == ["transient", "none"]
 
 
 def test_no_pilot_may_take_the_clock_from_a_forcing_that_happens_once(builder_of):

@@ -15,7 +15,8 @@ from hpc_ldm.data.windows import draw_windows
 
 
 def rows_of(windows, share):
-    return {name: array if name == "step_counts" else array[share] for name, array in vars(windows).items()}
+    whole = ("step_counts", "slopes")  # These tests draw no slopes.
+    return {name: array if name in whole else array[share] for name, array in vars(windows).items()}
 
 
 @pytest.fixture(scope="module")

@@ -9,6 +9,7 @@ _MOST_ROWS = 3000
 _FOLDS = 4
 _STATE_ERROR = 1e-2  # A model knows its state to about this share of the data's spread, so no regression may do better.
 _QUADRATIC_MODES = 8
+_FEATURES = 128
 _PARAMETERS = 8
 _TIME_BUMPS = 16
 _HORIZON = 16
@@ -27,12 +28,22 @@ class Course:
         return Course(self.t, self.mu, np.c_[self.coefficients, slopes])
 
 
+def are_few(runs: int, parameters: int) -> bool:
+    """Tells whether the runs are too few for a left-out one to be foretold from the rest."""
+    return runs < 3 + min(parameters, _PARAMETERS)
+
+
 def clock_gain(courses: Sequence[Course]) -> float:
     """Returns by what factor knowing the time lowers the error of a short forecast, on runs that were left out."""
     horizon = max(1, max(len(course.t) for course in courses) // _HORIZON)
     rows = _Rows(courses, (0, horizon))
     change = rows.states[1] - rows.states[0]
-    return rows.error(change, rows.terms(0)) / rows.error(change, np.c_[rows.terms(0), rows.clock])
+    # Without these random features, the clock would stand in for whatever is not quadratic.
+    random = np.random.default_rng(0)
+    leading = np.c_[rows.states[0, :, :_QUADRATIC_MODES], 0.3 * rows.affine[:, 1:]]
+    features = np.tanh(leading @ random.normal(size=(leading.shape[1], _FEATURES)) + random.normal(size=_FEATURES))
+    terms = np.c_[rows.terms(0), features / 2]
+    return rows.error(change, terms) / rows.error(change, np.c_[terms, rows.clock])
 
 
 def order_errors(courses: Sequence[Course], with_clock: bool) -> tuple[float, float]:
@@ -51,7 +62,7 @@ def order_errors(courses: Sequence[Course], with_clock: bool) -> tuple[float, fl
 
 
 class _Rows:
-    """Snapshots at some offsets from each other, in folds. A fold is whole runs, or of a lone run short stretches."""
+    """Snapshots at some offsets from each other, in folds. A fold is whole runs, or of few runs short stretches."""
 
     def __init__(self, courses: Sequence[Course], offsets: Sequence[int]) -> None:
         pairs = [(index, first) for index, one in enumerate(courses) for first in range(len(one.t) - offsets[-1])]
@@ -65,7 +76,7 @@ class _Rows:
         self.affine = np.c_[np.ones(len(mu)), mu]
         places = (self.t[0] - self.t.min()) / np.ptp(self.t) * (_TIME_BUMPS - 1)
         self.clock = _products(np.exp(-(np.subtract.outer(places, np.arange(_TIME_BUMPS)) ** 2)), self.affine)
-        self._folds = (runs if len(courses) > 1 else firsts // 2) % _FOLDS
+        self._folds = (firsts // 2 if are_few(len(courses), mu.shape[1]) else runs) % _FOLDS
 
     def terms(self, offset: int) -> np.ndarray:
         """These are affine in the state and in the parameters, and quadratic in the state's leading modes."""
