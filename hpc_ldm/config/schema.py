@@ -194,7 +194,8 @@ class TrainSettings(Section):
     """This last share of each training run gives no gradients, and those times make half of the validation. It
     shows a model that only memorises the clock. By default 0, and 0.2 in a sweep that varies the time input."""
     noise: float | None = Field(None, ge=0, le=10)
-    """The snapshots' noise, as a share of a field's spread. What is worked out from the data looks past it."""
+    """The snapshots' noise, as a share of a field's spread. What is worked out from the data looks past it, and
+    each window starts with as much again."""
     window: int | None = Field(None, ge=2)
     """The most snapshots in a window. Each step draws its length from 2 up to this."""
     final_window: int | None = Field(None, ge=0)

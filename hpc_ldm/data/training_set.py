@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -93,6 +93,11 @@ class TrainingSet:
     @property
     def last_times(self) -> np.ndarray:
         return self.t[self.starts + self.lengths - 1]
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Each field's standard deviation."""
+        return self.sample().reshape(-1, self.u.shape[-1]).std(0, dtype=np.float64)
 
     def sample(self) -> np.ndarray:
         """Returns evenly spaced snapshots, enough to find scales."""

@@ -86,6 +86,8 @@ def draw_windows(
     wanted = np.concatenate([places[:, [0, -1]], np.take_along_axis(places, positions, 1)], 1)
     at_ends, targets = np.split(training_set.states_at(wanted, settings.interpolation), [2], 1)
     copy_draws = random.uniform(-1, 1, (augmented_count(settings), len(training_set.u.shape)))[share]
+    if settings.noise:
+        at_ends[:, 0] += _fresh_noise(training_set, settings.noise, random.integers(2**63, size=batch)[share])
     originals = targets[: len(copy_draws), 0]
     return Windows(
         t=t[share],
@@ -99,3 +101,10 @@ def draw_windows(
         if len(copy_draws)
         else originals,
     )
+
+
+def _fresh_noise(training_set: TrainingSet, level: float, seeds: np.ndarray) -> np.ndarray:
+    """Draws noise for each window's first snapshot. The model could otherwise know a run by the noise that it has."""
+    shape = training_set.u.shape[1:]
+    draws = np.stack([np.random.default_rng(seed).standard_normal(shape, np.float32) for seed in seeds])
+    return level * training_set.spread * draws

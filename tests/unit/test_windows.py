@@ -99,6 +99,16 @@ def test_ranks_share_the_augmented_copies(training_set, ranks):
         )
 
 
+def test_noisy_data_gets_fresh_noise_at_each_windows_start_alone(training_set):
+    plain = TrainSettings(steps=1, window=5, batch_size=2000, substeps=1)
+    noisy = plain.model_copy(update={"noise": 0.1})
+    before, after = (draw_windows(training_set, settings, 0) for settings in (plain, noisy))
+    added = (after.ends - before.ends)[:, :, 0]
+    assert added[:, 0].std(0) == pytest.approx(0.1 * training_set.u.std((0, 1)), rel=0.05) and not added[:, 1].any()
+    np.testing.assert_equal(after.targets, before.targets)
+    np.testing.assert_equal(draw_windows(training_set, noisy, 0, np.s_[1::2]).ends, after.ends[1::2])
+
+
 def test_decoded_snapshots_are_an_unbiased_sample(training_set):
     settings = TrainSettings(steps=1, window=7, batch_size=4000, substeps=1)
     batches = {
