@@ -47,14 +47,17 @@ _OFF_IN_1: dict[str, Content] = {
     "model": {"fast_start": 0.0, "second_order": False, "nonnegative": False, "conserved": False},
     "train": {"hold_back": 0.0, "noise": 0.0, "validation_runs": 0, "final_window": 0},
 }
-# A config that version 1 saved states these, among all its other settings.
-_SAVED_IN_1 = {"cell_averages", "channels", "embedding", "scheme", "field_scaling", "encoding_size", "encoding_base"}
+# A config that version 1 saved states all of these, which hardly anyone writes by hand. Its user may delete a few.
+_SAVED_IN_1 = {
+    "model": {"cell_averages", "embedding", "time_input", "field_scaling", "parameter_input", "encoding_base"},
+    "train": {"initial_share", "shortest_step", "anchor", "stretch", "warmup", "weight_decay", "patience", "memory"},
+}
 
 
 def _settings_from_1(content: Content, tensors: Tensors) -> None:
     """A config that a run saved gives the same model again. In any other, what is left out is worked out."""
-    model = content.get("model")
-    if isinstance(model, dict) and isinstance(content.get("train"), dict) and len(_SAVED_IN_1 - model.keys()) <= 2:
+    are_tables = all(isinstance(content.get(section), dict) for section in _SAVED_IN_1)
+    if are_tables and sum(len(keys - content[section].keys()) for section, keys in _SAVED_IN_1.items()) <= 3:
         for section, values in _OFF_IN_1.items():
             content[section] = values | content[section]
 

@@ -13,11 +13,13 @@ _HEADER = ("case", "ours", "minutes, threads", "growth", "best peer", "other pee
 
 
 def row(name: str, case: Case, results: Mapping[str, Result]) -> list[str] | None:
-    """Returns None until every method has its result. A case with several figures is judged by their mean."""
-    if results.keys() != {OURS, *case.peers}:
+    """Returns None until ours and a peer have a result. A case with several figures is judged by their mean."""
+    figures = {peer: result["figures"] for peer, result in results.items() if peer != OURS}
+    figures |= {peer: [figure] for peer, figure in case.reported.items()}
+    if OURS not in results or not figures:
         return None
     ours = results[OURS]
-    figures = {peer: results[peer]["figures"] for peer in case.peers} | {k: [v] for k, v in case.reported.items()}
+    missing = [f"{peer}: not run" for peer in case.peers if peer not in results]
     best, *others = sorted(figures, key=lambda peer: _score(figures[peer]))
     ratio = _score(ours["figures"]) / _score(figures[best])
     return [
@@ -26,7 +28,7 @@ def row(name: str, case: Case, results: Mapping[str, Result]) -> list[str] | Non
         f"{ours['seconds'] / 60:.1f}, {ours['threads']}",
         "" if ours["growth"] is None else f"{ours['growth']:.1f}",
         f"{best}: {_text(figures[best])}",
-        "; ".join(f"{peer}: {_text(figures[peer])}" for peer in others),
+        "; ".join([*(f"{peer}: {_text(figures[peer])}" for peer in others), *missing]),
     ]
 
 

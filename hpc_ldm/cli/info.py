@@ -80,10 +80,8 @@ def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None)
     for parameter in spec.parameters:
         yield f"parameter {parameter.name}", f"[{parameter.low:g}, {parameter.high:g}], {parameter.scale}"
     yield "trained times", f"[{spec.first_time:g}, {spec.last_time:g}]"
-    yield (
-        "time input",
-        f"{settings.time_input}" + (f", {settings.period:.7g}" if settings.time_input == "periodic" else ""),
-    )
+    period = f", every {settings.period:.7g}" if settings.time_input == "periodic" else ""
+    yield "time input", f"{settings.time_input}{period}"
     for key in ("nonnegative", "conserved"):
         held = for_each_field(getattr(settings, key), len(spec.fields))
         if names := [field.name for field in compress(spec.fields, held)]:

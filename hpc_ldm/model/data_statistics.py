@@ -10,10 +10,12 @@ from hpc_ldm.data.quadrature import quadrature_rules
 from hpc_ldm.data.regrid import Nodes
 from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.model.facts import sides
 from hpc_ldm.model.facts.courses import Course, clock_gain, order_errors
+from hpc_ldm.model.facts.fast_start import START_SHARE, fast_start
 from hpc_ldm.model.facts.integrals import Integrals, find_integrals
 from hpc_ldm.model.facts.noise import ORDER, noise_level
-from hpc_ldm.model.facts.period import shared_period
+from hpc_ldm.model.facts.period import MOST_RUNS, shared_period
 from hpc_ldm.model.facts.source import Coordinate, source_coordinates
 from hpc_ldm.model.facts.transforms import best_transforms, is_rate
 from hpc_ldm.model.pod import Pod
@@ -25,12 +27,11 @@ _COURSE_RUNS = 48
 _COURSE_TIMES = 1024
 _COURSE_MODES = 48
 _COURSE_VALUES = 2**26
-_FAST_START = 30
 _RATE_RANGE = 200
 
 
 class DataStatistics:
-    """Facts about a training set, estimated from a seeded sample of up to 256 of its snapshots."""
+    """Facts about a training set, estimated from a seeded sample of its snapshots and of its runs, each once."""
 
     def __init__(self, training_set: TrainingSet, noise: float | None = None) -> None:
         """A stated level of `noise` takes the place of the estimate."""
@@ -59,34 +60,18 @@ class DataStatistics:
         gaps = np.diff(self.training_set.t)[self._numbers]
         rates = np.sqrt((np.mean(change**2, 1) - 2 * self.noise**2).clip(0)) / gaps
         if after_start:
-            rates = rates[t >= min(t.max(), self.training_set.t.min() + np.ptp(self.training_set.t) / _FAST_START)]
+            rates = rates[t >= min(t.max(), self.training_set.t.min() + START_SHARE * np.ptp(self.training_set.t))]
         rate = max(rates.mean(), np.quantile(rates, 0.99) / 3)
         return float(1 / rate) if rate > 0 else np.inf
 
     def is_closed(self, axis: int) -> bool:
-        """Tells whether the last points along a side repeat the first."""
-        if self.nodes.lattice is None:
-            return True
-        u = self._along(axis)
-        return len(u) > 2 and _size(u[0] - u[-1]) <= 1e-3 * _size(u[0] - u[1])
+        return self.nodes.lattice is None or sides.is_closed(self._along(axis))
 
     def is_periodic(self, axis: int) -> bool:
-        """Tells whether the ends of a side move as its middle does, and join as smoothly as any neighbours."""
-        if self.nodes.lattice is None or self.nodes.sides[axis] < 8:
-            return False
-        u = self._along(axis)[: -1 if self.is_closed(axis) else None]
-        bends = np.diff(u[range(-3, 3)], 2, axis=0)
-        motion = u - u.mean(1, keepdims=True)
-        is_smooth = _size(bends[1:3]) < 1.5 * _size(bends[::3]) + 0.2 * _size(u[1] - u[0])
-        return is_smooth and _size(motion[[0, -1]]) > 0.3 * _size(motion)
+        return self.nodes.lattice is not None and sides.is_periodic(self._along(axis))
 
     def is_flat(self, axis: int) -> bool:
-        """Tells whether the slope at both ends of a side is small beside that within, as a mirror would make it."""
-        if self.nodes.lattice is None or self.nodes.sides[axis] < 8:
-            return False
-        u = self._along(axis)
-        at_ends = np.stack([2 * u[1] - 1.5 * u[0] - 0.5 * u[2], 2 * u[-2] - 1.5 * u[-1] - 0.5 * u[-3]])
-        return _size(at_ends) < 0.15 * _size(np.diff(u, axis=0)) + 3 * self.noise
+        return self.nodes.lattice is not None and sides.is_flat(self._along(axis), self.noise)
 
     def is_nonnegative(self) -> list[bool]:
         """Tells for each field whether no training snapshot is negative by more than a solver's rounding."""
@@ -136,12 +121,24 @@ class DataStatistics:
 
     @cached_property
     def period(self) -> float | None:
+        """Long runs are searched at their ends first, ever more coarsely, since thinning them aliases a short period."""
+        data = self.training_set
+        stride = 1
+        while stride * self._course_length < data.lengths[self._course_runs].max():
+            runs = self._course_runs[:MOST_RUNS]
+            ends = (data.starts[run] + np.arange(data.lengths[run])[::stride][-self._course_length :] for run in runs)
+            if period := shared_period(list(map(self._course, runs, ends))):
+                return period
+            stride *= 4
         return shared_period(self._courses)
 
     def clock_gain(self, second_order: bool) -> float:
         """Measures how much the time adds to the state in a forecast. Near 1, the equation is autonomous."""
         courses = [course for course in self._courses if len(course.t) > 1]
-        return clock_gain([course.with_slopes(self.change_time()) for course in courses] if second_order else courses)
+        if second_order:
+            time_scale = min(self.change_time(), np.ptp(self.training_set.t))
+            courses = [course.with_slopes(time_scale) for course in courses]
+        return clock_gain(courses)
 
     @cached_property
     def is_second_order(self) -> bool:
@@ -153,17 +150,7 @@ class DataStatistics:
 
     @cached_property
     def fast_start(self) -> float:
-        """Where the first snapshots are far closer than later ones and change far faster, the first gap. Else 0."""
-        starts = []
-        for course in (course for course in self._courses if len(course.t) > 2):
-            gaps = np.diff(course.t)
-            changes = np.linalg.norm(np.diff(course.coefficients, axis=0), axis=1)
-            is_early = gaps < gaps.max() / _FAST_START
-            is_early &= course.t[1:] - self.training_set.t.min() < (course.t[-1] - course.t[0]) / _FAST_START
-            early = np.linalg.norm(course.coefficients[is_early.sum()] - course.coefficients[0])
-            is_fast = early > 0.05 and early * gaps.sum() > _FAST_START * changes.sum() * gaps[is_early].sum() / 3
-            starts.append(gaps[0] if is_fast else 0.0)
-        return float(f"{np.median(starts):.3g}") if starts else 0.0
+        return fast_start(self._courses, self.training_set.t.min())
 
     @cached_property
     def _runs(self) -> np.ndarray:
@@ -176,25 +163,27 @@ class DataStatistics:
         count = min(len(data.mu), int(np.clip(room, 6, _COURSE_RUNS)), self._most)
         return np.sort(np.random.default_rng(0).permutation(len(data.mu))[:count])
 
+    @cached_property
+    def _course_length(self) -> int:
+        room = _COURSE_VALUES // (self.training_set.snapshot_size * len(self._course_runs))
+        return int(np.clip(room, 64, _COURSE_TIMES))
+
     def _course_numbers(self, run: int) -> np.ndarray:
-        data = self.training_set
-        room = _COURSE_VALUES // (data.snapshot_size * len(self._course_runs))
-        stride = math.ceil(data.lengths[run] / np.clip(room, 64, _COURSE_TIMES))
-        return data.starts[run] + np.arange(0, data.lengths[run], stride)
+        length = self.training_set.lengths[run]
+        return self.training_set.starts[run] + np.arange(0, length, math.ceil(length / self._course_length))
 
     @cached_property
     def _courses(self) -> list[Course]:
-        """Some runs in the sample's leading modes, read a piece at a time."""
+        return [self._course(run, self._course_numbers(run)) for run in self._course_runs]
+
+    def _course(self, run: int, numbers: np.ndarray) -> Course:
+        """Projects these snapshots of a run on the sample's leading modes, a piece at a time."""
         data = self.training_set
         modes = self._pod.modes[:, : int(np.clip(self.rank(1e-4), 1, _COURSE_MODES))]
-        mu = (2 * data.mu - data.mu.min(0) - data.mu.max(0)) / np.ptp(data.mu, axis=0).clip(1e-300)
-        courses = []
-        for run in self._course_runs:
-            numbers = self._course_numbers(run)
-            pieces = np.array_split(numbers, math.ceil(len(numbers) / self._most))
-            rows = [(self._standard(piece).reshape(len(piece), -1) - self._pod.mean) @ modes for piece in pieces]
-            courses.append(Course(data.t[numbers], mu[run], np.concatenate(rows) / math.sqrt(data.snapshot_size)))
-        return courses
+        mu = (2 * data.mu[run] - data.mu.min(0) - data.mu.max(0)) / np.ptp(data.mu, axis=0).clip(1e-300)
+        pieces = np.array_split(numbers, math.ceil(len(numbers) / self._most))
+        rows = [(self._standard(piece).reshape(len(piece), -1) - self._pod.mean) @ modes for piece in pieces]
+        return Course(data.t[numbers], mu, np.concatenate(rows) / math.sqrt(data.snapshot_size))
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -220,7 +209,3 @@ class DataStatistics:
     def _along(self, axis: int) -> np.ndarray:
         """Lays the sample on the lattice, with this side first and the snapshots second."""
         return np.moveaxis(self._sample[:, self.nodes.lattice], axis + 1, 0)
-
-
-def _size(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.errors import HpcLdmError
@@ -108,9 +107,7 @@ class LatentDynamicsModel(nn.Module):
         scaled = self.scaling(_joined(given.flatten(0, 1), extra))
         if slopes is not None:
             slopes = (slopes.flatten(0, 1) / self.scaling.radius * self.dynamics.time_scale).to(scaled.dtype)
-            scaled = torch.cat(
-                [scaled, functional.pad(slopes, (0, 0) * (slopes.ndim - 1) + (0, len(scaled) - count))], -1
-            )
+            scaled = torch.cat([scaled, _joined(slopes, torch.zeros_like(scaled[count:]))], -1)
         encoding = self.autoencoder.encode(scaled, self.backend)
         z, extra_states = (encoding.z, None) if extra is None else encoding.z.split([count, len(extra)])
         encodings = z.unflatten(0, given.shape[:2])

@@ -31,13 +31,14 @@ def complete_training(given: TrainSettings, model: ModelSettings, statistics: Da
     snapshots = _LATENT_WINDOW * model.time_scale / (training_set.typical_step * given.stride)
     # A free oscillation never forgets an error in its phase, which only long windows show.
     window = given.window or round(float(np.clip(snapshots, *_WINDOWS))) * (3 if model.second_order else 1)
-    is_cyclic = not given.window and model.time_input == "none" and statistics.period
+    final_window = given.final_window
+    if final_window is None:  # A stated window is the longest of the whole run.
+        is_cyclic = not given.window and model.time_input == "none" and statistics.period
+        final_window = _FINAL_WINDOWS * window if is_cyclic else 0
     minutes = round(2 * math.log10(len(training_set.t) * training_set.snapshot_size) - 5)
     gaps = {
         "window": window,
-        "final_window": (_FINAL_WINDOWS * window if is_cyclic else 0)
-        if given.final_window is None
-        else given.final_window,
+        "final_window": final_window,
         "substeps": given.substeps or 1,
         "patience": (_PATIENCE if given.steps else 0) if given.patience is None else given.patience,
         "hold_back": given.hold_back or 0.0,

@@ -75,7 +75,7 @@ class PilotLog(VersionedRecord):
         except DamagedFileError as error:
             log.warning("The pilot runs start again: %s", error)
             return None
-        is_same = found.config.model == config.model and _without_memory(found.config) == _without_memory(config)
+        is_same = _without_memory(found.config) == _without_memory(config)
         return found if is_same and found.dataset_values == dataset_values else None
 
 
@@ -172,4 +172,4 @@ class PilotSearch:
 
 
 def _without_memory(config: Config) -> dict[str, object]:
-    return config.train.model_dump(exclude={"memory"})
+    return config.model_dump(exclude={"train": {"memory"}})

@@ -46,9 +46,8 @@ def start_run(
 
     def timed(builder: ModelBuilder) -> Pace:
         settings = builder.train_for(TIMED_STEPS)
-        return Pace.of(
-            Trainer(builder.model(backend, context), training_set, settings, context), validator_for(settings)
-        )
+        trainer = Trainer(builder.model(backend, context), training_set, settings, context)
+        return Pace.of(trainer, validator_for(settings))
 
     budget = 60 * (builder.train.minutes or 0.0)
     pace = None if builder.train.steps else timed(builder)

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import qmc
 from siblings import X, bump, pulse, rod, stiff_decay, string
+from support import RELEASED
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
@@ -79,6 +80,16 @@ def test_a_period_is_found_beneath_a_fading_start_and_a_stronger_harmonic(cycles
     signals = np.stack([np.sin(phase), harmonic * np.cos(2 * phase + 1), np.exp(-4 * t), t], 1)
     courses = [Course(unit * (7 + t), np.zeros(0), signals @ random.standard_normal((4, 6))) for _ in range(4)]
     assert shared_period(courses) == pytest.approx(unit / cycles, rel=1e-4)
+
+
+@pytest.mark.parametrize("period", [5.3, 900.0])
+def test_a_period_is_found_in_runs_too_long_to_read_whole(builder_of, period):
+    t = np.arange(5000.0)
+    runs = [
+        hpc_ldm.Trajectory(t=t, mu=[a], u=a * np.sin(X[:8] + 2 * np.pi * t[:, None] / period)[..., None])
+        for a in (1, 2)
+    ]
+    assert builder_of(runs).spec.settings.period == pytest.approx(period, rel=1e-5)
 
 
 def test_runs_that_each_have_their_own_period_share_none(builder_of):
@@ -167,3 +178,10 @@ def test_runs_of_any_length_give_settings_without_a_warning(tmp_path_factory, le
     with np.errstate(all="raise", under="ignore"):
         found = ModelBuilder(load_config(None), store.manifest, TrainingSet(store, 1)).spec.settings
     assert found.nonnegative is True and found.conserved is False and found.time_scale > 0
+
+
+def test_a_config_that_format_1_saved_finds_nothing_new_and_one_written_by_hand_does():
+    saved = load_config(RELEASED / "v1/line/config.toml")
+    assert (saved.model.nonnegative, saved.model.second_order, saved.train.noise) == (False, False, 0)
+    by_hand = load_config({"model": saved.model.model_dump(exclude={"nonnegative"}), "train": {"steps": 9}})
+    assert by_hand.model.nonnegative is by_hand.train.noise is None

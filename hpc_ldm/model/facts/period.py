@@ -11,7 +11,7 @@ from hpc_ldm.model.facts.courses import Course
 _FEWEST_CYCLES = 1.6
 _FEWEST_SNAPSHOTS = 16
 _SPECTRUM_ERROR = 0.7  # A line may be off by this many cycles over the whole run.
-_MOST_RUNS = 8
+MOST_RUNS = 8
 _MODES = 6
 _HARMONICS = 8
 _LAGS = 4
@@ -21,7 +21,7 @@ _DECAYS = (3.0, 10.0, 30.0)  # A run's start may fade at these rates, over its w
 def shared_period(courses: Sequence[Course]) -> float | None:
     """Starts from the strongest line of the spectrum, which may be a harmonic, and refines it by least squares."""
     long_enough = [course for course in courses if len(course.t) >= _FEWEST_SNAPSHOTS]
-    series = [_Series(course) for course in long_enough[:: -(-len(long_enough) // _MOST_RUNS) or 1]]
+    series = [_Series(course) for course in long_enough[:: -(-len(long_enough) // MOST_RUNS) or 1]]
     series = [one for one in series if one.motion > 1e-12]
     if not series:
         return None
