@@ -121,7 +121,7 @@ class DataStatistics:
 
     @cached_property
     def period(self) -> float | None:
-        """Long runs are searched at their ends first, ever more coarsely, since thinning them aliases a short period."""
+        """Long runs are first searched at their ends, ever more coarsely, since thinning aliases a short period."""
         data = self.training_set
         stride = 1
         while stride * self._course_length < data.lengths[self._course_runs].max():

@@ -11,6 +11,7 @@ from hpc_ldm.training.model_builder import ModelBuilder
 # A short pilot learns a clock sooner than an equation, so the statistics' word counts for much against it.
 _AGAINST_A_CLOCK = 2.5
 _FOR_A_CLOCK = 1.2
+_FOR_A_LONE_CLOCK = 0.7  # The clock of a lone run can stand in for any equation, so it must be clearly better.
 
 
 def questions(builder: ModelBuilder) -> list[Callable[[ModelBuilder], Alternative | None]]:
@@ -25,7 +26,8 @@ def _time_input(builder: ModelBuilder) -> Alternative | None:
     _, *others = time_inputs(bool(builder.spec.settings.second_order), builder.statistics)
     if not others:
         return None
-    margin = _FOR_A_CLOCK if others[0] == "none" else _AGAINST_A_CLOCK
+    for_none = _FOR_A_LONE_CLOCK if len(builder.training_set.mu) == 1 else _FOR_A_CLOCK
+    margin = for_none if others[0] == "none" else _AGAINST_A_CLOCK
     return Alternative(f"the time input {others[0]!r}", {"model.time_input": others[0]}, margin)
 
 
