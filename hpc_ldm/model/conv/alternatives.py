@@ -21,11 +21,8 @@ def same_everywhere(spec: ModelSpec, statistics: DataStatistics) -> Alternative 
 
 
 def affine_modulation(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
-    """In a long run a network bends between the parameters, and fits each one's noise. A pilot is too short to show
-    that, so a tie wins. An affine map cannot mix the parameters with the time."""
-    settings = spec.settings
-    is_steady = settings.time_input == "none" and not settings.fast_start
-    if not (spec.parameters and settings.embedding and (is_steady or statistics.noise)):
+    """A network bends between the runs to fit each one's noise. A pilot is too short to show that, so a tie wins."""
+    if not (statistics.noise and spec.parameters and spec.settings.embedding):
         return None
     return Alternative("an affine modulation", {"model.embedding": 0}, margin=0.85)
 
