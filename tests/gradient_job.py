@@ -25,7 +25,9 @@ def main(data, out):
         model = ModelBuilder(config, store.manifest, training_set).model()
         trainer = Trainer(model, training_set, config.train, context)
         results = {"gradient": trainer.gradient(200)[1], "again": trainer.gradient(200)[1]}
-        results["validation"] = torch.tensor(Validator(store, 2, context)(model, trainer.loss.relative_error))
+        results["validation"] = torch.tensor(
+            Validator(store, trainer.settings, context)(model, trainer.loss.relative_error)
+        )
         for step in range(25):
             trainer.step(step)
         results["weights"] = flatten(trainer.optimizer.weights).detach()

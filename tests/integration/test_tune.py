@@ -100,7 +100,7 @@ def test_a_trial_of_two_workers_trains_what_one_does(sandbox, burgers_data, tmp_
         ("[space]\ntrain.anchor = { choices = [] }", "at least 1 item"),
         ("[space]\ntrain.interpolation = { low = 0, high = 4 }", "train.interpolation = 1"),
         ("[space]\nproblem.nodes = { choices = [8] }", "cannot vary problem.nodes"),
-        ("[space]\nmodel.time_input = { choices = ['none', 'periodic'] }", "needs a period"),
+        ("[space]\nmodel.parameter_scales = { choices = [['log'], ['rate', 'rate']] }", "only one of"),
         ("[space]\nmodel.widths = { choices = [[8], [8, 8, 8, 8, 8, 8, 8, 8]] }", "8 levels"),
         ("[search]\ntrails = 3\n[[points]]\ntrain.seed = 1", "Did you mean 'trials'"),
         ("[search]\nworkers = 2\ngpus = 0.5\n[[points]]\ntrain.seed = 1", "cannot share a GPU"),
