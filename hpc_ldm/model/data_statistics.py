@@ -37,6 +37,7 @@ class DataStatistics:
         """A stated level of `noise` takes the place of the estimate."""
         self.training_set = training_set
         self._stated_noise = noise
+        self._clock_gains: dict[bool, float] = {}
         self.is_mesh = training_set.geometry.coords is not None
         self.nodes = Nodes.of(training_set.geometry, training_set.u.shape[1:-1])
         self._most = int(np.clip(_MOST_VALUES // training_set.snapshot_size, 2, _MOST_SNAPSHOTS))
@@ -134,11 +135,13 @@ class DataStatistics:
 
     def clock_gain(self, second_order: bool) -> float:
         """Measures how much the time adds to the state in a forecast. Near 1, the equation is autonomous."""
-        courses = [course for course in self._courses if len(course.t) > 1]
-        if second_order:
-            time_scale = min(self.change_time(), np.ptp(self.training_set.t))
-            courses = [course.with_slopes(time_scale) for course in courses]
-        return clock_gain(courses)
+        if second_order not in self._clock_gains:
+            courses = [course for course in self._courses if len(course.t) > 1]
+            if second_order:
+                time_scale = min(self.change_time(), np.ptp(self.training_set.t))
+                courses = [course.with_slopes(time_scale) for course in courses]
+            self._clock_gains[second_order] = clock_gain(courses)
+        return self._clock_gains[second_order]
 
     @cached_property
     def is_second_order(self) -> bool:

@@ -29,8 +29,7 @@ def tune(sweep: Sweep, data: Path, out: Path, address: str | None = None) -> lis
     if remedy := missing_libraries():
         raise HpcLdmError(f"A sweep cannot run: {remedy}.")
     store = DatasetStore(data)
-    coords = store.geometry().coords
-    sides = store.manifest.space if coords is None else Nodes.of_mesh(coords).sides
+    sides = Nodes.of(store.geometry(), store.manifest.space).sides
     for point in sweep.extremes():
         try:
             check_fit(sweep.config_at(point), store.manifest, sides)
