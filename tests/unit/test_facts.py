@@ -16,6 +16,7 @@ from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.facts.courses import Course
 from hpc_ldm.model.facts.period import shared_period
+from hpc_ldm.model.facts.sides import is_flat
 from hpc_ldm.model.facts.transforms import best_transforms
 from hpc_ldm.training.alternatives import questions
 from hpc_ldm.training.model_builder import ModelBuilder
@@ -103,6 +104,15 @@ def test_runs_that_each_have_their_own_period_share_none(builder_of):
 def test_a_wave_without_its_velocity_is_of_second_order_and_one_with_it_is_not(builder_of):
     found = [builder_of(string(with_velocity=both)).spec.settings for both in (False, True)]
     assert [(one.second_order, one.time_input) for one in found] == [(True, "none"), (False, "none")]
+
+
+@pytest.mark.parametrize(
+    ("x", "tilt", "expected"),
+    [(X, 0, True), ((np.arange(16) + 0.5) / 16, 0, True), (np.linspace(0, 1, 400), 0.3, False), (X / 2, 0, False)],
+)
+def test_an_end_is_flat_only_if_its_slope_is_zero(x, tilt, expected):
+    u = np.outer(np.cos(np.pi * x) + 0.4 * np.cos(3 * np.pi * x) + tilt * x, [1.0, 0.5])
+    assert is_flat(u, 0.0) == is_flat(u[::-1], 0.0) == expected
 
 
 def test_a_fast_start_needs_both_logarithmic_times_and_a_fast_mode(builder_of):

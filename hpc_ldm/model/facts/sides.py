@@ -22,11 +22,17 @@ def is_periodic(u: np.ndarray) -> bool:
 
 
 def is_flat(u: np.ndarray, noise: float) -> bool:
-    """Tells whether the slope at both ends is small beside that within, as a mirror would make it."""
+    """Tells whether the slope at both ends is zero, as a mirror would make it. A gentle one is not enough.
+
+    The mirror may stand up to a point further out, as it does for cell centres. The slope then equals the bend at most.
+    """
     if len(u) < _FEWEST_POINTS:
         return False
-    at_ends = np.stack([2 * u[1] - 1.5 * u[0] - 0.5 * u[2], 2 * u[-2] - 1.5 * u[-1] - 0.5 * u[-3]])
-    return _size(at_ends) < 0.15 * _size(np.diff(u, axis=0)) + 3 * noise
+    allowance = 0.02 * _size(np.diff(u, axis=0)) + 3 * noise
+    return all(
+        _size(2 * second - 1.5 * first - 0.5 * third) < _size(first - 2 * second + third) + allowance
+        for first, second, third in (u[:3], u[:-4:-1])
+    )
 
 
 def _size(values: np.ndarray) -> float:
