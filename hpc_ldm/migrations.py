@@ -45,7 +45,14 @@ _WEIGHTS_RENAMED_IN_2 = {
 # Version 1 knew none of these, and so did without them.
 _OFF_IN_1: dict[str, Content] = {
     "model": {"fast_start": 0.0, "second_order": False, "nonnegative": False, "conserved": False},
-    "train": {"hold_back": 0.0, "noise": 0.0, "validation_runs": 0, "final_window": 0},
+    "train": {
+        "hold_back": 0.0,
+        "noise": 0.0,
+        "validation_runs": 0,
+        "final_window": 0,
+        "final_share": 0.0,
+        "curvature": 0.0,
+    },
 }
 # A config that version 1 saved states all of these, which hardly anyone writes by hand. Its user may delete a few.
 _SAVED_IN_1 = {

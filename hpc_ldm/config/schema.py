@@ -203,6 +203,9 @@ class TrainSettings(Section):
     correct the slow drifts that short ones hardly show, and would only slow the start."""
     initial_share: float = Field(0.1, ge=0, le=1)
     """The share of windows that start at the initial state, as long rollouts do."""
+    final_share: float | None = Field(None, ge=0, le=1)
+    """The share of windows that end at a run's last trained snapshot, which few others reach. `initial_share` comes
+    first. By default 0.3 for very few runs, and otherwise 0."""
     decoded: int = Field(4, ge=0)
     """Snapshots of a window that enter the loss, stratified at random. 0 takes them all."""
     substeps: int | None = Field(None, ge=1, le=1000)
@@ -217,6 +220,9 @@ class TrainSettings(Section):
     """Each snapshot's relative L2 error, or the paper's mean squared error."""
     consistency: float = Field(1.0, ge=0)
     """Weight of the distance between a window's last latent state and that snapshot's encoding."""
+    curvature: float | None = Field(None, ge=0)
+    """Weight of the vector field's second differences in the state and in the `linear` parameters. It keeps the field
+    straight between few runs and just beyond them. By default 0.15, and 0 from 64 training runs on."""
     anchor: float = Field(0.02, ge=0)
     """Weight of the size of the encoder's correction to the cell averages, where the model has them."""
     augmentation: float | None = Field(None, ge=0)

@@ -25,6 +25,7 @@ class Windows:
     positions: np.ndarray  # (window, decoded): where in its window each target lies
     targets: np.ndarray  # (window, decoded, *space, field)
     augmented: np.ndarray  # (copy, *space, field): for the autoencoder alone
+    curvature_draws: np.ndarray  # (window, 1 + parameter), uniform on [-1, 1]
 
 
 def augmented_count(settings: TrainSettings) -> int:
@@ -66,8 +67,11 @@ def draw_windows(
     ends = np.cumsum(room)
     ticket = random.integers(ends[-1], size=batch)  # Every window is equally likely.
     trajectory = np.searchsorted(ends, ticket, side="right")
-    is_initial = random.random(batch) < settings.initial_share
-    first = training_set.starts[trajectory] + np.where(is_initial, 0, ends[trajectory] - 1 - ticket)
+    lot = random.random(batch)
+    is_initial = lot < settings.initial_share
+    is_final = lot >= 1 - (settings.final_share or 0.0)
+    skipped = np.select([is_initial, is_final], [0, room[trajectory] - 1], ends[trajectory] - 1 - ticket)
+    first = training_set.starts[trajectory] + skipped
     offsets = np.arange((length - 1) * settings.substeps + 1) / settings.substeps
 
     spacing = 1 if settings.interpolation else settings.substeps  # One step in so many has a target.
@@ -100,6 +104,7 @@ def draw_windows(
         augmented=augment(originals, training_set.zero_level, settings.stretch or 1.0, copy_draws, periods)
         if len(copy_draws)
         else originals,
+        curvature_draws=random.uniform(-1, 1, (batch, 1 + training_set.mu.shape[1]))[share],
     )
 
 

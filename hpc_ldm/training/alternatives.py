@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from hpc_ldm.model.alternative import Alternative, Proposal
+from hpc_ldm.model.facts.courses import are_few
 from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.training.facts import time_inputs
 from hpc_ldm.training.model_builder import ModelBuilder
@@ -17,7 +18,7 @@ _FOR_A_LONE_CLOCK = 0.7  # The clock of a lone run can stand in for any equation
 def questions(builder: ModelBuilder) -> list[Callable[[ModelBuilder], Alternative | None]]:
     """Each question takes the builder that the earlier ones have led to."""
     of_the_kind = [partial(_of_the_kind, propose) for propose in KINDS[builder.spec.settings.kind].alternatives]
-    return [_time_input, *of_the_kind, _longer_windows, _faster]
+    return [_time_input, _no_curvature_penalty, *of_the_kind, _longer_windows, _faster]
 
 
 def _time_input(builder: ModelBuilder) -> Alternative | None:
@@ -29,6 +30,14 @@ def _time_input(builder: ModelBuilder) -> Alternative | None:
     for_none = _FOR_A_LONE_CLOCK if len(builder.training_set.mu) == 1 else _FOR_A_CLOCK
     margin = for_none if others[0] == "none" else _AGAINST_A_CLOCK
     return Alternative(f"the time input {others[0]!r}", {"model.time_input": others[0]}, margin)
+
+
+def _no_curvature_penalty(builder: ModelBuilder) -> Alternative | None:
+    """Runs that differ only in their initial states may fill the state space. Then the penalty only stiffens a fit."""
+    runs, parameters = builder.training_set.mu.shape
+    if parameters or are_few(runs, parameters) or not builder.train.curvature:
+        return None
+    return Alternative("no penalty on curvature", {"train.curvature": 0.0}, margin=1.0)
 
 
 def _of_the_kind(propose: Proposal, builder: ModelBuilder) -> Alternative | None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_ldm.config.schema import AXES, ModelSettings, TrainSettings
 from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.facts.courses import are_few
 
 _LATENT_DURATION = 10.0
 _LATENT_WINDOW = 2.0
@@ -15,6 +16,9 @@ _USUAL_RATE = 5e-3
 _SHORT_RUN = 2000
 _SOURCE_AUGMENTATION = 0.1
 _STRETCH = 1.1
+_CURVATURE = 0.15
+_MANY_RUNS = 64
+_FINAL_SHARE = 0.3
 _FINAL_WINDOWS = 8
 _PATIENCE = 10
 
@@ -43,6 +47,8 @@ def complete_training(given: TrainSettings, model: ModelSettings, statistics: Da
         "patience": (_PATIENCE if given.steps else 0) if given.patience is None else given.patience,
         "hold_back": given.hold_back or 0.0,
         "augmentation": _augmentation(model, statistics) if given.augmentation is None else given.augmentation,
+        "curvature": _curvature(statistics) if given.curvature is None else given.curvature,
+        "final_share": _final_share(statistics) if given.final_share is None else given.final_share,
         "stretch": given.stretch or _STRETCH,
         "validation_runs": given.validation_runs or 0,
         "noise": statistics.noise,
@@ -67,6 +73,16 @@ def _augmentation(model: ModelSettings, statistics: DataStatistics) -> float:
     """A source that is put in a new place makes snapshots that the autoencoder has seen only as shifted copies."""
     has_source = not set(AXES).isdisjoint(model.parameter_scales or ())
     return _SOURCE_AUGMENTATION if has_source and not statistics.is_mesh else 0.0
+
+
+def _curvature(statistics: DataStatistics) -> float:
+    """The penalty stands in for runs that are missing. With many it only costs time."""
+    return _CURVATURE if len(statistics.training_set.mu) < _MANY_RUNS else 0.0
+
+
+def _final_share(statistics: DataStatistics) -> float:
+    """Of a few runs, a model can only be asked how they go on, and their last snapshots say most about that."""
+    return _FINAL_SHARE if are_few(*statistics.training_set.mu.shape) else 0.0
 
 
 def _time_scale(statistics: DataStatistics, fast_start: bool) -> float:

@@ -10,6 +10,7 @@ from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.data.windows import Windows, augmented_count
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import ForwardPass, LatentDynamicsModel
+from hpc_ldm.training.curvature import curvatures
 from hpc_ldm.training.distributed import DistributedContext
 
 # A snapshot counts as at least this share of the typical norm, so that one near zero cannot take over.
@@ -60,11 +61,12 @@ class RelativeError(nn.Module):
 
 
 class WindowLoss(nn.Module):
-    """loss = rollout + augmentation + consistency + the autoencoder's penalties, over a global batch of windows.
+    """loss = rollout + augmentation + consistency + curvature + the autoencoder's penalties, over a global batch.
 
     rollout       mean error(decode(z(t)), u(t)), over the windows and their decoded times
     augmentation  weight * mean error(decode(encode(v)), v), over the augmented copies v
     consistency   weight * mean |z(last) - encode(u(last))| / spread, over the windows
+    curvature     weight * mean |a second difference of the vector field| / spread, over the windows
     a penalty     weight * its mean over every snapshot that is encoded; the convolutional model's is `anchor`
 
     The error is that of `train.loss`. Each weight is the [train] setting of the term's name, and a term whose weight
@@ -87,7 +89,8 @@ class WindowLoss(nn.Module):
     def forward(self, windows: Windows) -> dict[str, Tensor]:
         """Returns this rank's share of each term. The shares of all ranks and terms add up to the loss."""
         settings = self.settings
-        encoded = np.s_[:, : 2 if settings.consistency else 1]
+        has_latent_terms = settings.consistency or settings.curvature
+        encoded = np.s_[:, : 2 if has_latent_terms else 1]
         ends = self._tensor(windows.ends[encoded])
         augmented = self._tensor(windows.augmented)
         result: ForwardPass = self.model(
@@ -106,18 +109,26 @@ class WindowLoss(nn.Module):
         terms = {"rollout": errors[: len(targets)].sum() / (settings.batch_size * windows.positions.shape[1])}
         if settings.augmentation:
             terms["augmentation"] = settings.augmentation * errors[len(targets) :].sum() / augmented_count(settings)
-        if settings.consistency:
-            terms["consistency"] = self._consistency(result)
+        if has_latent_terms:
+            terms |= self._latent_terms(result, windows)
         encoded_count = settings.batch_size * ends.shape[1] + augmented_count(settings)
         for name, penalty in result.penalties.items():
             if weight := getattr(settings, name):
                 terms[name] = weight * penalty.sum() / encoded_count
         return terms
 
-    def _consistency(self, result: ForwardPass) -> Tensor:
-        distances = vector_norm((result.path[:, -1] - result.encodings[:, 1]).flatten(1), dim=1)
-        drift = distances.sum() / self.settings.batch_size
-        return self.settings.consistency * drift / self._spread(result.encodings.flatten(0, 1).flatten(1))
+    def _latent_terms(self, result: ForwardPass, windows: Windows) -> dict[str, Tensor]:
+        settings = self.settings
+        spread = self._spread(result.encodings.flatten(0, 1).flatten(1))
+        terms = {}
+        if settings.consistency:
+            distances = vector_norm((result.path[:, -1] - result.encodings[:, 1]).flatten(1), dim=1)
+            terms["consistency"] = settings.consistency * (distances.sum() / settings.batch_size) / spread
+        if settings.curvature:
+            t, mu, draws = map(self._tensor, (windows.t[:, [0, -1]], windows.mu, windows.curvature_draws))
+            bends = curvatures(self.model, result.encodings, t, mu, draws)
+            terms["curvature"] = settings.curvature * (bends.sum() / settings.batch_size) / spread.detach()
+        return terms
 
     def _errors(self, prediction: Tensor, truth: Tensor) -> Tensor:
         """Compares scaled predictions with physical snapshots, both (snapshot, *space, field)."""

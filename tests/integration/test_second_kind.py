@@ -23,7 +23,7 @@ def test_it_trains_resumes_and_is_evaluated_and_queried(cli, tmp_path, monkeypat
     model = hpc_ldm.train(data, run, CONFIG, device="cpu")
     record = read_model(run).record
     assert record.spec.settings.widths is None
-    assert set(record.history[-1].terms) == {"rollout", "consistency"}
+    assert set(record.history[-1].terms) == {"rollout", "consistency", "curvature"}
 
     hpc_ldm.train(data, stopped_copy(run, tmp_path / "stopped"), CONFIG, device="cpu")
     assert_same_weights(run, tmp_path / "stopped")

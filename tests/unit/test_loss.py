@@ -10,6 +10,7 @@ from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.model.storage.model_file import read_model
 
 WEIGHTS = {"augmentation": 0.3, "consistency": 0.7, "anchor": 0.02}
+ALL_WEIGHTS = WEIGHTS | {"curvature": 0.2}
 
 
 def test_each_term_is_its_formula(burgers_data):
@@ -43,7 +44,9 @@ def test_each_term_is_its_formula(burgers_data):
     assert found == pytest.approx({name: WEIGHTS.get(name, 1) * term for name, term in unweighted.items()}, rel=1e-4)
 
 
-@pytest.mark.parametrize(("weights", "names"), [(WEIGHTS, {*WEIGHTS}), (dict.fromkeys(WEIGHTS, 0.0), set())])
+@pytest.mark.parametrize(
+    ("weights", "names"), [(ALL_WEIGHTS, {*ALL_WEIGHTS}), (dict.fromkeys(ALL_WEIGHTS, 0.0), set())]
+)
 def test_each_term_is_logged_and_they_add_up(burgers_data, tmp_path, caplog, weights, names):
     caplog.set_level("INFO")
     config = changed(SMALL_BURGERS, train={"steps": 20, "validations": 1, "batch_size": 2, **weights})

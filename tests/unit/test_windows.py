@@ -64,6 +64,16 @@ def test_substeps_and_interpolated_targets_are_consistent(training_set, step, de
     np.testing.assert_equal(vars(half), rows_of(whole, np.s_[1::2]))
 
 
+@pytest.mark.parametrize(("initial", "final"), [(0.0, 0.0), (0.2, 0.3), (0.0, 1.0)])
+def test_windows_keep_their_shares_at_both_ends(training_set, initial, final):
+    settings = TrainSettings(steps=1, window=2, batch_size=4000, substeps=1, initial_share=initial, final_share=final)
+    windows = draw_windows(training_set, settings, 0)
+    last_times = training_set.last_times[np.abs(windows.mu - training_set.mu.T).argmin(1)]
+    by_chance = (1 - initial - final) * 3 / 32  # The three runs hold 32 such windows, and one is a whole run.
+    assert np.mean(windows.t[:, 0] == 0) == pytest.approx(initial + final / 32 + by_chance, abs=0.02)
+    assert np.mean(windows.t[:, -1] == last_times) == pytest.approx(final + initial / 32 + by_chance, abs=0.02)
+
+
 @pytest.mark.parametrize("nodes", [2, 4, 6])
 def test_interpolation_is_exact_to_its_degree_on_uneven_times(tmp_path, nodes):
     t = 1e6 + np.cumsum(np.random.default_rng(0).uniform(0.1, 0.2, 12))
