@@ -12,7 +12,7 @@ from hpc_ldm.training.model_builder import ModelBuilder
 # A short pilot learns a clock sooner than an equation, so the statistics' word counts for much against it.
 _AGAINST_A_CLOCK = 2.5
 _FOR_A_CLOCK = 1.2
-_FOR_A_LONE_CLOCK = 0.7  # The clock of a lone run can stand in for any equation, so it must be clearly better.
+_FOR_A_LONE_CLOCK = 1 / 3  # The clock of a lone run can stand in for any equation, so it must be clearly better.
 
 
 def questions(builder: ModelBuilder) -> list[Callable[[ModelBuilder], Alternative | None]]:

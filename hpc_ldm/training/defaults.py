@@ -16,7 +16,8 @@ _USUAL_RATE = 5e-3
 _SHORT_RUN = 2000
 _SOURCE_AUGMENTATION = 0.1
 _STRETCH = 1.1
-_CURVATURE = 0.15
+_CURVATURES = (0.15, 0.6)
+_CURVATURE_PER_NOISE = 30
 _MANY_RUNS = 64
 _FINAL_SHARE = 0.3
 _FINAL_WINDOWS = 8
@@ -76,8 +77,10 @@ def _augmentation(model: ModelSettings, statistics: DataStatistics) -> float:
 
 
 def _curvature(statistics: DataStatistics) -> float:
-    """The penalty stands in for runs that are missing. With many it only costs time."""
-    return _CURVATURE if len(statistics.training_set.mu) < _MANY_RUNS else 0.0
+    """The penalty stands in for runs that are missing. With many it only costs time. Noise bends a fit further."""
+    if len(statistics.training_set.mu) >= _MANY_RUNS:
+        return 0.0
+    return round(float(np.clip(_CURVATURE_PER_NOISE * statistics.noise, *_CURVATURES)), 2)
 
 
 def _final_share(statistics: DataStatistics) -> float:

@@ -51,12 +51,15 @@ def time_inputs(second_order: bool, statistics: DataStatistics) -> list[TimeInpu
     """Lists the time inputs that the statistics leave possible, the likeliest first.
 
     Runs with different parameters hardly share a period unless a forcing sets it. In a few runs the clock can
-    stand in for any term that the regression lacks, so little is ruled out there.
+    stand in for any term that the regression lacks, so little is ruled out there, unless even a lone run has no use
+    for it.
     """
     gain = statistics.clock_gain(second_order)
     forced: TimeInput = "periodic" if statistics.period else "transient"
     if gain >= _SURELY_FORCED and not are_few(*statistics.training_set.mu.shape):
         return [forced, "transient"] if statistics.period else [forced]
+    if gain < _LIKELY_FORCED and len(statistics.training_set.mu) == 1:
+        return ["none"]
     varies = np.ptp(statistics.training_set.mu, axis=0).any()
     return [forced, "none"] if gain >= _LIKELY_FORCED or (statistics.period and varies) else ["none", forced]
 

@@ -28,6 +28,11 @@ def sine(t):
     return np.sin(2 * np.pi * t / PERIOD)
 
 
+def settings_in_question(builder):
+    asked = [question(builder) for question in questions(builder)]
+    return {name for alternative in asked if alternative for name in alternative.settings}
+
+
 @pytest.fixture
 def builder_of(tmp_path):
     def build(runs, *overrides, **labels):
@@ -67,9 +72,25 @@ def test_a_few_nonlinear_runs_tell_a_pulse_from_a_steady_source(builder_of, coun
 
 
 def test_no_pilot_may_take_the_clock_from_a_forcing_that_happens_once(builder_of):
-    builder = builder_of(rod(pulse, count=10))
-    asked = [question(builder) for question in questions(builder)]
-    assert any(asked) and not any("model.time_input" in one.settings for one in asked if one)
+    asked = settings_in_question(builder_of(rod(pulse, count=10)))
+    assert asked and "model.time_input" not in asked
+
+
+def test_no_pilot_may_give_a_clock_to_a_lone_run_that_has_no_use_for_one(builder_of):
+    lone, several = (builder_of(rod(lambda t: 1, count, cubic=2, start=1)) for count in (1, 6))
+    assert "model.time_input" in settings_in_question(several) - settings_in_question(lone)
+
+
+def test_the_penalty_on_curvature_is_questioned_only_for_many_runs_without_parameters(builder_of):
+    runs = rod(lambda t: 1, count=6)
+    bare = [replace(run, mu=[]) for run in runs]
+    asked = ["train.curvature" in settings_in_question(builder_of(some)) for some in (bare, bare[:1], runs)]
+    assert asked == [True, False, False]
+
+
+def test_noise_raises_the_penalty_on_curvature(builder_of):
+    clean, noisy = (builder_of(rod(lambda t: 1, count=6, noise=noise)).train.curvature for noise in (0, 0.01))
+    assert (clean, noisy) == (0.15, pytest.approx(0.3, rel=0.2))
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)

@@ -1,7 +1,7 @@
 """The paper's model: a convolutional autoencoder around a convolutional neural ODE."""
 
 from hpc_ldm.model.base import ModelKind
-from hpc_ldm.model.conv.alternatives import affine_modulation, finer_grid, more_channels, same_everywhere
+from hpc_ldm.model.conv.alternatives import finer_grid, more_channels, same_everywhere
 from hpc_ldm.model.conv.autoencoder import ConvAutoencoder
 from hpc_ldm.model.conv.defaults import check_settings, complete_spec
 from hpc_ldm.model.conv.dynamics import ConvDynamics
@@ -11,5 +11,5 @@ CONV = ModelKind(
     ConvDynamics,
     check_settings,
     complete_spec,
-    (same_everywhere, affine_modulation, more_channels, finer_grid),
+    (same_everywhere, more_channels, finer_grid),
 )

@@ -20,13 +20,6 @@ def same_everywhere(spec: ModelSpec, statistics: DataStatistics) -> Alternative 
     return Alternative("a mirrored boundary", {"model.boundary": "mirror"}, margin=0.65, companions=copies)
 
 
-def affine_modulation(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
-    """A network bends between the runs to fit each one's noise. A pilot is too short to show that, so a tie wins."""
-    if not (statistics.noise and spec.parameters and spec.settings.embedding):
-        return None
-    return Alternative("an affine modulation", {"model.embedding": 0}, margin=0.85)
-
-
 def more_channels(spec: ModelSpec, _: DataStatistics) -> Alternative | None:
     """Chaos needs both. A short pilot understates what a larger state gains, so it gets no margin against it."""
     channels = 2 * (spec.settings.latent_channels or 1)
