@@ -222,7 +222,8 @@ class TrainSettings(Section):
     """Weight of the distance between a window's last latent state and that snapshot's encoding."""
     curvature: float | None = Field(None, ge=0)
     """Weight of the vector field's second differences in the state and in the `linear` parameters. It keeps the field
-    straight between few runs and just beyond them. By default 0.15, more under noise, and 0 from 64 training runs on."""
+    straight between few runs and just beyond them. By default 0.15, more under noise, and 0 from 64 training runs
+    on."""
     anchor: float = Field(0.02, ge=0)
     """Weight of the size of the encoder's correction to the cell averages, where the model has them."""
     augmentation: float | None = Field(None, ge=0)

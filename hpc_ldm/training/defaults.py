@@ -84,7 +84,7 @@ def _curvature(statistics: DataStatistics) -> float:
 
 
 def _final_share(statistics: DataStatistics) -> float:
-    """Of a few runs, a model can only be asked how they go on, and their last snapshots say most about that."""
+    """A model of very few runs is asked how they go on, and their last snapshots say most about that."""
     return _FINAL_SHARE if are_few(*statistics.training_set.mu.shape) else 0.0
 
 
