@@ -61,13 +61,14 @@ def test_a_table_of_parameters_in_each_format(cli, mesh_run):
     mu = np.array([[1, 0.9], [1.1, 7]])
     Path("mu.csv").write_text('<script>\'$y$;"=1+<b>""x"""\n0,9;1\n7;1,1\n')
     with pytest.warns(UserWarning, match="which the model was trained on"):
-        expected = hpc_ldm.load(mesh_run).predict(data["train"][0].u[0], [0, 0.5, 1], mu)
+        # The command takes a row at a time, and a batch would round otherwise.
+        expected = np.stack([hpc_ldm.load(mesh_run).predict(data["train"][0].u[0], [0, 0.5, 1], row) for row in mu])
     for out in ("out/u.npz", "out/u.h5", "out/u.xdmf"):
         code, _, log = cli("predict", mesh_run, "--params", "mu.csv", "--times", "0:1:3", "--out", out)
         assert code == 0 and f"{NAMES[1]} = 7 is outside" in log
     with np.load("out/u.npz") as archive, h5py.File("out/u.h5") as file:
         for stored, names in ((archive, archive["fields"]), (file, file["parameters"].asstr())):
-            np.testing.assert_allclose(stored["u"], expected, rtol=1e-5)
+            np.testing.assert_array_equal(stored["u"], expected)
             assert list(names[:]) == NAMES and np.array_equal(stored["mu"], mu)
             assert np.array_equal(stored["coords"], data.coords)
     with meshio.xdmf.TimeSeriesReader("out/u-1.xdmf") as reader:
