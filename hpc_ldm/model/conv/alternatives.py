@@ -21,12 +21,12 @@ def same_everywhere(spec: ModelSpec, statistics: DataStatistics) -> Alternative 
 
 
 def more_channels(spec: ModelSpec, _: DataStatistics) -> Alternative | None:
-    """Chaos needs both. A short pilot understates what a larger state gains, so it gets no margin against it."""
+    """Chaos needs both. A short pilot understates what a larger state gains, so a small loss goes to it."""
     channels = 2 * (spec.settings.latent_channels or 1)
     if channels > spec.settings.channels:
         return None
     companions = {"model.widths": spec.settings.widths, "train.substeps": 2}
-    return Alternative("a larger state and finer steps", {"model.latent_channels": channels}, 1.0, companions)
+    return Alternative("a larger state and finer steps", {"model.latent_channels": channels}, 0.9, companions)
 
 
 def finer_grid(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
