@@ -57,11 +57,11 @@ def start_run(
         config=config,
         budget_steps=int(budget / pace.step) if pace else builder.train.steps,
     )
-    if progress.pilots:
-        log.info("Resuming after %d pilot run(s).", len(progress.pilots))
     started -= progress.seconds
     has_later_times = len(intervals(manifest, store.times(training_set.numbers[0]))["validation"]) > config.train.stride
     with stop_requests(context.leads) as stop:
+        if progress.pilots:
+            log.info("Resuming after %d pilot run(s).", len(progress.pilots))
         search = PilotSearch(
             progress=progress,
             save=lambda reached: context.on_leader(lambda: reached.write(out)),
