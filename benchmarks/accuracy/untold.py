@@ -1,6 +1,6 @@
 """The paper's two datasets with no fact stated, against all of its figures."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import hpc_ldm
@@ -30,9 +30,9 @@ def ratios(ours: Any, theirs: Any, place: tuple[str, ...] = ()) -> Iterator[tupl
         yield float("inf") if ours is None else ours / theirs, ", ".join(place).replace("_", " ")
 
 
-def untold(lab: Lab, problems: Sequence[str] = PROBLEMS) -> str:
+def untold(lab: Lab) -> str:
     rows = []
-    for name in problems:
+    for name in PROBLEMS:
         metrics = metrics_of(lab, name)
         found = list(ratios(metrics, metrics["paper"]))
         beaten = sum(ratio < 1 for ratio, _ in found)

@@ -7,9 +7,5 @@ from hpc_ldm.model.conv.defaults import check_settings, complete_spec
 from hpc_ldm.model.conv.dynamics import ConvDynamics
 
 CONV = ModelKind(
-    ConvAutoencoder,
-    ConvDynamics,
-    check_settings,
-    complete_spec,
-    (same_everywhere, more_channels, finer_grid),
+    ConvAutoencoder, ConvDynamics, check_settings, complete_spec, (same_everywhere, more_channels, finer_grid)
 )
