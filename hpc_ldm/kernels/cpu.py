@@ -19,6 +19,10 @@ def unsupported(x: Tensor) -> str | None:
         return f"it covers float32, not {x.dtype}"
     if x.ndim > 4:
         return "it covers 1D and 2D grids"
+    return unloadable()
+
+
+def unloadable() -> str | None:
     try:
         native.instruction_sets()
     except ImportError as error:
@@ -52,7 +56,7 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
     return _coder(*tensors, *settings, needs_gradient(*tensors))[0]
 
 
-def _call(instructions: str, function: str, *arguments: Any) -> None:
+def call(instructions: str, function: str, *arguments: Any) -> None:
     arrays = (item.detach().numpy() if isinstance(item, Tensor) else item for item in arguments)
     getattr(native.build(instructions), function)(*arrays, torch.get_num_threads())
 
@@ -82,7 +86,7 @@ def _rollout_outputs(
 @operator(_rollout_outputs, ["cpu"])
 def _rollout(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
     *inputs, instructions, _ = arguments
-    _call(instructions, "rollout", *inputs, *outputs)
+    call(instructions, "rollout", *inputs, *outputs)
 
 
 def _rollout_gradients(
@@ -102,7 +106,7 @@ def _rollout_gradients(
 
 @operator(_rollout_gradients, ["cpu"])
 def _rollout_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
-    _call(arguments[-1], "rollout_backward", *arguments[:-1], *outputs)
+    call(arguments[-1], "rollout_backward", *arguments[:-1], *outputs)
 
 
 def _coder_outputs(
@@ -123,7 +127,7 @@ def _coder_outputs(
 @operator(_coder_outputs, ["cpu"])
 def _coder(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
     *inputs, instructions, _ = arguments
-    _call(instructions, "coder", *inputs, *outputs)
+    call(instructions, "coder", *inputs, *outputs)
 
 
 def _coder_gradients(
@@ -144,7 +148,7 @@ def _coder_gradients(
 @operator(_coder_gradients, ["cpu"])
 def _coder_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
     *inputs, instructions, _ = arguments
-    _call(instructions, "coder_backward", *inputs, *outputs)
+    call(instructions, "coder_backward", *inputs, *outputs)
 
 
 def _save_rollout(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:

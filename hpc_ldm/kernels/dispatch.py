@@ -4,16 +4,27 @@ import logging
 from collections.abc import Callable, Sequence
 from functools import cache
 
+import torch
 from torch import Tensor
 
 from hpc_ldm.errors import HpcLdmError, suggestion
-from hpc_ldm.kernels import cpu, gpu, reference
+from hpc_ldm.kernels import cpu, cpu_dense, gpu, reference, reference_dense
 from hpc_ldm.kernels.derivatives import is_transformed, with_higher_derivatives
-from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, SlopeIndices, check_coder, check_rollout
+from hpc_ldm.kernels.shapes import (
+    ButcherRows,
+    CoderLayout,
+    DenseInputs,
+    Factors,
+    Periodic,
+    SlopeIndices,
+    check_coder,
+    check_rollout,
+)
 
 log = logging.getLogger(__name__)
 
 _ROLLOUTS = {"reference": reference.rollout, "cpu": cpu.rollout, "triton": gpu.rollout}
+_ON_THE_CPU = torch.empty(0, device="cpu")
 _NO_TRANSFORMS = "forward mode and torch.func's transforms need backend='reference'"
 
 
@@ -65,6 +76,30 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: st
     if choose_backend(backend, x, unsupported) != "cpu":
         return definition(x, *weights)
     return with_higher_derivatives(cpu.coder(x, weights, layout), definition, (x, *weights))
+
+
+def dense_rollout(
+    inputs: DenseInputs, systems: Tensor, factors: Factors, rows: ButcherRows, backend: str = "auto"
+) -> Tensor:
+    """Integrates small dense systems, and returns (batch, step + 1, size). `systems` (batch,) names each sample's."""
+
+    def definition(*tensors: Tensor) -> Tensor:
+        return reference_dense.rollout(DenseInputs(*tensors), systems, factors, rows)
+
+    if dense_backend(backend, *inputs) == "reference":
+        return definition(*inputs)
+    return with_higher_derivatives(cpu_dense.rollout(inputs, systems, factors, rows), definition, inputs)
+
+
+def dense_backend(backend: str, *tensors: Tensor) -> str:
+    """The CPU also serves a model on a GPU, where such small steps would only wait for their launches."""
+
+    def unsupported(name: str) -> str | None:
+        if name != "cpu":
+            return "it covers only the convolutional model"
+        return _NO_TRANSFORMS if is_transformed(*tensors) else cpu.unloadable()
+
+    return choose_backend(backend, _ON_THE_CPU, unsupported)
 
 
 def rollout_backend(backend: str, start: Tensor, hidden: int, rows: ButcherRows) -> str:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -16,6 +17,23 @@ ButcherRows = tuple[tuple[float, ...], ...]
 SlopeIndices = tuple[int, ...]
 # The axes of a grid, from 0, along which padding wraps around. Along the others it is zero.
 Periodic = tuple[int, ...]
+# Each product of a dense system has the numbers of the two earlier features that make it.
+Factors = tuple[tuple[int, int], ...]
+
+
+class DenseInputs(NamedTuple):
+    """The tensors of a dense rollout that have gradients, all in float64. Several samples may follow one system.
+
+    The slope is features @ operators + forcing. The features are 1, the state, the products and the neurons, which
+    are tanh((1, state) @ hidden). A step that ends with a norm above the limit is scaled back to it.
+    """
+
+    start: Tensor  # (batch, size)
+    dt: Tensor  # (batch, step)
+    limits: Tensor  # (system,)
+    forcing: Tensor  # (batch, step, stage, size), or empty for none
+    operators: Tensor  # (system, feature, size)
+    hidden: Tensor  # (system, 1 + size, neuron)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@
 #include <string>
 
 #include "coder.hpp"
+#include "dense_rollout.hpp"
 #include "parallel.hpp"
 #include "rollout.hpp"
 
@@ -20,6 +21,9 @@ namespace {
 
 using Input = nb::ndarray<const float, nb::c_contig, nb::device::cpu>;
 using Output = nb::ndarray<float, nb::c_contig, nb::device::cpu>;
+using DoubleInput = nb::ndarray<const double, nb::c_contig, nb::device::cpu>;
+using DoubleOutput = nb::ndarray<double, nb::c_contig, nb::device::cpu>;
+using Indices = nb::ndarray<const std::int64_t, nb::c_contig, nb::device::cpu>;
 
 // kernels/shapes.py explains bad shapes to the caller. These checks are the last guard of memory.
 void require(bool condition, const char* what) {
@@ -72,6 +76,13 @@ int channels_of(const Array& array) {
   return static_cast<int>(array.shape(array.ndim() - 1));
 }
 
+int stages_of(std::size_t tableau_size) {
+  std::size_t stages = 1;
+  while (stages * (stages + 1) < tableau_size) ++stages;
+  require(stages * (stages + 1) == tableau_size, "tableau");
+  return static_cast<int>(stages);
+}
+
 template <class Array>
 RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modulation,
                          const std::vector<float>& tableau, const std::vector<int>& slope_indices,
@@ -79,9 +90,7 @@ RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modul
   const Grid grid = grid_of(start, periodic);
   require(dt.ndim() == 2 && dt.shape(0) == start.shape(0), "array of steps");
   require(modulation.ndim() == 6 && channels_of(modulation) > 0, "modulation");
-  int stages = 1;
-  while (stages * (stages + 1) < static_cast<Index>(tableau.size())) ++stages;
-  require(stages * (stages + 1) == static_cast<Index>(tableau.size()), "tableau");
+  const int stages = stages_of(tableau.size());
   const bool steady = modulation.shape(1) == 1 && modulation.shape(2) == 1;
   require(slope_indices.empty() || static_cast<Index>(slope_indices.size()) == grid.size(), "list of slope indices");
   for (const int at : slope_indices) require(at >= 0 && at < grid.size() && slope_indices[at] == at, "slope index");
@@ -196,6 +205,90 @@ void coder_backward(Input in, Input weights, int outputs, std::vector<int> width
   gather_gradients(workers, weight_gradient.data(), threads);
 }
 
+// A batch's inputs, or their gradients. The samples of a system share its limit and its weights.
+template <class Array>
+struct DenseBatch {
+  Array dt, limits, forcing, operators, hidden;
+
+  void check(const DensePlan& plan, const Indices& systems) const {
+    const Index batch = systems.size();
+    const Index count = limits.size();
+    sized(dt, batch * plan.steps, "array of steps");
+    sized(forcing, forcing.size() ? batch * plan.steps * plan.stages * plan.size : 0, "forcing");
+    sized(operators, count * plan.features() * plan.size, "array of operators");
+    sized(hidden, count * (1 + plan.size) * plan.neurons, "hidden layer");
+    for (Index i = 0; i < batch; ++i) require(systems.data()[i] >= 0 && systems.data()[i] < count, "system");
+  }
+
+  DenseSample<typename Array::Scalar> sample(const DensePlan& plan, Index i, Index system) const {
+    return {dt.data() + i * plan.steps, limits.data() + system,
+            forcing.size() ? forcing.data() + i * plan.steps * plan.stages * plan.size : nullptr,
+            operators.data() + system * plan.features() * plan.size,
+            hidden.data() + system * (1 + plan.size) * plan.neurons};
+  }
+};
+
+DensePlan dense_plan(const DenseBatch<DoubleInput>& in, const Indices& systems, const std::vector<double>& tableau,
+                     const std::vector<int>& factors) {
+  require(in.dt.ndim() == 2 && in.operators.ndim() == 3 && in.hidden.ndim() == 3, "number of axes");
+  const DensePlan plan{channels_of(in.operators),
+                       channels_of(in.hidden),
+                       static_cast<Index>(in.dt.shape(1)),
+                       stages_of(tableau.size()),
+                       tableau,
+                       factors};
+  require(plan.size > 0 && factors.size() % 2 == 0, "size");
+  for (Index k = 0; k < 2 * plan.products(); ++k) require(factors[k] >= 0 && factors[k] <= plan.size + k / 2, "factor");
+  in.check(plan, systems);
+  return plan;
+}
+
+void dense_rollout(DoubleInput start, DoubleInput dt, DoubleInput limits, DoubleInput forcing, DoubleInput operators,
+                   DoubleInput hidden, Indices systems, std::vector<double> tableau, std::vector<int> factors,
+                   DoubleOutput path, int threads) {
+  require(threads > 0, "thread count");
+  const DenseBatch<DoubleInput> in{dt, limits, forcing, operators, hidden};
+  const DensePlan plan = dense_plan(in, systems, tableau, factors);
+  const Index batch = systems.size();
+  const Index path_size = (plan.steps + 1) * plan.size;
+  sized(start, batch * plan.size, "start");
+  sized(path, batch * path_size, "path");
+  const nb::gil_scoped_release unlocked;
+  const auto task = [&](DenseRollout& worker, Index i) {
+    worker.run(start.data() + i * plan.size, in.sample(plan, i, systems.data()[i]), path.data() + i * path_size);
+  };
+  for_each_sample<DenseRollout>(batch, threads, task, plan);
+}
+
+// One thread takes all the samples of a system, since they add to the same gradients.
+void dense_rollout_backward(DoubleInput path, DoubleInput dt, DoubleInput limits, DoubleInput forcing,
+                            DoubleInput operators, DoubleInput hidden, Indices systems, std::vector<double> tableau,
+                            std::vector<int> factors, DoubleInput path_gradient, DoubleOutput start_gradient,
+                            DoubleOutput dt_gradient, DoubleOutput limit_gradient, DoubleOutput forcing_gradient,
+                            DoubleOutput operator_gradient, DoubleOutput hidden_gradient, int threads) {
+  require(threads > 0, "thread count");
+  const DenseBatch<DoubleInput> in{dt, limits, forcing, operators, hidden};
+  const DenseBatch<DoubleOutput> out{dt_gradient, limit_gradient, forcing_gradient, operator_gradient, hidden_gradient};
+  const DensePlan plan = dense_plan(in, systems, tableau, factors);
+  out.check(plan, systems);
+  const Index batch = systems.size();
+  const Index path_size = (plan.steps + 1) * plan.size;
+  sized(path, batch * path_size, "path");
+  sized(path_gradient, path.size(), "path gradient");
+  sized(start_gradient, batch * plan.size, "start gradient");
+  sized(limit_gradient, limits.size(), "limit gradient");
+  const nb::gil_scoped_release unlocked;
+  for (const auto* array : {&out.dt, &out.limits, &out.operators, &out.hidden})
+    std::fill_n(array->data(), array->size(), 0.);
+  const auto task = [&](DenseRollout& worker, Index system) {
+    for (Index i = 0; i < batch; ++i)
+      if (systems.data()[i] == system)
+        worker.pull_back(path.data() + i * path_size, in.sample(plan, i, system), path_gradient.data() + i * path_size,
+                         start_gradient.data() + i * plan.size, out.sample(plan, i, system));
+  };
+  for_each_sample<DenseRollout>(limits.size(), threads, task, plan);
+}
+
 // Lists those that this processor runs, best first. Only the portable module may be asked before the answer is known.
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> names;
@@ -223,6 +316,8 @@ DEFINE_MODULE(MODULE_NAME, m) {
   m.def("coder_tape_size", [](Input in, int outputs, std::vector<int> widths, bool is_decoder) {
     return coder_plan(in, outputs, widths, is_decoder, {}).tape.used * kLanes;
   });
+  m.def("dense_rollout", dense_rollout);
+  m.def("dense_rollout_backward", dense_rollout_backward);
   m.def("instruction_sets", instruction_sets);
   m.attr("code_digest") = CODE_DIGEST;
 #if defined(_OPENMP)
