@@ -52,6 +52,7 @@ _OFF_IN_1: dict[str, Content] = {
         "final_window": 0,
         "final_share": 0.0,
         "curvature": 0.0,
+        "shifts": False,
     },
 }
 # A config that version 1 saved states all of these, which hardly anyone writes by hand. Its user may delete a few.

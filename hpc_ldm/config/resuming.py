@@ -22,7 +22,7 @@ FlatSettings = Mapping[str, object]
 def flat_settings(settings: BaseModel, only_given: bool = False) -> dict[str, object]:
     """Maps each section.key to its value. `only_given` leaves out those that fell to their defaults."""
     return {
-        f"{name}.{key}": value
+        f"{name}.{key}": value.model_dump() if isinstance(value, Section) else value
         for name, section in settings
         if isinstance(section, Section)
         for key, value in section

@@ -8,7 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
 from hpc_ldm.records import Record
 
-Kind = Literal["conv"]
+Kind = Literal["conv", "modal"]
+Rule = Literal["polynomial", "trapezoid", "forward_euler", "backward_euler"]
 Scheme = Literal["euler", "midpoint", "ralston2", "ralston4", "rk4"]
 ParameterScale = Literal["linear", "sqrt", "log", "rate", "x", "y", "z"]
 Boundary = Literal["zero", "mirror", "periodic"]
@@ -106,18 +107,52 @@ class SamplingSettings(Section):
         return self
 
 
+class Regression(Section):
+    """The least squares that start a modal model. Validation chooses them all, unless the table is given."""
+
+    rule: Rule = "polynomial"
+    """How the vector field is integrated from one snapshot to the next. Euler's rules fit a discrete model, which is
+    then made continuous, and need equal gaps."""
+    span: int = Field(1, ge=1)
+    """The gaps between snapshots that one equation covers. More of them average noise out."""
+    ridge: float = Field(1e-10, gt=0)
+    """Weight of the linear terms' distance from plain damping."""
+    nonlinear_ridge: float = Field(1e-6, gt=0)
+    """Weight of the size of the other terms."""
+    damping: float = Field(1.0, ge=0)
+    """That damping's rate, per gap. Directions that the data never shows fade at it."""
+    parameter_degree: int = Field(1, ge=0, le=3)
+    """The degree of the linear terms and the forcing, as polynomials in the parameters."""
+    nonlinear_parameter_degree: int = Field(0, ge=0, le=1)
+    """That of the other terms."""
+    intervals: int = Field(16, ge=1, le=256)
+    """Pieces of the forcing's spline, in the trained times or in a period."""
+    closure: int = Field(0, ge=0, le=256)
+    """So many runs get a forcing of their own, and a Gaussian process interpolates those. 0 is none."""
+    corrections: int = Field(0, ge=0, le=100)
+    """How often the fit is repeated with the rule's error, as measured on the model's own rollouts, taken off."""
+
+
 class ModelSettings(Section):
     """The model. What has no default is [worked out from the data](../own-data.md#defaults)."""
 
-    kind: Kind = "conv"
-    """The kind of autoencoder and latent dynamics. `conv` is the paper's convolutional model."""
+    kind: Kind | None = None
+    """`conv` is the paper's convolutional model, and `modal` has [POD coordinates](../modal.md). By default
+    validation chooses, and a setting that only `conv` reads, or `modes`, means `conv`."""
     widths: Annotated[list[Channels], Field(min_length=1, max_length=20)] | None = None
     """The autoencoder's channels at each level, coarsest first. Each level halves every side of the
     grid. So the levels set the latent grid."""
     latent_channels: Channels | None = None
     """Channels of the latent state."""
     modes: int | None = Field(None, ge=0, le=256)
-    """POD modes of the training snapshots that a linear map of the latent state adds to the decoder's output."""
+    """POD modes of the training snapshots. In `conv`, a linear map of the latent state adds them to the decoder's
+    output. In `modal` they are the latent state, and 0 leaves their number open."""
+    degree: int | None = Field(None, ge=1, le=3)
+    """The degree of a modal vector field's polynomial in the state."""
+    neurons: int | None = Field(None, ge=0, le=1024)
+    """Hidden units of a modal vector field's neural term. 0 is none."""
+    regression: Regression | None = None
+    """A [table of its own](#modelregression)."""
     cell_averages: bool = True
     """The latent state is the snapshot's cell averages plus the encoder's correction. The paper's is the encoder's
     output alone."""
@@ -129,8 +164,9 @@ class ModelSettings(Section):
     """What the model sees beyond the grid: `zero`, `mirror` or `periodic`, or a list with one for each side. A mirror
     suits an equation that is the same everywhere, with zero-gradient boundaries. It adds 8 latent points to a side,
     which is cheap only in 1D."""
-    scheme: Scheme = "ralston2"
-    """The Runge-Kutta scheme."""
+    scheme: Scheme | None = None
+    """The Runge-Kutta scheme: `euler`, `midpoint`, `ralston2`, `ralston4` or `rk4`. By default `ralston2` for `conv`,
+    and `rk4` for `modal`."""
     time_input: TimeInput | None = None
     """What the vector field knows of time: nothing (an autonomous problem), the phase within `period`, or the
     paper's sinusoidal encoding. `transient` is that encoding stopped at the last trained time, for a forcing that
@@ -231,6 +267,9 @@ class TrainSettings(Section):
     where solutions leave the trained region of space."""
     stretch: float | None = Field(None, ge=1, le=10)
     """The most that such a copy is stretched."""
+    shifts: bool | None = None
+    """Each window is moved along the periodic sides by a random number of points. It multiplies the data of an
+    equation that is the same everywhere, and is wrong for any other."""
     optimizer: Literal["soap", "adam"] = "soap"
     """SOAP is Adam in the eigenbasis of Shampoo's preconditioner."""
     learning_rate: float | None = Field(None, gt=0, le=1e36)

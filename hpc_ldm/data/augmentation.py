@@ -1,4 +1,4 @@
-"""Stretched, shifted and scaled copies of snapshots. They solve no PDE, and teach only the autoencoder."""
+"""Stretched, shifted and scaled copies of snapshots."""
 
 import numpy as np
 
@@ -15,7 +15,8 @@ def augment(
     """Stretches, shifts and scales each snapshot of u (copy, *space, field) about the fields' `zero_level`.
 
     Each copy's `draws` are uniform on [-1, 1]: its stretch, its gain, and each side's shift. A periodic side
-    wraps around, and is not stretched, since that would break its period.
+    wraps around, and is not stretched, since that would break its period. The copies solve no PDE, and teach only
+    the autoencoder.
     """
     stretch = largest_stretch ** np.abs(draws[:, :1])
     u = u - zero_level
@@ -31,6 +32,17 @@ def augment(
         )
     gain = (_LARGEST_GAIN ** draws[:, 1] / stretch[:, 0]).astype(u.dtype)  # What spreads out, falls.
     return zero_level + (u.T * gain).T
+
+
+def shifted(u: np.ndarray, shares: np.ndarray, periods: tuple[float | None, ...]) -> np.ndarray:
+    """Rolls each window of u (window, snapshot, *space, field) by its `shares` (window, side) of the periodic sides."""
+    for axis, period in enumerate(periods):
+        if period:
+            side = u.shape[axis + 2]
+            points = max(1, round(period * (side - 1)))
+            places = (np.arange(side) + (points * shares[:, axis, None]).astype(int)) % points
+            u = np.stack([window.take(its_places, axis + 1) for window, its_places in zip(u, places, strict=True)])
+    return u
 
 
 def _cubic_at(u: np.ndarray, places: np.ndarray, period: int | None) -> np.ndarray:

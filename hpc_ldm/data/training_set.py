@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from hpc_ldm.data.dataset import DatasetStore, SharedMap
 from hpc_ldm.data.outliers import usual_runs
+from hpc_ldm.data.polynomials import lagrange_weights, slope_weights
 from hpc_ldm.data.splits import kept_count, training_snapshots
 from hpc_ldm.data.streaming import StreamedSnapshots
 from hpc_ldm.data.survey import VALUES_A_READ
@@ -118,11 +119,11 @@ class TrainingSet:
 
     def states_at(self, places: np.ndarray, nodes: int) -> np.ndarray:
         """Returns the snapshots at `places`. Between two, it is the polynomial in time through the nearest `nodes`."""
-        return self._combined(places, nodes, _lagrange_weights) if nodes else self.u[places.astype(int)]
+        return self._combined(places, nodes, lagrange_weights) if nodes else self.u[places.astype(int)]
 
     def slopes_at(self, places: np.ndarray) -> np.ndarray:
         """Returns the slopes in time of the polynomials through the nearest snapshots. An initial state's is zero."""
-        slopes = self._combined(places, _SLOPE_NODES, _slope_weights)
+        slopes = self._combined(places, _SLOPE_NODES, slope_weights)
         slopes[np.isin(places, self.starts)] = 0  # A query does not give one either.
         return slopes
 
@@ -169,17 +170,3 @@ class TrainingSet:
                 out[first : last + 1] = u
         offsets = store.offsets(number)[::stride][:length].copy() if out is None else None
         return _Summary(one.mu, joined_ranges(ranges), digest, offsets)
-
-
-def _lagrange_weights(nodes: np.ndarray, exists: np.ndarray) -> np.ndarray:
-    """Returns the weights that interpolate to zero from the nodes along the last axis."""
-    pairs = exists[..., None] & exists[..., None, :] & ~np.eye(nodes.shape[-1], dtype=bool)
-    others = nodes[..., None, :]
-    weights = np.prod(others / np.where(pairs, others - nodes[..., None], 1), -1, where=pairs)
-    return np.where(exists, weights, 0.0)
-
-
-def _slope_weights(nodes: np.ndarray, exists: np.ndarray) -> np.ndarray:
-    """Differentiates those weights by a central difference, which in float64 is far more exact than any snapshot."""
-    step = 1e-6 * np.maximum(np.ptp(nodes, axis=-1, keepdims=True), 1e-200)
-    return (_lagrange_weights(nodes - step, exists) - _lagrange_weights(nodes + step, exists)) / (2 * step)

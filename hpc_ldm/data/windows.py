@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.augmentation import Periods, augment
+from hpc_ldm.data.augmentation import Periods, augment, shifted
 from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.data.training_set import TrainingSet
 
@@ -92,13 +92,18 @@ def draw_windows(
     copy_draws = random.uniform(-1, 1, (augmented_count(settings), len(training_set.u.shape)))[share]
     if settings.noise:
         at_ends[:, 0] += _fresh_noise(training_set, settings.noise, random.integers(2**63, size=batch)[share])
+    slopes = training_set.slopes_at(places[:, [0, -1]]) if with_slopes else None
+    if settings.shifts and periods:
+        shares = random.random((batch, len(periods)))[share]
+        at_ends, targets = (shifted(u, shares, periods) for u in (at_ends, targets))
+        slopes = None if slopes is None else shifted(slopes, shares, periods)
     originals = targets[: len(copy_draws), 0]
     return Windows(
         t=t[share],
         step_counts=steps_between(t, training_set.typical_step * settings.stride / settings.substeps).astype(np.int64),
         mu=training_set.mu[trajectory[share]],
         ends=at_ends,
-        slopes=training_set.slopes_at(places[:, [0, -1]]) if with_slopes else None,
+        slopes=slopes,
         positions=positions,
         targets=targets,
         augmented=augment(originals, training_set.zero_level, settings.stretch or 1.0, copy_draws, periods)

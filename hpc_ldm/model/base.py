@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hpc_ldm.config.schema import ModelSettings
+from hpc_ldm.config.schema import ModelSettings, Scheme
 from hpc_ldm.kernels.dispatch import choose_backend
 from hpc_ldm.kernels.shapes import Shape
 from hpc_ldm.model.alternative import Proposal
@@ -22,6 +22,8 @@ from hpc_ldm.model.clock import Clock
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.integration import StepGrid, along_grid, through_times
+from hpc_ldm.model.projection import Projection
+from hpc_ldm.model.search import Search
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.tableau import TABLEAUX
 
@@ -67,6 +69,10 @@ class Autoencoder(nn.Module, ABC):
     def initialise(self, statistics: DataStatistics, scale: Callable[[np.ndarray], Tensor]) -> None:
         """Starts a new model's weights from the training set. `scale` makes physical snapshots ready to encode."""
 
+    def projection(self) -> Projection | None:
+        """A fixed linear autoencoder returns its basis. Training then needs coordinates alone, whatever the mesh."""
+        return None
+
     def taped_values(self) -> int:
         """Counts the numbers that coding one snapshot keeps for its backward pass. Too few is better than too many."""
         return math.prod(self.spec.space) * len(self.spec.fields)
@@ -81,7 +87,7 @@ class LatentDynamics(nn.Module, ABC):
 
     def __init__(self, spec: ModelSpec, latent_shape: Shape) -> None:
         super().__init__()
-        assert spec.settings.time_scale is not None
+        assert spec.settings.time_scale is not None and spec.settings.scheme is not None
         self.latent_shape = latent_shape
         self.first_time = spec.first_time
         self.time_scale = spec.settings.time_scale
@@ -153,6 +159,9 @@ class ModelKind:
     check_settings  refuses settings that cannot suit a grid of these sides, before any snapshot is read
     complete_spec   works out the kind's open settings; the rest of the spec has no gaps
     alternatives    each may propose settings that are worth a pilot run, and they are asked in turn
+    scheme          the Runge-Kutta scheme, if that is left open
+    own_settings    the keys of [model] that choose this kind by being stated
+    search          a kind that is fitted before it is trained finds its open settings so, and takes no pilot runs
     """
 
     autoencoder: type[Autoencoder]
@@ -160,3 +169,6 @@ class ModelKind:
     check_settings: Callable[[ModelSettings, Shape], None]
     complete_spec: Callable[[ModelSpec, DataStatistics], ModelSpec]
     alternatives: tuple[Proposal, ...] = ()
+    scheme: Scheme = "ralston2"
+    own_settings: tuple[str, ...] = ()
+    search: Search | None = None

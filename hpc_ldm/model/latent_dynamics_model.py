@@ -51,14 +51,15 @@ class LatentDynamicsModel(nn.Module):
 
     def __init__(self, spec: ModelSpec, backend: str = "auto", seed: int = 0) -> None:
         super().__init__()
-        kind = KINDS[spec.settings.kind]
+        assert spec.settings.kind is not None
+        self.kind = KINDS[spec.settings.kind]
         self.spec = spec
         self.backend = backend
         self.scaling = FieldScaling(spec)
         with torch.random.fork_rng(devices=[]):  # The caller's random numbers stay as they were.
             torch.default_generator.manual_seed(seed)
-            self.autoencoder = kind.autoencoder(spec)
-            self.dynamics = kind.dynamics(spec, self.autoencoder.latent_shape)
+            self.autoencoder = self.kind.autoencoder(spec)
+            self.dynamics = self.kind.dynamics(spec, self.autoencoder.latent_shape)
         self.constraints = Constraints(spec)
 
     @property

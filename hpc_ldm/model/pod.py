@@ -1,5 +1,6 @@
 """The one proper orthogonal decomposition (POD), which the defaults, the models and the baselines share."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +50,19 @@ class Pod:
     def reconstruct(self, coefficients: np.ndarray) -> np.ndarray:
         """Takes coefficients (snapshot, mode) to (snapshot, value)."""
         return self.mean + coefficients @ self.modes.T
+
+
+def streamed_pod(pieces: Iterable[np.ndarray], count: int) -> Pod:
+    """Returns the uncentred POD of rows that come a piece at a time. Only its spatial side means anything.
+
+    The modes so far, times their singular values, stand in for the earlier rows (Brand, 2002). What each piece cuts
+    off is lost, so a caller should ask for some more modes than it needs.
+    """
+    remaining = iter(pieces)
+    pod = Pod(next(remaining), count, centred=False)
+    for rows in remaining:
+        pod = Pod(np.concatenate([(pod.modes * pod.singular_values).T, rows]), count, centred=False)
+    return pod
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:

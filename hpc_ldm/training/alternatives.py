@@ -5,7 +5,6 @@ from functools import partial
 
 from hpc_ldm.model.alternative import Alternative, Proposal
 from hpc_ldm.model.facts.courses import are_few
-from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.training.facts import time_inputs
 from hpc_ldm.training.model_builder import ModelBuilder
 
@@ -17,7 +16,7 @@ _FOR_A_LONE_CLOCK = 1 / 3  # The clock of a lone run can stand in for any equati
 
 def questions(builder: ModelBuilder) -> list[Callable[[ModelBuilder], Alternative | None]]:
     """Each question takes the builder that the earlier ones have led to."""
-    of_the_kind = [partial(_of_the_kind, propose) for propose in KINDS[builder.spec.settings.kind].alternatives]
+    of_the_kind = [partial(_of_the_kind, propose) for propose in builder.kind.alternatives]
     return [_time_input, _no_curvature_penalty, *of_the_kind, _longer_windows, _faster]
 
 

@@ -51,6 +51,7 @@ def complete_training(given: TrainSettings, model: ModelSettings, statistics: Da
         "curvature": _curvature(statistics) if given.curvature is None else given.curvature,
         "final_share": _final_share(statistics) if given.final_share is None else given.final_share,
         "stretch": given.stretch or _STRETCH,
+        "shifts": bool(given.shifts),
         "validation_runs": given.validation_runs or 0,
         "noise": statistics.noise,
         "minutes": given.minutes or (None if given.steps else float(np.clip(minutes, *_MINUTES))),

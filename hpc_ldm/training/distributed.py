@@ -69,7 +69,7 @@ class DistributedContext:
 
     @torch.no_grad()
     def copy_from_leader(self, tensors: Sequence[Tensor]) -> None:
-        if self.size > 1:
+        if self.size > 1 and tensors:
             flat = flatten(tensors)
             distributed.broadcast(flat, 0)
             for tensor, values in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):

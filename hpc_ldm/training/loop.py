@@ -38,6 +38,21 @@ def fit(
     saved = time.monotonic()
     started = saved - state.seconds
 
+    def validated() -> Validation:
+        error = validate(model, trainer.loss.relative_error)
+        if not math.isfinite(error):
+            log.warning("The validation error at step %d is not finite, and counts as the worst.", state.step)
+            error = math.inf
+        validation = state.count_validation(error, time.monotonic() - started, model.state_dict())
+        _log_validation(validation, state.record)
+        folder.plot(state.step, validation_error=error)
+        return validation
+
+    if model.kind.search and not state.record.history:  # A fitted start stays, unless the steps improve on it.
+        validated()
+        folder.save(state, trainer)
+        observe(state.record)
+
     with progress("Training", settings.steps, state.step) as advance:
         while not state.finished:
             is_overdue = time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS
@@ -50,13 +65,7 @@ def fit(
 
             validation = None
             if state.step % period == 0 or state.step == settings.steps:
-                error = validate(model, trainer.loss.relative_error)
-                if not math.isfinite(error):
-                    log.warning("The validation error at step %d is not finite, and counts as the worst.", state.step)
-                    error = math.inf
-                validation = state.count_validation(error, time.monotonic() - started, model.state_dict())
-                _log_validation(validation, state.record)
-                folder.plot(state.step, validation_error=error)
+                validation = validated()
 
             if validation or stops or saves:
                 folder.save(state, trainer)
@@ -82,6 +91,9 @@ def _agree(trainer: Trainer, shares: dict[str, float], stops: bool, saves: bool)
 
 
 def _log_validation(validation: Validation, record: TrainingRecord) -> None:
+    if not validation.step:
+        log.info("As fitted: validation %.3e", validation.error)
+        return
     terms = " + ".join(f"{name} {value:.1e}" for name, value in validation.terms.items())
     log.info(
         "Step %d of %d: loss %.3e, validation %.3e%s (loss = %s)",

@@ -10,11 +10,10 @@ from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.data.windows import Windows, augmented_count
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import ForwardPass, LatentDynamicsModel
+from hpc_ldm.model.projection import SMALLEST_NORM
 from hpc_ldm.training.curvature import curvatures
 from hpc_ldm.training.distributed import DistributedContext
 
-# A snapshot counts as at least this share of the typical norm, so that one near zero cannot take over.
-_SMALLEST_NORM = 0.1
 # The typical norm is the mean, up to this many times the median run's. A few huge runs would make every error small.
 _MOST_ABOVE_MEDIAN = 3.0
 _LEAST_FLOOR = 1e-10  # Gradients stay finite where a huge run has scaled the others to nothing.
@@ -39,7 +38,7 @@ class RelativeError(nn.Module):
         runs = torch.stack([run.mean(0) for run in norms.split(run_lengths)])
         typical = norms.mean(0).fmin(_MOST_ABOVE_MEDIAN * runs.where(runs > 0, torch.nan).nanmedian(0).values)
         floor = torch.where(
-            typical > 0, _SMALLEST_NORM * typical, scaling.radius * self._norm(torch.ones_like(sample[0]))
+            typical > 0, SMALLEST_NORM * typical, scaling.radius * self._norm(torch.ones_like(sample[0]))
         )
         self.register_buffer("zero_level", scaling(zero_level), persistent=False)
         self.register_buffer("floor", (floor / scaling.radius).float().clamp_min(_LEAST_FLOOR), persistent=False)

@@ -13,8 +13,9 @@ from hpc_ldm.data.manifest import Manifest
 from hpc_ldm.data.time_steps import step_knots
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.model.base import ModelKind
 from hpc_ldm.model.data_statistics import DataStatistics
-from hpc_ldm.model.kinds import KINDS
+from hpc_ldm.model.kinds import KINDS, possible_kinds
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
 from hpc_ldm.training.defaults import complete_model, complete_training, step_refinement, with_steps
@@ -35,9 +36,15 @@ class ModelBuilder:
         self.training_set = training_set
         self.statistics = DataStatistics(training_set, config.train.noise)
         self.changes: dict[str, Any] = {}  # Pilot runs have chosen these in place of what the statistics say.
+        self.kinds = possible_kinds(config.model)
         self._manifest = manifest
         check_fit(config, manifest, self.statistics.nodes.sides)
         self._complete(config)
+
+    @property
+    def kind(self) -> ModelKind:
+        assert self.spec.settings.kind is not None
+        return KINDS[self.spec.settings.kind]
 
     def is_open(self, *names: str) -> bool:
         """Tells whether the user left each of these section.key to be worked out."""
@@ -74,12 +81,16 @@ class ModelBuilder:
         model.initialise(self.statistics)
         if context:
             model.to(context.device).backend_in_use()  # A back end that cannot serve is refused before any timing.
+            for tensor in model.state_dict().values():  # Another node's arithmetic may fit a little differently.
+                context.copy_from_leader([tensor] if tensor.numel() else [])
         return model
 
     def _complete(self, config: Config) -> None:
         manifest = self._manifest
         training_set = self.training_set
-        settings = complete_model(complete_facts(config.model, self.statistics), self.statistics)
+        name = config.model.kind or self.kinds[0]
+        given = config.model.model_copy(update={"kind": name, "scheme": config.model.scheme or KINDS[name].scheme})
+        settings = complete_model(complete_facts(given, self.statistics), self.statistics)
         self.train = complete_training(config.train, settings, self.statistics)
         parameters = _parameter_ranges(manifest.parameters, training_set.mu, settings)
         data_step = training_set.typical_step
@@ -97,7 +108,7 @@ class ModelBuilder:
             step_knots=step_knots(training_set.times, data_step, refinement),
             precision=manifest.precision,
         )
-        self.spec = KINDS[settings.kind].complete_spec(spec, self.statistics)
+        self.spec = KINDS[name].complete_spec(spec, self.statistics)
         _check_coordinates(self.spec)
 
 

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -12,15 +12,20 @@ from typing import Any
 
 import torch
 
-from hpc_ldm.config.schema import Config, TrainSettings
+from hpc_ldm.config.schema import HELD_BACK, Config, Kind, TrainSettings
+from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.errors import DamagedFileError, DivergedError, TooLargeError
 from hpc_ldm.model.alternative import Alternative
+from hpc_ldm.model.kinds import KINDS
+from hpc_ldm.model.search import SearchTask
 from hpc_ldm.model.storage.location import CHECKPOINTS_NAME, PILOTS_NAME
 from hpc_ldm.model.storage.model_file import Pilot
 from hpc_ldm.records import VersionedRecord
 from hpc_ldm.stopping import Stop
 from hpc_ldm.training.alternatives import questions
 from hpc_ldm.training.distributed import DistributedContext
+from hpc_ldm.training.kind_choice import compared_error, expected_error
+from hpc_ldm.training.loss import RelativeError
 from hpc_ldm.training.model_builder import ModelBuilder
 from hpc_ldm.training.trainer import Trainer
 from hpc_ldm.training.validation import Validator
@@ -34,6 +39,7 @@ _STEPS = (300, 1000)
 _STEPS_BETWEEN_POLLS = 10
 _COST_EXPONENT = 0.8  # A run's error falls about as this power of its steps.
 _WORST = (math.inf, math.inf)
+_FAILED = Pilot(settings={}, trained=math.inf, later=math.inf, seconds=0.0)
 
 
 class _OutOfTimeError(Exception):
@@ -52,7 +58,9 @@ class PilotLog(VersionedRecord):
 
     @property
     def steps(self) -> int:
-        return min(max(int(_SHARE * self.budget_steps / _PLANNED), _STEPS[0]), _STEPS[1])
+        """A run that is too short for two whole pilots has only the one that chooses the kind."""
+        whole = min(max(int(_SHARE * self.budget_steps / _PLANNED), _STEPS[0]), _STEPS[1])
+        return max(1, min(whole, int(_SHARE * self.budget_steps / 2)))
 
     @property
     def seconds(self) -> float:
@@ -89,7 +97,9 @@ class PilotSearch:
     progress: PilotLog
     save: Callable[[PilotLog], None]
     validator_for: Callable[[TrainSettings], Validator]
-    hold_back: float
+    validation: Callable[[], Iterator[Trajectory]]
+    has_own_runs: bool  # The dataset has a `val` split.
+    has_later_times: bool  # It has times after the trained ones to validate on, so a pilot holds none back.
     budget: float  # The whole run has this many seconds, unless its steps are stated.
     context: DistributedContext
     backend: str
@@ -97,12 +107,59 @@ class PilotSearch:
 
     def run(self, builder: ModelBuilder) -> ModelBuilder:
         """Returns the builder of the best settings that there was time for."""
+        for kind in builder.kinds:
+            if KINDS[kind].search:
+                builder = self._better_kind(builder, kind)
         with suppress(_OutOfTimeError):
-            for question in questions(builder):
+            for question in () if builder.kind.search else questions(builder):
                 alternative = self.context.on_leader(partial(question, builder))
                 if alternative and builder.is_open(*alternative.settings):
                     builder = self._better(builder, alternative)
         return builder
+
+    def _better_kind(self, builder: ModelBuilder, kind: Kind) -> ModelBuilder:
+        """Fits a kind that has a search, and takes it unless the builder's own is expected to end better."""
+        if builder.kinds == [kind]:
+            found = self._searched(builder, kind, math.inf)
+            return builder.changed(found).agreed(self.context) if found else builder
+        error = compared_error(self._pilot(builder, "the statistics' choice"), self.has_later_times)
+        longer = (1 - _SHARE) * self.progress.budget_steps / self.progress.steps
+        rival = (
+            self.context.on_leader(lambda: expected_error(error, longer, builder.statistics))
+            if error < math.inf
+            else error
+        )
+        found = self._searched(builder, kind, rival)
+        if not compared_error((found and self._done(found)) or _FAILED, self.has_later_times) < rival:
+            return builder
+        log.info("Taking the %s model. The other was expected to reach %.2e.", kind, rival)
+        return builder.changed(found).agreed(self.context)
+
+    def _searched(self, builder: ModelBuilder, kind: Kind, rival: float) -> dict[str, Any]:
+        """Returns the settings that the leader's search finds. Their fit is validated, and logged as a pilot."""
+        for pilot in self.progress.pilots:
+            if pilot.settings.get("model.kind") == kind:
+                return pilot.settings
+        started = time.monotonic()
+        search = KINDS[kind].search
+        assert search is not None
+        task = SearchTask(
+            statistics=builder.statistics,
+            stride=builder.train.stride,
+            is_open=builder.is_open,
+            spec_with=lambda settings: builder.changed({"model.kind": kind, **settings}).spec,
+            validation=self.validation,
+            has_own_runs=self.has_own_runs,
+            rival=rival,
+            seconds=math.inf if self.progress.config.train.steps else _LARGEST_SHARE * self.budget,
+            poll=self.stop.requested,
+        )
+        found = self.context.on_leader(lambda: search(task))
+        self._must_end(started)
+        if not found:
+            return {}
+        builder = builder.changed({"model.kind": kind, **found}).agreed(self.context)
+        return self._pilot(builder, f"the {kind} model", started).settings
 
     def _better(self, builder: ModelBuilder, alternative: Alternative) -> ModelBuilder:
         """Under a budget of time, a dearer step must also make up for the steps that it costs."""
@@ -119,21 +176,22 @@ class PilotSearch:
 
     def _require_room_for(self, count: int) -> None:
         """Stated steps are counted, so that the same command finds the same settings on any machine."""
-        done = len(self.progress.pilots)
+        trained = [pilot.seconds for pilot in self.progress.pilots if "model.kind" not in pilot.settings]
+        done = len(trained)
         if self.progress.config.train.steps or not done:
             has_room = (done + count) * self.progress.steps <= _SHARE * self.progress.budget_steps
         else:
-            has_room = self.progress.seconds * (done + count) / done <= _SHARE * self.budget
-        if count and not has_room:
+            has_room = sum(trained) * (done + count) / done <= _SHARE * self.budget
+        if count and not (has_room and self.progress.steps >= _STEPS[0]):
             raise _OutOfTimeError
 
     def _done(self, changes: dict[str, Any]) -> Pilot | None:
         return next((pilot for pilot in self.progress.pilots if pilot.settings == changes), None)
 
-    def _pilot(self, builder: ModelBuilder, name: str) -> Pilot:
+    def _pilot(self, builder: ModelBuilder, name: str, started: float | None = None) -> Pilot:
         if done := self._done(builder.changes):
             return done
-        started = time.monotonic()
+        started = started or time.monotonic()
         try:
             trained, later = self._errors(builder, started)
         except (DivergedError, TooLargeError):
@@ -147,8 +205,11 @@ class PilotSearch:
 
     def _errors(self, builder: ModelBuilder, started: float) -> tuple[float, float]:
         context = self.context
+        if builder.kind.search:  # Such a model is judged as it is fitted.
+            model = builder.model(self.backend, context)
+            return _finite(self.validator_for(builder.train).errors(model, RelativeError(model, builder.training_set)))
         # Long final windows pay only once the short ones are well fitted.
-        for_pilots = {"train.hold_back": self.hold_back, "train.final_window": 0}
+        for_pilots = {"train.hold_back": 0.0 if self.has_later_times else HELD_BACK, "train.final_window": 0}
         builder = builder.changed(builder.open_among(for_pilots)).agreed(context)
         settings = builder.train_for(self.progress.steps)
         trainer = Trainer(builder.model(self.backend, context), builder.training_set, settings, context)
@@ -156,8 +217,7 @@ class PilotSearch:
             trainer.step(step)
             if step % _STEPS_BETWEEN_POLLS == 0 and self._must_end(started):
                 return _WORST
-        errors = self.validator_for(settings).errors(trainer.model, trainer.loss.relative_error)
-        return errors if math.isfinite(sum(errors)) else _WORST
+        return _finite(self.validator_for(settings).errors(trainer.model, trainer.loss.relative_error))
 
     def _must_end(self, started: float) -> bool:
         """Leaves if any rank is asked to stop, and tells whether a pilot that is far dearer than foreseen overruns."""
@@ -169,6 +229,10 @@ class PilotSearch:
             log.info("Stopped after %d pilot run(s). The same command resumes.", len(self.progress.pilots))
             self.stop.leave()
         return ends > 0
+
+
+def _finite(errors: tuple[float, float]) -> tuple[float, float]:
+    return errors if math.isfinite(sum(errors)) else _WORST
 
 
 def _without_memory(config: Config) -> dict[str, object]:

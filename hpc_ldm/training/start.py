@@ -2,9 +2,10 @@
 
 import logging
 import time
+from functools import partial
 from pathlib import Path
 
-from hpc_ldm.config.schema import HELD_BACK, Config, TrainSettings
+from hpc_ldm.config.schema import Config, TrainSettings
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.data.survey import survey
@@ -20,7 +21,7 @@ from hpc_ldm.training.model_builder import ModelBuilder
 from hpc_ldm.training.pilots import PilotLog, PilotSearch
 from hpc_ldm.training.screening import screen_runs, warn_of_long_gaps
 from hpc_ldm.training.trainer import Trainer
-from hpc_ldm.training.validation import Validator, validation_split
+from hpc_ldm.training.validation import Validator, validation_runs, validation_split
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +67,9 @@ def start_run(
             progress=progress,
             save=lambda reached: context.on_leader(lambda: reached.write(out)),
             validator_for=validator_for,
-            hold_back=0.0 if has_later_times else HELD_BACK,
+            validation=partial(validation_runs, store, config.train.stride, {*left_out, *capped}),
+            has_own_runs=validation_split(manifest) != "train",
+            has_later_times=has_later_times,
             budget=budget,
             context=context,
             backend=backend,

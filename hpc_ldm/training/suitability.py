@@ -31,9 +31,9 @@ def check_fit(config: Config, manifest: Manifest, sides: tuple[int, ...]) -> Non
             )
     if manifest.coords and config.train.augmentation:
         raise HpcLdmError("train.augmentation needs a uniform grid, and this dataset is on a mesh. Set it to 0.")
-    from hpc_ldm.model.kinds import KINDS  # It loads torch, which the refusals above need not wait for.
+    from hpc_ldm.model.kinds import KINDS, possible_kinds  # It loads torch, which the refusals above need not wait for.
 
-    KINDS[config.model.kind].check_settings(config.model, sides)
+    KINDS[possible_kinds(config.model)[0]].check_settings(config.model, sides)
 
 
 def _check_order(config: Config, names: tuple[str, ...]) -> None:

@@ -13,6 +13,7 @@ from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.loss import WindowLoss
 from hpc_ldm.training.optimizer import SoapOrAdam
+from hpc_ldm.training.projected_loss import ProjectedLoss, projected_set
 from hpc_ldm.training.schedule import learning_rate
 from hpc_ldm.training.window_loader import WindowLoader
 
@@ -47,10 +48,16 @@ class Trainer:
         self.training_set = training_set
         self.settings = settings
         self.context = context
-        self.loss = WindowLoss(model, training_set, settings, context)
+        self.loss: WindowLoss | ProjectedLoss
+        if projection := model.autoencoder.projection():
+            self.loss = ProjectedLoss(model, projection, training_set, settings)
+            plain = settings.model_copy(update={"noise": 0.0, "augmentation": 0.0, "shifts": False})
+            self._windows = WindowLoader(projected_set(training_set, projection, context), plain, context, model.spec)
+        else:
+            self.loss = WindowLoss(model, training_set, settings, context)
+            self._windows = WindowLoader(training_set, settings, context, model.spec)
         self.optimizer = SoapOrAdam(model.parameters(), settings.optimizer, settings.weight_decay)
         self._distributed_loss = context.wrap(self.loss)
-        self._windows = WindowLoader(training_set, settings, context, model.spec)
         self._skips = 0
         if context.size > 1:
             # DDP reorders its buckets after one pass, and with them the sums. A resumed run must round alike.

@@ -1,7 +1,7 @@
 """The error that chooses the checkpoint. It does not depend on the loss, and never sees a test time."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from itertools import starmap
 
 import numpy as np
@@ -11,12 +11,14 @@ from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.manifest import Manifest
 from hpc_ldm.data.splits import intervals, kept_count, spread_snapshots
+from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.loss import RelativeError
 
 _SNAPSHOTS = 26
+_SEARCH_RUNS = 24
 _LARGEST_BATCH = 16
 _VALUES_A_BATCH = 2**21
 
@@ -51,9 +53,7 @@ class Validator:
         self._capped = capped
         self._is_geometric = validation_split(manifest) == "train"
         by_counts: dict[tuple[int, int], list[tuple[int, np.ndarray]]] = {}
-        numbers = [number for number in manifest.splits[validation_split(manifest)] if number not in left_out]
-        if 0 < (settings.validation_runs or 0) < len(numbers):
-            numbers = [numbers[index] for index in spread_snapshots(len(numbers), settings.validation_runs or 0)]
+        numbers = _numbers(manifest, left_out, settings.validation_runs or 0)
         self.run_count = len(numbers)
         for number in numbers[context.share]:
             trained, later = _snapshots(intervals(manifest, store.times(number)), settings, balances)
@@ -92,6 +92,21 @@ class Validator:
         means = [total / count for total, count in self._context.sum(totals).tolist() if count]
         first, last = (math.exp(mean) if self._is_geometric else mean for mean in (means[0], means[-1]))
         return first, last
+
+
+def validation_runs(store: DatasetStore, stride: int, passed_over: Collection[int]) -> Iterator[Trajectory]:
+    """Reads some snapshots of some of the validator's runs, for a search that measures errors by itself."""
+    for number in _numbers(store.manifest, passed_over, _SEARCH_RUNS):
+        spans = intervals(store.manifest, store.times(number))
+        parts = np.split(np.arange(0, spans["validation"].stop, stride), [math.ceil(spans["train"].stop / stride)])
+        yield store.read(number, np.concatenate([part[spread_snapshots(len(part))] for part in parts if len(part)]))
+
+
+def _numbers(manifest: Manifest, left_out: Collection[int], most: int) -> list[int]:
+    """If every run is to be left out, none is."""
+    split = manifest.splits[validation_split(manifest)]
+    numbers = [number for number in split if number not in left_out] or list(split)
+    return [numbers[index] for index in spread_snapshots(len(numbers), most)] if 0 < most < len(numbers) else numbers
 
 
 def _snapshots(spans: dict[str, range], settings: TrainSettings, balances: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -1,11 +1,16 @@
 """The paper's model: a convolutional autoencoder around a convolutional neural ODE."""
 
 from hpc_ldm.model.base import ModelKind
-from hpc_ldm.model.conv.alternatives import finer_grid, more_channels, same_everywhere
+from hpc_ldm.model.conv.alternatives import finer_grid, more_channels, same_everywhere, shifted_windows
 from hpc_ldm.model.conv.autoencoder import ConvAutoencoder
 from hpc_ldm.model.conv.defaults import check_settings, complete_spec
 from hpc_ldm.model.conv.dynamics import ConvDynamics
 
 CONV = ModelKind(
-    ConvAutoencoder, ConvDynamics, check_settings, complete_spec, (same_everywhere, more_channels, finer_grid)
+    ConvAutoencoder,
+    ConvDynamics,
+    check_settings,
+    complete_spec,
+    alternatives=(same_everywhere, shifted_windows, more_channels, finer_grid),
+    own_settings=("widths", "latent_channels", "modes", "cell_averages", "channels", "embedding", "boundary"),
 )

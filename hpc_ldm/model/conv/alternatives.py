@@ -2,6 +2,7 @@
 
 import math
 
+from hpc_ldm.config.schema import AXES
 from hpc_ldm.model.alternative import Alternative
 from hpc_ldm.model.conv.defaults import MOST_LATENT_POINTS, level_widths
 from hpc_ldm.model.conv.grid import grid_sides
@@ -18,6 +19,13 @@ def same_everywhere(spec: ModelSpec, statistics: DataStatistics) -> Alternative 
         return None
     copies = {} if statistics.is_mesh else {"train.augmentation": 0.3, "train.stretch": 2.0}
     return Alternative("a mirrored boundary", {"model.boundary": "mirror"}, margin=0.65, companions=copies)
+
+
+def shifted_windows(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
+    """Convolutions know only shifts by whole latent cells. The others pay most in a long run, which would overfit."""
+    if not any(spec.periods or ()) or statistics.is_mesh or set(AXES) & set(spec.settings.parameter_scales or ()):
+        return None
+    return Alternative("shifted windows", {"train.shifts": True}, margin=0.8)
 
 
 def more_channels(spec: ModelSpec, _: DataStatistics) -> Alternative | None:

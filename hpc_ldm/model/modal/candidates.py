@@ -1,0 +1,223 @@
+"""A modal model's open settings, and the error on validation data that each choice of them gives."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import torch
+
+from hpc_ldm.config.schema import ParameterScale, Regression, TimeInput
+from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.errors import TooLargeError
+from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.model.modal.least_squares import LeastSquares, unknowns
+from hpc_ldm.model.modal.reduction import ReducedRun, reduction_of
+from hpc_ldm.model.modal.rollouts import leading, rollouts
+from hpc_ldm.model.modal.terms import Terms
+from hpc_ldm.model.modal.vector_field import HEADROOM, ModalField
+from hpc_ldm.model.projection import projected_errors
+from hpc_ldm.model.search import SearchTask
+from hpc_ldm.model.spec import ModelSpec
+
+log = logging.getLogger(__name__)
+
+_MOST_UNKNOWNS = 1100
+_MOST_SUBSTEPS = 1000
+_MOST_WORK_A_RUN = 3e8  # A rollout over the trained times takes at most so many multiplications.
+_TRAINING_RUNS = 8
+_SNAPSHOTS = 101
+# A step turns the fastest mode by at most the first, and is half as long as the stiffest would allow.
+_LARGEST_ANGLE = 0.6
+_LARGEST_RATE = 1.4
+_FAR = 4  # A candidate's rollouts are followed to this many times the trained span.
+_PROBES = 32
+_WORST = 3.0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One choice of everything that the search varies."""
+
+    modes: int
+    degree: int
+    neurons: int
+    regression: Regression
+    time_input: TimeInput
+    scales: tuple[ParameterScale, ...]
+    fineness: int = 1  # The steps are this many times as fine as stability asks.
+
+    def changed(self, **values: Any) -> "Candidate":
+        """Takes its own fields and those of its regression alike."""
+        inner = {key: values.pop(key) for key in list(values) if key in Regression.model_fields}
+        return replace(self, regression=self.regression.model_copy(update=inner), **values)
+
+    def value(self, key: str) -> Any:
+        return getattr(self.regression if key in Regression.model_fields else self, key)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A fitted candidate's settings, by their section.key, and how it did."""
+
+    settings: dict[str, Any]
+    error: float = math.inf
+    work: float = 1.0  # One rollout takes about so many multiplications.
+    escapes: int = 0  # It is 1 if a probe reaches its limit far past the trained times, and 3 if one does within them.
+
+
+class Judge:
+    """Fits candidates, and rolls them out in the reduced coordinates."""
+
+    def __init__(self, task: SearchTask) -> None:
+        self.spec = task.spec_with({})
+        self.reduction = reduction_of(self.spec, task.statistics)
+        self.work = 0.0  # It counts multiplications, which unlike seconds are the same on every machine.
+        self._task = task
+        self._spec_with = cache(lambda *settings: task.spec_with(dict(settings)))
+        projection = self.reduction.projection
+        zero_level = task.statistics.training_set.zero_level
+        self._validation = [ReducedRun(one.t, one.mu, projection.rows(one.u, zero_level)) for one in task.validation()]
+        self._training = [_thinned(run) for run in self.reduction.runs[: _TRAINING_RUNS if task.has_own_runs else 0]]
+        self._probes = self._probing_runs()
+        self._latest: tuple[Candidate, LeastSquares] | None = None
+
+    def projection_error(self, modes: int) -> float:
+        """No model of so many modes has a smaller error."""
+        paths = [torch.from_numpy(run.rows[:, : min(modes, self.reduction.rank)]) for run in self._validation]
+        return self._mean_error(self._validation, paths)
+
+    def __call__(self, candidate: Candidate, worthwhile: float) -> Outcome:
+        """A candidate whose error is above `worthwhile` is not probed, and is taken to escape."""
+        settings = self._settings(candidate)
+        field = self._field(candidate.changed(corrections=0), settings)
+        if unknowns(field) > _MOST_UNKNOWNS and self._task.is_open("model.modes"):
+            return Outcome(settings)
+        try:
+            with np.errstate(all="ignore"):
+                least_squares = self._least_squares(candidate, field)
+                least_squares.fit(field)
+                if self._task.is_open("train.substeps"):
+                    settings["train.substeps"] = candidate.fineness * self._substeps(field)
+                if settings.get("train.substeps", 0) > _MOST_SUBSTEPS:
+                    return Outcome(settings)
+                fitted = field.state_dict()
+                field = self._field(candidate, settings)
+                if (work := _work(field)) > _MOST_WORK_A_RUN and self._task.is_open("train.substeps"):
+                    return Outcome(settings)
+                if candidate.regression.corrections:
+                    least_squares.fit(field)
+                else:
+                    field.load_state_dict(fitted)
+        except (np.linalg.LinAlgError, torch.linalg.LinAlgError, TooLargeError):
+            return Outcome(settings)
+        rolled = (
+            len(self._validation) + len(self._training) + candidate.regression.corrections * len(self.reduction.runs)
+        )
+        self.work += 3 * unknowns(field) ** 3 + 4 * work * rolled
+        error = self._error(field, self._validation)
+        if self._training:  # The corners of the parameters' range are among these, and seldom in `val`.
+            error = (2 * error + self._error(field, self._training)) / 3
+        return Outcome(settings, error, work, self._escapes(field) if error < min(1.0, worthwhile) else 1)
+
+    def _settings(self, candidate: Candidate) -> dict[str, Any]:
+        settings = {
+            "model.modes": candidate.modes,
+            "model.degree": candidate.degree,
+            "model.neurons": candidate.neurons,
+            "model.regression": candidate.regression.model_dump(),
+            "model.time_input": candidate.time_input,
+            "model.parameter_scales": list(candidate.scales),
+            "model.period": None if candidate.time_input == "none" else self._task.statistics.period,
+            # Only the convolutional model has a use for these.
+            "model.fast_start": 0.0,
+            "train.curvature": 0.0,
+            "train.augmentation": 0.0,
+        }
+        return {name: value for name, value in settings.items() if self._task.is_open(name) and value is not None}
+
+    def _field(self, candidate: Candidate, settings: dict[str, Any]) -> ModalField:
+        """Only the settings that other parts of a spec follow go through the builder, which takes long."""
+        names = ("model.time_input", "model.period", "train.substeps")
+        spec: ModelSpec = self._spec_with(*((name, settings[name]) for name in names if name in settings))
+        own = {key: getattr(candidate, key) for key in ("modes", "degree", "neurons", "regression")}
+        parameters = (
+            p.model_copy(update={"scale": scale}) for p, scale in zip(spec.parameters, candidate.scales, strict=True)
+        )
+        spec = spec.model_copy(
+            update={"settings": spec.settings.model_copy(update=own), "parameters": tuple(parameters)}
+        )
+        return ModalField(spec, (1, Terms.of(spec).size)).requires_grad_(False)
+
+    def _least_squares(self, candidate: Candidate, field: ModalField) -> LeastSquares:
+        terms = candidate.changed(ridge=1.0, nonlinear_ridge=1.0, damping=1.0, corrections=0, fineness=1)
+        if not self._latest or self._latest[0] != terms:
+            self._latest = (terms, LeastSquares(field, self.reduction))
+            self.work += 1e4 * unknowns(field) ** 2
+        return self._latest[1]
+
+    def _substeps(self, field: ModalField) -> int:
+        """Looks at the Jacobian's eigenvalues, in the first and the last states of some runs."""
+        terms = field.terms
+        runs = self.reduction.runs[
+            : 2 * len(self.spec.parameters) + 1 if len(terms.monomials) > 1 or terms.nonlinear else 1
+        ]
+        places = [(run, index) for run in runs[:_TRAINING_RUNS] for index in ((0, -1) if terms.nonlinear else (0,))]
+        z = np.zeros((len(places), 1, terms.size))
+        z[:, 0, : terms.modes] = [leading(run.rows[index], self.reduction.rank, terms.modes) for run, index in places]
+        mu = torch.from_numpy(np.stack([run.mu for run, _ in places]))
+        nudged = torch.from_numpy(z + 1e-6 * np.eye(terms.size + 1, terms.size))
+        slopes = field.vector_field(nudged, mu.new_zeros(len(mu)), Conditions(mu)).numpy()
+        step = self._task.statistics.training_set.typical_step / field.time_scale
+        rates = step * np.linalg.eigvals((slopes[:, :-1] - slopes[:, -1:]) / 1e-6)
+        lasting = np.abs(rates.imag) * np.exp(rates.real.clip(max=0))
+        return self._task.stride * math.ceil(
+            max(np.abs(rates).max() / _LARGEST_RATE, lasting.max() / _LARGEST_ANGLE, 1)
+        )
+
+    def _error(self, field: ModalField, runs: Sequence[ReducedRun]) -> float:
+        paths: dict[int, torch.Tensor] = {}
+        for indices, batch in rollouts(field, runs, self.reduction.rank):
+            paths |= zip(indices, batch[..., : min(field.terms.modes, self.reduction.rank)], strict=True)
+        return self._mean_error(runs, [paths[index] for index in range(len(runs))])
+
+    def _mean_error(self, runs: Sequence[ReducedRun], paths: list[torch.Tensor]) -> float:
+        """Times after the trained ones count as much as those."""
+        rows = torch.from_numpy(np.concatenate([run.rows for run in runs]))
+        grams, floor = map(torch.from_numpy, (self.reduction.projection.grams, self.reduction.floor))
+        errors = projected_errors(torch.cat(paths), rows, grams, floor).mean(1).nan_to_num(_WORST).clamp_max(_WORST)
+        is_later = np.concatenate([run.t for run in runs]) > self.spec.last_time
+        return float(np.mean([errors.numpy()[part].mean() for part in (is_later, ~is_later) if part.any()]))
+
+    def _escapes(self, field: ModalField) -> int:
+        """An instability may hide between the validation runs, or show only late."""
+        ((_, paths),) = rollouts(field, self._probes, self.reduction.rank)
+        self.work += 4 * _FAR * len(self._probes) * _work(field)
+        reached = ~(paths.norm(dim=2).amax(0) < 0.97 * HEADROOM * field.largest_norm)
+        return 3 if reached[:3].any() else 1 if reached.any() else 0
+
+    def _probing_runs(self) -> list[ReducedRun]:
+        """Each has a run's initial state, and parameters of which each is drawn from another run's."""
+        runs = self.reduction.runs
+        random = np.random.default_rng(0)
+        mu = np.stack([run.mu for run in runs])
+        count = min(len(runs), 4) if not mu.size else min(len(runs) ** mu.shape[1], _PROBES)
+        t = np.linspace(0, _FAR * (self.spec.last_time - self.spec.first_time), 2 * _FAR + 1)
+        drawn = random.permuted(mu[np.arange(count) % len(runs)], axis=0)
+        return [ReducedRun(run.t[0] + t, one, run.rows[:1]) for run, one in zip(cycle(runs), drawn, strict=False)]
+
+
+def _thinned(run: ReducedRun) -> ReducedRun:
+    kept = spread_snapshots(len(run.t), _SNAPSHOTS)
+    return ReducedRun(run.t[kept], run.mu, run.rows[kept])
+
+
+def _work(field: ModalField) -> float:
+    assert field.spec.step_knots
+    terms = field.terms
+    each_stage = (1 + terms.size + terms.nonlinear + terms.neurons) * terms.size + 30 * terms.neurons + 100
+    return field.spec.step_knots[-1][1] * len(field.tableau.b) * each_stage

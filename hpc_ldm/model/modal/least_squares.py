@@ -1,0 +1,242 @@
+"""The least squares that start a modal vector field: operator inference (Peherstorfer and Willcox, 2016)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.linalg import qr, solve_triangular
+from scipy.sparse import csr_array
+
+from hpc_ldm.config.schema import Regression
+from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.kernels import reference_dense
+from hpc_ldm.machine import require_memory
+from hpc_ldm.model.modal.conversion import THETAS, exact_conversion
+from hpc_ldm.model.modal.reduction import ReducedRun, Reduction
+from hpc_ldm.model.modal.rollouts import leading, rollouts
+from hpc_ldm.model.modal.rules import equations
+from hpc_ldm.model.modal.vector_field import ModalField, Refined
+
+_EQUATIONS = 4096  # The fit takes about this many, or more where there are many unknowns.
+_EQUATIONS_AN_UNKNOWN = 6
+_MOST_IN_A_RUN = 1024  # A run that gets its own forcing has at most so many.
+_CONSTANT_RIDGE = 1e-3  # The constant term's ridge is this share of the linear terms'.
+_SMOOTHING = 1e-4  # A run's own forcing is flat where no equation sets it.
+_NEURON_INPUTS = 8
+_LARGEST_UNIT = 0.1  # A unit of training changes a term by at most this much per step of the data.
+
+
+@dataclass(frozen=True)
+class _Run:
+    """A run's weighted equations. Time is counted in steps of the data."""
+
+    z: np.ndarray
+    monomials: np.ndarray
+    differences: csr_array
+    integrals: csr_array
+    slopes: csr_array | None
+    splines: np.ndarray  # These are the integrals (equation, spline) of the forcing's functions.
+    own_forcing: np.ndarray | None  # Under a closure, this takes what the equations leave to those functions' weights.
+    chosen: np.ndarray  # These equations enter the fit that all runs share.
+
+    def states(self, z: np.ndarray) -> np.ndarray:
+        return z if self.slopes is None else np.concatenate([z, self.slopes @ z], 1)
+
+    def shared(self, values: np.ndarray) -> np.ndarray:
+        """Takes the chosen rows of (equation, column), less what the run's own forcing can explain."""
+        if self.own_forcing is None:
+            return values
+        return values[self.chosen] - self.splines[self.chosen] @ (self.own_forcing @ values)
+
+
+def unknowns(field: ModalField) -> int:
+    """Counts the columns of the least squares."""
+    return sum(math.prod(term.start.shape[:2]) for term in _fitted(field))
+
+
+class LeastSquares:
+    """The factorised equations of some terms. Fields that differ only in their ridges and steps can share them.
+
+    The ridge draws the linear term towards damping, not zero: a direction that the data hardly shows then fades.
+    """
+
+    def __init__(self, field: ModalField, reduction: Reduction) -> None:
+        terms = field.terms
+        closure = terms.regression.closure
+        if closure > len(reduction.runs):
+            raise HpcLdmError(f"model.regression has closure = {closure}. Lower it to {len(reduction.runs)}.")
+        self._field = field
+        self._rank = reduction.rank
+        self._reduced = reduction.runs[: closure or None]
+        self._step = float(np.median(np.concatenate([np.diff(field.latent_time(run.t)) for run in self._reduced])))
+        wanted = max(_EQUATIONS, _EQUATIONS_AN_UNKNOWN * unknowns(field))
+        self._share = wanted * terms.regression.span / sum(len(run.t) - 1 for run in self._reduced)
+        rows = wanted / max(1.0, self._share)
+        require_memory(32 * (rows + unknowns(field)) * unknowns(field), "The least squares", "Lower model.modes.")
+        self._runs = [self._equations(run, reduction) for run in self._reduced]
+        states = np.concatenate([run.states(run.z) for run in self._runs])
+        self._spreads = np.sqrt(np.mean(states**2, 0)).clip(1e-9)
+        self._largest_norm = float(np.linalg.norm(states, axis=1).max())
+        self._hidden = self._random_neurons(states)
+        self._features = [self._integrated(run, run.z) for run in self._runs]
+        matrix = np.concatenate(list(map(self._columns, self._runs, self._features)))
+        self._scale = 1 / math.sqrt(len(matrix))
+        self._q, self._r = qr(matrix * self._scale, overwrite_a=True, mode="economic", check_finite=False)
+        self._own_forcings = np.empty(0)
+        self._ridged: dict[tuple[float, float], tuple[np.ndarray, np.ndarray]] = {}
+
+    @torch.no_grad()
+    def fit(self, field: ModalField) -> None:
+        """Fills the field. Each correction takes off what the rule gets wrong on the field's own rollouts."""
+        exact = [run.differences @ run.z for run in self._runs]
+        weights = self._fill(field, exact, tunes=True)
+        for _ in range(field.terms.regression.corrections):
+            targets = list(exact)
+            for indices, paths in rollouts(field, self._reduced, self._rank):
+                for index, z in zip(indices, paths.numpy()[..., : field.terms.modes], strict=True):
+                    run = self._runs[index]
+                    modelled = self._integrated(run, z) @ self._operators(run, weights)
+                    if field.closure:
+                        modelled += run.splines @ self._own_forcings[index]
+                    targets[index] = exact[index] - np.nan_to_num(run.differences @ z - modelled, posinf=0, neginf=0)
+            weights = self._fill(field, targets, tunes=False)
+
+    def _equations(self, run: ReducedRun, reduction: Reduction) -> _Run:
+        field = self._field
+        terms = field.terms
+        s = field.latent_time(run.t)
+        span = max(terms.regression.span, math.ceil(len(s) / _MOST_IN_A_RUN) if field.closure else 1)
+        is_second_order = terms.size > terms.modes
+        rule = equations(s, terms.regression.rule, span, is_second_order)
+        norms = np.linalg.norm(np.maximum(reduction.projection.norms(run.rows), reduction.floor), axis=1)
+        ends = np.minimum(span * np.arange(1, 1 + rule.integrals.shape[0]), len(s) - 1)
+        weights = 10 * np.linalg.norm(reduction.floor) / (span * norms[ends, None])
+        chosen = spread_snapshots(len(ends), math.ceil(min(1.0, self._share) * len(ends)))
+        kept = np.arange(len(ends)) if field.closure else chosen
+        differences = csr_array(rule.differences * (weights * self._step if is_second_order else weights))[kept]
+        integrals = csr_array(rule.integrals * (weights / self._step))[kept]
+        splines = integrals @ field.splines.table(torch.from_numpy(s)).numpy()
+        own_forcing = None
+        if field.closure:
+            roughness = _SMOOTHING * np.diff(np.eye(splines.shape[1]), axis=0)
+            own_forcing = np.linalg.solve(splines.T @ splines + roughness.T @ roughness, splines.T)
+        monomials = field.monomials(torch.from_numpy(run.mu[None]))[0].numpy()
+        z = leading(run.rows, self._rank, terms.modes)
+        return _Run(z, monomials, differences, integrals, rule.slopes, splines, own_forcing, chosen)
+
+    def _random_neurons(self, states: np.ndarray) -> np.ndarray:
+        """Each neuron looks at the leading modes and the parameters, and bends near one of the states."""
+        terms = self._field.terms
+        random = np.random.default_rng(0)
+        hidden = np.zeros((terms.nonlinear_monomials, 1 + terms.size, terms.neurons))
+        inputs = np.flatnonzero(np.arange(terms.size) % terms.modes < _NEURON_INPUTS)
+        # Weak modes count for less, though for more than their size.
+        widths = np.sqrt(self._spreads[inputs] * self._spreads[inputs].sum())
+        hidden[0, 1 + inputs] = random.normal(size=(len(inputs), terms.neurons)) / widths[:, None]
+        hidden[0, 0] = -np.einsum("ij,ji->i", random.choice(states, terms.neurons), hidden[0, 1:])
+        hidden[1:, 0] = random.normal(0, 0.2, hidden[1:, 0].shape)
+        return hidden
+
+    def _integrated(self, run: _Run, z: np.ndarray) -> np.ndarray:
+        """Returns the integrals (equation, feature) along the coordinates z, and then those of a shared forcing."""
+        needed = np.unique(run.integrals.indices)
+        hidden = np.tensordot(run.monomials[: len(self._hidden)], self._hidden, 1)
+        states = torch.from_numpy(run.states(z)[needed])
+        features = reference_dense.features(states, torch.from_numpy(hidden), self._field.terms.factors).numpy()
+        integrals = (run.integrals if len(needed) == len(z) else run.integrals[:, needed]) @ features
+        return np.concatenate([integrals, run.splines], 1) if self._field.forcing else integrals
+
+    def _columns(self, run: _Run, features: np.ndarray) -> np.ndarray:
+        shapes = [term.start.shape for term in _fitted(self._field)]
+        blocks = np.split(run.shared(features), np.cumsum([shape[1] for shape in shapes[:-1]], dtype=int), 1)
+        return np.concatenate(
+            [
+                factor * block
+                for shape, block in zip(shapes, blocks, strict=True)
+                for factor in run.monomials[: shape[0]]
+            ],
+            1,
+        )
+
+    def _by_term(self, values: np.ndarray) -> list[np.ndarray]:
+        """Splits (unknown, ...) into a view (monomial, feature, ...) for each term."""
+        shapes = [term.start.shape[:2] for term in _fitted(self._field)]
+        parts = np.split(values, np.cumsum(list(map(math.prod, shapes[:-1])), dtype=int))
+        return [part.reshape(*shape, *values.shape[1:]) for shape, part in zip(shapes, parts, strict=True)]
+
+    def _operators(self, run: _Run, weights: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.tensordot(run.monomials[: len(term)], term, 1) for term in self._by_term(weights)])
+
+    def _ridges(self, regression: Regression) -> np.ndarray:
+        ridges = np.full(self._r.shape[1], regression.ridge)
+        linear, *others = self._by_term(ridges)
+        linear[:, 0] *= _CONSTANT_RIDGE
+        if self._field.nonlinear:
+            others[0][:] = regression.nonlinear_ridge
+        return ridges
+
+    def _solve(self, regression: Regression, target: np.ndarray) -> np.ndarray:
+        """Normal equations would square the condition, which is beyond 1e8 where the fit is at its best."""
+        key = (regression.ridge, regression.nonlinear_ridge)
+        if key not in self._ridged:
+            q, r = qr(np.concatenate([self._r, np.diag(np.sqrt(self._ridges(regression)))]), mode="economic")
+            self._ridged = {key: (q[: len(self._r)], r)}
+        q, r = self._ridged[key]
+        modes = target.shape[1]
+        prior = np.zeros((len(r), modes))
+        prior[1 : 1 + modes] = -regression.damping * np.eye(modes)
+        if self._field.terms.size > modes:
+            prior[1 + modes : 1 + 2 * modes] = -regression.damping * self._step * np.eye(modes)
+        return prior + solve_triangular(r, q.T @ (self._q.T @ target - self._r @ prior), check_finite=False)
+
+    def _fill(self, field: ModalField, targets: list[np.ndarray], tunes: bool) -> np.ndarray:
+        """Solves for these left-hand sides, gives the field the result, and returns it in steps of the data."""
+        terms = field.terms
+        target = self._scale * np.concatenate([run.shared(one) for run, one in zip(self._runs, targets, strict=True)])
+        weights = self._solve(terms.regression, target)
+        per_step = self._step ** (terms.size // terms.modes)
+        conversion = np.eye(terms.modes) / per_step
+        if terms.regression.rule in THETAS and field.theta is None:
+            conversion = exact_conversion(weights[1 : 1 + terms.modes], THETAS[terms.regression.rule]) / per_step
+
+        left = np.linalg.norm(target - self._q @ (self._r @ weights), axis=0)
+        sizes = np.sqrt((self._r**2).sum(0) + self._ridges(terms.regression))
+        units = np.minimum(left / sizes[:, None], _LARGEST_UNIT) / per_step
+        for term, start, unit in zip(_fitted(field), *map(self._by_term, (weights @ conversion, units)), strict=True):
+            _set(term, start, unit)
+        if field.hidden:
+            outputs = np.linalg.norm(self._by_term(weights)[1][0, len(terms.factors) :], axis=1)
+            shares = np.linalg.norm(left) / np.maximum(outputs, np.linalg.norm(left) + 1e-300)
+            _set(field.hidden, self._hidden, shares / np.r_[1, self._spreads.clip(1e-2)][:, None])
+        if field.closure:
+            self._close(field, targets, weights, tunes)
+            field.patterns.copy_(field.patterns @ torch.from_numpy(conversion))
+        field.largest_norm.fill_(self._largest_norm or 1.0)
+        field.data_step.fill_(self._step)
+        return weights
+
+    def _close(self, field: ModalField, targets: list[np.ndarray], weights: np.ndarray, tunes: bool) -> None:
+        """Interpolates each run's own forcing, and keeps what the process makes of them."""
+        assert field.closure
+        forcings = np.stack(
+            [
+                run.own_forcing @ (target - features @ self._operators(run, weights))
+                for run, target, features in zip(self._runs, targets, self._features, strict=True)
+                if run.own_forcing is not None
+            ]
+        )
+        mu = np.stack([run.mu for run in self._reduced])
+        patterns = field.closure.fit(mu, forcings.reshape(len(mu), -1), tunes).reshape(-1, *forcings.shape[1:])
+        self._own_forcings = np.tensordot(field.closure(torch.from_numpy(mu)).numpy(), patterns, 1)
+        field.patterns.copy_(torch.from_numpy(patterns))
+
+
+def _fitted(field: ModalField) -> list[Refined]:
+    return [term for term in (field.linear, field.nonlinear, field.forcing) if term]
+
+
+def _set(term: Refined, start: np.ndarray, unit: np.ndarray) -> None:
+    term.start.copy_(torch.from_numpy(start))
+    term.unit.copy_(torch.from_numpy(unit))

@@ -1,0 +1,120 @@
+"""The search for a modal model's open settings: a few first guesses, and a descent from the best of them."""
+
+import logging
+import math
+import time
+from contextlib import suppress
+from functools import reduce
+from typing import Any
+
+from hpc_ldm.model.modal.candidates import Candidate, Judge, Outcome
+from hpc_ldm.model.modal.space import SIZES, TERMS, Space
+from hpc_ldm.model.search import SearchTask
+
+log = logging.getLogger(__name__)
+
+_SEARCHED = ("model.modes", "model.degree", "model.neurons", "model.regression", "train.substeps")
+_DESCENTS = 3
+_MOST_CANDIDATES = 400
+_MOST_WORK = 6e11
+_EXACT = 2e-7  # Float32 holds nothing better.
+_BETTER = 0.98
+_WORK_EXPONENT = 0.04  # Ten times the work must pay with an error that is a tenth smaller.
+_ESCAPE_PENALTY = 2.0
+_HOPELESS = 4.0  # A descent seldom gains more than this factor from other terms.
+# A clock can memorise the trained times. Its error counts as at least the first, times the second.
+_FOUND_CLOCK = (1e-4, 1.3)
+_OTHER_CLOCK = (1e-4, 2.0)
+_UNFOUND_CLOCK = (1e-3, 5.0)
+
+
+class _ExhaustedError(Exception):
+    """The search has used up its work or its time."""
+
+
+def search(task: SearchTask) -> dict[str, Any]:
+    """Returns the best settings, by their section.key. There are none if the user has stated them all."""
+    return _Search(task).run() if any(map(task.is_open, _SEARCHED)) else {}
+
+
+class _Search:
+    """Changes one setting at a time, and keeps whatever lowers the score."""
+
+    def __init__(self, task: SearchTask) -> None:
+        self._started = time.monotonic()
+        self._task = task
+        self._judge = Judge(task)
+        self._given = self._judge.spec.settings
+        self._outcomes: dict[Candidate, Outcome] = {}
+        self._space = Space(task, self._judge)
+        self._least_error = self._judge.projection_error(self._space.modes[-1])
+
+    def run(self) -> dict[str, Any]:
+        with suppress(_ExhaustedError):
+            families = [min(family, key=self._score) for family in self._space.first_guesses()]
+            for candidate in sorted(families, key=self._score)[:_DESCENTS]:
+                self._descend(candidate)
+        return self._outcomes[self._best()].settings
+
+    def _best(self) -> Candidate:
+        return min(self._outcomes, key=self._score)
+
+    def _score(self, candidate: Candidate) -> float:
+        if candidate not in self._outcomes:
+            best = self._outcomes[self._best()].error if self._outcomes else math.inf
+            if self._outcomes and self._must_end(best):
+                raise _ExhaustedError
+            self._outcomes[candidate] = self._judge(candidate, _HOPELESS * best)
+            log.debug(
+                "%.2e %.1fs %s %s",
+                self._outcomes[candidate].error,
+                time.monotonic() - self._started,
+                self._outcomes[candidate].escapes,
+                [list(v.values()) if isinstance(v, dict) else v for v in self._outcomes[candidate].settings.values()],
+            )
+        outcome = self._outcomes[candidate]
+        least, factor = (_EXACT, 1.0)
+        if candidate.time_input != "none" and self._task.is_open("model.time_input"):
+            found = self._given.time_input
+            is_lone = len(self._judge.reduction.runs) == 1
+            least, factor = (
+                _UNFOUND_CLOCK
+                if found == "none" or is_lone
+                else _FOUND_CLOCK
+                if found == candidate.time_input
+                else _OTHER_CLOCK
+            )
+        factor *= _ESCAPE_PENALTY**outcome.escapes
+        # Below the floor a smaller error still counts a little, so that the descent goes on.
+        return factor * max(outcome.error, least * (outcome.error / least) ** 0.2) * outcome.work**_WORK_EXPONENT
+
+    def _must_end(self, best: float) -> bool:
+        """A search that trails its rival gets a quarter of the allowance, and none if no basis could catch up."""
+        share = 1.0 if best < self._task.rival else 0.25
+        spent = (len(self._outcomes) / _MOST_CANDIDATES, self._judge.work / _MOST_WORK)
+        is_late = time.monotonic() - self._started > share * self._task.seconds
+        return max(spent) > share or is_late or self._task.poll() or self._least_error > self._task.rival
+
+    def _descend(self, candidate: Candidate) -> None:
+        while True:
+            sized = reduce(self._walk, SIZES, candidate)
+            if sized == candidate:
+                if self._score(candidate) > _HOPELESS * self._score(self._best()):
+                    return
+                sized = reduce(self._walk, TERMS, candidate)
+                if sized == candidate:
+                    return
+            candidate = sized
+
+    def _walk(self, candidate: Candidate, key: str) -> Candidate:
+        """Tries the two values on either side, and goes on from any that is better."""
+        while True:
+            options = self._space.options(key, candidate)
+            value = candidate.value(key)
+            here = options.index(value) if value in options else 0
+            near = options if len(options) <= 5 else options[max(0, here - 2) : here + 3]
+            moves = (move for other in near if other != value for move in self._space.moves(candidate, key, other))
+            best = min(moves, key=self._score, default=candidate)
+            if not self._score(best) < _BETTER * self._score(candidate):
+                return candidate
+            candidate = best

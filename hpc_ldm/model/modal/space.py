@@ -1,0 +1,140 @@
+"""The values that the search for a modal model may try. A stated setting has only its own."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hpc_ldm.config.schema import ParameterScale, Regression, TimeInput
+from hpc_ldm.model.modal.candidates import Candidate, Judge
+from hpc_ldm.model.modal.conversion import THETAS
+from hpc_ldm.model.search import SearchTask
+
+# A descent settles the first settings before it tries the second, which cost more.
+SIZES = ("ridge", "nonlinear_ridge", "damping", "modes", "intervals", "corrections", "fineness")
+TERMS = ("parameter_degree", "scales", "degree", "nonlinear_parameter_degree", "span", "rule", "closure", "neurons")
+_MODES = (1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96)
+_RIDGES = tuple(float(f"1e{power}") for power in range(-20, 3))
+_FIRST_RIDGES = (1e-13, 1e-9, 1e-5)
+_FIRST_MODES = 32
+_FEWEST_FOR_A_CLOSURE = 5
+_SETTINGS = {"scales": "parameter_scales"} | dict.fromkeys(Regression.model_fields, "regression")
+
+
+class Space:
+    """The options of each setting on one dataset."""
+
+    def __init__(self, task: SearchTask, judge: Judge) -> None:
+        self._task = task
+        self._judge = judge
+        given = judge.spec.settings
+        assert given.modes and given.degree and given.neurons is not None and given.regression and given.time_input
+        self._found = tuple(given.parameter_scales or ())
+        self._plain = Candidate(
+            given.modes, given.degree, given.neurons, given.regression, given.time_input, self._found
+        )
+        runs = judge.reduction.runs
+        self._distinct = len(np.unique(np.stack([run.mu for run in runs]), axis=0))
+        self._varied = sum(1 for p in judge.spec.parameters if p.high > p.low)
+        self._gaps = max(len(run.t) for run in runs) - 1
+        gaps = np.concatenate([np.diff(run.t) for run in runs])
+        takes_euler = np.ptp(gaps) < 1e-2 * gaps.mean() and not given.second_order
+        self._rules = ["polynomial", "trapezoid", *(THETAS if takes_euler else ())]
+        # Without runs of its own, validation cannot tell a closure from a good model.
+        self._closures = [0, len(runs)] if task.has_own_runs and self._distinct >= _FEWEST_FOR_A_CLOSURE else [0]
+        rank = judge.reduction.rank
+        self.modes = [*(count for count in _MODES if count < rank), rank] if self._is_open("modes") else [given.modes]
+
+    def first_guesses(self) -> Iterator[list[Candidate]]:
+        """Yields families of candidates, the likeliest first. A descent would not easily get from one to another."""
+        least = self._judge.projection_error(self.modes[-1])
+        enough = (
+            next(n for n in self.modes if self._judge.projection_error(n) <= max(e, 1.5 * least)) for e in (1e-4, 1e-2)
+        )
+        fine, coarse = (min(count, max(_FIRST_MODES, self.modes[0])) for count in enough)
+        first = self._with(self._plain, scales=self.options("scales", self._plain)[0])
+        first = self._with(first, parameter_degree=min(1, self.options("parameter_degree", first)[-1]))
+        for time_input in self._time_inputs():
+            base = self._with(first.changed(time_input=time_input), intervals=min(16, self._gaps))
+            for degree in (1, 2):
+                guesses = product(
+                    self._rules, dict.fromkeys((fine if degree == 1 else min(fine, 16), coarse)), _FIRST_RIDGES
+                )
+                yield [
+                    self._with(
+                        base,
+                        rule=rule,
+                        modes=modes,
+                        degree=degree,
+                        ridge=ridge,
+                        nonlinear_ridge=ridge,
+                        damping=3.0 if rule == "backward_euler" else 1.0,
+                    )
+                    for rule, modes, ridge in guesses
+                    if rule != "trapezoid" or len(self._rules) == 2
+                ]
+            if time_input != "none" and self._closures[-1]:
+                own = self._with(base, closure=self._closures[-1], modes=fine, rule="trapezoid", corrections=2)
+                # With a heavy ridge and a fine spline, the model follows the process's own trajectories.
+                intervals = self.options("intervals", own)[-1]
+                yield [self._with(own, parameter_degree=0, ridge=1e2, intervals=intervals), self._with(own, ridge=1e-7)]
+
+    def options(self, key: str, candidate: Candidate) -> Sequence[Any]:
+        """Lists a setting's values in order. One that does nothing to this candidate has none."""
+        if not self._is_open(key):
+            return [candidate.value(key)]
+        is_nonlinear = candidate.degree > 1 or candidate.neurons > 0
+        degrees = [n for n in range(4) if math.comb(self._varied + n, n) <= self._distinct and (self._varied or not n)]
+        options: dict[str, Sequence[Any]] = {
+            "ridge": _RIDGES,
+            "nonlinear_ridge": _RIDGES if is_nonlinear else (),
+            "modes": self.modes,
+            "parameter_degree": degrees,
+            "nonlinear_parameter_degree": degrees[:2] if is_nonlinear else (),
+            "scales": self._scales(),
+            "intervals": () if candidate.time_input == "none" else self._intervals(candidate.time_input),
+            "corrections": (0, 2, 6, 16)[: 2 if candidate.regression.corrections == 0 else None],
+            "fineness": (1, 2, 4, 8, 16, 32),
+            "degree": (1, 2, 3),
+            "damping": (0.03, 0.3, 1.0, 3.0),
+            "span": [span for span in (1, 2, 4, 8, 16, 32) if 8 * span <= self._gaps or span == 1],
+            "rule": self._rules,
+            "closure": self._closures,
+            "neurons": (0, 32, 128),
+        }
+        return options[key]
+
+    def moves(self, candidate: Candidate, key: str, value: Any) -> list[Candidate]:
+        """Returns the candidates that try a value. New nonlinear terms are tried with several ridges."""
+        moved = candidate.changed(**{key: value})
+        if key in ("degree", "neurons") and value > candidate.value(key):
+            return [self._with(moved, nonlinear_ridge=ridge) for ridge in _FIRST_RIDGES]
+        return [moved]
+
+    def _is_open(self, key: str) -> bool:
+        return self._task.is_open("train.substeps" if key == "fineness" else f"model.{_SETTINGS.get(key, key)}")
+
+    def _with(self, candidate: Candidate, **values: Any) -> Candidate:
+        return candidate.changed(**{key: value for key, value in values.items() if self._is_open(key)})
+
+    def _scales(self) -> list[tuple[ParameterScale, ...]]:
+        """Equations are mostly affine in their parameters as given, whatever suits their solutions."""
+        parameters = self._judge.spec.parameters
+        found = tuple(scale if scale in ("sqrt", "log") else "linear" for scale in self._found)
+        logarithmic = tuple("log" if 0 < 1.5 * p.low < p.high else "linear" for p in parameters)
+        return list(dict.fromkeys([("linear",) * len(parameters), found, logarithmic]))  # type: ignore[list-item]
+
+    def _intervals(self, time_input: TimeInput) -> list[int]:
+        gaps = self._gaps
+        period = self._judge.spec.settings.period or self._task.statistics.period
+        if time_input == "periodic" and period:
+            gaps = min(gaps, round(period / np.median(np.diff(self._judge.reduction.runs[0].t))))
+        return [*(count for count in (4, 8, 16, 32, 64, 128) if count < gaps), int(np.clip(gaps, 1, 256))]
+
+    def _time_inputs(self) -> list[TimeInput]:
+        found = self._plain.time_input
+        if not self._task.is_open("model.time_input"):
+            return [found]
+        return list(dict.fromkeys([found, "none", *(["transient"] if self._closures[-1] else [])]))  # type: ignore[list-item]

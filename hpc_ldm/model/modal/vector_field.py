@@ -1,0 +1,165 @@
+"""The modal ODE: a polynomial in the state, a neural term and a forcing."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from hpc_ldm.kernels import dispatch, reference_dense
+from hpc_ldm.kernels.shapes import DenseInputs, Shape
+from hpc_ldm.model.base import LatentDynamics
+from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.model.gaussian_process import GaussianProcess
+from hpc_ldm.model.modal.conversion import THETAS, quick_conversion
+from hpc_ldm.model.modal.splines import Splines
+from hpc_ldm.model.modal.terms import Terms
+from hpc_ldm.model.scaling import ParameterScaling
+from hpc_ldm.model.spec import ModelSpec
+
+HEADROOM = 3.0  # A state stays within this many times the largest trained one, or its own start if that is larger.
+
+
+class Refined(nn.Module):
+    """A tensor (monomial, row, column) = start + unit * change, of which training moves only the change.
+
+    Least squares give the start, to more digits than float32 holds. The unit is about the size of what they leave,
+    so that one learning rate suits any problem.
+    """
+
+    start: Tensor
+    unit: Tensor
+
+    def __init__(self, *shape: int) -> None:
+        super().__init__()
+        self.register_buffer("start", torch.zeros(shape, dtype=torch.float64))
+        self.register_buffer("unit", torch.zeros(shape, dtype=torch.float32))
+        self.change = nn.Parameter(torch.zeros(shape, dtype=torch.float32))
+
+    def forward(self, monomials: Tensor) -> Tensor:
+        """Returns (system, row, column), from the parameters' monomials (system, monomial)."""
+        values = (self.start + self.unit * self.change).flatten(1)
+        return (monomials[:, : len(values)] @ values).unflatten(1, self.start.shape[1:])
+
+
+@dataclass(frozen=True)
+class Systems(Conditions):
+    """Conditions with their operators, which a rollout works out once for all its calls of the kernel."""
+
+    numbers: Tensor  # Each rollout follows the system of this number.
+    limits: Tensor
+    operators: Tensor
+    hidden: Tensor
+    forcing: Tensor | None  # The splines have these coefficients (system, spline, size).
+
+    def rows(self, index: slice | Tensor) -> "Systems":
+        return replace(self, mu=self.mu[index], numbers=self.numbers[index])
+
+
+class ModalField(LatentDynamics):
+    """dz/ds = c + z A + products(z) H + tanh(z V + v) U + b(s), where the weights depend on the parameters.
+
+    They do so as polynomials, and b also through a Gaussian process. Under `model.second_order` this is the
+    coordinates' acceleration. All arithmetic is in float64.
+    """
+
+    largest_norm: Tensor
+    data_step: Tensor  # An Euler rule was fitted at this latent step.
+    patterns: Tensor  # The Gaussian process weighs these forcings (pattern, spline, mode).
+
+    def __init__(self, spec: ModelSpec, latent_shape: Shape) -> None:
+        super().__init__(spec, latent_shape)
+        terms = Terms.of(spec)
+        self.spec = spec
+        self.terms = terms
+        self.splines = Splines(spec, self.grid)
+        # A rate or a place means something only to the convolutional model.
+        as_they_are = [
+            p if p.scale in ("sqrt", "log") else p.model_copy(update={"scale": "linear"}) for p in spec.parameters
+        ]
+        self.scaling = ParameterScaling(as_they_are)
+        closure = terms.regression.closure
+        is_forced = not (self.splines.is_steady or closure)
+        self.linear = Refined(terms.linear_monomials, 1 + terms.size, terms.modes)
+        self.nonlinear = Refined(terms.nonlinear_monomials, terms.nonlinear, terms.modes) if terms.nonlinear else None
+        self.hidden = Refined(terms.nonlinear_monomials, 1 + terms.size, terms.neurons) if terms.neurons else None
+        self.forcing = Refined(terms.linear_monomials, self.splines.count, terms.modes) if is_forced else None
+        self.closure = GaussianProcess(closure, len(spec.parameters)) if closure else None
+        patterns = self.closure.pattern_count if self.closure else 0
+        self.register_buffer("patterns", torch.zeros(patterns, self.splines.count, terms.modes, dtype=torch.float64))
+        self.register_buffer("largest_norm", torch.ones((), dtype=torch.float64))
+        self.register_buffer("data_step", torch.zeros((), dtype=torch.float64))
+        # A linear part that no parameter changes is converted once, exactly, by the fit.
+        self.theta = THETAS.get(terms.regression.rule) if terms.linear_monomials > 1 else None
+        longest = max(map(len, terms.monomials))
+        padded = [[*one, *[len(spec.parameters)] * (longest - len(one))] for one in terms.monomials]
+        self.register_buffer("_monomials", torch.tensor(padded, dtype=torch.int64), persistent=False)
+
+    def monomials(self, mu: Tensor) -> Tensor:
+        """Takes physical parameters (batch, parameter) to (batch, monomial)."""
+        return nn.functional.pad(self.scaling(mu), (0, 1), value=1.0)[:, self._monomials].prod(-1)
+
+    def systems(self, start: Tensor, conditions: Conditions) -> Systems:
+        """Works out the operators of rollouts from `start`, unless the conditions have them already."""
+        if isinstance(conditions, Systems):
+            return conditions
+        terms = self.terms
+        mu = conditions.mu
+        monomials = self.monomials(mu)
+        operators = self.linear(monomials)
+        if self.nonlinear:
+            operators = torch.cat([operators, self.nonlinear(monomials)], 1)
+        forcing = self.forcing(monomials) if self.forcing else None
+        if self.closure:
+            forcing = torch.tensordot(self.closure(mu), self.patterns, 1)
+        if forcing is not None and self.splines.is_steady:
+            operators = torch.cat([operators[:, :1] + forcing, operators[:, 1:]], 1)
+            forcing = None
+        if self.theta is not None:
+            conversion = quick_conversion(self.data_step * operators[:, 1 : 1 + terms.size], self.theta)
+            operators = operators @ conversion
+            forcing = None if forcing is None else forcing @ conversion
+        if terms.size > terms.modes:
+            velocities = torch.eye(operators.shape[1], dtype=mu.dtype, device=mu.device)[:, 1 + terms.modes :]
+            operators = torch.cat([velocities[:, : terms.modes].expand_as(operators), operators], 2)
+            forcing = None if forcing is None else nn.functional.pad(forcing, (terms.modes, 0))
+        hidden = self.hidden(monomials) if self.hidden else mu.new_empty(len(mu), 1 + terms.size, 0)
+        limits = HEADROOM * start.double().square().sum((1, 2)).clamp_min(self.largest_norm.square()).sqrt()
+        return Systems(mu, torch.arange(len(mu), device=mu.device), limits, operators, hidden, forcing)
+
+    def vector_field(self, z: Tensor, s: Tensor, conditions: Conditions) -> Tensor:
+        systems = self.systems(z, conditions)
+        features = reference_dense.features(z.double(), systems.hidden[systems.numbers], self.terms.factors)
+        slope = features @ systems.operators[systems.numbers]
+        return (slope if systems.forcing is None else slope + self._forcing_at(s[:, None], systems)).to(z.dtype)
+
+    def take_steps(self, start: Tensor, s: Tensor, ds: Tensor, conditions: Conditions, backend: str) -> Tensor:
+        """One kernel call takes every step. Unlike the plain loop, it holds the state within its limit."""
+        systems = self.systems(start, conditions)
+        forcing = s.new_empty(0)
+        if systems.forcing is not None:
+            stage_times = torch.addcmul(s[..., None], ds[..., None], ds.new_tensor(self.tableau.c))
+            forcing = self._forcing_at(stage_times.flatten(1), systems).unflatten(1, stage_times.shape[1:])
+        inputs = DenseInputs(start[:, 0].double(), ds, systems.limits, forcing, systems.operators, systems.hidden)
+        path = dispatch.dense_rollout(inputs, systems.numbers, self.terms.factors, self.tableau.rows, backend)
+        return path[:, :, None].to(start.dtype)
+
+    def rollout(
+        self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: int | np.ndarray | None, backend: str
+    ) -> Tensor:
+        systems = self.systems(start, conditions)
+        return super().rollout(start.double(), t, systems, step_counts, backend).to(start.dtype)
+
+    def backend_in_use(self, backend: str) -> str:
+        return dispatch.dense_backend(backend)
+
+    def taped_values(self) -> int:
+        """A step keeps its state, and each stage its forcing with four splines' coefficients, all in float64."""
+        return 2 * self.terms.size * (1 if self.splines.is_steady else 1 + 5 * len(self.tableau.b))
+
+    def _forcing_at(self, s: Tensor, systems: Systems) -> Tensor:
+        """Takes (batch, time) to (batch, time, size)."""
+        assert systems.forcing is not None
+        numbers, values = self.splines.at(s)
+        coefficients = systems.forcing[systems.numbers[:, None, None], numbers]
+        return (values[..., None, :] @ coefficients)[..., 0, :]
