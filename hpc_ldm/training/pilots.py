@@ -120,22 +120,19 @@ class PilotSearch:
     def _better_kind(self, builder: ModelBuilder, kind: Kind) -> ModelBuilder:
         """Fits a kind that has a search, and takes it unless the builder's own is expected to end better."""
         if builder.kinds == [kind]:
-            found = self._searched(builder, kind, math.inf)
+            found = self._searched(builder, kind, *_WORST)
             return builder.changed(found).agreed(self.context) if found else builder
-        error = compared_error(self._pilot(builder, "the statistics' choice"), self.has_later_times)
+        pilot = self._pilot(builder, "the statistics' choice")
         longer = (1 - _SHARE) * self.progress.budget_steps / self.progress.steps
-        rival = (
-            self.context.on_leader(lambda: expected_error(error, longer, builder.statistics))
-            if error < math.inf
-            else error
-        )
-        found = self._searched(builder, kind, rival)
+        errors = (compared_error(pilot, self.has_later_times), pilot.later)
+        rival, later = self.context.on_leader(lambda: [expected_error(e, longer, builder.statistics) for e in errors])
+        found = self._searched(builder, kind, rival, later)
         if not compared_error((found and self._done(found)) or _FAILED, self.has_later_times) < rival:
             return builder
         log.info("Taking the %s model. The other was expected to reach %.2e.", kind, rival)
         return builder.changed(found).agreed(self.context)
 
-    def _searched(self, builder: ModelBuilder, kind: Kind, rival: float) -> dict[str, Any]:
+    def _searched(self, builder: ModelBuilder, kind: Kind, rival: float, later_rival: float) -> dict[str, Any]:
         """Returns the settings that the leader's search finds. Their fit is validated, and logged as a pilot."""
         for pilot in self.progress.pilots:
             if pilot.settings.get("model.kind") == kind:
@@ -151,6 +148,7 @@ class PilotSearch:
             validation=self.validation,
             has_own_runs=self.has_own_runs,
             rival=rival,
+            later_rival=later_rival,
             seconds=math.inf if self.progress.config.train.steps else _LARGEST_SHARE * self.budget,
             poll=self.stop.requested,
         )

@@ -22,10 +22,10 @@ def same_everywhere(spec: ModelSpec, statistics: DataStatistics) -> Alternative 
 
 
 def shifted_windows(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
-    """Convolutions know only shifts by whole latent cells. The others pay most in a long run, which would overfit."""
+    """Convolutions know only shifts by whole latent cells. The others help where the runs are too few, as in chaos."""
     if not any(spec.periods or ()) or statistics.is_mesh or set(AXES) & set(spec.settings.parameter_scales or ()):
         return None
-    return Alternative("shifted windows", {"train.shifts": True}, margin=0.8)
+    return Alternative("shifted windows", {"train.shifts": True}, margin=1.0)
 
 
 def more_channels(spec: ModelSpec, _: DataStatistics) -> Alternative | None:

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import cycle
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 import torch
 
-from hpc_ldm.config.schema import ParameterScale, Regression, TimeInput
+from hpc_ldm.config.schema import HELD_BACK, ParameterScale, Regression, TimeInput
 from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.errors import TooLargeError
 from hpc_ldm.model.conditions import Conditions
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 
 _MOST_UNKNOWNS = 1100
 _MOST_SUBSTEPS = 1000
+_FASTEST_SEEN = 24  # A rate that needs more steps in the shortest gap is an artefact.
 _MOST_WORK_A_RUN = 3e8  # A rollout over the trained times takes at most so many multiplications.
 _TRAINING_RUNS = 8
 _SNAPSHOTS = 101
@@ -66,6 +68,7 @@ class Outcome:
 
     settings: dict[str, Any]
     error: float = math.inf
+    later: float = math.inf  # A forcing that stopped a little sooner would have this error from then on.
     work: float = 1.0  # One rollout takes about so many multiplications.
     escapes: int = 0  # It is 1 if a probe reaches its limit far past the trained times, and 3 if one does within them.
 
@@ -83,13 +86,17 @@ class Judge:
         zero_level = task.statistics.training_set.zero_level
         self._validation = [ReducedRun(one.t, one.mu, projection.rows(one.u, zero_level)) for one in task.validation()]
         self._training = [_thinned(run) for run in self.reduction.runs[: _TRAINING_RUNS if task.has_own_runs else 0]]
+        self._has_later_times = any(run.t[-1] > self.spec.last_time for run in self._validation)
+        shortest_gap = min(np.diff(run.t).min() for run in self.reduction.runs)
+        most = _FASTEST_SEEN * task.statistics.training_set.typical_step * task.stride / shortest_gap
+        self._most_substeps = max(most, _FASTEST_SEEN * task.stride)
         self._probes = self._probing_runs()
         self._latest: tuple[Candidate, LeastSquares] | None = None
 
     def projection_error(self, modes: int) -> float:
         """No model of so many modes has a smaller error."""
         paths = [torch.from_numpy(run.rows[:, : min(modes, self.reduction.rank)]) for run in self._validation]
-        return self._mean_error(self._validation, paths)
+        return fmean(self._errors_of(self._validation, paths, self.spec.last_time))
 
     def __call__(self, candidate: Candidate, worthwhile: float) -> Outcome:
         """A candidate whose error is above `worthwhile` is not probed, and is taken to escape."""
@@ -102,9 +109,10 @@ class Judge:
                 least_squares = self._least_squares(candidate, field)
                 least_squares.fit(field)
                 if self._task.is_open("train.substeps"):
-                    settings["train.substeps"] = candidate.fineness * self._substeps(field)
-                if settings.get("train.substeps", 0) > _MOST_SUBSTEPS:
-                    return Outcome(settings)
+                    needed = self._substeps(field)
+                    if needed > self._most_substeps or candidate.fineness * needed > _MOST_SUBSTEPS:
+                        return Outcome(settings)
+                    settings["train.substeps"] = candidate.fineness * needed
                 fitted = field.state_dict()
                 field = self._field(candidate, settings)
                 if (work := _work(field)) > _MOST_WORK_A_RUN and self._task.is_open("train.substeps"):
@@ -119,10 +127,18 @@ class Judge:
             len(self._validation) + len(self._training) + candidate.regression.corrections * len(self.reduction.runs)
         )
         self.work += 3 * unknowns(field) ** 3 + 4 * work * rolled
-        error = self._error(field, self._validation)
+        error = fmean(self._errors(field, self._validation, self.spec.last_time))
         if self._training:  # The corners of the parameters' range are among these, and seldom in `val`.
-            error = (2 * error + self._error(field, self._training)) / 3
-        return Outcome(settings, error, work, self._escapes(field) if error < min(1.0, worthwhile) else 1)
+            error = (2 * error + self._errors(field, self._training, math.inf)[0]) / 3
+        if not error < min(1.0, worthwhile):
+            return Outcome(settings, error, max(1.0, error), work, 1)
+        escapes = self._escapes(field)
+        later = error
+        if candidate.time_input in ("transient", "sinusoidal") and not self._has_later_times:
+            field.splines.stop_at(1 - HELD_BACK)
+            end = self.spec.last_time - HELD_BACK * (self.spec.last_time - self.spec.first_time)
+            later = max(error, self._errors(field, self._validation, end)[0])
+        return Outcome(settings, error, later, work, escapes)
 
     def _settings(self, candidate: Candidate) -> dict[str, Any]:
         settings = {
@@ -175,23 +191,22 @@ class Judge:
         step = self._task.statistics.training_set.typical_step / field.time_scale
         rates = step * np.linalg.eigvals((slopes[:, :-1] - slopes[:, -1:]) / 1e-6)
         lasting = np.abs(rates.imag) * np.exp(rates.real.clip(max=0))
-        return self._task.stride * math.ceil(
-            max(np.abs(rates).max() / _LARGEST_RATE, lasting.max() / _LARGEST_ANGLE, 1)
-        )
+        needed = max(np.abs(rates).max() / _LARGEST_RATE, lasting.max() / _LARGEST_ANGLE, 1)
+        return self._task.stride * math.ceil(min(needed, 2 * _MOST_SUBSTEPS))
 
-    def _error(self, field: ModalField, runs: Sequence[ReducedRun]) -> float:
+    def _errors(self, field: ModalField, runs: Sequence[ReducedRun], end: float) -> list[float]:
         paths: dict[int, torch.Tensor] = {}
         for indices, batch in rollouts(field, runs, self.reduction.rank):
             paths |= zip(indices, batch[..., : min(field.terms.modes, self.reduction.rank)], strict=True)
-        return self._mean_error(runs, [paths[index] for index in range(len(runs))])
+        return self._errors_of(runs, [paths[index] for index in range(len(runs))], end)
 
-    def _mean_error(self, runs: Sequence[ReducedRun], paths: list[torch.Tensor]) -> float:
-        """Times after the trained ones count as much as those."""
+    def _errors_of(self, runs: Sequence[ReducedRun], paths: list[torch.Tensor], end: float) -> list[float]:
+        """Returns the mean error after the time `end`, if any snapshot is that late, and then that before it."""
         rows = torch.from_numpy(np.concatenate([run.rows for run in runs]))
         grams, floor = map(torch.from_numpy, (self.reduction.projection.grams, self.reduction.floor))
         errors = projected_errors(torch.cat(paths), rows, grams, floor).mean(1).nan_to_num(_WORST).clamp_max(_WORST)
-        is_later = np.concatenate([run.t for run in runs]) > self.spec.last_time
-        return float(np.mean([errors.numpy()[part].mean() for part in (is_later, ~is_later) if part.any()]))
+        is_later = np.concatenate([run.t for run in runs]) > end
+        return [float(errors.numpy()[part].mean()) for part in (is_later, ~is_later) if part.any()]
 
     def _escapes(self, field: ModalField) -> int:
         """An instability may hide between the validation runs, or show only late."""

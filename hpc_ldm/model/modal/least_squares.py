@@ -25,6 +25,7 @@ _MOST_IN_A_RUN = 1024  # A run that gets its own forcing has at most so many.
 _CONSTANT_RIDGE = 1e-3  # The constant term's ridge is this share of the linear terms'.
 _SMOOTHING = 1e-4  # A run's own forcing is flat where no equation sets it.
 _NEURON_INPUTS = 8
+_UNIT = float(__import__("os").environ.get("UNIT", 3))
 _LARGEST_UNIT = 0.1  # A unit of training changes a term by at most this much per step of the data.
 
 
@@ -81,7 +82,11 @@ class LeastSquares:
         self._largest_norm = float(np.linalg.norm(states, axis=1).max())
         self._hidden = self._random_neurons(states)
         self._features = [self._integrated(run, run.z) for run in self._runs]
-        matrix = np.concatenate(list(map(self._columns, self._runs, self._features)))
+        pairs = list(zip(self._runs, self._features, strict=True))
+        matrix = np.concatenate([self._columns(run, run.shared(features)) for run, features in pairs])
+        self._squares = np.mean(
+            [self._columns(run, np.sqrt(np.mean(one**2, 0)[None]))[0] ** 2 for run, one in pairs], 0
+        )
         self._scale = 1 / math.sqrt(len(matrix))
         self._q, self._r = qr(matrix * self._scale, overwrite_a=True, mode="economic", check_finite=False)
         self._own_forcings = np.empty(0)
@@ -150,7 +155,7 @@ class LeastSquares:
 
     def _columns(self, run: _Run, features: np.ndarray) -> np.ndarray:
         shapes = [term.start.shape for term in _fitted(self._field)]
-        blocks = np.split(run.shared(features), np.cumsum([shape[1] for shape in shapes[:-1]], dtype=int), 1)
+        blocks = np.split(features, np.cumsum([shape[1] for shape in shapes[:-1]], dtype=int), 1)
         return np.concatenate(
             [
                 factor * block
@@ -201,8 +206,8 @@ class LeastSquares:
         if terms.regression.rule in THETAS and field.theta is None:
             conversion = exact_conversion(weights[1 : 1 + terms.modes], THETAS[terms.regression.rule]) / per_step
 
-        left = np.linalg.norm(target - self._q @ (self._r @ weights), axis=0)
-        sizes = np.sqrt((self._r**2).sum(0) + self._ridges(terms.regression))
+        left = _UNIT / math.sqrt(len(weights)) * np.linalg.norm(target - self._q @ (self._r @ weights), axis=0)
+        sizes = np.sqrt(self._squares + self._ridges(terms.regression))
         units = np.minimum(left / sizes[:, None], _LARGEST_UNIT) / per_step
         for term, start, unit in zip(_fitted(field), *map(self._by_term, (weights @ conversion, units)), strict=True):
             _set(term, start, unit)

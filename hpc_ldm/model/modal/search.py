@@ -14,7 +14,7 @@ from hpc_ldm.model.search import SearchTask
 log = logging.getLogger(__name__)
 
 _SEARCHED = ("model.modes", "model.degree", "model.neurons", "model.regression", "train.substeps")
-_DESCENTS = 3
+_DESCENTS = 4
 _MOST_CANDIDATES = 400
 _MOST_WORK = 6e11
 _EXACT = 2e-7  # Float32 holds nothing better.
@@ -22,10 +22,10 @@ _BETTER = 0.98
 _WORK_EXPONENT = 0.04  # Ten times the work must pay with an error that is a tenth smaller.
 _ESCAPE_PENALTY = 2.0
 _HOPELESS = 4.0  # A descent seldom gains more than this factor from other terms.
-# A clock can memorise the trained times. Its error counts as at least the first, times the second.
-_FOUND_CLOCK = (1e-4, 1.3)
-_OTHER_CLOCK = (1e-4, 2.0)
-_UNFOUND_CLOCK = (1e-3, 5.0)
+# A clock can memorise the trained times, so it must be better by a margin, and gains little below an error of 1e-4.
+_CLOCK_MARGIN = 1.3
+_UNLIKELY_CLOCK_MARGIN = 3.0
+_MEMORISED = 1e-4
 
 
 class _ExhaustedError(Exception):
@@ -33,7 +33,7 @@ class _ExhaustedError(Exception):
 
 
 def search(task: SearchTask) -> dict[str, Any]:
-    """Returns the best settings, by their section.key. There are none if the user has stated them all."""
+    """Returns the best settings, by their section.key. There are none if all are stated, or if the rival is better."""
     return _Search(task).run() if any(map(task.is_open, _SEARCHED)) else {}
 
 
@@ -54,16 +54,19 @@ class _Search:
             families = [min(family, key=self._score) for family in self._space.first_guesses()]
             for candidate in sorted(families, key=self._score)[:_DESCENTS]:
                 self._descend(candidate)
-        return self._outcomes[self._best()].settings
+        best = self._outcomes[self._best()]
+        # The rival was judged on times that it had not seen, so a model that merely memorised must not pass it.
+        memorises = best.later > best.error and best.error * best.later > self._task.rival * self._task.later_rival
+        return {} if memorises else best.settings
 
     def _best(self) -> Candidate:
         return min(self._outcomes, key=self._score)
 
     def _score(self, candidate: Candidate) -> float:
         if candidate not in self._outcomes:
-            best = self._outcomes[self._best()].error if self._outcomes else math.inf
-            if self._outcomes and self._must_end(best):
+            if self._outcomes and self._must_end(self._outcomes[self._best()].error):
                 raise _ExhaustedError
+            best = self._score(self._best()) if self._outcomes else math.inf
             self._outcomes[candidate] = self._judge(candidate, _HOPELESS * best)
             log.debug(
                 "%.2e %.1fs %s %s",
@@ -73,20 +76,12 @@ class _Search:
                 [list(v.values()) if isinstance(v, dict) else v for v in self._outcomes[candidate].settings.values()],
             )
         outcome = self._outcomes[candidate]
-        least, factor = (_EXACT, 1.0)
+        error = _floored(outcome.error, _EXACT)
         if candidate.time_input != "none" and self._task.is_open("model.time_input"):
-            found = self._given.time_input
-            is_lone = len(self._judge.reduction.runs) == 1
-            least, factor = (
-                _UNFOUND_CLOCK
-                if found == "none" or is_lone
-                else _FOUND_CLOCK
-                if found == candidate.time_input
-                else _OTHER_CLOCK
-            )
-        factor *= _ESCAPE_PENALTY**outcome.escapes
-        # Below the floor a smaller error still counts a little, so that the descent goes on.
-        return factor * max(outcome.error, least * (outcome.error / least) ** 0.2) * outcome.work**_WORK_EXPONENT
+            is_likely = self._given.time_input != "none" and len(self._judge.reduction.runs) > 1
+            margin = _CLOCK_MARGIN if is_likely else _UNLIKELY_CLOCK_MARGIN
+            error = margin * math.sqrt(_floored(outcome.error, _MEMORISED) * outcome.later)
+        return error * _ESCAPE_PENALTY**outcome.escapes * outcome.work**_WORK_EXPONENT
 
     def _must_end(self, best: float) -> bool:
         """A search that trails its rival gets a quarter of the allowance, and none if no basis could catch up."""
@@ -118,3 +113,8 @@ class _Search:
             if not self._score(best) < _BETTER * self._score(candidate):
                 return candidate
             candidate = best
+
+
+def _floored(error: float, floor: float) -> float:
+    """Below the floor a smaller error counts only a little, which is enough for a descent to go on."""
+    return max(error, floor * (error / floor) ** 0.2)

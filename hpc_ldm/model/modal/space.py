@@ -18,7 +18,8 @@ TERMS = ("parameter_degree", "scales", "degree", "nonlinear_parameter_degree", "
 _MODES = (1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96)
 _RIDGES = tuple(float(f"1e{power}") for power in range(-20, 3))
 _FIRST_RIDGES = (1e-13, 1e-9, 1e-5)
-_FIRST_MODES = 32
+# Each family of first guesses has at most so many modes, a degree and neurons.
+_FAMILIES = ((32, 1, 0), (16, 2, 0), (8, 3, 0), (8, 1, 128))
 _FEWEST_FOR_A_CLOSURE = 5
 _SETTINGS = {"scales": "parameter_scales"} | dict.fromkeys(Regression.model_fields, "regression")
 
@@ -42,6 +43,7 @@ class Space:
         gaps = np.concatenate([np.diff(run.t) for run in runs])
         takes_euler = np.ptp(gaps) < 1e-2 * gaps.mean() and not given.second_order
         self._rules = ["polynomial", "trapezoid", *(THETAS if takes_euler else ())]
+        self._first_rules = ["polynomial", *(THETAS if takes_euler else ["trapezoid"])]
         # Without runs of its own, validation cannot tell a closure from a good model.
         self._closures = [0, len(runs)] if task.has_own_runs and self._distinct >= _FEWEST_FOR_A_CLOSURE else [0]
         rank = judge.reduction.rank
@@ -49,34 +51,25 @@ class Space:
 
     def first_guesses(self) -> Iterator[list[Candidate]]:
         """Yields families of candidates, the likeliest first. A descent would not easily get from one to another."""
-        least = self._judge.projection_error(self.modes[-1])
-        enough = (
-            next(n for n in self.modes if self._judge.projection_error(n) <= max(e, 1.5 * least)) for e in (1e-4, 1e-2)
-        )
-        fine, coarse = (min(count, max(_FIRST_MODES, self.modes[0])) for count in enough)
+        fine = self._enough_modes(1e-4)
+        coarse = self._enough_modes(1e-2)
         first = self._with(self._plain, scales=self.options("scales", self._plain)[0])
-        first = self._with(first, parameter_degree=min(1, self.options("parameter_degree", first)[-1]))
+        varies = min(1, self.options("parameter_degree", first)[-1])
         for time_input in self._time_inputs():
-            base = self._with(first.changed(time_input=time_input), intervals=min(16, self._gaps))
-            for degree in (1, 2):
-                guesses = product(
-                    self._rules, dict.fromkeys((fine if degree == 1 else min(fine, 16), coarse)), _FIRST_RIDGES
-                )
+            base = self._with(
+                first.changed(time_input=time_input), parameter_degree=varies, intervals=min(16, self._gaps)
+            )
+            for most_modes, degree, neurons in _FAMILIES:
+                terms = self._with(base, degree=degree, neurons=neurons)
+                rules = self._first_rules if degree < 3 and not neurons else self._first_rules[:1]
+                counts = dict.fromkeys(min(count, most_modes) for count in (fine, coarse))
+                others = dict.fromkeys((0, varies) if degree == 3 or neurons else (0,))
                 yield [
-                    self._with(
-                        base,
-                        rule=rule,
-                        modes=modes,
-                        degree=degree,
-                        ridge=ridge,
-                        nonlinear_ridge=ridge,
-                        damping=3.0 if rule == "backward_euler" else 1.0,
-                    )
-                    for rule, modes, ridge in guesses
-                    if rule != "trapezoid" or len(self._rules) == 2
+                    self._with(terms, modes=modes, nonlinear_parameter_degree=other, **_regression(rule, ridge))
+                    for rule, modes, other, ridge in product(rules, counts, others, _FIRST_RIDGES)
                 ]
             if time_input != "none" and self._closures[-1]:
-                own = self._with(base, closure=self._closures[-1], modes=fine, rule="trapezoid", corrections=2)
+                own = self._with(base, closure=self._closures[-1], modes=min(fine, 32), rule="trapezoid", corrections=2)
                 # With a heavy ridge and a fine spline, the model follows the process's own trajectories.
                 intervals = self.options("intervals", own)[-1]
                 yield [self._with(own, parameter_degree=0, ridge=1e2, intervals=intervals), self._with(own, ridge=1e-7)]
@@ -113,6 +106,10 @@ class Space:
             return [self._with(moved, nonlinear_ridge=ridge) for ridge in _FIRST_RIDGES]
         return [moved]
 
+    def _enough_modes(self, error: float) -> int:
+        reachable = max(error, 1.5 * self._judge.projection_error(self.modes[-1]))
+        return next(count for count in self.modes if self._judge.projection_error(count) <= reachable)
+
     def _is_open(self, key: str) -> bool:
         return self._task.is_open("train.substeps" if key == "fineness" else f"model.{_SETTINGS.get(key, key)}")
 
@@ -138,3 +135,8 @@ class Space:
         if not self._task.is_open("model.time_input"):
             return [found]
         return list(dict.fromkeys([found, "none", *(["transient"] if self._closures[-1] else [])]))  # type: ignore[list-item]
+
+
+def _regression(rule: str, ridge: float) -> dict[str, Any]:
+    """A backward step is stable at any damping, and a forward one is not."""
+    return {"rule": rule, "ridge": ridge, "nonlinear_ridge": ridge, "damping": 3.0 if rule == "backward_euler" else 1.0}

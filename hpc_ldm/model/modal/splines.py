@@ -24,19 +24,24 @@ class Splines:
         self._wraps = settings.time_input == "periodic"
         self._period = (settings.period or 0.0) / settings.time_scale
         self._last = (spec.last_time - spec.first_time) / settings.time_scale
+        self._end = self._last
         self._intervals = settings.regression.intervals
         self._steps = float(grid.number_at(torch.tensor(self._last, dtype=torch.float64)))
         self.is_steady = settings.time_input == "none"
         self.count = 1 if self.is_steady else self._intervals if self._wraps else self._intervals + 3
+
+    def stop_at(self, share: float) -> None:
+        """Makes a forcing that does not wrap end at this share of the trained times, to see how it would go on."""
+        self._end = share * self._last
 
     def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the numbers and the values (*s.shape, 4) of the splines that are not zero."""
         if self._wraps:
             place = (s / self._period).remainder(1.0) * self._intervals
         else:
-            if 0 < self._period <= self._last:
-                s = torch.where(s > self._last, self._last - (self._last - s).remainder(self._period), s)
-            place = self._grid.number_at(s.clamp(0.0, self._last)) * (self._intervals / self._steps)
+            if 0 < self._period <= self._end:
+                s = torch.where(s > self._end, self._end - (self._end - s).remainder(self._period), s)
+            place = self._grid.number_at(s.clamp(0.0, self._end)) * (self._intervals / self._steps)
         piece = place.detach().floor().clamp(0, self._intervals - 1)
         x = place - piece
         values = torch.stack([torch.ones_like(x), x, x * x, x * x * x], -1) @ s.new_tensor(_CUBIC)
