@@ -3,6 +3,7 @@
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,15 @@ def rollout(inputs: DenseInputs, systems: Tensor, factors: Factors, rows: Butche
     tensors = (tensor.cpu() for tensor in (*inputs, systems))
     tables = list(map(float, chain(*rows))), list(chain(*factors))
     return _rollout(*tensors, *tables, native.chosen_instructions()).to(inputs.start.device)
+
+
+def array_rollout(start: np.ndarray, dt: np.ndarray, *others: Any) -> np.ndarray:
+    """Runs one system on one thread, without PyTorch. The `others` are the rest of the inputs, and both tables flat."""
+    *arrays, tableau, factors = others
+    path = np.empty((len(start), dt.shape[1] + 1, start.shape[1]))
+    kernels = native.build(native.chosen_instructions())
+    kernels.dense_rollout(start, dt, *arrays, np.zeros(len(start), np.int64), tableau, factors, path, 1)
+    return path
 
 
 def _path(

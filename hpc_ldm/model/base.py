@@ -28,6 +28,8 @@ from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.tableau import TABLEAUX
 
 _Times = TypeVar("_Times", Tensor, np.ndarray)
+# It takes one rollout's u0, t and mu, and returns physical snapshots before any constraint, or None to decline.
+DirectQuery = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray | None]
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,7 @@ class ModelKind:
     scheme          the Runge-Kutta scheme, if that is left open
     own_settings    the keys of [model] that choose this kind by being stated
     search          a kind that is fitted before it is trained finds its open settings so, and takes no pilot runs
+    direct_query    may make a quicker way to answer one plain query, for frozen modules on the CPU back end
     """
 
     autoencoder: type[Autoencoder]
@@ -172,3 +175,4 @@ class ModelKind:
     scheme: Scheme = "ralston2"
     own_settings: tuple[str, ...] = ()
     search: Search | None = None
+    direct_query: Callable[[Autoencoder, LatentDynamics], DirectQuery | None] | None = None

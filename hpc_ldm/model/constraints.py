@@ -17,6 +17,7 @@ class Constraints(nn.Module):
     """
 
     is_nonnegative: Tensor
+    lowest: Tensor
     is_conserved: Tensor
     weights: Tensor  # Each field has a rule (node, field) that adds up to one. Only a conserving model stores them.
 
@@ -27,6 +28,7 @@ class Constraints(nn.Module):
         self.clamps = any(nonnegative)
         self.conserves = any(conserved)
         self.register_buffer("is_nonnegative", torch.tensor(nonnegative), persistent=False)
+        self.register_buffer("lowest", torch.where(self.is_nonnegative, 0.0, -math.inf).float(), persistent=False)
         self.register_buffer("is_conserved", torch.tensor(conserved), persistent=False)
         if self.conserves:
             nodes = math.prod(spec.space)
@@ -39,7 +41,7 @@ class Constraints(nn.Module):
     def forward(self, u: Tensor, totals: Tensor | None) -> Tensor:
         """Takes (snapshot, *space, field), and the `totals` of each one's initial state, or of one for all."""
         if self.clamps:
-            u = u.masked_fill(self.is_nonnegative & (u < 0), 0.0)
+            u = u.clamp(min=self.lowest)
         if totals is None or (found := self.totals(u)) is None:
             return u
         wanted = totals.masked_fill(self.is_nonnegative & (totals < 0), 0.0)

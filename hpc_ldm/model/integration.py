@@ -16,7 +16,7 @@ Stepper = Callable[[Tensor, Tensor, Tensor, Conditions], Tensor]
 
 # This many steps of all samples go into one call, which bounds the memory of the states that nobody asked for.
 _STEPS_PER_CALL = 16384
-_SAME_TIME = 1e-5  # A time within this share of a step's end takes that end's state.
+SAME_TIME = 1e-5  # A time within this share of a step's end takes that end's state.
 
 
 class _PiecewiseLinear:
@@ -70,7 +70,7 @@ def along_grid(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, 
     places = grid.number_at(s)
     origin = places[:, :1]
     places = places - origin
-    whole = (places.detach() + _SAME_TIME).floor()
+    whole = (places.detach() + SAME_TIME).floor()
     kept = np.union1d(0, plain_values(whole)).astype(np.int64)
 
     def steps(numbers: np.ndarray) -> tuple[Tensor, Tensor]:
@@ -79,7 +79,7 @@ def along_grid(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, 
 
     samples = torch.arange(len(s), device=s.device)[:, None]
     states = _walk(take, start, conditions, steps, kept)[samples, _rank(s.new_tensor(kept), whole) - 1]
-    is_between = places - whole > _SAME_TIME
+    is_between = places - whole > SAME_TIME
     if not (is_traced(s) or plain_values(is_between).any()):
         return states
     begin = grid.time_at(origin + whole)

@@ -15,6 +15,8 @@ from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.spec import ModelSpec
 
+_MOST_PLAIN = 2**24  # A plain query gives at most so many values.
+
 
 @dataclass(frozen=True)
 class Query:
@@ -70,6 +72,22 @@ def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any)
         bool(sizes),
         list(spec.outside_training(times, parameters)),
     )
+
+
+def plain_query(spec: ModelSpec, u0: Any, t: Any, mu: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Returns the arrays of one small and valid rollout. Anything else is left to `parse_query`, which explains."""
+    if not all(type(values) in (np.ndarray, list, tuple, float, type(None)) for values in (u0, t, mu)):
+        return None
+    try:
+        u0 = real_array(u0, "u0", spec.precision)
+        t = real_array(t, "t", np.float64)
+        mu = np.atleast_1d(real_array([] if mu is None else mu, "mu", np.float64))
+    except HpcLdmError:
+        return None
+    if (u0.shape, t.ndim, mu.shape) != ((*spec.space, len(spec.fields)), 1, (len(spec.parameters),)):
+        return None
+    suits_scales = all(p.scale == "linear" or value > 0 for p, value in zip(spec.parameters, mu.tolist(), strict=True))
+    return (u0, t, mu) if suits_scales and 0 < len(t) * u0.size <= _MOST_PLAIN and (t[1:] > t[:-1]).all() else None
 
 
 def _labels(values: Any) -> list[str]:

@@ -58,9 +58,11 @@ class ModelSpec(Record):
 
     def outside_training(self, t: np.ndarray, mu: np.ndarray) -> Iterator[tuple[str, float, float, float]]:
         """The name, the furthest value and the trained range of each that leaves it. mu is (batch, parameter)."""
-        ranges = [(p.name, values, p.low, p.high) for p, values in zip(self.parameters, mu.T, strict=True)]
-        for name, values, low, high in (*ranges, ("t", t, self.first_time, self.last_time)):
+        ranges = [*((p.name, p.low, p.high) for p in self.parameters), ("t", self.first_time, self.last_time)]
+        lowest = [*mu.min(0, initial=np.inf).tolist(), t.min(initial=np.inf)]
+        highest = [*mu.max(0, initial=-np.inf).tolist(), t.max(initial=-np.inf)]
+        for (name, low, high), least, most in zip(ranges, lowest, highest, strict=True):
             slack = _ROUNDING * (high - low or abs(high))
-            for value in sorted({values.min(initial=high), values.max(initial=low)}):
+            for value in sorted({min(least, high), max(most, low)}):
                 if not low - slack <= value <= high + slack:
                     yield name, value, low, high

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,10 @@ from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.kernels.operators import needs_gradient
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
 from hpc_ldm.machine import require_memory, within_memory
+from hpc_ldm.model.base import DirectQuery
 from hpc_ldm.model.device import find_device
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.model.query import Query, parse_query
+from hpc_ldm.model.query import Query, parse_query, plain_query
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
 
@@ -51,7 +54,8 @@ class Surrogate:
         Returns:
             The snapshots (time, *space, field). If an argument has a leading batch axis, so has the result.
         """
-        return self._answer(u0, t, mu, decodes=True)
+        answer = self._direct_answer(u0, t, mu) if self._direct_query else None
+        return self._answer(u0, t, mu, decodes=True) if answer is None else answer
 
     def latent(self, u0: Any, t: Any, mu: Any = None) -> Any:
         """Computes the latent path behind `predict`, and decodes nothing.
@@ -77,13 +81,7 @@ class Surrogate:
         model = self._model
         query = parse_query(model.spec, model.device, u0, t, mu)
         _require_room(model, query, decodes)
-        for name, _, low, high in query.outside if self._warns else ():
-            # The message leaves the value out, so that Python shows it once in a loop.
-            warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=3)
-        for name in _negative_fields(model.spec, query.u0) if self._warns and model.constraints.clamps else ():
-            warnings.warn(
-                f"u0 has negative values of {name}, but model.nonnegative keeps its predictions from any.", stacklevel=3
-            )
+        self._warn(query.outside, plain_values(query.u0))
         with true_float32(), within_memory("This query", _SMALLER):
             result = (model.predict if decodes else model.latent_path)(query.u0, query.t, query.conditions)
         if self._is_strict:
@@ -92,10 +90,47 @@ class Surrogate:
             result = result[0]
         return result if any(isinstance(given, Tensor) for given in (u0, t, mu)) else plain_values(result)
 
+    @cached_property
+    def _direct_query(self) -> DirectQuery | None:
+        model = self._model
+        is_frozen = not any(weight.requires_grad for weight in model.parameters())
+        make = model.kind.direct_query
+        if make and is_frozen and model.device.type == "cpu" and model.backend_in_use() == "cpu":
+            return make(model.autoencoder, model.dynamics)
+        return None
 
-def _negative_fields(spec: ModelSpec, u0: Tensor) -> list[str]:
+    def _direct_answer(self, u0: Any, t: Any, mu: Any) -> np.ndarray | None:
+        """Declines whatever is unusual, a result that is not finite included."""
+        assert self._direct_query
+        model = self._model
+        if (arrays := plain_query(model.spec, u0, t, mu)) is None:
+            return None
+        u0, t, mu = arrays
+        with np.errstate(all="ignore"):
+            u = self._direct_query(u0, t, mu)
+        if u is None or not np.isfinite(u).all():
+            return None
+        self._warn(model.spec.outside_training(t, mu[None]), u0)
+        if model.constraints.conserves:
+            single_thread_after_fork()
+            return model.constraints(torch.from_numpy(u), model.constraints.totals(torch.tensor(u0[None]))).numpy()
+        return np.maximum(u, model.constraints.lowest.numpy(), out=u) if model.constraints.clamps else u
+
+    def _warn(self, outside: Iterable[tuple[str, float, float, float]], u0: np.ndarray) -> None:
+        if not self._warns:
+            return
+        for name, _, low, high in outside:
+            # The message leaves the value out, so that Python shows it once in a loop.
+            warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=4)
+        for name in _negative_fields(self._model.spec, u0) if self._model.constraints.clamps else ():
+            warnings.warn(
+                f"u0 has negative values of {name}, but model.nonnegative keeps its predictions from any.", stacklevel=4
+            )
+
+
+def _negative_fields(spec: ModelSpec, u0: np.ndarray) -> list[str]:
     """Names the fields that are held non-negative, and start clearly below zero."""
-    lowest = plain_values(u0).reshape(-1, len(spec.fields)).min(0, initial=0)
+    lowest = u0.reshape(-1, len(spec.fields)).min(0, initial=0)
     held = for_each_field(spec.settings.nonnegative, len(spec.fields))
     fields = zip(spec.fields, held, lowest, strict=True)
     return [field.name for field, is_held, low in fields if is_held and low < -_NEGLIGIBLE * abs(field.high)]

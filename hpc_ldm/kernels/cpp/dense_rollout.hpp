@@ -48,16 +48,30 @@ ALWAYS_INLINE double dot(const double* a, const double* b, Index count) {
   return sum;
 }
 
-// Adds x^T matrix to out. Four rows go together, so that out is loaded and stored less often.
-inline void add_rows(double* __restrict out, const double* x, const double* matrix, Index rows, Index columns) {
-  Index row = 0;
-  for (; row + 4 <= rows; row += 4) {
-    const double* __restrict m = matrix + row * columns;
-    const double a = x[row], b = x[row + 1], c = x[row + 2], d = x[row + 3];
-    for (Index i = 0; i < columns; ++i)
-      out[i] += a * m[i] + b * m[columns + i] + c * m[2 * columns + i] + d * m[3 * columns + i];
+constexpr int kDoubles = kLanes / 2;
+using DoubleVec = double __attribute__((vector_size(8 * kDoubles)));
+
+// Adds x^T matrix to out, from the column `first` on. The sums of `Count` vectors of columns stay in registers.
+template <int Count = 12>
+ALWAYS_INLINE void add_rows(double* out, const double* x, const double* matrix, Index rows, Index columns, Index first = 0) {
+  if constexpr (Count == 0) {
+    for (Index row = 0; first < columns && row < rows; ++row)
+      for (Index i = first; i < columns; ++i) out[i] += x[row] * matrix[row * columns + i];
+  } else {
+    constexpr int kWidth = Count * kDoubles;
+    for (; first + kWidth <= columns; first += kWidth) {
+      DoubleVec sums[Count];
+      UNROLLED_FOR (int k = 0; k < Count; ++k) std::memcpy(&sums[k], out + first + k * kDoubles, sizeof(DoubleVec));
+      for (Index row = 0; row < rows; ++row)
+        UNROLLED_FOR (int k = 0; k < Count; ++k) {
+          DoubleVec entries;
+          std::memcpy(&entries, matrix + row * columns + first + k * kDoubles, sizeof entries);
+          sums[k] += x[row] * entries;
+        }
+      UNROLLED_FOR (int k = 0; k < Count; ++k) std::memcpy(out + first + k * kDoubles, &sums[k], sizeof(DoubleVec));
+    }
+    add_rows<Count - 1>(out, x, matrix, rows, columns, first);
   }
-  for (; row < rows; ++row) add_scaled(out, x[row], matrix + row * columns, columns);
 }
 
 // One thread's Runge-Kutta loop. The backward pass takes each step again, so there is no tape.

@@ -11,6 +11,6 @@ CONV = ModelKind(
     ConvDynamics,
     check_settings,
     complete_spec,
-    alternatives=(same_everywhere, more_channels, shifted_windows, finer_grid),
+    alternatives=(same_everywhere, shifted_windows, more_channels, finer_grid),
     own_settings=("widths", "latent_channels", "modes", "cell_averages", "channels", "embedding", "boundary"),
 )

@@ -22,10 +22,15 @@ def same_everywhere(spec: ModelSpec, statistics: DataStatistics) -> Alternative 
 
 
 def shifted_windows(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
-    """Convolutions know only shifts by whole latent cells. The others help where the runs are too few, as in chaos."""
-    if not any(spec.periods or ()) or statistics.is_mesh or set(AXES) & set(spec.settings.parameter_scales or ()):
+    """Runs from unlike states on a ring are mostly of an equation that is the same everywhere, and a pilot shows if not.
+
+    It cannot show the gain, which comes once a long run would overfit. So a small loss goes to the shifts.
+    """
+    has_source = set(AXES).intersection(spec.settings.parameter_scales or ())
+    starts_alike = statistics.training_set.shared_initial_state() is not None
+    if not any(spec.periods or ()) or statistics.is_mesh or has_source or starts_alike:
         return None
-    return Alternative("shifted windows", {"train.shifts": True}, margin=1.0)
+    return Alternative("shifted windows", {"train.shifts": True}, margin=0.85)
 
 
 def more_channels(spec: ModelSpec, _: DataStatistics) -> Alternative | None:

@@ -3,6 +3,7 @@
 from hpc_ldm.model.base import ModelKind
 from hpc_ldm.model.modal.autoencoder import PodAutoencoder
 from hpc_ldm.model.modal.defaults import check_settings, complete_spec
+from hpc_ldm.model.modal.direct import direct_query
 from hpc_ldm.model.modal.dynamics import ModalDynamics
 from hpc_ldm.model.modal.search import search
 
@@ -14,4 +15,5 @@ MODAL = ModelKind(
     scheme="rk4",
     own_settings=("degree", "neurons", "regression"),
     search=search,
+    direct_query=direct_query,
 )

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import cycle
@@ -17,7 +18,7 @@ from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.errors import TooLargeError
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.modal.least_squares import LeastSquares, unknowns
-from hpc_ldm.model.modal.reduction import ReducedRun, reduction_of
+from hpc_ldm.model.modal.reduction import ReducedRun, Reduction, reduction_of
 from hpc_ldm.model.modal.rollouts import leading, rollouts
 from hpc_ldm.model.modal.terms import Terms
 from hpc_ldm.model.modal.vector_field import HEADROOM, ModalField
@@ -32,11 +33,13 @@ _MOST_SUBSTEPS = 1000
 _FASTEST_SEEN = 24  # A rate that needs more steps in the shortest gap is an artefact.
 _MOST_WORK_A_RUN = 3e8  # A rollout over the trained times takes at most so many multiplications.
 _TRAINING_RUNS = 8
+_ENOUGH_RUNS = 8
 _SNAPSHOTS = 101
 # A step turns the fastest mode by at most the first, and is half as long as the stiffest would allow.
 _LARGEST_ANGLE = 0.6
 _LARGEST_RATE = 1.4
 _FAR = 4  # A candidate's rollouts are followed to this many times the trained span.
+_WINDOW = 64  # The fit has settled single steps. What it leaves is a drift, which only long windows show.
 _PROBES = 32
 _WORST = 3.0
 
@@ -91,7 +94,14 @@ class Judge:
         most = _FASTEST_SEEN * task.statistics.training_set.typical_step * task.stride / shortest_gap
         self._most_substeps = max(most, _FASTEST_SEEN * task.stride)
         self._probes = self._probing_runs()
-        self._latest: tuple[Candidate, LeastSquares] | None = None
+        runs = self.reduction.runs
+        are_few = len(self._validation) < _ENOUGH_RUNS or not task.has_own_runs
+        held_out = np.random.default_rng(1).permutation(len(runs))[
+            : min(len(runs) // 4, _ENOUGH_RUNS) if are_few else 0
+        ]
+        self._held_out = [_thinned(runs[index]) for index in held_out]
+        self._rest = replace(self.reduction, runs=[run for index, run in enumerate(runs) if index not in held_out])
+        self._latest: dict[int, tuple[Candidate, LeastSquares]] = {}
 
     def projection_error(self, modes: int) -> float:
         """No model of so many modes has a smaller error."""
@@ -99,46 +109,56 @@ class Judge:
         return fmean(self._errors_of(self._validation, paths, self.spec.last_time))
 
     def __call__(self, candidate: Candidate, worthwhile: float) -> Outcome:
-        """A candidate whose error is above `worthwhile` is not probed, and is taken to escape."""
+        """A candidate whose error is above `worthwhile` is examined no further, and is taken to escape."""
         settings = self._settings(candidate)
-        field = self._field(candidate.changed(corrections=0), settings)
-        if unknowns(field) > _MOST_UNKNOWNS and self._task.is_open("model.modes"):
+        if (field := self._fitted(candidate, settings, self.reduction)) is None:
             return Outcome(settings)
-        try:
-            with np.errstate(all="ignore"):
-                least_squares = self._least_squares(candidate, field)
-                least_squares.fit(field)
-                if self._task.is_open("train.substeps"):
-                    needed = self._substeps(field)
-                    if needed > self._most_substeps or candidate.fineness * needed > _MOST_SUBSTEPS:
-                        return Outcome(settings)
-                    settings["train.substeps"] = candidate.fineness * needed
-                fitted = field.state_dict()
-                field = self._field(candidate, settings)
-                if (work := _work(field)) > _MOST_WORK_A_RUN and self._task.is_open("train.substeps"):
-                    return Outcome(settings)
-                if candidate.regression.corrections:
-                    least_squares.fit(field)
-                else:
-                    field.load_state_dict(fitted)
-        except (np.linalg.LinAlgError, torch.linalg.LinAlgError, TooLargeError):
-            return Outcome(settings)
-        rolled = (
-            len(self._validation) + len(self._training) + candidate.regression.corrections * len(self.reduction.runs)
-        )
-        self.work += 3 * unknowns(field) ** 3 + 4 * work * rolled
         error = fmean(self._errors(field, self._validation, self.spec.last_time))
         if self._training:  # The corners of the parameters' range are among these, and seldom in `val`.
             error = (2 * error + self._errors(field, self._training, math.inf)[0]) / 3
         if not error < min(1.0, worthwhile):
-            return Outcome(settings, error, max(1.0, error), work, 1)
+            return Outcome(settings, error, max(1.0, error), _work(field), 1)
+        if self._held_out:
+            error += self._held_out_error(candidate, settings) / 2
         escapes = self._escapes(field)
         later = error
         if candidate.time_input in ("transient", "sinusoidal") and not self._has_later_times:
             field.splines.stop_at(1 - HELD_BACK)
             end = self.spec.last_time - HELD_BACK * (self.spec.last_time - self.spec.first_time)
             later = max(error, self._errors(field, self._validation, end)[0])
-        return Outcome(settings, error, later, work, escapes)
+        return Outcome(settings, error, later, _work(field), escapes)
+
+    def _held_out_error(self, candidate: Candidate, settings: dict[str, Any]) -> float:
+        """A search soon fits a few validation runs, so a second fit is judged on training runs that it lacks."""
+        closure = min(candidate.regression.closure, len(self._rest.runs))
+        field = self._fitted(candidate.changed(closure=closure), settings, self._rest)
+        return self._errors(field, self._held_out, math.inf)[0] if field else _WORST
+
+    def _fitted(self, candidate: Candidate, settings: dict[str, Any], reduction: Reduction) -> ModalField | None:
+        """Adds the substeps to the settings, if they are open. A fit that fails, or is too dear, gives None."""
+        field = self._field(candidate.changed(corrections=0), settings)
+        if unknowns(field) > _MOST_UNKNOWNS and self._task.is_open("model.modes"):
+            return None
+        with suppress(np.linalg.LinAlgError, torch.linalg.LinAlgError, TooLargeError), np.errstate(all="ignore"):
+            least_squares = self._least_squares(candidate, field, reduction)
+            least_squares.fit(field)
+            self.work += 3 * unknowns(field) ** 3
+            chooses_steps = self._task.is_open("train.substeps") and "train.substeps" not in settings
+            if chooses_steps:
+                needed = self._substeps(field)
+                if needed > self._most_substeps or candidate.fineness * needed > _MOST_SUBSTEPS:
+                    return None
+                settings["train.substeps"] = candidate.fineness * needed
+            weights = field.state_dict()
+            field = self._field(candidate, settings)
+            if chooses_steps and _work(field) > _MOST_WORK_A_RUN:
+                return None
+            field.load_state_dict(weights)
+            if candidate.regression.corrections:
+                least_squares.fit(field)
+            self.work += candidate.regression.corrections * len(reduction.runs) * 8 * _work(field)
+            return field
+        return None
 
     def _settings(self, candidate: Candidate) -> dict[str, Any]:
         settings = {
@@ -149,8 +169,10 @@ class Judge:
             "model.time_input": candidate.time_input,
             "model.parameter_scales": list(candidate.scales),
             "model.period": None if candidate.time_input == "none" else self._task.statistics.period,
+            "train.window": _WINDOW,
             # Only the convolutional model has a use for these.
             "model.fast_start": 0.0,
+            "train.final_window": 0,
             "train.curvature": 0.0,
             "train.augmentation": 0.0,
         }
@@ -169,12 +191,13 @@ class Judge:
         )
         return ModalField(spec, (1, Terms.of(spec).size)).requires_grad_(False)
 
-    def _least_squares(self, candidate: Candidate, field: ModalField) -> LeastSquares:
+    def _least_squares(self, candidate: Candidate, field: ModalField, reduction: Reduction) -> LeastSquares:
         terms = candidate.changed(ridge=1.0, nonlinear_ridge=1.0, damping=1.0, corrections=0, fineness=1)
-        if not self._latest or self._latest[0] != terms:
-            self._latest = (terms, LeastSquares(field, self.reduction))
+        runs = len(reduction.runs)
+        if runs not in self._latest or self._latest[runs][0] != terms:
+            self._latest[runs] = (terms, LeastSquares(field, reduction))
             self.work += 1e4 * unknowns(field) ** 2
-        return self._latest[1]
+        return self._latest[runs][1]
 
     def _substeps(self, field: ModalField) -> int:
         """Looks at the Jacobian's eigenvalues, in the first and the last states of some runs."""
@@ -195,6 +218,7 @@ class Judge:
         return self._task.stride * math.ceil(min(needed, 2 * _MOST_SUBSTEPS))
 
     def _errors(self, field: ModalField, runs: Sequence[ReducedRun], end: float) -> list[float]:
+        self.work += 4 * len(runs) * _work(field)
         paths: dict[int, torch.Tensor] = {}
         for indices, batch in rollouts(field, runs, self.reduction.rank):
             paths |= zip(indices, batch[..., : min(field.terms.modes, self.reduction.rank)], strict=True)

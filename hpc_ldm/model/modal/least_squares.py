@@ -25,7 +25,7 @@ _MOST_IN_A_RUN = 1024  # A run that gets its own forcing has at most so many.
 _CONSTANT_RIDGE = 1e-3  # The constant term's ridge is this share of the linear terms'.
 _SMOOTHING = 1e-4  # A run's own forcing is flat where no equation sets it.
 _NEURON_INPUTS = 8
-_UNIT = float(__import__("os").environ.get("UNIT", 3))
+_UNIT = 15.0  # A unit of training in every weight at once changes the slope by so many times the residual.
 _LARGEST_UNIT = 0.1  # A unit of training changes a term by at most this much per step of the data.
 
 

@@ -19,7 +19,7 @@ _MOST_CANDIDATES = 400
 _MOST_WORK = 6e11
 _EXACT = 2e-7  # Float32 holds nothing better.
 _BETTER = 0.98
-_WORK_EXPONENT = 0.04  # Ten times the work must pay with an error that is a tenth smaller.
+_WORK_EXPONENT = 0.08  # Ten times the work must pay with an error that is a sixth smaller.
 _ESCAPE_PENALTY = 2.0
 _HOPELESS = 4.0  # A descent seldom gains more than this factor from other terms.
 # A clock can memorise the trained times, so it must be better by a margin, and gains little below an error of 1e-4.

@@ -63,6 +63,7 @@ class ModalField(LatentDynamics):
     coordinates' acceleration. All arithmetic is in float64.
     """
 
+    powers: Tensor  # Each monomial has the numbers of its factors among the scaled parameters, and then 1.
     largest_norm: Tensor
     data_step: Tensor  # An Euler rule was fitted at this latent step.
     patterns: Tensor  # The Gaussian process weighs these forcings (pattern, spline, mode).
@@ -93,11 +94,16 @@ class ModalField(LatentDynamics):
         self.theta = THETAS.get(terms.regression.rule) if terms.linear_monomials > 1 else None
         longest = max(map(len, terms.monomials))
         padded = [[*one, *[len(spec.parameters)] * (longest - len(one))] for one in terms.monomials]
-        self.register_buffer("_monomials", torch.tensor(padded, dtype=torch.int64), persistent=False)
+        self.register_buffer("powers", torch.tensor(padded, dtype=torch.int64), persistent=False)
 
     def monomials(self, mu: Tensor) -> Tensor:
         """Takes physical parameters (batch, parameter) to (batch, monomial)."""
-        return nn.functional.pad(self.scaling(mu), (0, 1), value=1.0)[:, self._monomials].prod(-1)
+        return nn.functional.pad(self.scaling(mu), (0, 1), value=1.0)[:, self.powers].prod(-1)
+
+    def polynomial_operators(self, monomials: Tensor) -> Tensor:
+        """Returns the features' weights (system, feature, mode), as they were fitted."""
+        linear = self.linear(monomials)
+        return torch.cat([linear, self.nonlinear(monomials)], 1) if self.nonlinear else linear
 
     def systems(self, start: Tensor, conditions: Conditions) -> Systems:
         """Works out the operators of rollouts from `start`, unless the conditions have them already."""
@@ -106,9 +112,7 @@ class ModalField(LatentDynamics):
         terms = self.terms
         mu = conditions.mu
         monomials = self.monomials(mu)
-        operators = self.linear(monomials)
-        if self.nonlinear:
-            operators = torch.cat([operators, self.nonlinear(monomials)], 1)
+        operators = self.polynomial_operators(monomials)
         forcing = self.forcing(monomials) if self.forcing else None
         if self.closure:
             forcing = torch.tensordot(self.closure(mu), self.patterns, 1)

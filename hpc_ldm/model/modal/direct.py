@@ -1,0 +1,100 @@
+"""One query of a frozen modal model in NumPy. PyTorch's overhead would be most of its time."""
+
+from itertools import chain
+
+import numpy as np
+import torch
+
+from hpc_ldm.kernels import cpu_dense
+from hpc_ldm.model.base import Autoencoder, DirectQuery, LatentDynamics
+from hpc_ldm.model.integration import SAME_TIME
+from hpc_ldm.model.modal.autoencoder import PodAutoencoder
+from hpc_ldm.model.modal.vector_field import HEADROOM, ModalField
+from hpc_ldm.model.scaling import FieldScaling
+
+_MOST_STATES = 2**22  # A longer path is left to the general query, which takes it in pieces.
+
+
+def direct_query(autoencoder: Autoencoder, dynamics: LatentDynamics) -> DirectQuery | None:
+    """A model with a forcing or a closure has none, since those take longer than the overhead."""
+    assert isinstance(autoencoder, PodAutoencoder) and isinstance(dynamics, ModalField)
+    return None if dynamics.forcing or dynamics.closure else _Direct(autoencoder, dynamics)
+
+
+class _Direct:
+    """The same steps as `ModalField.systems` and `along_grid`, on arrays that are made ready once."""
+
+    def __init__(self, autoencoder: PodAutoencoder, field: ModalField) -> None:
+        self._field = field
+        scaling = FieldScaling(field.spec)
+        self._modes = autoencoder.modes.numpy()
+        self._size = autoencoder.size.item()
+        self._origin = autoencoder.origin.numpy()
+        self._centre, self._radius, self._spread = (
+            np.tile(values.numpy(), len(self._origin) // len(values))
+            for values in (scaling.centre, scaling.radius, scaling.spread)
+        )
+        self._offset = self._centre + self._spread * self._origin
+        basis = torch.eye(len(field.terms.monomials), dtype=torch.float64)
+        self._operators = field.polynomial_operators(basis).numpy()
+        self._hidden = field.hidden(basis).numpy() if field.hidden else np.empty((len(basis), 1 + field.terms.size, 0))
+        self._transforms = [
+            (i, getattr(np, p.scale)) for i, p in enumerate(field.scaling.ranges) if p.scale != "linear"
+        ]
+        self._middle, self._reach = (x.numpy() for x in (field.scaling.scaling.centre, field.scaling.scaling.radius))
+        self._powers = field.powers.numpy()
+        self._largest_norm = field.largest_norm.item()
+        self._step = field.data_step.item()
+        self._tables = list(chain(*field.tableau.rows)), list(chain(*field.terms.factors))
+
+    def __call__(self, u0: np.ndarray, t: np.ndarray, mu: np.ndarray) -> np.ndarray | None:
+        field = self._field
+        assert field.grid
+        s = field.latent_time(t)
+        places = field.grid.number_at.of_array(s)
+        if not (places[-1] - places[0]) * field.terms.size < _MOST_STATES:
+            return None
+        whole = (places - places[0] + SAME_TIME).astype(np.int64)
+        times = field.grid.time_at.of_array(places[0] + np.arange(whole[-1] + 1))
+
+        modes = len(self._modes)
+        start = np.zeros((1, field.terms.size))
+        start[0, :modes] = self._modes @ (
+            ((u0.ravel() - self._centre) / self._radius).astype(np.float32) - self._origin
+        )
+        start /= self._size
+        limit = np.array([HEADROOM * max(self._largest_norm, np.linalg.norm(start))])
+        try:
+            system = (limit, np.empty(0), *self._system(mu))
+        except np.linalg.LinAlgError:
+            return None
+        z = cpu_dense.array_rollout(start, (times[1:] - times[:-1])[None], *system, *self._tables)[0, whole]
+        if (between := np.flatnonzero(places - places[0] - whole > SAME_TIME)).size:
+            rest = (s - times[whole])[between, None]
+            z[between] = cpu_dense.array_rollout(z[between], rest, *system, *self._tables)[:, 1]
+
+        u = ((self._size * z[:, :modes]).astype(np.float32) @ self._modes).astype(u0.dtype, copy=False)
+        u *= self._spread
+        u += self._offset
+        return u.reshape(len(t), *u0.shape)
+
+    def _system(self, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the operators and the hidden layer, each for a batch of one."""
+        scaled = np.append(mu, 1.0)
+        for index, transform in self._transforms:
+            scaled[index] = transform(mu[index])
+        scaled[:-1] = (scaled[:-1] - self._middle) / self._reach
+        monomials = scaled[self._powers].prod(1)
+        operators, hidden = (
+            (monomials @ values.reshape(len(values), -1)).reshape(1, *values.shape[1:])
+            for values in (self._operators, self._hidden)
+        )
+        terms = self._field.terms
+        if self._field.theta is not None:
+            step = self._step * operators[0, 1 : 1 + terms.size]
+            middle = np.eye(terms.size) + (0.5 - self._field.theta) * step
+            operators = operators @ np.linalg.solve(middle @ middle - step @ step / 12, middle)
+        if terms.size > terms.modes:
+            velocities = np.eye(operators.shape[1], terms.modes, -1 - terms.modes)
+            operators = np.concatenate([velocities[None], operators], 2)
+        return operators, hidden
