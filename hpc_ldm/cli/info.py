@@ -73,6 +73,7 @@ def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None)
     yield kind, f"{path} (format {record.format_version})"
     grid = f", interpolated to {' x '.join(map(str, spec.grid))}" if spec.grid else ""
     yield "space", " x ".join(map(str, spec.space)) + grid
+    yield "kind", f"{settings.kind}"
     yield "latent state", " x ".join(map(str, model.latent_shape))
     yield "weights", f"{model.weight_count():,}"
     for field in spec.fields:

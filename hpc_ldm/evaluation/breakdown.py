@@ -1,40 +1,44 @@
-"""The autoencoder's error apart from the dynamics', beside linear baselines, on the same snapshots."""
+"""The autoencoder's error apart from the dynamics', beside classical baselines, on the same snapshots."""
 
 import math
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
-import torch
+import numpy as np
 
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals, spread_snapshots
-from hpc_ldm.evaluation.baselines import PodInterpolation, PodProjection
+from hpc_ldm.evaluation.baselines.interpolation import PodInterpolation
+from hpc_ldm.evaluation.baselines.operator_inference import OperatorInference
+from hpc_ldm.evaluation.baselines.paths import TrainingPaths, validation_paths
+from hpc_ldm.evaluation.baselines.projection import PodProjection
 from hpc_ldm.evaluation.indicators import Mean, add_by_interval, nested_means, relative_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.selection import Selection, studied_splits
-from hpc_ldm.model.scaling import ParameterScaling
 from hpc_ldm.progress import progress
+
+Baseline = PodInterpolation | OperatorInference
 
 
 def error_breakdown(
     numpy_model: NumpyModel, store: DatasetStore, selection: Selection, stride: int, left_out: Collection[int]
 ) -> dict[str, Any]:
-    """Returns mean errors by split, part and interval. Without a `train` split there are no baselines."""
+    """Returns the `breakdown` and the `baselines` of the metrics. Without a `train` split there are no baselines."""
     model = numpy_model.model
+    size = math.prod(model.latent_shape)
     pod = None
-    interpolation = None
+    baselines: dict[str, Baseline] = {}
     if trained := [number for number in store.manifest.splits.get("train", ()) if number not in left_out]:
-        pod = PodProjection(
-            store, trained, stride, math.prod(model.latent_shape), model.scaling.radius.numpy(force=True)
-        )
-        scaling = ParameterScaling(model.spec.parameters)
-        interpolation = PodInterpolation(pod, store, trained, stride, lambda mu: scaling(torch.tensor(mu)).numpy())
+        pod = PodProjection(store, trained, stride, size, model.scaling.radius.numpy(force=True))
+        baselines = _baselines(pod, store, trained, stride)
     means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
+    beside: dict[tuple[str, ...], Mean] = defaultdict(Mean)  # The surrogate has these where a baseline answers.
     chosen = [(split, number) for split in studied_splits(selection) for number in selection[split]]
     with progress("Taking the error apart", len(chosen)) as advance:
         for split, number in chosen:
             one = store.read(number, spread_snapshots(len(store.times(number))))
+            spans = intervals(store.manifest, one.t)
             predicted = numpy_model.predict(one)
             reconstructed = numpy_model.reconstruct(one.u)
             errors = {
@@ -43,11 +47,47 @@ def error_breakdown(
                 "dynamics": relative_error(one.u, one.u + (predicted - reconstructed)),
             }
             if pod:
-                errors["pod_projection"] = relative_error(one.u, pod.snapshots(pod.coefficients(one.u)))
+                z = pod.coefficients(one.u)
+                errors["pod_projection"] = relative_error(one.u, pod.snapshots(z[:, :size]))
             for part, values in errors.items():
-                add_by_interval(means, (split, part), values, intervals(store.manifest, one.t))
-            if interpolation and (covered := interpolation.covers(one.t)).any():
-                estimate = interpolation.predict(one.t[covered], one.mu)
-                means[split, "pod_interpolation", "train"].add(relative_error(one.u[covered], estimate))
+                add_by_interval(means, (split, part), values, spans)
+            for name, baseline in baselines.items():
+                if pod and (covered := baseline.covers(one.t)).any():
+                    values = np.ma.masked_all(len(one.t))
+                    estimate = pod.snapshots(baseline.predict(z[0], one.t[covered], one.mu))
+                    values[covered] = relative_error(one.u[covered], estimate)
+                    add_by_interval(means, (split, name), values, spans)
+                    add_by_interval(beside, (split, name), np.ma.masked_where(~covered, errors["surrogate"]), spans)
             advance(1)
-    return nested_means(means)
+    breakdown = nested_means(means)
+    for parts in breakdown.values():
+        parts.get("pod_interpolation", {}).pop("all", None)  # It covers only the trained times.
+    ours = nested_means(beside)
+    return {
+        "breakdown": breakdown,
+        "baselines": {
+            name: {"modes": baseline.modes, "method": baseline.method, "wins": _wins(name, breakdown, ours)}
+            for name, baseline in baselines.items()
+        },
+    }
+
+
+def _baselines(pod: PodProjection, store: DatasetStore, trained: Sequence[int], stride: int) -> dict[str, Baseline]:
+    if (paths := TrainingPaths.of(pod, store, trained, stride)) is None:
+        return {}
+    validation = validation_paths(pod, store, trained)
+    interpolation = PodInterpolation(paths, validation if store.manifest.splits.get("val") else [])
+    inference = OperatorInference.of(paths, validation)
+    return {"pod_interpolation": interpolation} | ({"operator_inference": inference} if inference else {})
+
+
+def _wins(name: str, breakdown: dict[str, Any], ours: dict[str, Any]) -> list[dict[str, Any]]:
+    """Lists where a baseline has the smaller error. Repeating the training snapshots does not count."""
+    wins = []
+    for split, parts in breakdown.items():
+        for interval, error in parts.get(name, {}).items():
+            surrogate = ours[split][name][interval]
+            counts = interval != "all" and (split, interval) != ("train", "train")
+            if counts and error is not None and (surrogate is None or error < surrogate):
+                wins.append({"split": split, "interval": interval, "error": error, "surrogate": surrogate})
+    return wins

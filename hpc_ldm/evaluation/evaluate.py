@@ -88,7 +88,7 @@ def evaluate(
             "sample": {split: [len(numbers), len(manifest.splits[split])] for split, numbers in selection.items()},
             **tables,
             "paper": paper_errors(request),
-            "breakdown": error_breakdown(numpy_model, store, selection, stride, left_out),
+            **error_breakdown(numpy_model, store, selection, stride, left_out),
             "time_continuity": {
                 split: time_continuity(numpy_model, one, record.train, len(intervals(manifest, one.t)["train"]))
                 for split, one in shown.items()

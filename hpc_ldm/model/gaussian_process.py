@@ -7,7 +7,6 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor, nn
 
-MOST_OUTPUTS = 48
 # The logarithms of each parameter's bend and length, of the rough part's weight and of the noise have these bounds.
 _BOUNDS = ((-8.0, 4.0), (-3.0, 5.0), (-24.0, 4.0), (-26.0, 0.0))
 _FIRST_GUESS = (-1.0, -0.5, -8.0, -16.0)
@@ -27,9 +26,9 @@ class GaussianProcess(nn.Module):
     points: Tensor
     weights: Tensor
 
-    def __init__(self, points: int, parameters: int) -> None:
+    def __init__(self, points: int, parameters: int, components: int) -> None:
         super().__init__()
-        self.pattern_count = 1 + min(points, MOST_OUTPUTS)
+        self.pattern_count = 1 + min(points, components)
         shapes = {
             "anchor": (parameters,),
             "reach": (parameters,),

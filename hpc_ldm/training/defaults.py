@@ -40,7 +40,7 @@ def complete_training(given: TrainSettings, model: ModelSettings, statistics: Da
     if final_window is None:  # A stated window is the longest of the whole run.
         is_cyclic = not given.window and model.time_input == "none" and statistics.period
         final_window = _FINAL_WINDOWS * window if is_cyclic else 0
-    minutes = round(2 * math.log10(len(training_set.t) * training_set.snapshot_size) - 5)
+    minutes = round(2.5 * math.log10(len(training_set.t) * training_set.snapshot_size) - 6)
     gaps = {
         "window": window,
         "final_window": final_window,

@@ -26,6 +26,7 @@ from hpc_ldm.training.validation import Validator, validation_runs, validation_s
 log = logging.getLogger(__name__)
 
 _LEAST_LEFT = 0.25  # The run itself gets this share of a budget, however long its preparation took.
+_REFINEMENT_SECONDS = 30  # A fitted model gains little from steps, so it gets no more unless a budget is stated.
 
 
 def start_run(
@@ -81,9 +82,11 @@ def start_run(
     if pace:
         pace = timed(builder) if builder.changes else pace
         left = context.on_leader(lambda: max(_LEAST_LEFT * budget, budget - (time.monotonic() - started)))
+        if builder.kind.search and builder.is_open("train.minutes"):
+            left = min(left, _REFINEMENT_SECONDS)
         steps, runs = pace.plan(left, config.train, len(manifest.splits[validation_split(manifest)]))
         settings = builder.train_for(steps).model_copy(update={"validation_runs": runs})
-        log.info("What is left of %g minutes makes about %d steps here.", settings.minutes, settings.steps)
+        log.info("Of %g minutes, %.0f s go to about %d steps here.", settings.minutes, left, settings.steps)
     record = TrainingRecord(
         spec=builder.spec,
         train=settings,

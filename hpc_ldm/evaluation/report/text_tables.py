@@ -12,6 +12,7 @@ _PARTS = {
     "dynamics": "its dynamics' part",
     "pod_projection": "POD projection",
     "pod_interpolation": "POD with interpolation",
+    "operator_inference": "operator inference",
 }
 
 
@@ -123,7 +124,22 @@ def notes(metrics: dict[str, Any]) -> list[str]:
         lines.append(f"A seeded sample was evaluated: {', '.join(samples)}. --all takes every trajectory.")
     if zeros := sum(metrics["zero_snapshots"].values()):
         lines.append(f"{zeros} snapshots are zero everywhere. They have no relative error and are left out.")
+    for name, baseline in metrics["baselines"].items():
+        if places := [_win(win) for win in baseline["wins"]]:
+            lines.append(f"A baseline wins: {_PARTS[name]} has a smaller error than the surrogate {'; '.join(places)}.")
     return lines
+
+
+def baseline_notes(metrics: dict[str, Any]) -> list[str]:
+    return [
+        f"For {_PARTS[name]}, the choice was {baseline['modes']} mode(s) and {baseline['method']}."
+        for name, baseline in metrics["baselines"].items()
+    ]
+
+
+def _win(win: dict[str, Any]) -> str:
+    errors = f"{_cell(win, 'error')} against {_cell(win, 'surrogate')}"
+    return f"on {win['split']} in {_INTERVALS[win['interval']]}, {errors}"
 
 
 def _label(metrics: dict[str, Any], split: str) -> str:

@@ -18,6 +18,7 @@ from hpc_ldm.model.scaling import ParameterScaling
 from hpc_ldm.model.spec import ModelSpec
 
 HEADROOM = 3.0  # A state stays within this many times the largest trained one, or its own start if that is larger.
+_COMPONENTS = 48  # A closure keeps so many principal components of the runs' forcings.
 
 
 class Refined(nn.Module):
@@ -85,7 +86,7 @@ class ModalField(LatentDynamics):
         self.nonlinear = Refined(terms.nonlinear_monomials, terms.nonlinear, terms.modes) if terms.nonlinear else None
         self.hidden = Refined(terms.nonlinear_monomials, 1 + terms.size, terms.neurons) if terms.neurons else None
         self.forcing = Refined(terms.linear_monomials, self.splines.count, terms.modes) if is_forced else None
-        self.closure = GaussianProcess(closure, len(spec.parameters)) if closure else None
+        self.closure = GaussianProcess(closure, len(spec.parameters), _COMPONENTS) if closure else None
         patterns = self.closure.pattern_count if self.closure else 0
         self.register_buffer("patterns", torch.zeros(patterns, self.splines.count, terms.modes, dtype=torch.float64))
         self.register_buffer("largest_norm", torch.ones((), dtype=torch.float64))

@@ -1,0 +1,1 @@
+"""Classical reduced models, fitted to the snapshots that the surrogate was trained on. Validation data tunes them."""
