@@ -8,7 +8,7 @@ from cyclopts import Argument
 from pydantic.fields import FieldInfo
 
 from hpc_ldm.cli.app import app
-from hpc_ldm.config.schema import SECTIONS
+from hpc_ldm.config.schema import SECTIONS, Regression
 from hpc_ldm.importing.readers import READERS
 from hpc_ldm.importing.readers.base import ArrayReader, TableReader, TrajectoryReader
 from hpc_ldm.search.sweep import SearchSettings
@@ -73,7 +73,7 @@ def setting_row(name: str, field: FieldInfo) -> str:
 
 def settings_page() -> str:
     lines = [SETTINGS]
-    for name, section in (SECTIONS | {"search": SearchSettings}).items():
+    for name, section in (SECTIONS | {"model.regression": Regression, "search": SearchSettings}).items():
         lines += ["", f"## [{name}]", "", section.__doc__, "", "| key | default | meaning |", "|---|---|---|"]
         lines += [setting_row(key, field) for key, field in section.model_fields.items()]
     return "\n".join(lines)

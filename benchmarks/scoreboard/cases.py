@@ -25,6 +25,7 @@ class Case:
     file: str | None = None  # A published case has this name in the user's folder.
     reported: Mapping[str, float] = field(default_factory=dict)  # These peers' figures are their authors'.
     is_predictable: bool = True  # The error's growth says something: the problem is solved here, and is not chaotic.
+    splits: int = 1  # Every method is fitted to so many draws of the splits, and has their median.
 
 
 def _apebench(name: str, reported: float | None = None, is_predictable: bool = True) -> Case:
@@ -49,7 +50,7 @@ CASES = {
     "burgers-shock": _lone_published(published.burgers_shock, "burgers_shock.mat"),
     "cylinder": _lone_published(published.cylinder, "cylinder"),
     "euler": _lone_published(published.euler, "euler.npy"),
-    "heat": Case(published.heat, measures.mean_error, _PARAMETRIC, "heat", is_predictable=False),
+    "heat": Case(published.heat, measures.mean_error, _PARAMETRIC, "heat", is_predictable=False, splits=3),
     "string": Case(generated.string, measures.mean_error, _PARAMETRIC),
     "lasdi-burgers": Case(
         generated.lasdi_burgers, measures.largest_error, _PARAMETRIC, reported={"GPLaSDI, published": 1.2e-2}

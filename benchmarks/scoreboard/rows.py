@@ -9,7 +9,7 @@ from benchmarks.page import table
 from benchmarks.scoreboard.board import OURS, Result
 from benchmarks.scoreboard.cases import Case
 
-_HEADER = ("case", "ours", "minutes, threads", "growth", "best peer", "other peers")
+_HEADER = ("case", "ours", "kind, runs", "minutes, threads", "growth", "best peer", "other peers")
 
 
 def row(name: str, case: Case, results: Mapping[str, Result]) -> list[str] | None:
@@ -25,6 +25,7 @@ def row(name: str, case: Case, results: Mapping[str, Result]) -> list[str] | Non
     return [
         name,
         f"**{_text(ours['figures'])}: a loss, {ratio:.2g}x**" if not ratio <= 1 else _text(ours["figures"]),
+        f"{' or '.join(sorted({one['kind'] for one in ours['each']}))}, {len(ours['each'])}",
         f"{ours['seconds'] / 60:.1f}, {ours['threads']}",
         "" if ours["growth"] is None else f"{ours['growth']:.1f}",
         f"{best}: {_text(figures[best])}",

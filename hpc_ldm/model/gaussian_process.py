@@ -55,7 +55,7 @@ class GaussianProcess(nn.Module):
         if tunes:
             sizes = np.linalg.norm(patterns, axis=1)
             self._tune(torch.from_numpy(directions * (sizes / (sizes[0] or 1.0) + 1e-30)))
-        self.weights.copy_(torch.linalg.solve(self._covariance(self.logarithms), torch.from_numpy(directions)))
+        self.weights.copy_(torch.from_numpy(np.linalg.solve(self._covariance(self.logarithms).numpy(), directions)))
         return np.concatenate([values.mean(0)[None], patterns])
 
     def _tune(self, y: Tensor) -> None:

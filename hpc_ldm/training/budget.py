@@ -1,9 +1,12 @@
 """Turns a budget of time into steps, by timing a few and a validation."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.optimizer import REFRESH_STEPS
 from hpc_ldm.training.trainer import Trainer
 from hpc_ldm.training.validation import Validator
@@ -13,6 +16,18 @@ FEW_RUNS = 16  # So many runs of `val` are timed, and judge a pilot. No budget v
 _RESERVE = 0.05  # This share is left for checkpoints, and for a machine that slows down.
 _FOR_VALIDATION = 0.07
 _LEAST_FOR_STEPS = 0.25
+
+
+def pilot_validator(
+    store: DatasetStore,
+    context: DistributedContext,
+    left_out: Collection[int],
+    capped: Collection[int],
+    settings: TrainSettings,
+) -> Validator:
+    """Makes the validator that is timed, and that judges pilots and kinds of model."""
+    few = settings.model_copy(update={"validation_runs": settings.validation_runs or FEW_RUNS})
+    return Validator(store, few, context, left_out, capped, balances=True)
 
 
 @dataclass(frozen=True)

@@ -128,6 +128,9 @@ def write_checkpoint(run: Path, checkpoint: Checkpoint) -> None:
     write_tensors(path, checkpoint.header, checkpoint.flat())
     for old in [other for other in checkpoint_paths(run) if other <= path][_KEPT:]:
         old.unlink()
+    if not checkpoint.header.step:  # A runner-up starts again. Until the last one is gone, resuming decides anew.
+        for old in reversed(checkpoint_paths(run)[:-1]):
+            old.unlink()
 
 
 def newest_checkpoint(run: Path) -> Checkpoint | None:

@@ -76,11 +76,10 @@ def fit(
                 log.info("Stopped at step %d, with a checkpoint. The same command resumes.", state.step)
                 stop.leave()
 
-    if state.record.best() is None:
+    if state.record.best() is None and not state.record.runner_up:
         raise diverged("every validation error", state.step, settings)
     if state.step < settings.steps:
         log.info("Stopping early: no better validation error in the last %d.", settings.patience)
-    folder.finish(state)
 
 
 def _agree(trainer: Trainer, shares: dict[str, float], stops: bool, saves: bool) -> tuple[dict[str, float], bool, bool]:

@@ -71,19 +71,7 @@ class ModelBuilder:
         return with_steps(self.train.model_copy(update={"learning_rate": self.given.train.learning_rate}), steps)
 
     def model(self, backend: str = "auto", context: DistributedContext | None = None) -> LatentDynamicsModel:
-        """Builds a model on the CPU, or on the device of `context`, with weights from the seed and the training set.
-
-        One that is too large to train in `context` is refused before it is fitted to the data.
-        """
-        model = LatentDynamicsModel(self.spec, backend, self.train.seed)
-        if context:
-            require_room_to_train(model, self.training_set, self.train, context)
-        model.initialise(self.statistics)
-        if context:
-            model.to(context.device).backend_in_use()  # A back end that cannot serve is refused before any timing.
-            for tensor in model.state_dict().values():  # Another node's arithmetic may fit a little differently.
-                context.copy_from_leader([tensor] if tensor.numel() else [])
-        return model
+        return new_model(self.spec, self.train, self.statistics, backend, context)
 
     def _complete(self, config: Config) -> None:
         manifest = self._manifest
@@ -110,6 +98,28 @@ class ModelBuilder:
         )
         self.spec = KINDS[name].complete_spec(spec, self.statistics)
         _check_coordinates(self.spec)
+
+
+def new_model(
+    spec: ModelSpec,
+    settings: TrainSettings,
+    statistics: DataStatistics,
+    backend: str,
+    context: DistributedContext | None,
+) -> LatentDynamicsModel:
+    """Builds a model on the CPU, or on the device of `context`, with weights from the seed and the training set.
+
+    One that is too large to train in `context` is refused before it is fitted to the data.
+    """
+    model = LatentDynamicsModel(spec, backend, settings.seed)
+    if context:
+        require_room_to_train(model, statistics.training_set, settings, context)
+    model.initialise(statistics)
+    if context:
+        model.to(context.device).backend_in_use()  # A back end that cannot serve is refused before any timing.
+        for tensor in model.state_dict().values():  # Another node's arithmetic may fit a little differently.
+            context.copy_from_leader([tensor] if tensor.numel() else [])
+    return model
 
 
 def _parameter_ranges(names: Sequence[str], mu: np.ndarray, settings: ModelSettings) -> tuple[ParameterRange, ...]:

@@ -19,16 +19,16 @@ from hpc_ldm.model.alternative import Alternative
 from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.model.search import SearchTask
 from hpc_ldm.model.storage.location import CHECKPOINTS_NAME, PILOTS_NAME
-from hpc_ldm.model.storage.model_file import Pilot
+from hpc_ldm.model.storage.model_file import Pilot, RunnerUp
 from hpc_ldm.records import VersionedRecord
 from hpc_ldm.stopping import Stop
 from hpc_ldm.training.alternatives import questions
 from hpc_ldm.training.distributed import DistributedContext
-from hpc_ldm.training.kind_choice import compared_error, expected_error
+from hpc_ldm.training.kind_choice import expected_error, least_error
 from hpc_ldm.training.loss import RelativeError
 from hpc_ldm.training.model_builder import ModelBuilder
 from hpc_ldm.training.trainer import Trainer
-from hpc_ldm.training.validation import Validator
+from hpc_ldm.training.validation import FAILED, Errors, Validator
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +38,7 @@ _PLANNED = 6
 _STEPS = (300, 1000)
 _STEPS_BETWEEN_POLLS = 10
 _COST_EXPONENT = 0.8  # A run's error falls about as this power of its steps.
-_WORST = (math.inf, math.inf)
-_FAILED = Pilot(settings={}, trained=math.inf, later=math.inf, seconds=0.0)
+_RUNNER_UP_STEPS = 200  # It comes to these when the budget is spent.
 
 
 class _OutOfTimeError(Exception):
@@ -104,6 +103,7 @@ class PilotSearch:
     context: DistributedContext
     backend: str
     stop: Stop
+    runner_up: RunnerUp | None = None
 
     def run(self, builder: ModelBuilder) -> ModelBuilder:
         """Returns the builder of the best settings that there was time for."""
@@ -120,17 +120,28 @@ class PilotSearch:
     def _better_kind(self, builder: ModelBuilder, kind: Kind) -> ModelBuilder:
         """Fits a kind that has a search, and takes it unless the builder's own is expected to end better."""
         if builder.kinds == [kind]:
-            found = self._searched(builder, kind, *_WORST)
+            found = self._searched(builder, kind, math.inf, math.inf)
             return builder.changed(found).agreed(self.context) if found else builder
         pilot = self._pilot(builder, "the statistics' choice")
         longer = (1 - _SHARE) * self.progress.budget_steps / self.progress.steps
-        errors = (compared_error(pilot, self.has_later_times), pilot.later)
-        rival, later = self.context.on_leader(lambda: [expected_error(e, longer, builder.statistics) for e in errors])
-        found = self._searched(builder, kind, rival, later)
-        if not compared_error((found and self._done(found)) or _FAILED, self.has_later_times) < rival:
+        rival, later_rival, least = self.context.on_leader(
+            lambda: (
+                expected_error(pilot.outlook, longer, builder.statistics),
+                expected_error(pilot.later, longer, builder.statistics),
+                least_error(pilot.outlook, longer, builder.statistics),
+            )
+        )
+        found = self._searched(builder, kind, rival, later_rival)
+        fit = self._done(found) if found else None
+        if not (fit and fit.outlook < math.inf):
             return builder
-        log.info("Taking the %s model. The other was expected to reach %.2e.", kind, rival)
-        return builder.changed(found).agreed(self.context)
+        fitted = builder.changed(found).agreed(self.context)
+        if fit.outlook < least:
+            log.info("Taking the %s model, since the other will hardly get below %.2e.", kind, least)
+            return fitted
+        settings = fitted.train_for(builder.given.train.steps or _RUNNER_UP_STEPS)
+        self.runner_up = RunnerUp(spec=fitted.spec, train=settings, outlook=fit.outlook)
+        return builder
 
     def _searched(self, builder: ModelBuilder, kind: Kind, rival: float, later_rival: float) -> dict[str, Any]:
         """Returns the settings that the leader's search finds. Their fit is validated, and logged as a pilot."""
@@ -191,21 +202,21 @@ class PilotSearch:
             return done
         started = started or time.monotonic()
         try:
-            trained, later = self._errors(builder, started)
+            errors = self._errors(builder, started)
         except (DivergedError, TooLargeError):
-            trained, later = _WORST
+            errors = FAILED
         seconds = self.context.on_leader(lambda: time.monotonic() - started)
-        pilot = Pilot(settings=builder.changes, trained=trained, later=later, seconds=seconds)
+        pilot = Pilot(settings=builder.changes, seconds=seconds, **errors._asdict())
         self.progress = self.progress.model_copy(update={"pilots": (*self.progress.pilots, pilot)})
         self.save(self.progress)
-        log.info("Pilot with %s: %.2e at the trained times, %.2e later (%.0f s).", name, trained, later, seconds)
+        log.info("Pilot with %s: %.2e at the trained times, %.2e later (%.0f s).", name, *errors[:2], seconds)
         return pilot
 
-    def _errors(self, builder: ModelBuilder, started: float) -> tuple[float, float]:
+    def _errors(self, builder: ModelBuilder, started: float) -> Errors:
         context = self.context
         if builder.kind.search:  # Such a model is judged as it is fitted.
             model = builder.model(self.backend, context)
-            return _finite(self.validator_for(builder.train).errors(model, RelativeError(model, builder.training_set)))
+            return self.validator_for(builder.train).errors(model, RelativeError(model, builder.training_set))
         # Long final windows pay only once the short ones are well fitted.
         for_pilots = {"train.hold_back": 0.0 if self.has_later_times else HELD_BACK, "train.final_window": 0}
         builder = builder.changed(builder.open_among(for_pilots)).agreed(context)
@@ -214,8 +225,8 @@ class PilotSearch:
         for step in range(self.progress.steps):
             trainer.step(step)
             if step % _STEPS_BETWEEN_POLLS == 0 and self._must_end(started):
-                return _WORST
-        return _finite(self.validator_for(settings).errors(trainer.model, trainer.loss.relative_error))
+                return FAILED
+        return self.validator_for(settings).errors(trainer.model, trainer.loss.relative_error)
 
     def _must_end(self, started: float) -> bool:
         """Leaves if any rank is asked to stop, and tells whether a pilot that is far dearer than foreseen overruns."""
@@ -227,10 +238,6 @@ class PilotSearch:
             log.info("Stopped after %d pilot run(s). The same command resumes.", len(self.progress.pilots))
             self.stop.leave()
         return ends > 0
-
-
-def _finite(errors: tuple[float, float]) -> tuple[float, float]:
-    return errors if math.isfinite(sum(errors)) else _WORST
 
 
 def _without_memory(config: Config) -> dict[str, object]:

@@ -5,7 +5,7 @@ import time
 from functools import partial
 from pathlib import Path
 
-from hpc_ldm.config.schema import Config, TrainSettings
+from hpc_ldm.config.schema import Config
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.data.survey import survey
@@ -13,7 +13,7 @@ from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.storage.model_file import TrainingRecord
 from hpc_ldm.provenance import provenance
 from hpc_ldm.stopping import stop_requests
-from hpc_ldm.training.budget import FEW_RUNS, TIMED_STEPS, Pace
+from hpc_ldm.training.budget import TIMED_STEPS, Pace, pilot_validator
 from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.facts import warn_of_contradictions
@@ -21,7 +21,7 @@ from hpc_ldm.training.model_builder import ModelBuilder
 from hpc_ldm.training.pilots import PilotLog, PilotSearch
 from hpc_ldm.training.screening import screen_runs, warn_of_long_gaps
 from hpc_ldm.training.trainer import Trainer
-from hpc_ldm.training.validation import Validator, validation_runs, validation_split
+from hpc_ldm.training.validation import validation_runs, validation_split
 
 log = logging.getLogger(__name__)
 
@@ -42,9 +42,7 @@ def start_run(
     builder = ModelBuilder(config, manifest, training_set).agreed(context)
     warn_of_contradictions(config.model, builder.statistics, manifest.fields)
 
-    def validator_for(settings: TrainSettings) -> Validator:
-        few = settings.model_copy(update={"validation_runs": settings.validation_runs or FEW_RUNS})
-        return Validator(store, few, context, left_out, capped, balances=True)
+    validator_for = partial(pilot_validator, store, context, left_out, capped)
 
     def timed(builder: ModelBuilder) -> Pace:
         settings = builder.train_for(TIMED_STEPS)
@@ -97,6 +95,7 @@ def start_run(
         capped=capped,
         validation_split=validation_split(manifest),
         pilots=search.progress.pilots,
+        runner_up=search.runner_up,
         provenance=provenance("torch"),
     )
     trainer = Trainer(builder.model(backend, context), training_set, settings, context)

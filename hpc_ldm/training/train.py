@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -25,12 +26,14 @@ from hpc_ldm.model.storage.model_file import TrainingRecord, read_model
 from hpc_ldm.model.surrogate import Surrogate, load
 from hpc_ldm.stopping import stop_requests
 from hpc_ldm.training import memory
+from hpc_ldm.training.budget import pilot_validator
 from hpc_ldm.training.checkpoints import Checkpoint, TrainState, newest_checkpoint
 from hpc_ldm.training.config_file import config_of, config_path, save_config
 from hpc_ldm.training.defaults import step_refinement
 from hpc_ldm.training.distributed import DistributedContext, distributed_context
 from hpc_ldm.training.facts import meaning
 from hpc_ldm.training.folder import RunFolder, require_no_foreign_files
+from hpc_ldm.training.kind_choice import runner_up_if_better
 from hpc_ldm.training.loop import fit
 from hpc_ldm.training.screening import warn_without_validation
 from hpc_ldm.training.start import start_run
@@ -96,19 +99,29 @@ def complete_run(
             trainer, state = _resume(checkpoint, config, store, context, backend)
         else:
             trainer, state = start_run(config, store, out, context, backend)
-        saved = context.on_leader(lambda: save_config(out, state.record, config.files))
-        if not checkpoint:
-            _announce_defaults(config, config_of(state.record), saved)
-        _announce_training(trainer)
         warn_without_validation(store.manifest)
         _replay(state.record, observe)
-        record = state.record
-        # A run of format version 1, which names no split, keeps the measure that its history is in.
-        balances = record.validation_split == "train" or bool(record.train.hold_back)
-        validator = Validator(store, trainer.settings, context, record.left_out, record.capped, balances)
-        folder = RunFolder(out, state, trainer, check_claim)
-        with stop_requests(context.leads) as stop:
-            fit(trainer, validator, state, folder, stop, observe)
+
+        def trained(trainer: Trainer, state: TrainState) -> RunFolder:
+            record = state.record
+            saved = context.on_leader(lambda: save_config(out, record, config.files))
+            if not record.history and not state.step:
+                _announce_defaults(config, config_of(record), saved)
+            _announce_training(trainer)
+            # A run of format version 1, which names no split, keeps the measure that its history is in.
+            balances = record.validation_split == "train" or bool(record.train.hold_back)
+            validator = Validator(store, trainer.settings, context, record.left_out, record.capped, balances)
+            folder = RunFolder(out, state, trainer, check_claim)
+            with stop_requests(context.leads) as stop:
+                fit(trainer, validator, state, folder, stop, observe)
+            return folder
+
+        folder = trained(trainer, state)
+        validator_for = partial(pilot_validator, store, context, state.record.left_out, state.record.capped)
+        if other := runner_up_if_better(trainer, state, validator_for):
+            trainer, state = other
+            folder = trained(trainer, state)
+        folder.finish(state)
         log.info("The model is %s.", out / MODEL_NAME)
         context.on_leader(lambda: None)  # The model file is there before any rank goes on.
 

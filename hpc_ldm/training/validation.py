@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator
 from itertools import starmap
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,21 @@ _SNAPSHOTS = 26
 _SEARCH_RUNS = 24
 _LARGEST_BATCH = 16
 _VALUES_A_BATCH = 2**21
+
+
+class Errors(NamedTuple):
+    """A model's errors at the trained times and after them. Without any later time, both are the first.
+
+    The outlook is their arithmetic mean, with the later error as it will be a little further on. So a model that
+    fails quickly after the trained times cannot make up for it before. Times that were held back do not enter it.
+    """
+
+    trained: float
+    later: float
+    outlook: float
+
+
+FAILED = Errors(math.inf, math.inf, math.inf)
 
 
 def validation_split(manifest: Manifest) -> str:
@@ -51,6 +67,7 @@ class Validator:
         self._store = store
         self._context = context
         self._capped = capped
+        self._has_later_times = not settings.hold_back
         self._is_geometric = validation_split(manifest) == "train"
         by_counts: dict[tuple[int, int], list[tuple[int, np.ndarray]]] = {}
         numbers = _numbers(manifest, left_out, settings.validation_runs or 0)
@@ -67,13 +84,13 @@ class Validator:
         ]
 
     def __call__(self, model: LatentDynamicsModel, relative_error: RelativeError) -> float:
-        trained, later = self.errors(model, relative_error)
+        trained, later, _ = self.errors(model, relative_error)
         return trained if trained == later else math.sqrt(trained * later)
 
     @torch.no_grad()
-    def errors(self, model: LatentDynamicsModel, relative_error: RelativeError) -> tuple[float, float]:
-        """Returns the errors at the trained times and after them. Without any later time, both are the first."""
-        totals = torch.zeros(2, 2, dtype=torch.float64, device=model.device)
+    def errors(self, model: LatentDynamicsModel, relative_error: RelativeError) -> Errors:
+        # The trained times and each half of the later ones have a count, and sums of errors and of their logarithms.
+        totals = torch.zeros(3, 3, dtype=torch.float64, device=model.device)
         for trained, batch in self._batches:
             trajectories = list(starmap(self._store.read, batch))
             t = torch.from_numpy(np.stack([one.t for one in trajectories])).to(model.device)
@@ -86,12 +103,22 @@ class Validator:
             for row, (number, _) in enumerate(batch):
                 if number in self._capped:
                     errors[row] = errors[row].nan_to_num(1.0).clamp_max(1.0)
-            for total, part in zip(totals, errors.tensor_split([trained], 1), strict=True):
-                total[0] += ((part + 1e-12).log() if self._is_geometric else part).sum(dtype=torch.float64)
-                total[1] += part.numel()
-        means = [total / count for total, count in self._context.sum(totals).tolist() if count]
-        first, last = (math.exp(mean) if self._is_geometric else mean for mean in (means[0], means[-1]))
-        return first, last
+            parts = errors.double().tensor_split([trained, (trained + errors.shape[1]) // 2], 1)
+            for total, part in zip(totals, parts, strict=True):
+                total += torch.stack([torch.ones_like(part), part, (part + 1e-12).log()]).sum((1, 2))
+        early, first, second = self._context.sum(totals).numpy(force=True)
+        if not np.isfinite(early + first + second).all():
+            return FAILED
+        mean = early[1] / early[0] if early[0] else second[1] / second[0]
+        outlook = mean
+        if second[0] and self._has_later_times:
+            last = second[1] / second[0]
+            growth = last * first[0] / first[1] if first[1] else 1.0
+            outlook = (mean + last * math.sqrt(max(1.0, growth))) / 2
+        means = [
+            math.exp(logs / n) if self._is_geometric else sums / n for n, sums, logs in (early, first + second) if n
+        ]
+        return Errors(float(means[0]), float(means[-1]), float(outlook))
 
 
 def validation_runs(store: DatasetStore, stride: int, passed_over: Collection[int]) -> Iterator[Trajectory]:

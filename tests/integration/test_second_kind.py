@@ -10,7 +10,10 @@ from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.model.storage.model_file import read_model
 
-CONFIG = {"train": {"steps": 120, "validations": 2, "batch_size": 4, "learning_rate": 0.02}}
+CONFIG = {
+    "model": {"kind": "conv"},
+    "train": {"steps": 120, "validations": 2, "batch_size": 4, "learning_rate": 0.02},
+}
 
 
 @pytest.mark.parametrize(("space", "is_mesh"), [((32,), False), ((6, 7), False), ((30,), True)])

@@ -17,7 +17,9 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.evaluation import evaluate
-from hpc_ldm.evaluation.baselines import PodInterpolation, PodProjection, _interpolant
+from hpc_ldm.evaluation.baselines.interpolation import PodInterpolation, _radial_basis
+from hpc_ldm.evaluation.baselines.paths import TrainingPaths
+from hpc_ldm.evaluation.baselines.projection import PodProjection
 from hpc_ldm.evaluation.continuity import time_continuity
 from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
@@ -115,18 +117,18 @@ def test_pod_is_the_svds_and_interpolates_exactly_what_it_can(tmp_path, count):
     rows = np.concatenate([one.u for one in hpc_ldm.open_dataset(tmp_path)["train"]])
     trained = store.manifest.splits["train"]
     pod = PodProjection(store, trained, 1, 2, spreads)
-    left = np.linalg.norm((rows - pod.snapshots(pod.coefficients(rows))) / spreads)
+    left = np.linalg.norm((rows - pod.snapshots(pod.coefficients(rows)[:, :2])) / spreads)
     assert left == pytest.approx(np.linalg.svd((rows / spreads).reshape(len(rows), -1))[1][2], rel=1e-5)
-    model = PodInterpolation(PodProjection(store, trained, 2, 3, spreads), store, trained, 2, lambda mu: mu)
+    model = PodInterpolation(TrainingPaths.of(pod, store, trained, 2), [])
     assert model.covers(unseen.t).tolist() == [True] * 9 + [False] * 2
-    assert relative_error(unseen.u[:9], model.predict(unseen.t[:9], unseen.mu)).max() < 1e-5
+    assert relative_error(unseen.u[:9], pod.snapshots(model.predict(None, unseen.t[:9], unseen.mu))).max() < 1e-5
 
 
 @given(st.integers(1, 8), st.integers(0, 4), st.integers(0, 99))
 def test_the_interpolant_passes_through_any_points(count, dimension, seed):
     points = np.random.default_rng(seed).integers(3, size=(count, dimension)).astype(float)
     values = np.sin(points @ np.arange(1, dimension + 1))[:, None]
-    interpolant = _interpolant(points, values)
+    interpolant = _radial_basis(points, values)
     np.testing.assert_allclose([interpolant(point[None]) for point in points], values, atol=1e-7)
 
 

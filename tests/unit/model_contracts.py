@@ -59,7 +59,7 @@ class ModelContract:
     @pytest.fixture
     def model(self, store, settings, monkeypatch):
         """The weights are disturbed, so that none hides a fault by starting at zero."""
-        config = load_config({"model": settings})
+        config = load_config({"model": {"kind": "conv"} | settings})
         monkeypatch.setitem(KINDS, config.model.kind, self.kind)
         model = ModelBuilder(config, store.manifest, TrainingSet(store, 1)).model().requires_grad_(False)
         generator = torch.Generator().manual_seed(0)

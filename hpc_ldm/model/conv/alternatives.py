@@ -22,7 +22,7 @@ def same_everywhere(spec: ModelSpec, statistics: DataStatistics) -> Alternative 
 
 
 def shifted_windows(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
-    """Runs from unlike states on a ring are mostly of an equation that is the same everywhere, and a pilot shows if not.
+    """Runs from unlike states on a ring mostly follow an equation that is the same everywhere. A pilot shows if not.
 
     It cannot show the gain, which comes once a long run would overfit. So a small loss goes to the shifts.
     """

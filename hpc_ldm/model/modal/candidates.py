@@ -34,6 +34,7 @@ _FASTEST_SEEN = 24  # A rate that needs more steps in the shortest gap is an art
 _MOST_WORK_A_RUN = 3e8  # A rollout over the trained times takes at most so many multiplications.
 _TRAINING_RUNS = 8
 _ENOUGH_RUNS = 8
+_EARLY = 0.85
 _SNAPSHOTS = 101
 # A step turns the fastest mode by at most the first, and is half as long as the stiffest would allow.
 _LARGEST_ANGLE = 0.6
@@ -100,8 +101,9 @@ class Judge:
             : min(len(runs) // 4, _ENOUGH_RUNS) if are_few else 0
         ]
         self._held_out = [_thinned(runs[index]) for index in held_out]
-        self._rest = replace(self.reduction, runs=[run for index, run in enumerate(runs) if index not in held_out])
-        self._latest: dict[int, tuple[Candidate, LeastSquares]] = {}
+        rest = [run for index, run in enumerate(runs) if index not in held_out] if len(held_out) else map(_early, runs)
+        self._rest = replace(self.reduction, runs=list(rest))
+        self._latest: dict[bool, tuple[Candidate, LeastSquares]] = {}
 
     def projection_error(self, modes: int) -> float:
         """No model of so many modes has a smaller error."""
@@ -119,7 +121,11 @@ class Judge:
         if not error < min(1.0, worthwhile):
             return Outcome(settings, error, max(1.0, error), _work(field), 1)
         if self._held_out:
-            error += self._held_out_error(candidate, settings) / 2
+            error += self._second_error(candidate, settings, self._held_out) / 2
+        elif self._has_later_times and not self._task.has_own_runs:
+            error = math.sqrt(error * max(error, self._second_error(candidate, settings, self._validation)))
+        if self._has_later_times:
+            error *= self._growth(field)
         escapes = self._escapes(field)
         later = error
         if candidate.time_input in ("transient", "sinusoidal") and not self._has_later_times:
@@ -128,18 +134,24 @@ class Judge:
             later = max(error, self._errors(field, self._validation, end)[0])
         return Outcome(settings, error, later, _work(field), escapes)
 
-    def _held_out_error(self, candidate: Candidate, settings: dict[str, Any]) -> float:
-        """A search soon fits a few validation runs, so a second fit is judged on training runs that it lacks."""
+    def _second_error(self, candidate: Candidate, settings: dict[str, Any], runs: Sequence[ReducedRun]) -> float:
+        """A search soon fits a little validation data. So a second fit lacks some runs, or a lone run's last times."""
         closure = min(candidate.regression.closure, len(self._rest.runs))
         field = self._fitted(candidate.changed(closure=closure), settings, self._rest)
-        return self._errors(field, self._held_out, math.inf)[0] if field else _WORST
+        return self._errors(field, runs, self.spec.last_time)[0] if field else _WORST
+
+    def _growth(self, field: ModalField) -> float:
+        """Compares the error in the second half of the later times with that in the first."""
+        middle = (self.spec.last_time + max(run.t[-1] for run in self._validation)) / 2
+        second, both = (self._errors(field, self._validation, end)[0] for end in (middle, self.spec.last_time))
+        return max(1.0, second / max(2 * both - second, 1e-3 * second))
 
     def _fitted(self, candidate: Candidate, settings: dict[str, Any], reduction: Reduction) -> ModalField | None:
         """Adds the substeps to the settings, if they are open. A fit that fails, or is too dear, gives None."""
         field = self._field(candidate.changed(corrections=0), settings)
         if unknowns(field) > _MOST_UNKNOWNS and self._task.is_open("model.modes"):
             return None
-        with suppress(np.linalg.LinAlgError, torch.linalg.LinAlgError, TooLargeError), np.errstate(all="ignore"):
+        with suppress(np.linalg.LinAlgError, TooLargeError), np.errstate(all="ignore"):
             least_squares = self._least_squares(candidate, field, reduction)
             least_squares.fit(field)
             self.work += 3 * unknowns(field) ** 3
@@ -193,11 +205,11 @@ class Judge:
 
     def _least_squares(self, candidate: Candidate, field: ModalField, reduction: Reduction) -> LeastSquares:
         terms = candidate.changed(ridge=1.0, nonlinear_ridge=1.0, damping=1.0, corrections=0, fineness=1)
-        runs = len(reduction.runs)
-        if runs not in self._latest or self._latest[runs][0] != terms:
-            self._latest[runs] = (terms, LeastSquares(field, reduction))
+        is_whole = reduction is self.reduction
+        if is_whole not in self._latest or self._latest[is_whole][0] != terms:
+            self._latest[is_whole] = (terms, LeastSquares(field, reduction))
             self.work += 1e4 * unknowns(field) ** 2
-        return self._latest[runs][1]
+        return self._latest[is_whole][1]
 
     def _substeps(self, field: ModalField) -> int:
         """Looks at the Jacobian's eigenvalues, in the first and the last states of some runs."""
@@ -253,6 +265,11 @@ class Judge:
 def _thinned(run: ReducedRun) -> ReducedRun:
     kept = spread_snapshots(len(run.t), _SNAPSHOTS)
     return ReducedRun(run.t[kept], run.mu, run.rows[kept])
+
+
+def _early(run: ReducedRun) -> ReducedRun:
+    count = max(2, int(_EARLY * len(run.t)))
+    return ReducedRun(run.t[:count], run.mu, run.rows[:count])
 
 
 def _work(field: ModalField) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -84,7 +85,8 @@ def _projection(spec: ModelSpec, data: TrainingSet, count: int) -> Projection:
     drawn = np.random.default_rng(0).permutation(visible)[:_BASIS_SNAPSHOTS]
     numbers = np.union1d(drawn, data.starts[spread_snapshots(len(data.starts), _RUNS[1])])
     if len(data.mu) == 1:
-        origin = sum(u.sum(0, dtype=np.float64) for u in in_pieces(data, numbers)).reshape(origin.shape) / len(numbers)
+        total = reduce(np.add, (u.sum(0, dtype=np.float64) for u in in_pieces(data, numbers)))
+        origin = total.reshape(origin.shape) / len(numbers)
     groups = np.array_split(numbers, math.ceil(len(numbers) / kept))
     pod = streamed_pod((weighed(data.u[group]) for group in groups), kept)
     rank = int(np.clip(np.count_nonzero(pod.singular_values > _ROUNDING * math.sqrt(len(numbers))), 1, count))

@@ -84,11 +84,11 @@ class _Search:
         return error * _ESCAPE_PENALTY**outcome.escapes * outcome.work**_WORK_EXPONENT
 
     def _must_end(self, best: float) -> bool:
-        """A search that trails its rival gets a quarter of the allowance, and none if no basis could catch up."""
-        share = 1.0 if best < self._task.rival else 0.25
+        """A search far behind its rival gets a quarter of the allowance, and none if no basis could catch up."""
+        share = 1.0 if best < _HOPELESS * self._task.rival else 0.25
         spent = (len(self._outcomes) / _MOST_CANDIDATES, self._judge.work / _MOST_WORK)
         is_late = time.monotonic() - self._started > share * self._task.seconds
-        return max(spent) > share or is_late or self._task.poll() or self._least_error > self._task.rival
+        return max(spent) > share or is_late or self._task.poll() or self._least_error > _HOPELESS * self._task.rival
 
     def _descend(self, candidate: Candidate) -> None:
         while True:

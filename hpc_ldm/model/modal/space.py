@@ -68,11 +68,16 @@ class Space:
                     self._with(terms, modes=modes, nonlinear_parameter_degree=other, **_regression(rule, ridge))
                     for rule, modes, other, ridge in product(rules, counts, others, _FIRST_RIDGES)
                 ]
-            if time_input != "none" and self._closures[-1]:
-                own = self._with(base, closure=self._closures[-1], modes=min(fine, 32), rule="trapezoid", corrections=2)
-                # With a heavy ridge and a fine spline, the model follows the process's own trajectories.
-                intervals = self.options("intervals", own)[-1]
-                yield [self._with(own, parameter_degree=0, ridge=1e2, intervals=intervals), self._with(own, ridge=1e-7)]
+            if self._closures[-1]:
+                own = self._with(base, closure=self._closures[-1], modes=min(fine, _FAMILIES[0][0]), ridge=1e-7)
+                guesses = [
+                    self._with(own, degree=degree, modes=min(own.modes, most)) for most, degree, _ in _FAMILIES[:2]
+                ]
+                if intervals := self.options("intervals", own):
+                    # With a heavy ridge and a fine spline, the model follows the process's own trajectories.
+                    fine_spline = self._with(own, intervals=intervals[-1], rule="trapezoid", corrections=2)
+                    guesses.append(self._with(fine_spline, parameter_degree=0, ridge=1e2))
+                yield guesses
 
     def options(self, key: str, candidate: Candidate) -> Sequence[Any]:
         """Lists a setting's values in order. One that does nothing to this candidate has none."""

@@ -46,7 +46,7 @@ class Terms:
 
 @cache
 def _factors(modes: int, size: int, degree: int) -> Factors:
-    numbers = {(mode,): 1 + mode for mode in range(modes)}
+    numbers: dict[tuple[int, ...], int] = {(mode,): 1 + mode for mode in range(modes)}
     factors: list[tuple[int, int]] = []
     for n in range(2, degree + 1):
         for product in combinations_with_replacement(range(min(modes, _MULTIPLIED_MODES[n])), n):

@@ -38,12 +38,21 @@ class Pilot(Record):
     settings: dict[str, Any]
     trained: float  # This is the error at the times that gave gradients, and the next is the error after them.
     later: float
+    outlook: float = math.inf  # Kinds of model are compared by this one, which `Validator.errors` defines.
     seconds: float
 
     @property
     def score(self) -> float:
         """The trained times weigh twice as much, so that a forcing is not traded for a smoother future."""
         return (self.trained**2 * self.later) ** (1 / 3)
+
+
+class RunnerUp(Record):
+    """A fitted model of another kind, which takes a run's place if the run does not end better."""
+
+    spec: ModelSpec
+    train: TrainSettings
+    outlook: float
 
 
 class TrainingRecord(VersionedRecord):
@@ -60,6 +69,7 @@ class TrainingRecord(VersionedRecord):
     capped: tuple[int, ...]  # These outlying ones of `val` count with an error of at most 100 %.
     validation_split: str | None  # Format version 1 did not record it.
     pilots: tuple[Pilot, ...] = ()
+    runner_up: RunnerUp | None = None
     history: tuple[Validation, ...] = ()
     provenance: dict[str, str]
 
