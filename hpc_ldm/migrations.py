@@ -44,7 +44,15 @@ _WEIGHTS_RENAMED_IN_2 = {
 
 # Version 1 knew none of these, and so did without them.
 _OFF_IN_1: dict[str, Content] = {
-    "model": {"fast_start": 0.0, "second_order": False, "nonnegative": False, "conserved": False},
+    "model": {
+        "fast_start": 0.0,
+        "second_order": False,
+        "nonnegative": False,
+        "conserved": False,
+        "degree": None,
+        "neurons": None,
+        "regression": None,
+    },
     "train": {
         "hold_back": 0.0,
         "noise": 0.0,

@@ -21,10 +21,11 @@ class Pod:
         rows = rows - self.mean if centred else rows
         self._is_wide = rows.shape[1] > len(rows)
         gram = rows @ rows.T if self._is_wide else rows.T @ rows
-        count = len(gram) if count is None else min(count, len(gram))
-        # LAPACK's solver for a subset fails on some clusters of tiny eigenvalues, and gains little on a large subset.
-        subset = {"subset_by_index": (len(gram) - count, len(gram) - 1)} if 8 * count < len(gram) else {"driver": "evd"}
-        energies, vectors = eigh(gram, **subset)
+        leading = None if count is None else (max(0, len(gram) - count), len(gram) - 1)
+        try:
+            energies, vectors = eigh(gram, subset_by_index=leading)
+        except np.linalg.LinAlgError:  # The usual driver fails on some clusters of tiny eigenvalues.
+            energies, vectors = eigh(gram, driver="evd")
         self.singular_values = np.sqrt(energies[::-1][:count].clip(0))
         self._vectors = vectors[:, ::-1][:, :count]
         # These are the longer side's modes, not yet normalised. They are kept in place of the rows, which may be huge.

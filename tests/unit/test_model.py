@@ -20,7 +20,7 @@ CONDITIONS = Conditions(torch.tensor([[0.3], [0.8]], dtype=torch.float64))
 
 
 def model_of(settings, space=(32,), parameters=1, first_time=0.0, scale="linear", fields=1):
-    gaps = {"latent_channels": 1, "time_input": "sinusoidal", "embedding": 64}
+    gaps = {"kind": "conv", "scheme": "ralston2", "latent_channels": 1, "time_input": "sinusoidal", "embedding": 64}
     spec = ModelSpec(
         settings=ModelSettings(**gaps | settings.model_dump(exclude_none=True)),
         space=space,

@@ -30,7 +30,7 @@ def equations(s: np.ndarray, rule: Rule, span: int, second_order: bool) -> Equat
 
 @lru_cache(maxsize=512)
 def _equations(times: bytes, rule: Rule, span: int, second_order: bool) -> Equations:
-    """Of second order, the slope's change from one gap to the next is the integral of f under a hat.
+    """In an equation of second order, the slope changes from one gap to the next by the integral of f under a hat.
 
     Each run starts at rest there, so its first snapshot has half a hat.
     """

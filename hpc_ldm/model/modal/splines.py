@@ -26,6 +26,7 @@ class Splines:
         self._last = (spec.last_time - spec.first_time) / settings.time_scale
         self._end = self._last
         self._intervals = settings.regression.intervals
+        self._lead = 1e-3 * spec.largest_step / settings.time_scale  # The first time is no kink for a derivative.
         self._steps = float(grid.number_at(torch.tensor(self._last, dtype=torch.float64)))
         self.is_steady = settings.time_input == "none"
         self.count = 1 if self.is_steady else self._intervals if self._wraps else self._intervals + 3
@@ -41,7 +42,7 @@ class Splines:
         else:
             if 0 < self._period <= self._end:
                 s = torch.where(s > self._end, self._end - (self._end - s).remainder(self._period), s)
-            place = self._grid.number_at(s.clamp(0.0, self._end)) * (self._intervals / self._steps)
+            place = self._grid.number_at(s.clamp(-self._lead, self._end)) * (self._intervals / self._steps)
         piece = place.detach().floor().clamp(0, self._intervals - 1)
         x = place - piece
         values = torch.stack([torch.ones_like(x), x, x * x, x * x * x], -1) @ s.new_tensor(_CUBIC)
