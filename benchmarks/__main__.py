@@ -7,8 +7,8 @@ from benchmarks.machine import describe_machine
 from benchmarks.page import DOCS, rewrite
 from benchmarks.timing import Bench
 
-SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query", "batches", "gpu", "gpu_builds"]
-SECTIONS += ["ranks", "shared_solve", "streaming"]
+SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query", "batches", "modal", "gpu"]
+SECTIONS += ["gpu_builds", "ranks", "shared_solve", "streaming"]
 PAGE = DOCS / "performance.md"
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import hpc_ldm
 
@@ -54,3 +55,37 @@ def stiff_decay(ratio):
     t = np.r_[0, np.geomspace(1e-6, 1, 19)][:, None]
     modes = [np.exp(-r * t) * np.cos(3 * X) + np.exp(-ratio * r * t) * np.cos(7 * X) for r in (1, 1.5, 2)]
     return [hpc_ldm.Trajectory(t=t[:, 0], mu=[r], u=u[..., None]) for r, u in zip((1, 1.5, 2), modes, strict=True)]
+
+
+def linear_system(mu, t, start=(1.0, 0.0, 0.5)):
+    """Three modes: a damped oscillation whose frequency is a parameter, and a decay whose rate is the other."""
+    matrix = np.array([[-0.1, mu[0], 0], [-mu[0], -0.1, 0], [0.3, 0, -mu[1]]])
+    z = expm(np.multiply.outer(t, matrix)) @ start
+    return hpc_ldm.Trajectory(t=t, mu=np.array(mu), u=(z @ np.sin(np.outer([3, 7, 11], X)))[..., None])
+
+
+def linear_systems(count, t, seed=0):
+    return [linear_system(mu, t) for mu in np.random.default_rng(seed).uniform([2, 0.5], [3, 2], (count, 2))]
+
+
+def van_der_pol(damping, t):
+    """A run that starts inside its limit cycle, whose period is about 7."""
+
+    def slope(_, y):
+        return [y[1], damping * (1 - y[0] ** 2) * y[1] - y[0]]
+
+    y = solve_ivp(slope, (0, t[-1]), [0.5, 0], "DOP853", t, rtol=1e-10, atol=1e-12).y.T
+    return hpc_ldm.Trajectory(t=t, mu=np.array([damping]), u=(y @ np.cos(np.outer([2, 5], X)))[..., None])
+
+
+def brusselator(feed, t):
+    """Two species that react on a limit cycle, with a period of about 7, and diffuse between insulated ends."""
+
+    def slope(_, flat):
+        u, v = flat.reshape(2, -1)
+        spread = 0.02 * np.diff(np.pad([u, v], [(0, 0), (1, 1)], "reflect"), 2) / X[1] ** 2
+        return (spread + np.array([1 + u * u * v - (feed + 1) * u, feed * u - u * u * v])).ravel()
+
+    start = np.r_[1 + 0.5 * np.cos(np.pi * X), np.full_like(X, 3)]
+    y = solve_ivp(slope, (0, t[-1]), start, "LSODA", t, rtol=1e-9, atol=1e-11).y.T
+    return hpc_ldm.Trajectory(t=t, mu=np.array([feed]), u=y.reshape(len(t), 2, -1).swapaxes(1, 2))

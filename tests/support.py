@@ -152,6 +152,13 @@ def tiny(steps=2, **train):
     return {"model": model, "train": {"steps": steps, "validations": 2, "batch_size": 4, "window": 4} | train}
 
 
+def modal(steps=1, substeps=4, regression=None, **model):
+    """Settings of a modal model that leave nothing to search for."""
+    model = {"kind": "modal", "modes": 3, "degree": 1, "neurons": 0, "time_input": "none"} | model
+    model["regression"] = {"ridge": 1e-14, "nonlinear_ridge": 1e-14} | (regression or {})
+    return {"model": model, "train": {"steps": steps, "substeps": substeps, "validations": 2, "batch_size": 4}}
+
+
 def contents(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 

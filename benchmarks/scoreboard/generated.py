@@ -1,5 +1,6 @@
 """The cases that are solved here. Each goes on to twice its trained time, and another seed draws a sibling."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -65,8 +66,15 @@ def lasdi_burgers(seed: int = 0) -> Simulations:
     return Simulations(runs[:16], kept=1001, tests=runs[16:])
 
 
-def plate(seed: int = 0) -> Simulations:
+def plate(seed: int = 0, count: int = 128) -> Simulations:
     """Heat in a square with a hole: four conductivities, a cold top, a heated bottom, and Biot's number at the hole."""
+    solve, geometry = plate_solver(100)
+    logarithms = qmc.scale(qmc.Sobol(5, seed=seed).random(count), np.log([0.3] * 4 + [0.1]), np.log([3] * 4 + [10]))
+    return Simulations(list(map(solve, np.exp(logarithms))), kept=51, geometry=geometry)
+
+
+def plate_solver(steps: int) -> tuple[Callable[[np.ndarray], Trajectory], Geometry]:
+    """Assembles each term once. A solve then factorises their sum, and takes backward Euler steps of 0.02."""
     import skfem
     from skfem.models.poisson import laplace, mass, unit_load
 
@@ -79,7 +87,7 @@ def plate(seed: int = 0) -> Simulations:
     terms.append(mass.assemble(hole))
     free = np.flatnonzero(mesh.p[1] < 1)
     flux = unit_load.assemble(basis.boundary(mesh.facets_satisfying(lambda x: x[1] == 0)))[free]
-    t = np.linspace(0, 2, 101)
+    t = np.linspace(0, steps / 50, steps + 1)
     inertia = mass.assemble(basis)[free][:, free] / t[1]
 
     def run(mu: np.ndarray) -> Trajectory:
@@ -90,8 +98,7 @@ def plate(seed: int = 0) -> Simulations:
             u[step, free] = factors.solve(inertia @ u[step - 1, free] + flux)
         return Trajectory(t=t, mu=mu, u=u[..., None])
 
-    logarithms = qmc.scale(qmc.Sobol(5, seed=seed).random(128), np.log([0.3] * 4 + [0.1]), np.log([3] * 4 + [10]))
-    return Simulations(list(map(run, np.exp(logarithms))), kept=51, geometry=Geometry(mesh.p.T, mesh.t.T))
+    return run, Geometry(mesh.p.T, mesh.t.T)
 
 
 def _plate_mesh() -> tuple[np.ndarray, np.ndarray]:

@@ -118,13 +118,13 @@ class Regression(Section):
     ridge: float = Field(1e-10, gt=0)
     """Weight of the linear terms' distance from plain damping."""
     nonlinear_ridge: float = Field(1e-6, gt=0)
-    """Weight of the size of the other terms."""
+    """Weight of the size of the nonlinear terms and the forcing."""
     damping: float = Field(1.0, ge=0)
     """That damping's rate, per gap. Directions that the data never shows fade at it."""
     parameter_degree: int = Field(1, ge=0, le=3)
     """The degree of the linear terms and the forcing, as polynomials in the parameters."""
     nonlinear_parameter_degree: int = Field(0, ge=0, le=1)
-    """That of the other terms."""
+    """That of the nonlinear terms."""
     intervals: int = Field(16, ge=1, le=256)
     """Pieces of the forcing's spline, in the trained times or in a period."""
     closure: int = Field(0, ge=0, le=256)
@@ -146,7 +146,7 @@ class ModelSettings(Section):
     """Channels of the latent state."""
     modes: int | None = Field(None, ge=0, le=256)
     """POD modes of the training snapshots. In `conv`, a linear map of the latent state adds them to the decoder's
-    output. In `modal` they are the latent state, and 0 leaves their number open."""
+    output. In `modal` they are the latent state."""
     degree: int | None = Field(None, ge=1, le=3)
     """The degree of a modal vector field's polynomial in the state."""
     neurons: int | None = Field(None, ge=0, le=1024)

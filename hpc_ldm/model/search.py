@@ -21,6 +21,7 @@ class SearchTask:
     has_own_runs: bool  # Otherwise the validation runs are training runs.
     rival: float  # Another kind is expected to reach this error, so a search that stays above it may give up.
     later_rival: float  # It is expected to have this one on times that it has not seen.
+    effort: float  # The search may do this share of the work that it would like to.
     seconds: float  # It is infinite where the result must not depend on the machine.
     poll: Callable[[], bool]  # It tells whether the process is asked to stop.
 

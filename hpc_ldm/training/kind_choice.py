@@ -69,7 +69,7 @@ def runner_up_if_better(
 def _fallen(error: float, factor: float, statistics: DataStatistics) -> float:
     """Divides what stands above the data's noise."""
     data = statistics.training_set
-    values = statistics.snapshots.reshape(len(statistics.snapshots), -1, len(data.zero_level))
+    values = statistics.snapshots.reshape(-1, data.snapshot_size // len(data.zero_level), len(data.zero_level))
     sizes = np.sqrt(np.mean((values - data.zero_level.astype(np.float64)) ** 2, 1))
     floored = np.maximum(sizes, SMALLEST_NORM * sizes.mean(0))
     shares = np.divide(data.spread, floored, out=np.zeros_like(sizes), where=floored > 0)

@@ -38,6 +38,7 @@ _PLANNED = 6
 _STEPS = (300, 1000)
 _STEPS_BETWEEN_POLLS = 10
 _COST_EXPONENT = 0.8  # A run's error falls about as this power of its steps.
+_LEAST_EFFORT = 0.2  # Whoever states few steps wants a quick run, and gets a shorter search too.
 _RUNNER_UP_STEPS = 200  # It comes to these when the budget is spent.
 
 
@@ -131,7 +132,11 @@ class PilotSearch:
                 least_error(pilot.outlook, longer, builder.statistics),
             )
         )
-        found = self._searched(builder, kind, rival, later_rival)
+        try:
+            found = self._searched(builder, kind, rival, later_rival)
+        except TooLargeError as error:
+            log.info("The %s model is passed over: %s", kind, error)
+            return builder
         fit = self._done(found) if found else None
         if not (fit and fit.outlook < math.inf):
             return builder
@@ -149,6 +154,7 @@ class PilotSearch:
             if pilot.settings.get("model.kind") == kind:
                 return pilot.settings
         started = time.monotonic()
+        steps = self.progress.config.train.steps
         search = KINDS[kind].search
         assert search is not None
         task = SearchTask(
@@ -160,7 +166,8 @@ class PilotSearch:
             has_own_runs=self.has_own_runs,
             rival=rival,
             later_rival=later_rival,
-            seconds=math.inf if self.progress.config.train.steps else _LARGEST_SHARE * self.budget,
+            effort=min(1.0, max(_LEAST_EFFORT, steps / _STEPS[0])) if steps else 1.0,
+            seconds=math.inf if steps else _LARGEST_SHARE * self.budget,
             poll=self.stop.requested,
         )
         found = self.context.on_leader(lambda: search(task))

@@ -50,12 +50,12 @@ def start_run(
         return Pace.of(trainer, validator_for(settings))
 
     budget = 60 * (builder.train.minutes or 0.0)
-    pace = None if builder.train.steps else timed(builder)
+    pace = None if builder.train.steps or builder.kind.search else timed(builder)
     resumed = context.on_leader(lambda: PilotLog.resumed(out, surveyed.digest, config))
     progress = resumed or PilotLog(
         dataset_values=surveyed.digest,
         config=config,
-        budget_steps=int(budget / pace.step) if pace else builder.train.steps,
+        budget_steps=int(budget / pace.step) if pace else builder.train.steps or 0,
     )
     started -= progress.seconds
     has_later_times = len(intervals(manifest, store.times(training_set.numbers[0]))["validation"]) > config.train.stride
@@ -77,8 +77,8 @@ def start_run(
         builder = search.run(builder)
 
     settings = builder.train
-    if pace:
-        pace = timed(builder) if builder.changes else pace
+    if not settings.steps:
+        pace = pace if pace and not builder.changes else timed(builder)
         left = context.on_leader(lambda: max(_LEAST_LEFT * budget, budget - (time.monotonic() - started)))
         if builder.kind.search and builder.is_open("train.minutes"):
             left = min(left, _REFINEMENT_SECONDS)

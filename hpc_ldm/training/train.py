@@ -152,6 +152,7 @@ def _resume(
     training_set = TrainingSet(store, settings.stride, settings.memory * 2**30, context.map, checkpoint.record.left_out)
     training_set.typical_step = checkpoint.record.spec.largest_step * step_refinement(settings)
     model = LatentDynamicsModel(checkpoint.record.spec, backend).to(context.device)
+    model.load_state_dict(checkpoint.tensors["weights"])  # A trainer may project the data on the model's basis.
     memory.require_room_to_train(model, training_set, settings, context)
     trainer = Trainer(model, training_set, settings, context)
     log.info("Resuming from step %d.", checkpoint.header.step)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy.io import savemat
-from support import stamps
+from support import stamps, tiny
 
 from benchmarks.scoreboard import __main__ as command
 from benchmarks.scoreboard import generated, peers, rows
@@ -25,8 +25,9 @@ def test_a_pass_fills_its_rows_keeps_the_others_and_redoes_nothing(tmp_path, mon
     t = np.linspace(0, 1, 40)
     savemat(tmp_path / "burgers_shock.mat", {"t": t, "usol": np.sin(np.linspace(0, 3, 16)[:, None] - 9 * t)})
     page = tmp_path / "page.md"
-    page.write_text("<!-- scoreboard -->\n| dye | 1 | 2 | 3 | 4 | 5 |\n<!-- /scoreboard -->\n")
-    monkeypatch.setattr("benchmarks.scoreboard.board.load_config", lambda *_: {"train": {"steps": 2}})
+    page.write_text("<!-- scoreboard -->\n| dye | 1 | 2 | 3 | 4 | 5 | 6 |\n<!-- /scoreboard -->\n")
+    monkeypatch.setattr("benchmarks.scoreboard.board.load_config", lambda *_: tiny())
+    monkeypatch.setitem(CASES, "stiff", replace(CASES["stiff"], splits=2))
     folders = ["--out", tmp_path / "out", "--published", tmp_path, "--page", page]
     monkeypatch.setattr(sys, "argv", ["scoreboard", "stiff", "burgers-shock", "euler", *map(str, folders)])
     monkeypatch.setattr(command, "start_logging", lambda leads: None)
@@ -35,13 +36,16 @@ def test_a_pass_fills_its_rows_keeps_the_others_and_redoes_nothing(tmp_path, mon
     command.main()
     assert stamps(tmp_path / "out") == done
     text = page.read_text()
-    assert text.count("a loss") == 2 and "| dye | 1 | 2 | 3 | 4 | 5 |" in text and "| euler | not run |" in text
+    assert text.count("a loss") == 2 and "| dye | 1 | 2 | 3 | 4 | 5 | 6 |" in text and "| euler | not run |" in text
     results = {
         name: Board(tmp_path / "out", tmp_path).results(name, CASES[name]) for name in ("stiff", "burgers-shock")
     }
     figures = [one["figures"][0] for found in results.values() for method, one in found.items() if method != OURS]
     assert len(figures) == 4 and max(figures) < 1e-2  # Every peer is near exact on problems of rank two.
     assert results["stiff"][OURS]["growth"] > 0
+    splits = [one["figures"][0] for one in results["stiff"]["POD + RBF"]["each"]]
+    assert splits[0] != splits[1] and results["stiff"]["POD + RBF"]["figures"] == [pytest.approx(np.mean(splits))]
+    assert "| conv, 2 |" in text and "| conv, 3 |" in text
 
 
 @pytest.mark.parametrize("methods", [["opinf"], pytest.param(["ResNet"], marks=pytest.mark.acceptance)])
@@ -49,20 +53,20 @@ def test_apebenchs_runs_fit_the_board(tmp_path, methods):
     """Its network takes most of a minute to compile."""
     known = {"opinf": peers.operator_inference, "ResNet": partial(peers.apebench_resnet, "diff_burgers", steps=5)}
     case = replace(CASES["apebench-burgers"], peers={method: known[method] for method in methods})
-    board = Board(tmp_path, tmp_path, settings=["train.steps=2"])
+    board = Board(tmp_path, tmp_path, settings=["train.steps=2", "model.kind=conv"])
     board.run("case", case, [OURS, *methods])
     task = board.task("case", case)
     assert [len(task.train), len(task.val), len(task.train[0].t), len(next(task.tests())[0].t)] == [45, 5, 51, 201]
-    assert rows.row("case", case, board.results("case", case))[4].startswith(methods[0])
+    assert rows.row("case", case, board.results("case", case))[5].startswith(methods[0])
 
 
 def test_a_win_is_not_marked_and_a_diverged_peer_is_never_the_best():
     results = {
-        OURS: {"figures": [0.1, 0.3], "seconds": 90, "threads": 2, "growth": None},
+        OURS: {"figures": [0.1, 0.3], "seconds": 90, "threads": 2, "growth": None, "each": [{"kind": "modal"}]},
         "opinf": {"figures": [float("nan"), 0.0]},
         "PyDMD": {"figures": [0.4, 0.1]},
     }
-    expected = ["euler", "1.0e-01, 3.0e-01", "1.5, 2", "", "PyDMD: 4.0e-01, 1.0e-01", "opinf: diverges"]
+    expected = ["euler", "1.0e-01, 3.0e-01", "modal, 1", "1.5, 2", "", "PyDMD: 4.0e-01, 1.0e-01", "opinf: diverges"]
     assert rows.row("euler", CASES["euler"], results) == expected
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpc_ldm.model.pod import Pod
+from hpc_ldm.model.pod import Pod, streamed_pod
 
 sizes = st.integers(1, 12)
 
@@ -37,3 +37,12 @@ def test_the_rows_are_not_kept_alive():
     del rows
     assert kept() is None
     assert pod.modes.shape == (40, 2)
+
+
+@given(st.integers(1, 6), st.integers(1, 40), st.integers(1, 9))
+def test_a_stream_gives_the_svd_of_rows_whose_rank_it_can_hold(rank, values, pieces):
+    random = np.random.default_rng([rank, values])
+    rows = random.normal(size=(30, rank)) @ random.normal(size=(rank, values))
+    pod = streamed_pod(iter(np.array_split(rows, pieces)), 6)
+    np.testing.assert_allclose(pod.singular_values, np.linalg.svd(rows)[1][:6], atol=1e-5)
+    np.testing.assert_allclose(pod.reconstruct(pod.project(rows)), rows, atol=1e-6)

@@ -3,9 +3,9 @@
 from hpc_ldm.model.base import ModelKind
 from hpc_ldm.model.modal.autoencoder import PodAutoencoder
 from hpc_ldm.model.modal.defaults import check_settings, complete_spec
+from hpc_ldm.model.modal.descent import search
 from hpc_ldm.model.modal.direct import direct_query
 from hpc_ldm.model.modal.dynamics import ModalDynamics
-from hpc_ldm.model.modal.search import search
 
 MODAL = ModelKind(
     PodAutoencoder,

@@ -1,6 +1,5 @@
 """A modal model's open settings, and the error on validation data that each choice of them gives."""
 
-import logging
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -25,8 +24,6 @@ from hpc_ldm.model.modal.vector_field import HEADROOM, ModalField
 from hpc_ldm.model.projection import projected_errors
 from hpc_ldm.model.search import SearchTask
 from hpc_ldm.model.spec import ModelSpec
-
-log = logging.getLogger(__name__)
 
 _MOST_UNKNOWNS = 1100
 _MOST_SUBSTEPS = 1000

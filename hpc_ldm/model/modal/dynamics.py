@@ -15,4 +15,6 @@ class ModalDynamics(ModalField):
     """The modal ODE, started from least squares."""
 
     def initialise(self, statistics: DataStatistics, encode: Callable[[np.ndarray], Tensor]) -> None:
-        LeastSquares(self, reduction_of(self.spec, statistics)).fit(self)
+        least_squares = LeastSquares(self, reduction_of(self.spec, statistics))
+        least_squares.fit(self)
+        least_squares.set_units(self)

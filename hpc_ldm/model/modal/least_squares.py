@@ -72,6 +72,7 @@ class LeastSquares:
         self._rank = reduction.rank
         self._reduced = reduction.runs[: closure or None]
         self._step = float(np.median(np.concatenate([np.diff(field.latent_time(run.t)) for run in self._reduced])))
+        self._per_step = self._step ** (terms.size // terms.modes)
         wanted = max(_EQUATIONS, _EQUATIONS_AN_UNKNOWN * unknowns(field))
         self._share = wanted * terms.regression.span / sum(len(run.t) - 1 for run in self._reduced)
         rows = wanted / max(1.0, self._share)
@@ -84,29 +85,49 @@ class LeastSquares:
         self._features = [self._integrated(run, run.z) for run in self._runs]
         pairs = list(zip(self._runs, self._features, strict=True))
         matrix = np.concatenate([self._columns(run, run.shared(features)) for run, features in pairs])
-        self._squares = np.mean(
-            [self._columns(run, np.sqrt(np.mean(one**2, 0)[None]))[0] ** 2 for run, one in pairs], 0
-        )
         self._scale = 1 / math.sqrt(len(matrix))
         self._q, self._r = qr(matrix * self._scale, overwrite_a=True, mode="economic", check_finite=False)
+        self._weights = np.empty(0)  # The latest fit has these (unknown, mode), in steps of the data.
         self._own_forcings = np.empty(0)
         self._ridged: dict[tuple[float, float], tuple[np.ndarray, np.ndarray]] = {}
 
     @torch.no_grad()
     def fit(self, field: ModalField) -> None:
         """Fills the field. Each correction takes off what the rule gets wrong on the field's own rollouts."""
-        exact = [run.differences @ run.z for run in self._runs]
-        weights = self._fill(field, exact, tunes=True)
+        self._fill(field, [run.differences @ run.z for run in self._runs], tunes=True)
         for _ in range(field.terms.regression.corrections):
-            targets = list(exact)
-            for indices, paths in rollouts(field, self._reduced, self._rank):
-                for index, z in zip(indices, paths.numpy()[..., : field.terms.modes], strict=True):
-                    run = self._runs[index]
-                    modelled = self._integrated(run, z) @ self._operators(run, weights)
-                    if field.closure:
-                        modelled += run.splines @ self._own_forcings[index]
-                    targets[index] = exact[index] - np.nan_to_num(run.differences @ z - modelled, posinf=0, neginf=0)
-            weights = self._fill(field, targets, tunes=False)
+            self._fill(field, self._corrected(field), tunes=False)
+
+    @torch.no_grad()
+    def set_units(self, field: ModalField) -> None:
+        """Scales the training of the latest fit to what its equations leave, the rule's error included."""
+        terms = field.terms
+        residuals = self._stacked(self._corrected(field)) - self._q @ (self._r @ self._weights)
+        left = _UNIT / math.sqrt(len(self._weights)) * np.linalg.norm(residuals, axis=0)
+        pairs = zip(self._runs, self._features, strict=True)
+        squares = np.mean([self._columns(run, np.sqrt(np.mean(one**2, 0)[None]))[0] ** 2 for run, one in pairs], 0)
+        units = np.minimum(left / np.sqrt(squares + self._ridges(terms.regression))[:, None], _LARGEST_UNIT)
+        for term, unit in zip(_fitted(field), self._by_term(units / self._per_step), strict=True):
+            term.unit.copy_(torch.from_numpy(unit))
+        if field.hidden:
+            outputs = np.linalg.norm(self._by_term(self._weights)[1][0, len(terms.factors) :], axis=1)
+            shares = np.linalg.norm(left) / np.maximum(outputs, np.linalg.norm(left) + 1e-300)
+            field.hidden.unit.copy_(torch.from_numpy(shares / np.r_[1, self._spreads.clip(1e-2)][:, None]))
+
+    def _corrected(self, field: ModalField) -> list[np.ndarray]:
+        """Returns each run's left-hand sides, less the rule's error on the field's rollout of that run."""
+        targets = [run.differences @ run.z for run in self._runs]
+        for indices, paths in rollouts(field, self._reduced, self._rank):
+            for index, z in zip(indices, paths.numpy()[..., : field.terms.modes], strict=True):
+                run = self._runs[index]
+                modelled = self._integrated(run, z) @ self._operators(run)
+                if field.closure:
+                    modelled += run.splines @ self._own_forcings[index]
+                targets[index] -= np.nan_to_num(run.differences @ z - modelled, posinf=0, neginf=0)
+        return targets
+
+    def _stacked(self, targets: list[np.ndarray]) -> np.ndarray:
+        return self._scale * np.concatenate([run.shared(one) for run, one in zip(self._runs, targets, strict=True)])
 
     def _equations(self, run: ReducedRun, reduction: Reduction) -> _Run:
         field = self._field
@@ -171,15 +192,15 @@ class LeastSquares:
         parts = np.split(values, np.cumsum(list(map(math.prod, shapes[:-1])), dtype=int))
         return [part.reshape(*shape, *values.shape[1:]) for shape, part in zip(shapes, parts, strict=True)]
 
-    def _operators(self, run: _Run, weights: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.tensordot(run.monomials[: len(term)], term, 1) for term in self._by_term(weights)])
+    def _operators(self, run: _Run) -> np.ndarray:
+        terms = self._by_term(self._weights)
+        return np.concatenate([np.tensordot(run.monomials[: len(term)], term, 1) for term in terms])
 
     def _ridges(self, regression: Regression) -> np.ndarray:
-        ridges = np.full(self._r.shape[1], regression.ridge)
-        linear, *others = self._by_term(ridges)
+        ridges = np.full(self._r.shape[1], regression.nonlinear_ridge)
+        linear = self._by_term(ridges)[0]
+        linear[:] = regression.ridge
         linear[:, 0] *= _CONSTANT_RIDGE
-        if self._field.nonlinear:
-            others[0][:] = regression.nonlinear_ridge
         return ridges
 
     def _solve(self, regression: Regression, target: np.ndarray) -> np.ndarray:
@@ -196,38 +217,29 @@ class LeastSquares:
             prior[1 + modes : 1 + 2 * modes] = -regression.damping * self._step * np.eye(modes)
         return prior + solve_triangular(r, q.T @ (self._q.T @ target - self._r @ prior), check_finite=False)
 
-    def _fill(self, field: ModalField, targets: list[np.ndarray], tunes: bool) -> np.ndarray:
-        """Solves for these left-hand sides, gives the field the result, and returns it in steps of the data."""
+    def _fill(self, field: ModalField, targets: list[np.ndarray], tunes: bool) -> None:
+        """Solves for these left-hand sides, and gives the field the result."""
         terms = field.terms
-        target = self._scale * np.concatenate([run.shared(one) for run, one in zip(self._runs, targets, strict=True)])
-        weights = self._solve(terms.regression, target)
-        per_step = self._step ** (terms.size // terms.modes)
-        conversion = np.eye(terms.modes) / per_step
+        self._weights = self._solve(terms.regression, self._stacked(targets))
+        conversion = np.eye(terms.modes)
         if terms.regression.rule in THETAS and field.theta is None:
-            conversion = exact_conversion(weights[1 : 1 + terms.modes], THETAS[terms.regression.rule]) / per_step
-
-        left = _UNIT / math.sqrt(len(weights)) * np.linalg.norm(target - self._q @ (self._r @ weights), axis=0)
-        sizes = np.sqrt(self._squares + self._ridges(terms.regression))
-        units = np.minimum(left / sizes[:, None], _LARGEST_UNIT) / per_step
-        for term, start, unit in zip(_fitted(field), *map(self._by_term, (weights @ conversion, units)), strict=True):
-            _set(term, start, unit)
+            conversion = exact_conversion(self._weights[1 : 1 + terms.modes], THETAS[terms.regression.rule])
+        conversion /= self._per_step
+        for term, start in zip(_fitted(field), self._by_term(self._weights @ conversion), strict=True):
+            term.start.copy_(torch.from_numpy(start))
         if field.hidden:
-            outputs = np.linalg.norm(self._by_term(weights)[1][0, len(terms.factors) :], axis=1)
-            shares = np.linalg.norm(left) / np.maximum(outputs, np.linalg.norm(left) + 1e-300)
-            _set(field.hidden, self._hidden, shares / np.r_[1, self._spreads.clip(1e-2)][:, None])
+            field.hidden.start.copy_(torch.from_numpy(self._hidden))
         if field.closure:
-            self._close(field, targets, weights, tunes)
-            field.patterns.copy_(field.patterns @ torch.from_numpy(conversion))
+            field.patterns.copy_(torch.from_numpy(self._patterns(field, targets, tunes) @ conversion))
         field.largest_norm.fill_(self._largest_norm or 1.0)
         field.data_step.fill_(self._step)
-        return weights
 
-    def _close(self, field: ModalField, targets: list[np.ndarray], weights: np.ndarray, tunes: bool) -> None:
+    def _patterns(self, field: ModalField, targets: list[np.ndarray], tunes: bool) -> np.ndarray:
         """Interpolates each run's own forcing, and keeps what the process makes of them."""
         assert field.closure
         forcings = np.stack(
             [
-                run.own_forcing @ (target - features @ self._operators(run, weights))
+                run.own_forcing @ (target - features @ self._operators(run))
                 for run, target, features in zip(self._runs, targets, self._features, strict=True)
                 if run.own_forcing is not None
             ]
@@ -235,13 +247,8 @@ class LeastSquares:
         mu = np.stack([run.mu for run in self._reduced])
         patterns = field.closure.fit(mu, forcings.reshape(len(mu), -1), tunes).reshape(-1, *forcings.shape[1:])
         self._own_forcings = np.tensordot(field.closure(torch.from_numpy(mu)).numpy(), patterns, 1)
-        field.patterns.copy_(torch.from_numpy(patterns))
+        return patterns
 
 
 def _fitted(field: ModalField) -> list[Refined]:
     return [term for term in (field.linear, field.nonlinear, field.forcing) if term]
-
-
-def _set(term: Refined, start: np.ndarray, unit: np.ndarray) -> None:
-    term.start.copy_(torch.from_numpy(start))
-    term.unit.copy_(torch.from_numpy(unit))

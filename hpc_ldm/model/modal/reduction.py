@@ -25,7 +25,7 @@ _BASIS_SNAPSHOTS = 8192
 # The fit has this many runs, as far as they have at most so many snapshots and values together.
 _RUNS = (8, 256)
 _SNAPSHOTS = 2**16
-_VALUES = 2**30
+_VALUES = 2**28  # The basis is made of about as many.
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,9 @@ def _projection(spec: ModelSpec, data: TrainingSet, count: int) -> Projection:
         norms = np.linalg.norm((u - data.zero_level.astype(np.float64)) / radius, axis=(1, 2))
         return ((u - origin) / radius).reshape(len(u), -1) / np.maximum(norms, SMALLEST_NORM * typical)[:, None]
 
-    drawn = np.random.default_rng(0).permutation(visible)[:_BASIS_SNAPSHOTS]
+    drawn = np.random.default_rng(0).permutation(visible)[
+        : int(np.clip(_VALUES // data.snapshot_size, 4 * kept, _BASIS_SNAPSHOTS))
+    ]
     numbers = np.union1d(drawn, data.starts[spread_snapshots(len(data.starts), _RUNS[1])])
     if len(data.mu) == 1:
         total = reduce(np.add, (u.sum(0, dtype=np.float64) for u in in_pieces(data, numbers)))

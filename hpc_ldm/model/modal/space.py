@@ -84,10 +84,11 @@ class Space:
         if not self._is_open(key):
             return [candidate.value(key)]
         is_nonlinear = candidate.degree > 1 or candidate.neurons > 0
+        is_forced = candidate.time_input != "none" and not candidate.regression.closure
         degrees = [n for n in range(4) if math.comb(self._varied + n, n) <= self._distinct and (self._varied or not n)]
         options: dict[str, Sequence[Any]] = {
             "ridge": _RIDGES,
-            "nonlinear_ridge": _RIDGES if is_nonlinear else (),
+            "nonlinear_ridge": _RIDGES if is_nonlinear or is_forced else (),
             "modes": self.modes,
             "parameter_degree": degrees,
             "nonlinear_parameter_degree": degrees[:2] if is_nonlinear else (),

@@ -1,6 +1,5 @@
 """The search for a modal model's open settings: a few first guesses, and a descent from the best of them."""
 
-import logging
 import math
 import time
 from contextlib import suppress
@@ -11,13 +10,12 @@ from hpc_ldm.model.modal.candidates import Candidate, Judge, Outcome
 from hpc_ldm.model.modal.space import SIZES, TERMS, Space
 from hpc_ldm.model.search import SearchTask
 
-log = logging.getLogger(__name__)
-
 _SEARCHED = ("model.modes", "model.degree", "model.neurons", "model.regression", "train.substeps")
 _DESCENTS = 4
 _MOST_CANDIDATES = 400
 _MOST_WORK = 6e11
-_EXACT = 2e-7  # Float32 holds nothing better.
+_EXACT = 5e-7  # Float32 holds little better, so the search ends there.
+_PROMISING = 1e-3
 _BETTER = 0.98
 _WORK_EXPONENT = 0.08  # Ten times the work must pay with an error that is a sixth smaller.
 _ESCAPE_PENALTY = 2.0
@@ -46,55 +44,69 @@ class _Search:
         self._judge = Judge(task)
         self._given = self._judge.spec.settings
         self._outcomes: dict[Candidate, Outcome] = {}
+        self._scores: dict[Candidate, float] = {}
+        self._best: Candidate | None = None
         self._space = Space(task, self._judge)
         self._least_error = self._judge.projection_error(self._space.modes[-1])
 
     def run(self) -> dict[str, Any]:
         with suppress(_ExhaustedError):
-            families = [min(family, key=self._score) for family in self._space.first_guesses()]
+            families = []
+            for family in self._space.first_guesses():
+                families.append(min(family, key=self._score))
+                if self._outcomes[families[-1]].error < _PROMISING:  # It may be exact, which spares the other families.
+                    families[-1] = reduce(self._walk, SIZES, families[-1])
             for candidate in sorted(families, key=self._score)[:_DESCENTS]:
                 self._descend(candidate)
-        best = self._outcomes[self._best()]
+        assert self._best
+        best = self._outcomes[self._best]
         # The rival was judged on times that it had not seen, so a model that merely memorised must not pass it.
         memorises = best.later > best.error and best.error * best.later > self._task.rival * self._task.later_rival
         return {} if memorises else best.settings
 
-    def _best(self) -> Candidate:
-        return min(self._outcomes, key=self._score)
-
     def _score(self, candidate: Candidate) -> float:
-        if candidate not in self._outcomes:
-            if self._outcomes and self._must_end(self._outcomes[self._best()].error):
+        if candidate not in self._scores:
+            if self._best and self._must_end(self._best):
                 raise _ExhaustedError
-            best = self._score(self._best()) if self._outcomes else math.inf
-            self._outcomes[candidate] = self._judge(candidate, _HOPELESS * best)
-            log.debug(
-                "%.2e %.1fs %s %s",
-                self._outcomes[candidate].error,
-                time.monotonic() - self._started,
-                self._outcomes[candidate].escapes,
-                [list(v.values()) if isinstance(v, dict) else v for v in self._outcomes[candidate].settings.values()],
-            )
-        outcome = self._outcomes[candidate]
-        error = _floored(outcome.error, _EXACT)
+            outcome = self._judge(candidate, _HOPELESS * self._best_score)
+            self._outcomes[candidate] = outcome
+            self._scores[candidate] = self._score_of(candidate, outcome)
+            if not self._best or self._scores[candidate] < self._best_score:
+                self._best = candidate
+        return self._scores[candidate]
+
+    @property
+    def _best_score(self) -> float:
+        return self._scores[self._best] if self._best else math.inf
+
+    def _score_of(self, candidate: Candidate, outcome: Outcome) -> float:
+        error = outcome.error
         if candidate.time_input != "none" and self._task.is_open("model.time_input"):
             is_likely = self._given.time_input != "none" and len(self._judge.reduction.runs) > 1
             margin = _CLOCK_MARGIN if is_likely else _UNLIKELY_CLOCK_MARGIN
             error = margin * math.sqrt(_floored(outcome.error, _MEMORISED) * outcome.later)
         return error * _ESCAPE_PENALTY**outcome.escapes * outcome.work**_WORK_EXPONENT
 
-    def _must_end(self, best: float) -> bool:
+    def _must_end(self, candidate: Candidate) -> bool:
         """A search far behind its rival gets a quarter of the allowance, and none if no basis could catch up."""
+        best = self._outcomes[candidate].error
+        if self._score(candidate) < _EXACT * self._outcomes[candidate].work ** _WORK_EXPONENT:
+            return True
         share = 1.0 if best < _HOPELESS * self._task.rival else 0.25
         spent = (len(self._outcomes) / _MOST_CANDIDATES, self._judge.work / _MOST_WORK)
         is_late = time.monotonic() - self._started > share * self._task.seconds
-        return max(spent) > share or is_late or self._task.poll() or self._least_error > _HOPELESS * self._task.rival
+        return (
+            max(spent) > share * self._task.effort
+            or is_late
+            or self._task.poll()
+            or self._least_error > _HOPELESS * self._task.rival
+        )
 
     def _descend(self, candidate: Candidate) -> None:
         while True:
             sized = reduce(self._walk, SIZES, candidate)
             if sized == candidate:
-                if self._score(candidate) > _HOPELESS * self._score(self._best()):
+                if self._score(candidate) > _HOPELESS * self._best_score:
                     return
                 sized = reduce(self._walk, TERMS, candidate)
                 if sized == candidate:
