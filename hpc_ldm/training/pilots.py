@@ -119,7 +119,7 @@ class PilotSearch:
         return builder
 
     def _better_kind(self, builder: ModelBuilder, kind: Kind) -> ModelBuilder:
-        """Fits a kind that has a search, and takes it unless the builder's own is expected to end better."""
+        """Fits a kind that has a search, and takes it at once or keeps it as the runner-up."""
         if builder.kinds == [kind]:
             found = self._searched(builder, kind, math.inf, math.inf)
             return builder.changed(found).agreed(self.context) if found else builder

@@ -99,19 +99,23 @@ def test_corrections_take_a_crude_rules_error_off(tmp_path):
     assert errors[1] < 1e-4 < 1e-3 < errors[0]
 
 
-def test_a_periodic_forcing_goes_on_and_a_transient_one_stays(tmp_path):
-    def runs(forcing, count, end, seed=0):
-        return rod(forcing, count, 20 * end + 1, end, start=1, seed=seed)
+def test_a_periodic_forcing_goes_on(tmp_path):
+    def runs(count, end, seed):
+        return rod(lambda t: np.sin(6 * t), count, 20 * end + 1, end, start=1, seed=seed)
 
-    for name, forcing, facts in (
-        ("periodic", lambda t: np.sin(6 * t), {"period": np.pi / 3}),
-        ("transient", pulse, {}),
-    ):
-        regression = {"intervals": 16 if facts else 40, "ridge": 1e-12, "nonlinear_ridge": 1e-8}
-        config = modal(modes=12, time_input=name, regression=regression, **facts, **LINEAR)
-        model = fitted(tmp_path / name, runs(forcing, 8, 3), config)
-        (one,) = runs(forcing, 1, 5, seed=5)
-        assert np.abs(model.predict(one.u[0], one.t, one.mu) - one.u).max() < 1e-2 * one.u.max()
+    config = modal(modes=12, time_input="periodic", period=np.pi / 3, regression={"ridge": 1e-12}, **LINEAR)
+    assert error_on(fitted(tmp_path, runs(8, 3, 0), config), runs(1, 5, 5)[0]) < 1e-2
+
+
+@pytest.mark.parametrize("period", [None, 0.7])
+def test_a_transient_forcing_is_followed_and_then_stays_or_repeats(tmp_path, period):
+    *runs, one = rod(pulse, 9, start=1)
+    config = modal(modes=12, time_input="transient", period=period, regression={"intervals": 40}, **LINEAR)
+    model = fitted(tmp_path, runs, config)
+    assert error_on(model, one) < 1e-2
+    inside, later, much_later = (model.predict(one.u[0], [t, t + 0.5], one.mu) for t in (1, 3.2, 10.2))
+    np.testing.assert_allclose(later, much_later, atol=1e-4)
+    assert np.abs(inside - later).max() > 0.1
 
 
 def test_a_closure_carries_a_source_to_a_new_place(tmp_path):

@@ -6,7 +6,8 @@ from contextlib import suppress
 from functools import reduce
 from typing import Any
 
-from hpc_ldm.model.modal.candidates import Candidate, Judge, Outcome
+from hpc_ldm.model.modal.candidates import Candidate
+from hpc_ldm.model.modal.judge import Judge, Outcome
 from hpc_ldm.model.modal.space import SIZES, TERMS, Space
 from hpc_ldm.model.search import SearchTask
 
@@ -89,14 +90,14 @@ class _Search:
 
     def _must_end(self, candidate: Candidate) -> bool:
         """A search far behind its rival gets a quarter of the allowance, and none if no basis could catch up."""
-        best = self._outcomes[candidate].error
+        best = self._outcomes[candidate].plain
         if self._score(candidate) < _EXACT * self._outcomes[candidate].work ** _WORK_EXPONENT:
             return True
         share = 1.0 if best < _HOPELESS * self._task.rival else 0.25
-        spent = (len(self._outcomes) / _MOST_CANDIDATES, self._judge.work / _MOST_WORK)
+        spent = (len(self._outcomes) / _MOST_CANDIDATES, self._judge.work / (share * _MOST_WORK))
         is_late = time.monotonic() - self._started > share * self._task.seconds
         return (
-            max(spent) > share * self._task.effort
+            max(spent) > self._task.effort
             or is_late
             or self._task.poll()
             or self._least_error > _HOPELESS * self._task.rival

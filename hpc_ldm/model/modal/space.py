@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from hpc_ldm.config.schema import ParameterScale, Regression, TimeInput
-from hpc_ldm.model.modal.candidates import Candidate, Judge
+from hpc_ldm.model.modal.candidates import Candidate
 from hpc_ldm.model.modal.conversion import THETAS
+from hpc_ldm.model.modal.judge import Judge
 from hpc_ldm.model.search import SearchTask
 
 # A descent settles the first settings before it tries the second, which cost more.
