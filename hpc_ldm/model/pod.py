@@ -58,8 +58,8 @@ class Pod:
 def streamed_pod(pieces: Iterable[np.ndarray], count: int) -> Pod:
     """Returns the uncentred POD of rows that come a piece at a time. Only its spatial side means anything.
 
-    The modes so far, times their singular values, stand in for the earlier rows (Brand, 2002). What each piece cuts
-    off is lost, so a caller should ask for some more modes than it needs.
+    The modes so far, times their singular values, stand in for the earlier rows. What each piece cuts off is lost,
+    so a caller should ask for some more modes than it needs.
     """
     remaining = iter(pieces)
     pod = Pod(next(remaining), count, centred=False)

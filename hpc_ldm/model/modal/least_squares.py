@@ -1,4 +1,4 @@
-"""The least squares that start a modal vector field: operator inference (Peherstorfer and Willcox, 2016)."""
+"""The least squares that start a modal vector field: operator inference, in integral form."""
 
 import math
 from dataclasses import dataclass
