@@ -26,7 +26,7 @@ from hpc_ldm.training.validation import validation_runs, validation_split
 log = logging.getLogger(__name__)
 
 _LEAST_LEFT = 0.25  # The run itself gets this share of a budget, however long its preparation took.
-_REFINEMENT_SECONDS = 30  # A fitted model gains little from steps, so it gets no more unless a budget is stated.
+_REFINEMENT_SECONDS = 20  # A fitted model gains little from steps, so it gets no more unless a budget is stated.
 
 
 def start_run(

@@ -19,7 +19,8 @@ _EXACT = 5e-7  # Float32 holds little better, so the search ends there.
 _PROMISING = 1e-3
 _BETTER = 0.98
 _WORK_EXPONENT = 0.08  # Ten times the work must pay with an error that is a sixth smaller.
-_ESCAPE_PENALTY = 2.0
+_FREE_WORK = 1e6  # Less than this hardly shows in a query.
+_NONLINEAR_MARGIN = 1.5  # Many nonlinear terms fit a little validation data by luck.
 _HOPELESS = 4.0  # A descent seldom gains more than this factor from other terms.
 # A clock can memorise the trained times, so it must be better by a margin, and gains little below an error of 1e-4.
 _CLOCK_MARGIN = 1.3
@@ -86,12 +87,14 @@ class _Search:
             is_likely = self._given.time_input != "none" and len(self._judge.reduction.runs) > 1
             margin = _CLOCK_MARGIN if is_likely else _UNLIKELY_CLOCK_MARGIN
             error = margin * math.sqrt(_floored(outcome.error, _MEMORISED) * outcome.later)
-        return error * _ESCAPE_PENALTY**outcome.escapes * outcome.work**_WORK_EXPONENT
+        if candidate.degree > 1 or candidate.neurons:
+            error *= _NONLINEAR_MARGIN
+        return error * outcome.instability * _floored(outcome.work / _FREE_WORK, 1.0) ** _WORK_EXPONENT
 
     def _must_end(self, candidate: Candidate) -> bool:
         """A search far behind its rival gets a quarter of the allowance, and none if no basis could catch up."""
         best = self._outcomes[candidate].plain
-        if self._score(candidate) < _EXACT * self._outcomes[candidate].work ** _WORK_EXPONENT:
+        if self._score(candidate) < _EXACT:
             return True
         share = 1.0 if best < _HOPELESS * self._task.rival else 0.25
         spent = (len(self._outcomes) / _MOST_CANDIDATES, self._judge.work / (share * _MOST_WORK))
@@ -128,6 +131,6 @@ class _Search:
             candidate = best
 
 
-def _floored(error: float, floor: float) -> float:
-    """Below the floor a smaller error counts only a little, which is enough for a descent to go on."""
-    return max(error, floor * (error / floor) ** 0.2)
+def _floored(value: float, floor: float) -> float:
+    """Below the floor a smaller value counts only a little, which is enough for a descent to go on."""
+    return max(value, floor * (value / floor) ** 0.2)

@@ -23,7 +23,9 @@ _TRAINING_RUNS = 8
 _ENOUGH_RUNS = 8
 _EARLY = 0.85
 _SNAPSHOTS = 101
-_FAR = 4  # A candidate's rollouts are followed to this many times the trained span.
+# A probe that reaches its limit within so many times the trained span costs this factor.
+_INSTABILITIES = {1: 8.0, 2: 2.0, 4: 1.2}
+_FAR = max(_INSTABILITIES)
 _PROBES = 32
 _WORST = 3.0
 
@@ -37,7 +39,7 @@ class Outcome:
     error: float = math.inf
     later: float = math.inf  # A forcing that stopped a little sooner would have this error from then on.
     work: float = 1.0  # One rollout takes about so many multiplications.
-    escapes: int = 0  # It is 1 if a probe reaches its limit far past the trained times, and 3 if one does within them.
+    instability: float = 1.0  # Its score is multiplied by this.
 
 
 class Judge:
@@ -74,7 +76,7 @@ class Judge:
         return fmean(self._errors_of(self._validation, paths, self.spec.last_time))
 
     def __call__(self, candidate: Candidate, worthwhile: float) -> Outcome:
-        """A candidate whose error is above `worthwhile` is examined no further, and is taken to escape."""
+        """A candidate whose error is above `worthwhile` is examined no further, and is taken to be unstable."""
         settings = self._fit.settings(candidate)
         if (field := self._fit(candidate, settings)) is None:
             return Outcome(settings)
@@ -83,20 +85,20 @@ class Judge:
         if self._training:  # The corners of the parameters' range are among these, and seldom in `val`.
             error = (2 * error + self._errors(field, self._training, math.inf)[0]) / 3
         if not error < min(1.0, worthwhile):
-            return Outcome(settings, plain, error, max(1.0, error), rollout_work(field), 1)
+            return Outcome(settings, plain, error, max(1.0, error), rollout_work(field), _INSTABILITIES[2])
         if self._held_out:
             error += self._second_error(candidate, settings, self._held_out) / 2
         elif self._has_later_times and not self._task.has_own_runs:
             error = math.sqrt(error * max(error, self._second_error(candidate, settings, self._validation)))
         if self._has_later_times:
             error *= math.sqrt(self._growth(field))
-        escapes = self._escapes(field)
+        instability = self._instability(field)
         later = error
         if candidate.time_input in ("transient", "sinusoidal") and not self._has_later_times:
             field.splines.stop_at(1 - HELD_BACK)
             end = self.spec.last_time - HELD_BACK * (self.spec.last_time - self.spec.first_time)
             later = max(error, self._errors(field, self._validation, end)[0])
-        return Outcome(settings, plain, error, later, rollout_work(field), escapes)
+        return Outcome(settings, plain, error, later, rollout_work(field), instability)
 
     def _second_error(self, candidate: Candidate, settings: dict[str, Any], runs: Sequence[ReducedRun]) -> float:
         """A search soon fits a little validation data. So a second fit lacks some runs, or a lone run's last times."""
@@ -125,12 +127,12 @@ class Judge:
         is_later = np.concatenate([run.t for run in runs]) > end
         return [float(errors.numpy()[part].mean()) for part in (is_later, ~is_later) if part.any()]
 
-    def _escapes(self, field: ModalField) -> int:
+    def _instability(self, field: ModalField) -> float:
         """An instability may hide between the validation runs, or show only late."""
         ((_, paths),) = rollouts(field, self._probes, self.reduction.rank)
         self._rolled += 4 * _FAR * len(self._probes) * rollout_work(field)
         reached = ~(paths.norm(dim=2).amax(0) < 0.97 * HEADROOM * field.largest_norm)
-        return 3 if reached[:3].any() else 1 if reached.any() else 0
+        return next((factor for spans, factor in _INSTABILITIES.items() if reached[: spans + 1].any()), 1.0)
 
     def _probing_runs(self) -> list[ReducedRun]:
         """Each has a run's initial state, and parameters of which each is drawn from another run's."""
@@ -138,7 +140,7 @@ class Judge:
         random = np.random.default_rng(0)
         mu = np.stack([run.mu for run in runs])
         count = min(len(runs), 4) if not mu.size else min(len(runs) ** mu.shape[1], _PROBES)
-        t = np.linspace(0, _FAR * (self.spec.last_time - self.spec.first_time), 2 * _FAR + 1)
+        t = np.linspace(0, _FAR * (self.spec.last_time - self.spec.first_time), _FAR + 1)
         drawn = random.permuted(mu[np.arange(count) % len(runs)], axis=0)
         return [ReducedRun(run.t[0] + t, one, run.rows[:1]) for run, one in zip(cycle(runs), drawn, strict=False)]
 
