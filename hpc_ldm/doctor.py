@@ -15,8 +15,8 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.fom.problems import PROBLEMS
 from hpc_ldm.fom.ranks import mpi_library
 from hpc_ldm.fom.solver import Solver, default_library
-from hpc_ldm.kernels import cpu, gpu, native
-from hpc_ldm.kernels.self_check import TOLERANCE, largest_difference
+from hpc_ldm.kernels import cpu, cpu_dense, gpu, native
+from hpc_ldm.kernels.self_check import TOLERANCE, dense_difference, dense_inputs, largest_difference
 from hpc_ldm.model.tableau import TABLEAUX
 from hpc_ldm.search.cluster import missing_libraries
 
@@ -61,7 +61,8 @@ def _cpu_kernels() -> Verdict:
     if reason := cpu.unsupported(torch.empty(0, 16, 1)):
         return "FAILED", reason
     name = native.chosen_instructions()
-    difference = largest_difference(cpu.rollout, cpu.coder)
+    dense = dense_difference(cpu_dense.rollout, *dense_inputs(107, 9, 6, 3, is_forced=True, limit=1.0))
+    difference = max(largest_difference(cpu.rollout, cpu.coder), dense)
     threads = f"{torch.get_num_threads()} thread(s)" if native.build(name).threaded else "one thread (no OpenMP)"
     return "ok" if difference < TOLERANCE else "FAILED", f"{name}, {threads}, {difference:.1e} from the reference"
 

@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from hpc_ldm.kernels import reference
+from hpc_ldm.kernels import reference, reference_dense
 from hpc_ldm.kernels.shapes import (
     ButcherRows,
     CoderLayout,
+    DenseInputs,
+    Factors,
     Periodic,
     Shape,
     SlopeIndices,
@@ -59,6 +61,37 @@ def coder_inputs(batch: int, grid: Shape, layout: CoderLayout) -> list[Tensor]:
     return [x, *random_weights(coder_weight_shapes(layout).values(), generator)]
 
 
+def dense_inputs(
+    size: int, neurons: int, products: int, stages: int, is_forced: bool, limit: float
+) -> tuple[DenseInputs, Tensor, Factors]:
+    """Draws five samples of three systems, of which one has none. Returns the samples' systems and the factors too."""
+    generator = torch.Generator().manual_seed(size)
+
+    def normal(*shape: int) -> Tensor:
+        return _normal(generator, *shape).double()
+
+    squares = [(1 + k % size, 1 + k // size % size) for k in range(products)]
+    factors = (*squares, *((1 + size + k, 1) for k in range(products // 2)))
+    features = 1 + size + len(factors) + neurons
+    inputs = DenseInputs(
+        normal(5, size) / math.sqrt(size),
+        0.1 * normal(5, 4),
+        limit + 0.1 * normal(3).abs(),
+        normal(5, 4, stages, size) if is_forced else normal(0),
+        normal(3, features, size) / math.sqrt(features),
+        normal(3, 1 + size, neurons),
+    )
+    return inputs, torch.tensor([2, 0, 0, 2, 2]), factors
+
+
+def dense_difference(
+    rollout: Operation, inputs: DenseInputs, systems: Tensor, factors: Factors, rows: ButcherRows = _KUTTA_3
+) -> float:
+    return _difference(
+        lambda run, x: run(DenseInputs(*x), systems, factors, rows), rollout, reference_dense.rollout, inputs
+    )
+
+
 def rollout_difference(
     rollout: Operation,
     inputs: Sequence[Tensor],
@@ -94,7 +127,7 @@ def _difference(call: Operation, candidate: Operation, definition: Operation, in
         with torch.enable_grad():
             value = call(operation, leaves)
         direction = torch.randn(value.shape, generator=torch.Generator().manual_seed(1)).to(value)
-        return [value.detach(), *torch.autograd.grad(value, leaves, direction)]
+        return [value.detach(), *torch.autograd.grad(value, leaves, direction, materialize_grads=True)]
 
     found = value_and_gradients(candidate, inputs)
     expected = value_and_gradients(definition, (tensor.cpu().double() for tensor in inputs))

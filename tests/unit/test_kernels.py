@@ -6,11 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hpc_ldm import HpcLdmError
-from hpc_ldm.kernels import cpu, cpu_dense, dispatch, native, reference, reference_dense
+from hpc_ldm.kernels import cpu, cpu_dense, dispatch, native, reference
 from hpc_ldm.kernels.self_check import (
     TOLERANCE,
     coder_difference,
     coder_inputs,
+    dense_difference,
+    dense_inputs,
     one_ghost,
     rollout_difference,
     rollout_inputs,
@@ -252,27 +254,6 @@ def test_an_instruction_set_that_the_processor_lacks_is_refused(monkeypatch):
         native.chosen_instructions()
 
 
-def dense_problem(size, neurons, products, stages, is_forced, limit):
-    """Five samples of three systems, of which one has none."""
-    generator = torch.Generator().manual_seed(size)
-
-    def normal(*shape):
-        return torch.randn(shape, generator=generator, dtype=torch.float64)
-
-    first = [(1 + k % size, 1 + k // size % size) for k in range(products)]
-    factors = (*first, *((1 + size + k, 1) for k in range(products // 2)))
-    features = 1 + size + len(factors) + neurons
-    inputs = DenseInputs(
-        normal(5, size) / size**0.5,
-        0.1 * normal(5, 4),
-        limit + 0.1 * normal(3).abs(),
-        normal(5, 4, stages, size) if is_forced else normal(0),
-        normal(3, features, size) / features**0.5,
-        normal(3, 1 + size, neurons),
-    )
-    return inputs, torch.tensor([2, 0, 0, 2, 2]), factors
-
-
 @given(
     st.integers(1, 110),
     st.integers(0, 20),
@@ -283,18 +264,14 @@ def dense_problem(size, neurons, products, stages, is_forced, limit):
 )
 def test_a_dense_rollout_matches_the_reference(instructions, size, neurons, products, scheme, is_forced, limit):
     tableau = TABLEAUX[scheme]
-    inputs, systems, factors = dense_problem(size, neurons, products, len(tableau.b), is_forced, limit)
-    results = []
-    for rollout in (cpu_dense.rollout, reference_dense.rollout):
-        leaves = DenseInputs(*(tensor.clone().requires_grad_() for tensor in inputs))
-        path = rollout(leaves, systems, factors, tableau.rows)
-        results.append([path, *torch.autograd.grad(path.sin().sum(), leaves, materialize_grads=True)])
-    torch.testing.assert_close(*results, rtol=1e-9, atol=1e-11)
-    assert (results[0][0][:, 1:].norm(dim=2) <= inputs.limits[systems, None] + 1e-12).all()
+    inputs, systems, factors = dense_inputs(size, neurons, products, len(tableau.b), is_forced, limit)
+    assert dense_difference(cpu_dense.rollout, inputs, systems, factors, tableau.rows) < 1e-9
+    norms = cpu_dense.rollout(inputs, systems, factors, tableau.rows)[:, 1:].norm(dim=2)
+    assert (norms <= inputs.limits[systems, None] + 1e-12).all()
 
 
 def test_a_dense_rollout_has_the_derivatives_of_its_differences():
-    inputs, systems, factors = dense_problem(3, 2, 4, 2, True, 0.7)
+    inputs, systems, factors = dense_inputs(3, 2, 4, 2, True, 0.7)
 
     def rollout(*tensors):
         return dispatch.dense_rollout(DenseInputs(*tensors), systems, factors, ROWS, "cpu")
@@ -306,6 +283,6 @@ def test_a_dense_rollout_has_the_derivatives_of_its_differences():
 
 @pytest.mark.parametrize(("systems", "factors"), [([0, 0, 0, 0, 3], ()), ([0] * 5, ((1, 4),)), ([0] * 4, ())])
 def test_the_dense_kernel_refuses_what_would_read_past_an_array(systems, factors):
-    inputs, *_ = dense_problem(3, 0, len(factors), 2, False, 1)
+    inputs, *_ = dense_inputs(3, 0, len(factors), 2, False, 1)
     with pytest.raises(ValueError, match="was given a bad"):
         cpu_dense.rollout(inputs, torch.tensor(systems), factors, ROWS)
