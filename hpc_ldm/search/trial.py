@@ -87,5 +87,5 @@ class TrialRunner:
 
 def _report(record: TrainingRecord) -> None:
     """Ray ends this thread here if the trial is to stop."""
-    best = min(validation.error for validation in record.history)
-    tune.report({"share": record.history[-1].step / (record.train.steps or math.inf), "error": best})
+    kept = record.best() or record.history[-1]
+    tune.report({"share": record.history[-1].step / (record.train.steps or math.inf), "error": kept.error})

@@ -53,13 +53,15 @@ class TrainState:
                 total, count = self.losses.get(name, (0.0, 0))
                 self.losses[name] = (total + value, count + 1)
 
-    def count_validation(self, error: float, seconds: float, weights: Mapping[str, Tensor]) -> Validation:
+    def count_validation(
+        self, error: float, outlook: float | None, seconds: float, weights: Mapping[str, Tensor]
+    ) -> Validation:
         """Adds an entry to the history, and keeps a copy of the weights if they are the best so far."""
         terms = {name: total / count for name, (total, count) in self.losses.items() if count}
         loss = terms.pop("loss", math.nan)
         self.losses = {}
         self.seconds = seconds
-        validation = Validation(step=self.step, seconds=seconds, loss=loss, error=error, terms=terms)
+        validation = Validation(step=self.step, seconds=seconds, loss=loss, error=error, terms=terms, outlook=outlook)
         self.record = self.record.model_copy(update={"history": (*self.record.history, validation)})
         if self.record.best() is validation:
             self.best = {name: weight.clone() for name, weight in weights.items()}

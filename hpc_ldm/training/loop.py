@@ -39,11 +39,13 @@ def fit(
     started = saved - state.seconds
 
     def validated() -> Validation:
-        error = validate(model, trainer.loss.relative_error)
+        errors = validate.errors(model, trainer.loss.relative_error)
+        error = errors.overall
         if not math.isfinite(error):
             log.warning("The validation error at step %d is not finite, and counts as the worst.", state.step)
             error = math.inf
-        validation = state.count_validation(error, time.monotonic() - started, model.state_dict())
+        outlook = errors.outlook if model.kind.search and not settings.hold_back else None
+        validation = state.count_validation(error, outlook, time.monotonic() - started, model.state_dict())
         _log_validation(validation, state.record)
         folder.plot(state.step, validation_error=error)
         return validation

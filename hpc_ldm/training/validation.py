@@ -35,6 +35,11 @@ class Errors(NamedTuple):
     later: float
     outlook: float
 
+    @property
+    def overall(self) -> float:
+        """This is the validation error."""
+        return self.trained if self.trained == self.later else math.sqrt(self.trained * self.later)
+
 
 FAILED = Errors(math.inf, math.inf, math.inf)
 
@@ -84,8 +89,7 @@ class Validator:
         ]
 
     def __call__(self, model: LatentDynamicsModel, relative_error: RelativeError) -> float:
-        trained, later, _ = self.errors(model, relative_error)
-        return trained if trained == later else math.sqrt(trained * later)
+        return self.errors(model, relative_error).overall
 
     @torch.no_grad()
     def errors(self, model: LatentDynamicsModel, relative_error: RelativeError) -> Errors:

@@ -53,6 +53,14 @@ def test_a_linear_problem_gets_a_modal_model_that_holds_far_beyond_its_times(lin
     assert ["kind", "modal"] in [line.split() for line in cli("info", linear_run / "run")[1].splitlines()]
 
 
+def test_a_modal_run_keeps_the_weights_of_the_best_outlook(linear_run):
+    record = read_model(linear_run / "run").record
+    assert all(entry.outlook for entry in record.history)
+    first = record.history[0]
+    gains_early, holds = (first.model_copy(update={"error": e, "outlook": o}) for e, o in [(0.1, 0.9), (0.2, 0.3)])
+    assert record.model_copy(update={"history": (gains_early, holds)}).best() == holds
+
+
 def test_a_stop_in_the_search_changes_nothing(linear_run, tmp_path):
     command = [*HPC_LDM, *train_arguments(BRIEF, linear_run / "data", tmp_path / "run")]
     with running(*command) as process:

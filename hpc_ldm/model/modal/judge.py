@@ -22,6 +22,8 @@ from hpc_ldm.model.search import SearchTask
 _TRAINING_RUNS = 8
 _ENOUGH_RUNS = 8
 _EARLY = 0.85
+_LATER_SHARE = 0.9  # Where the training runs also validate, only their later times are new.
+_HINT = 0.25  # A ratio of errors at a few later times is noisy, so it counts at this power.
 _SNAPSHOTS = 101
 # A probe that reaches its limit within so many times the trained span costs this factor.
 _INSTABILITIES = {1: 8.0, 2: 2.0, 4: 1.2}
@@ -80,8 +82,9 @@ class Judge:
         settings = self._fit.settings(candidate)
         if (field := self._fit(candidate, settings)) is None:
             return Outcome(settings)
-        plain = fmean(self._errors(field, self._validation, self.spec.last_time))
-        error = plain
+        errors = self._errors(field, self._validation, self.spec.last_time)
+        plain = fmean(errors)
+        error = plain if self._task.has_own_runs else _LATER_SHARE * errors[0] + (1 - _LATER_SHARE) * errors[-1]
         if self._training:  # The corners of the parameters' range are among these, and seldom in `val`.
             error = (2 * error + self._errors(field, self._training, math.inf)[0]) / 3
         if not error < min(1.0, worthwhile):
@@ -89,9 +92,9 @@ class Judge:
         if self._held_out:
             error += self._second_error(candidate, settings, self._held_out) / 2
         elif self._has_later_times and not self._task.has_own_runs:
-            error = math.sqrt(error * max(error, self._second_error(candidate, settings, self._validation)))
+            error *= max(1.0, self._second_error(candidate, settings, self._validation) / error) ** _HINT
         if self._has_later_times:
-            error *= math.sqrt(self._growth(field))
+            error *= self._growth(field) ** _HINT
         instability = self._instability(field)
         later = error
         if candidate.time_input in ("transient", "sinusoidal") and not self._has_later_times:

@@ -30,6 +30,8 @@ class Validation(Record):
     loss: float
     error: float
     terms: dict[str, float] = Field(default_factory=dict)  # They add up to `loss`. Format version 1 had none.
+    # A fitted model's steps soon gain at the trained times what they lose after them, so this ranks its entries.
+    outlook: float | None = None
 
 
 class Pilot(Record):
@@ -74,9 +76,9 @@ class TrainingRecord(VersionedRecord):
     provenance: dict[str, str]
 
     def best(self) -> Validation | None:
-        """Finds the entry with the lowest error. One that is not finite is never the best."""
+        """Finds the entry with the lowest outlook, or else error. One that is not finite is never the best."""
         finite = (validation for validation in self.history if math.isfinite(validation.error))
-        return min(finite, key=lambda validation: validation.error, default=None)
+        return min(finite, key=lambda validation: validation.outlook or validation.error, default=None)
 
 
 @dataclass(frozen=True)
