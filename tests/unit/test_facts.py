@@ -104,6 +104,13 @@ def test_a_period_is_found_beneath_a_fading_start_and_a_stronger_harmonic(cycles
     assert shared_period(courses) == pytest.approx(unit / cycles, rel=1e-4)
 
 
+@pytest.mark.parametrize("period", [0.13, 0.27, 0.38])
+def test_the_period_of_a_pure_sine_does_not_follow_its_rounding(period):
+    t = np.linspace(0, 1, 200)
+    values = np.sin(2 * np.pi * t[:, None] / period + [0, 1, 2.5]).astype(np.float32)
+    assert shared_period([Course(t, np.zeros(0), values.astype(float))]) == pytest.approx(period, rel=1e-6)
+
+
 @pytest.mark.parametrize("period", [5.3, 900.0])
 def test_a_period_is_found_in_runs_too_long_to_read_whole(builder_of, period):
     t = np.arange(5000.0)

@@ -15,6 +15,7 @@ MOST_RUNS = 8
 _MODES = 6
 _HARMONICS = 8
 _LAGS = 4
+_TIE_BREAK = 1e-7
 _DECAYS = (3.0, 10.0, 30.0)  # A run's start may fade at these rates, over its whole length.
 
 
@@ -86,6 +87,7 @@ class _Series:
         """Returns what is left by such a series and a recurrence that all modes share.
 
         The recurrence takes up the fading start, damped oscillations included, which would bias the frequency.
+        It can take up a pure sine too, and then a little of what the series alone leaves decides, and not rounding.
         """
         lag = max(1, round(min(1 / (10 * near), self.duration / (5 * _LAGS)) / self.step))
         rows = np.arange(_LAGS * lag, len(self._t))
@@ -93,7 +95,8 @@ class _Series:
         terms = np.c_[self._trend[:, :2], self._harmonics(frequency, near)][rows] * weights
         delayed = np.stack([self._values[rows - lag * count] * weights for count in range(_LAGS + 1)], -1)
         left = _residual(terms, delayed.reshape(len(rows), -1)).reshape(-1, _LAGS + 1)
-        return float(np.sum(_residual(left[:, 1:], left[:, :1]) ** 2)) + 1e-14 * self.motion
+        squares = np.sum(_residual(left[:, 1:], left[:, :1]) ** 2) + _TIE_BREAK * np.sum(left[:, 0] ** 2)
+        return float(squares) + 1e-14 * self.motion
 
     def _harmonics(self, frequency: float, near: float) -> np.ndarray:
         count = int(np.clip(0.35 / (near * self.step), 1, _HARMONICS))
