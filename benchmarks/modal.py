@@ -31,7 +31,7 @@ def run(bench: Bench) -> Iterator[str]:
 
 def _query(bench: Bench, folder: Path) -> str:
     """At full size the model is the one that no config gives."""
-    plate(count=bench.size(128, 16)).write(folder)
+    plate(count=bench.size(128, 64)).write(folder)
     small = {"regression": {"rule": "backward_euler"}, "parameter_scales": ["linear"] * 5}
     config = bench.size(None, {"model": _STATED | small, "train": {"steps": 1, "substeps": 3}})
     model = hpc_ldm.train(folder / "data", folder / "run", config, device="cpu")
@@ -42,7 +42,7 @@ def _query(bench: Bench, folder: Path) -> str:
         "`predict`": partial(model.predict, one.u[0], one.t, one.mu),
         "`predict` on tensors": partial(model.predict, torch.tensor(one.u[0]), one.t, one.mu),
     }
-    require_agreement("predict", [calls["`predict`"]()], [solve().u], bench.size(3e-3, 0.1))
+    require_agreement("predict", [calls["`predict`"]()], [solve().u], bench.size(3e-3, 1e-2))
     with one_core():
         seconds = [timing.median for timing in bench.race(calls).values()]
     rows = ([name, ms(its), times(seconds[0] / its)] for name, its in zip(calls, seconds, strict=True))
