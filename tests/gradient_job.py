@@ -26,7 +26,7 @@ def main(data, out):
         trainer = Trainer(model, training_set, config.train, context)
         results = {"gradient": trainer.gradient(200)[1], "again": trainer.gradient(200)[1]}
         results["validation"] = torch.tensor(
-            Validator(store, trainer.settings, context)(model, trainer.loss.relative_error)
+            Validator(store, trainer.settings, context).errors(model, trainer.loss.relative_error).overall
         )
         for step in range(25):
             trainer.step(step)

@@ -45,7 +45,7 @@ class Pace:
         for step in range(TIMED_STEPS):
             trainer.step(step)
         stepped = time.perf_counter()
-        validator(trainer.model, trainer.loss.relative_error)
+        validator.errors(trainer.model, trainer.loss.relative_error)
         pace = Pace((stepped - started) / TIMED_STEPS, (time.perf_counter() - stepped) / validator.run_count)
         return trainer.context.on_leader(lambda: pace)
 

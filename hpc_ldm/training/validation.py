@@ -88,9 +88,6 @@ class Validator:
             for i in range(0, len(group), size)
         ]
 
-    def __call__(self, model: LatentDynamicsModel, relative_error: RelativeError) -> float:
-        return self.errors(model, relative_error).overall
-
     @torch.no_grad()
     def errors(self, model: LatentDynamicsModel, relative_error: RelativeError) -> Errors:
         # The trained times and each half of the later ones have a count, and sums of errors and of their logarithms.

@@ -24,10 +24,11 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.checkpoints import newest_checkpoint
 
-# These change a plain default of each section, two worked-out defaults and a preset.
+# These change a plain default of each section, three worked-out defaults and a preset.
 NEW_DEFAULTS = [
     ("config/schema.py", "validation_share: float = Field(0.2", "validation_share: float = Field(0.5"),
-    ("config/schema.py", 'scheme: Scheme = "ralston2"', 'scheme: Scheme = "rk4"'),
+    ("config/schema.py", "cell_averages: bool = True", "cell_averages: bool = False"),
+    ("model/base.py", 'scheme: Scheme = "ralston2"', 'scheme: Scheme = "rk4"'),
     ("config/schema.py", "decoded: int = Field(4", "decoded: int = Field(3"),
     ("search/sweep.py", "seed: int = Field(0", "seed: int = Field(1"),
     ("model/conv/defaults.py", "len(spec.fields) + 1", "len(spec.fields) + 2"),

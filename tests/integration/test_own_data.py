@@ -78,20 +78,21 @@ def test_a_table_of_parameters_in_each_format(cli, mesh_run):
     np.testing.assert_allclose(np.stack([fields[name] for name in NAMES], -1), expected[1, 2], rtol=1e-5)
 
 
+@pytest.mark.parametrize(("kind", "worked_out"), [("conv", "model.widths = [32"), ("modal", "model.modes = 2")])
 @pytest.mark.parametrize(("space", "cell"), [((250,), "line"), ((7, 9), "quad"), ((6, 5, 7), "hexahedron")])
-def test_any_grid_goes_the_whole_way(cli, space, cell):
+def test_any_grid_goes_the_whole_way(cli, space, cell, kind, worked_out):
     runs = list(decaying_waves(5, space, times=6))
     np.savez("all.npz", u=[one.u[..., 0] for one in runs], mu=[one.mu for one in runs], t=runs[0].t)
     axes = " ".join(["trajectory time", *"xyz"[: len(space)]])
     settings = ("--set", "train.steps=60", "--set", "train.batch_size=4", "--set", "train.validations=1")
     commands = (
         ("import", "--snapshots", "all.npz:u", "--axes", axes, "--params", "all.npz:mu", "--times", "all.npz:t"),
-        ("train", "--data", "import", *settings),
+        ("train", "--data", "import", *settings, "--set", f"model.kind={kind}"),
         ("evaluate", "train", "--data", "import"),
     )
     results = [cli(*command, "--out", command[0]) for command in commands]
     assert [code for code, _, _ in results] == [0, 0, 0], results
-    assert "model.widths = [32" in results[1][2]
+    assert worked_out in results[1][2]
     assert json.loads(Path("evaluate/metrics.json").read_text())["long_term"]["train"]["all"] < 0.1
     assert "left as it is" in cli("train", "train/config.toml", "--data", "import", "--out", "train")[2]
     assert cli("predict", "train", "--mu", 1, "--times", 0, 1, "--out", "u.xdmf")[0] == 0

@@ -14,7 +14,7 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.checkpoints import checkpoint_paths, newest_checkpoint
-from hpc_ldm.training.validation import Validator
+from hpc_ldm.training.validation import Errors, Validator
 
 BRIEF = changed(SMALL_BURGERS, train={"steps": 12})
 
@@ -79,9 +79,9 @@ def test_early_stopping_keeps_the_best(burgers_data, tmp_path, monkeypatch):
 
     def scripted(validator, model, relative_error):
         seen.append({name: weight.clone() for name, weight in model.state_dict().items()})
-        return next(errors)
+        return Errors(*[next(errors)] * 3)
 
-    monkeypatch.setattr(Validator, "__call__", scripted)
+    monkeypatch.setattr(Validator, "errors", scripted)
     model = train(burgers_data, tmp_path, changed(SMALL_BURGERS, train={"steps": 20, "validations": 10, "patience": 2}))
     assert [validation.step for validation in model.record.history] == [2, 4, 6, 8]
     torch.testing.assert_close(dict(model.weights), seen[1], rtol=0, atol=0)

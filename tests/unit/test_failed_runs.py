@@ -14,7 +14,7 @@ from support import heat, tiny
 import hpc_ldm
 from hpc_ldm.data.outliers import find_outliers
 from hpc_ldm.model.storage.model_file import read_model
-from hpc_ldm.training.validation import Validator
+from hpc_ldm.training.validation import Errors, Validator
 
 pytestmark = pytest.mark.usefixtures("here")
 MU = np.linspace(0.5, 2, 8)[:, None]
@@ -155,14 +155,14 @@ def test_an_outlier_in_val_is_named_and_counts_for_no_more_than_itself(caplog, o
 
 def test_a_validation_that_is_not_finite_is_the_worst_and_training_goes_on(monkeypatch, caplog):
     errors = iter([np.nan, 0.3, np.inf, 0.4, np.nan, np.nan])
-    monkeypatch.setattr(Validator, "__call__", lambda *_: next(errors))
+    monkeypatch.setattr(Validator, "errors", lambda *_: Errors(*[next(errors)] * 3))
     record = trained("run", [heat(1), heat(2)], [heat(1.5)], validations=6).record
     assert [entry.error for entry in record.history] == [np.inf, 0.3, np.inf, 0.4, np.inf, np.inf]
     assert record.best().step == 2 and "counts as the worst" in caplog.text
 
 
 def test_a_run_with_no_finite_validation_leaves_no_model(monkeypatch):
-    monkeypatch.setattr(Validator, "__call__", lambda *_: np.nan)
+    monkeypatch.setattr(Validator, "errors", lambda *_: Errors(*[np.nan] * 3))
     with pytest.raises(hpc_ldm.HpcLdmError, match="every validation error is NaN"):
         trained("run", [heat(1), heat(2)], [heat(1.5)])
     assert not list(Path("run").glob("*.safetensors"))
