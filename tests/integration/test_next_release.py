@@ -76,14 +76,20 @@ def test_inside_a_clone_torchrun_has_the_fused_kernel_unless_that_is_of_other_co
 
 
 @pytest.mark.parametrize(
-    ("config", "kept"), [({}, "train.decoded = 4"), (SMALL_BURGERS, "train.stretch = 2.0")], ids=["defaults", "preset"]
+    ("config", "kept"),
+    [
+        ({}, "train.decoded = 4"),
+        ({"model": {"kind": "conv"}}, "train.decoded = 4"),
+        (SMALL_BURGERS, "train.stretch = 2.0"),
+    ],
+    ids=["defaults", "conv", "preset"],
 )
 def test_a_stopped_run_resumes_to_the_same_weights(next_release, burgers_data, tmp_path, config, kept):
     config = changed(config, train={"steps": 12, "validations": 3})
     hpc_ldm.train(burgers_data, tmp_path / "undisturbed", config, device="cpu")
     run = stopped_copy(tmp_path / "undisturbed", tmp_path / "run")
     log = log_of(*next_release.command, *train_arguments(config, burgers_data, run))
-    assert "Resuming from step 8" in log and kept in log and 'model.scheme = "ralston2"' in log
+    assert "Resuming from step 8" in log and kept in log and "model.cell_averages = true" in log
     assert_same_weights(run, tmp_path / "undisturbed")
 
 
