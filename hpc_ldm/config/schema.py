@@ -125,6 +125,8 @@ class Regression(Section):
     """The degree of the linear terms and the forcing, as polynomials in the parameters."""
     nonlinear_parameter_degree: int = Field(0, ge=0, le=1)
     """That of the nonlinear terms."""
+    left_out: tuple[str, ...] = Field((), strict=False)
+    """The names of parameters that those polynomials leave out, such as one that only shapes the initial state."""
     intervals: int = Field(16, ge=1, le=256)
     """Pieces of the forcing's spline, in the trained times or in a period."""
     closure: int = Field(0, ge=0, le=256)

@@ -96,7 +96,7 @@ class Fitter:
             "model.modes": candidate.modes,
             "model.degree": candidate.degree,
             "model.neurons": candidate.neurons,
-            "model.regression": candidate.regression.model_dump(),
+            "model.regression": candidate.regression.model_dump(mode="json"),
             "model.time_input": candidate.time_input,
             "model.parameter_scales": list(candidate.scales),
             "model.period": None if candidate.time_input == "none" else self._task.statistics.period,

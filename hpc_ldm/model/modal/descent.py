@@ -8,7 +8,7 @@ from typing import Any
 
 from hpc_ldm.model.modal.candidates import Candidate
 from hpc_ldm.model.modal.judge import Judge, Outcome
-from hpc_ldm.model.modal.space import SIZES, TERMS, Space
+from hpc_ldm.model.modal.space import DEPENDENCE, SIZES, TERMS, Space
 from hpc_ldm.model.search import SearchTask
 
 _SEARCHED = ("model.modes", "model.degree", "model.neurons", "model.regression", "train.substeps")
@@ -21,6 +21,7 @@ _BETTER = 0.98
 _WORK_EXPONENT = 0.08  # Ten times the work must pay with an error that is a sixth smaller.
 _FREE_WORK = 1e6  # Less than this hardly shows in a query.
 _NONLINEAR_MARGIN = 1.5  # Many nonlinear terms fit a little validation data by luck.
+_PARAMETER_MARGIN = 1.05  # A parameter that gains less than this is left out, which keeps weak modes stable.
 _HOPELESS = 4.0  # A descent seldom gains more than this factor from other terms.
 # A clock can memorise the trained times, so it must be better by a margin, and gains little below an error of 1e-4.
 _CLOCK_MARGIN = 1.3
@@ -56,7 +57,9 @@ class _Search:
             families = []
             for family in self._space.first_guesses():
                 families.append(min(family, key=self._score))
-                if self._outcomes[families[-1]].error < _PROMISING:  # It may be exact, which spares the other families.
+                if len(families) == 1:
+                    families[0] = reduce(self._walk, DEPENDENCE, families[0])
+                if self._score(families[-1]) < _PROMISING:  # It may be exact, which spares the other families.
                     families[-1] = reduce(self._walk, SIZES, families[-1])
             for candidate in sorted(families, key=self._score)[:_DESCENTS]:
                 self._descend(candidate)
@@ -89,6 +92,7 @@ class _Search:
             error = margin * math.sqrt(_floored(outcome.error, _MEMORISED) * outcome.later)
         if candidate.degree > 1 or candidate.neurons:
             error *= _NONLINEAR_MARGIN
+        error /= _PARAMETER_MARGIN ** len(candidate.regression.left_out)
         return error * outcome.instability * _floored(outcome.work / _FREE_WORK, 1.0) ** _WORK_EXPONENT
 
     def _must_end(self, candidate: Candidate) -> bool:
@@ -123,7 +127,7 @@ class _Search:
             options = self._space.options(key, candidate)
             value = candidate.value(key)
             here = options.index(value) if value in options else 0
-            near = options if len(options) <= 5 else options[max(0, here - 2) : here + 3]
+            near = options if len(options) <= 5 or key in DEPENDENCE else options[max(0, here - 2) : here + 3]
             moves = (move for other in near if other != value for move in self._space.moves(candidate, key, other))
             best = min(moves, key=self._score, default=candidate)
             if not self._score(best) < _BETTER * self._score(candidate):

@@ -13,14 +13,17 @@ from hpc_ldm.model.modal.conversion import THETAS
 from hpc_ldm.model.modal.judge import Judge
 from hpc_ldm.model.search import SearchTask
 
+# These say how the terms depend on the parameters. A wrong guess there hides what any other setting would gain.
+DEPENDENCE = ("parameter_degree", "scales", "left_out")
 # A descent settles the first settings before it tries the second, which cost more.
 SIZES = ("ridge", "nonlinear_ridge", "damping", "modes", "intervals", "corrections", "fineness")
-TERMS = ("parameter_degree", "scales", "degree", "nonlinear_parameter_degree", "span", "rule", "closure", "neurons")
+TERMS = (*DEPENDENCE, "degree", "nonlinear_parameter_degree", "span", "rule", "closure", "neurons")
 _MODES = (1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96)
 _RIDGES = tuple(float(f"1e{power}") for power in range(-20, 3))
 _FIRST_RIDGES = (1e-13, 1e-9, 1e-5)
 # Each family of first guesses has at most so many modes, a degree and neurons.
 _FAMILIES = ((32, 1, 0), (16, 2, 0), (8, 3, 0), (8, 1, 128))
+_DAMPING_EXPONENT = 1.5
 _FEWEST_FOR_A_CLOSURE = 5
 _SETTINGS = {"scales": "parameter_scales"} | dict.fromkeys(Regression.model_fields, "regression")
 
@@ -39,7 +42,7 @@ class Space:
         )
         runs = judge.reduction.runs
         self._distinct = len(np.unique(np.stack([run.mu for run in runs]), axis=0))
-        self._varied = sum(1 for p in judge.spec.parameters if p.high > p.low)
+        self._varied = [p.name for p in judge.spec.parameters if p.high > p.low]
         self._gaps = max(len(run.t) for run in runs) - 1
         gaps = np.concatenate([np.diff(run.t) for run in runs])
         takes_euler = np.ptp(gaps) < 1e-2 * gaps.mean() and not given.second_order
@@ -86,7 +89,12 @@ class Space:
             return [candidate.value(key)]
         is_nonlinear = candidate.degree > 1 or candidate.neurons > 0
         is_forced = candidate.time_input != "none" and not candidate.regression.closure
-        degrees = [n for n in range(4) if math.comb(self._varied + n, n) <= self._distinct and (self._varied or not n)]
+        left_out = candidate.regression.left_out
+        used = len(self._varied) - len(left_out)
+        degrees = [n for n in range(4) if math.comb(used + n, n) <= self._distinct and (used or not n)]
+        has_polynomials = candidate.regression.parameter_degree or candidate.regression.nonlinear_parameter_degree
+        # One parameter is left out or taken back. A degree of 0 leaves them all out.
+        toggled = [tuple(sorted({*left_out} ^ {name})) for name in self._varied if has_polynomials]
         options: dict[str, Sequence[Any]] = {
             "ridge": _RIDGES,
             "nonlinear_ridge": _RIDGES if is_nonlinear or is_forced else (),
@@ -94,6 +102,7 @@ class Space:
             "parameter_degree": degrees,
             "nonlinear_parameter_degree": degrees[:2] if is_nonlinear else (),
             "scales": self._scales(),
+            "left_out": [names for names in toggled if len(names) < len(self._varied)],
             "intervals": () if candidate.time_input == "none" else self._intervals(candidate.time_input),
             "corrections": (0, 2, 6, 16)[: 2 if candidate.regression.corrections == 0 else None],
             "fineness": (1, 2, 4, 8, 16, 32),
@@ -111,6 +120,10 @@ class Space:
         moved = candidate.changed(**{key: value})
         if key in ("degree", "neurons") and value > candidate.value(key):
             return [self._with(moved, nonlinear_ridge=ridge) for ridge in _FIRST_RIDGES]
+        if key == "damping":  # Less damping under a heavier ridge is about as firm, so the two must move together.
+            decades = round(_DAMPING_EXPONENT * math.log10(candidate.regression.damping / value))
+            place = np.clip(_RIDGES.index(candidate.regression.ridge) + decades, 0, len(_RIDGES) - 1)
+            return [moved, moved.changed(ridge=_RIDGES[place])]
         return [moved]
 
     def _enough_modes(self, error: float) -> int:

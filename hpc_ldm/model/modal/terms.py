@@ -5,6 +5,7 @@ from functools import cache
 from itertools import combinations_with_replacement
 
 from hpc_ldm.config.schema import Regression
+from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.shapes import Factors
 from hpc_ldm.model.spec import ModelSpec
 
@@ -31,7 +32,12 @@ class Terms:
         regression = settings.regression
         assert settings.modes and settings.degree and settings.neurons is not None and regression
         size = 2 * settings.modes if settings.second_order else settings.modes
-        varied = [index for index, parameter in enumerate(spec.parameters) if parameter.high > parameter.low]
+        names = [parameter.name for parameter in spec.parameters]
+        if unknown := [name for name in regression.left_out if name not in names]:
+            raise HpcLdmError(
+                f"model.regression leaves out {unknown[0]!r}, but the parameters are {names}. Remove it from left_out."
+            )
+        varied = [i for i, p in enumerate(spec.parameters) if p.high > p.low and p.name not in regression.left_out]
         degrees = (regression.parameter_degree, regression.nonlinear_parameter_degree)
         monomials = tuple(one for n in range(max(degrees) + 1) for one in combinations_with_replacement(varied, n))
         linear, nonlinear = (sum(1 for one in monomials if len(one) <= degree) for degree in degrees)
