@@ -21,6 +21,9 @@ TERMS = (*DEPENDENCE, "degree", "nonlinear_parameter_degree", "span", "rule", "c
 _MODES = (1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96)
 _RIDGES = tuple(float(f"1e{power}") for power in range(-20, 3))
 _FIRST_RIDGES = (1e-13, 1e-9, 1e-5)
+_UNEQUAL_RIDGES = ((1e-12, 1e-10), (1e-9, 1e-7), (1e-6, 1e-4))
+_DAMPINGS = (0.03, 0.3, 1.0, 3.0)
+_WIDE_MODES = 24
 # Each family of first guesses has at most so many modes, a degree and neurons.
 _FAMILIES = ((32, 1, 0), (16, 2, 0), (8, 3, 0), (8, 1, 128))
 _DAMPING_EXPONENT = 1.5
@@ -72,6 +75,9 @@ class Space:
                     self._with(terms, modes=modes, nonlinear_parameter_degree=other, **_regression(rule, ridge))
                     for rule, modes, other, ridge in product(rules, counts, others, _FIRST_RIDGES)
                 ]
+            # Quadratic terms on many modes need light damping, and a heavier ridge than the linear ones.
+            wide = self._with(base, modes=min(self._enough_modes(1e-5), _WIDE_MODES), degree=2, damping=_DAMPINGS[0])
+            yield [self._with(wide, ridge=ridge, nonlinear_ridge=heavier) for ridge, heavier in _UNEQUAL_RIDGES]
             if self._closures[-1]:
                 own = self._with(base, closure=self._closures[-1], modes=min(fine, _FAMILIES[0][0]), ridge=1e-7)
                 guesses = [
@@ -107,7 +113,7 @@ class Space:
             "corrections": (0, 2, 6, 16)[: 2 if candidate.regression.corrections == 0 else None],
             "fineness": (1, 2, 4, 8, 16, 32),
             "degree": (1, 2, 3),
-            "damping": (0.03, 0.3, 1.0, 3.0),
+            "damping": _DAMPINGS,
             "span": [span for span in (1, 2, 4, 8, 16, 32) if 8 * span <= self._gaps or span == 1],
             "rule": self._rules,
             "closure": self._closures,
