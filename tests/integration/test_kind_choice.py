@@ -3,10 +3,11 @@
 import json
 import os
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from siblings import brusselator, linear_system, linear_systems, van_der_pol
+from siblings import brusselator, linear_system, linear_systems, string, van_der_pol
 from support import (
     HPC_LDM,
     assert_same_weights,
@@ -59,6 +60,16 @@ def test_a_modal_run_keeps_the_weights_of_the_best_outlook(linear_run):
     first = record.history[0]
     gains_early, holds = (first.model_copy(update={"error": e, "outlook": o}) for e, o in [(0.1, 0.9), (0.2, 0.3)])
     assert record.model_copy(update={"history": (gains_early, holds)}).best() == holds
+
+
+def test_a_wave_follows_the_square_of_its_speed_and_not_its_initial_shape(tmp_path):
+    *runs, last = string(count=13)
+    amplitudes = np.random.default_rng(0).uniform(1, 2, len(runs))
+    runs = [replace(one, mu=[*one.mu, a], u=a * one.u) for one, a in zip(runs, amplitudes, strict=True)]
+    hpc_ldm.write_dataset(tmp_path / "data", runs)
+    model = hpc_ldm.train(tmp_path / "data", tmp_path, changed(BRIEF, train={"steps": 60}), device="cpu")
+    assert read_model(tmp_path).record.spec.settings.regression.left_out == ("mu2",)
+    assert mean_error(model, [replace(last, mu=[*last.mu, 1.5], u=1.5 * last.u)]) < 1e-3
 
 
 def test_a_stop_in_the_search_changes_nothing(linear_run, tmp_path):

@@ -92,6 +92,16 @@ def test_a_wave_is_followed_without_its_velocity(tmp_path):
     assert error_on(fitted(tmp_path, runs, config), last) < 1e-3
 
 
+def test_a_parameter_that_is_left_out_has_no_say(tmp_path):
+    runs = linear_systems(8, T)
+    model = fitted(tmp_path, runs, modal(regression={"left_out": ["mu2"]}, **LINEAR))
+    plain, first, second = (model.predict(runs[0].u[0], T, runs[0].mu + step) for step in ([0, 0], [0.1, 0], [0, 0.1]))
+    assert np.array_equal(plain, second) and not np.allclose(plain, first, atol=1e-3)
+    assert load_config(tmp_path / "config.toml").model.regression.left_out == ("mu2",)
+    with pytest.raises(hpc_ldm.HpcLdmError, match=r"leaves out 'w', but the parameters are \['mu1', 'mu2'\]"):
+        fitted(tmp_path / "other", runs, modal(regression={"left_out": ["w"]}, **LINEAR))
+
+
 def test_corrections_take_a_crude_rules_error_off(tmp_path):
     runs = stiff_decay(30)
     configs = (modal(modes=2, regression={"rule": "trapezoid", "corrections": count}) for count in (0, 12))
