@@ -8,6 +8,8 @@ from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.spec import ModelSpec
 
+EXACT = 5e-7  # Float32 holds little better than this error, so a search ends there.
+
 
 @dataclass(frozen=True)
 class SearchTask:

@@ -10,6 +10,7 @@ from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.data.survey import survey
 from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.model.search import EXACT
 from hpc_ldm.model.storage.model_file import TrainingRecord
 from hpc_ldm.provenance import provenance
 from hpc_ldm.stopping import stop_requests
@@ -26,7 +27,8 @@ from hpc_ldm.training.validation import validation_runs, validation_split
 log = logging.getLogger(__name__)
 
 _LEAST_LEFT = 0.25  # The run itself gets this share of a budget, however long its preparation took.
-_REFINEMENT_SECONDS = 20  # A fitted model gains little from steps, so it gets no more unless a budget is stated.
+# A fitted model gains little from steps, so it gets no more unless a budget is stated and the fit is not exact.
+_REFINEMENT_SECONDS = 20
 
 
 def start_run(
@@ -80,7 +82,8 @@ def start_run(
     if not settings.steps:
         pace = pace if pace and not builder.changes else timed(builder)
         left = context.on_leader(lambda: max(_LEAST_LEFT * budget, budget - (time.monotonic() - started)))
-        if builder.kind.search and builder.is_open("train.minutes"):
+        is_exact = any(pilot.outlook < EXACT for pilot in search.progress.pilots)
+        if builder.kind.search and (is_exact or builder.is_open("train.minutes")):
             left = min(left, _REFINEMENT_SECONDS)
         steps, runs = pace.plan(left, config.train, len(manifest.splits[validation_split(manifest)]))
         settings = builder.train_for(steps).model_copy(update={"validation_runs": runs})

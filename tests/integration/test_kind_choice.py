@@ -26,7 +26,7 @@ from benchmarks.jobs import torchrun
 from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.evaluation.report.text_tables import notes
 from hpc_ldm.model.storage.model_file import read_model
-from hpc_ldm.training import pilots, train
+from hpc_ldm.training import pilots, start, train
 from hpc_ldm.training.checkpoints import checkpoint_paths
 from hpc_ldm.training.pilots import PilotLog
 
@@ -70,6 +70,13 @@ def test_a_wave_follows_the_square_of_its_speed_and_not_its_initial_shape(tmp_pa
     model = hpc_ldm.train(tmp_path / "data", tmp_path, changed(BRIEF, train={"steps": 60}), device="cpu")
     assert read_model(tmp_path).record.spec.settings.regression.left_out == ("mu2",)
     assert mean_error(model, [replace(last, mu=[*last.mu, 1.5], u=1.5 * last.u)]) < 1e-3
+
+
+def test_an_exact_fit_leaves_a_stated_budget_unused(linear_run, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(start, "_REFINEMENT_SECONDS", 0)
+    caplog.set_level("INFO", "hpc_ldm")
+    hpc_ldm.train(linear_run / "data", tmp_path, {"model": {"kind": "modal"}, "train": {"minutes": 1}}, device="cpu")
+    assert "Of 1 minutes, 0 s go to" in caplog.text
 
 
 def test_a_stop_in_the_search_changes_nothing(linear_run, tmp_path):

@@ -9,13 +9,12 @@ from typing import Any
 from hpc_ldm.model.modal.candidates import Candidate
 from hpc_ldm.model.modal.judge import Judge, Outcome
 from hpc_ldm.model.modal.space import DEPENDENCE, SIZES, TERMS, Space
-from hpc_ldm.model.search import SearchTask
+from hpc_ldm.model.search import EXACT, SearchTask
 
 _SEARCHED = ("model.modes", "model.degree", "model.neurons", "model.regression", "train.substeps")
 _DESCENTS = 4
 _MOST_CANDIDATES = 400
 _MOST_WORK = 6e11
-_EXACT = 5e-7  # Float32 holds little better, so the search ends there.
 _PROMISING = 1e-3
 _BETTER = 0.98
 _WORK_EXPONENT = 0.08  # Ten times the work must pay with an error that is a sixth smaller.
@@ -98,7 +97,7 @@ class _Search:
     def _must_end(self, candidate: Candidate) -> bool:
         """A search far behind its rival gets a quarter of the allowance, and none if no basis could catch up."""
         best = self._outcomes[candidate].plain
-        if self._score(candidate) < _EXACT:
+        if self._score(candidate) < EXACT:
             return True
         share = 1.0 if best < _HOPELESS * self._task.rival else 0.25
         spent = (len(self._outcomes) / _MOST_CANDIDATES, self._judge.work / (share * _MOST_WORK))
