@@ -120,13 +120,14 @@ class Regression(Section):
     nonlinear_ridge: float = Field(1e-6, gt=0)
     """Weight of the size of the nonlinear terms and the forcing."""
     damping: float = Field(1.0, ge=0)
-    """That damping's rate, per gap. Directions that the data never shows fade at it."""
+    """The rate of decay, per gap, that `ridge` draws the linear terms towards. Directions that the data never shows
+    fade at it."""
     parameter_degree: int = Field(1, ge=0, le=3)
     """The degree of the linear terms and the forcing, as polynomials in the parameters."""
     nonlinear_parameter_degree: int = Field(0, ge=0, le=1)
-    """That of the nonlinear terms."""
+    """The degree of the nonlinear terms, as polynomials in the parameters."""
     left_out: tuple[str, ...] = Field((), strict=False)
-    """The names of parameters that those polynomials leave out, such as one that only shapes the initial state."""
+    """The names of parameters that no polynomial depends on, such as one that only shapes the initial state."""
     intervals: int = Field(16, ge=1, le=256)
     """Pieces of the forcing's spline, in the trained times or in a period."""
     closure: int = Field(0, ge=0, le=256)

@@ -37,7 +37,7 @@ class Errors(NamedTuple):
 
     @property
     def overall(self) -> float:
-        """This is the validation error."""
+        """The validation error, which is the geometric mean of the trained and the later one."""
         return self.trained if self.trained == self.later else math.sqrt(self.trained * self.later)
 
 

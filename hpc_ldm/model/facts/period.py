@@ -15,7 +15,7 @@ MOST_RUNS = 8
 _MODES = 6
 _HARMONICS = 8
 _LAGS = 4
-_TIE_BREAK = 1e-7
+_TIE_BREAK = 1e-7  # The innovation has this share of the series' residual in it, so that rounding does not decide.
 _DECAYS = (3.0, 10.0, 30.0)  # A run's start may fade at these rates, over its whole length.
 
 
@@ -87,7 +87,7 @@ class _Series:
         """Returns what is left by such a series and a recurrence that all modes share.
 
         The recurrence takes up the fading start, damped oscillations included, which would bias the frequency.
-        It can take up a pure sine too, and then a little of what the series alone leaves decides, and not rounding.
+        It can take up a pure sine too, so a small share of the series' own residual is added to break that tie.
         """
         lag = max(1, round(min(1 / (10 * near), self.duration / (5 * _LAGS)) / self.step))
         rows = np.arange(_LAGS * lag, len(self._t))

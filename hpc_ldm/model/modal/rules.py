@@ -30,8 +30,9 @@ def equations(s: np.ndarray, rule: Rule, span: int, second_order: bool) -> Equat
 
 @lru_cache(maxsize=512)
 def _equations(times: bytes, rule: Rule, span: int, second_order: bool) -> Equations:
-    """In an equation of second order, the slope changes from one gap to the next by the integral of f under a hat.
+    """Builds the equations from the times' bytes, which unlike an array can be the cache's key.
 
+    In an equation of second order, the slope changes from one gap to the next by the integral of f under a hat.
     Each run starts at rest there, so its first snapshot has half a hat.
     """
     s = np.frombuffer(times)

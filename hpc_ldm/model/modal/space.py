@@ -21,12 +21,12 @@ TERMS = (*DEPENDENCE, "degree", "nonlinear_parameter_degree", "span", "rule", "c
 _MODES = (1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96)
 _RIDGES = tuple(float(f"1e{power}") for power in range(-20, 3))
 _FIRST_RIDGES = (1e-13, 1e-9, 1e-5)
-_UNEQUAL_RIDGES = ((1e-12, 1e-10), (1e-9, 1e-7), (1e-6, 1e-4))
+_UNEQUAL_RIDGES = ((1e-12, 1e-10), (1e-9, 1e-7), (1e-6, 1e-4))  # Each pair is a linear and a nonlinear ridge.
 _DAMPINGS = (0.03, 0.3, 1.0, 3.0)
 _WIDE_MODES = 24
 # Each family of first guesses has at most so many modes, a degree and neurons.
 _FAMILIES = ((32, 1, 0), (16, 2, 0), (8, 3, 0), (8, 1, 128))
-_DAMPING_EXPONENT = 1.5
+_DAMPING_EXPONENT = 1.5  # The ridge times the damping to this power says how firm a fit is.
 _FEWEST_FOR_A_CLOSURE = 5
 _SETTINGS = {"scales": "parameter_scales"} | dict.fromkeys(Regression.model_fields, "regression")
 
