@@ -12,9 +12,10 @@ import numpy as np
 import torch
 
 from hpc_ldm.config.loading import load_config
+from hpc_ldm.fom.libraries import why_not_petsc
 from hpc_ldm.fom.problems import PROBLEMS
 from hpc_ldm.fom.ranks import mpi_library
-from hpc_ldm.fom.solver import Solver, default_library
+from hpc_ldm.fom.solver import Solver
 from hpc_ldm.kernels import cpu, cpu_dense, gpu, native
 from hpc_ldm.kernels.self_check import TOLERANCE, dense_difference, dense_inputs, largest_difference
 from hpc_ldm.model.tableau import TABLEAUX
@@ -88,8 +89,8 @@ def _mpi() -> Verdict:
 
 
 def _petsc() -> Verdict:
-    if default_library() != "petsc":
-        return "absent", "`make install` adds it; the SciPy solver runs in its place"
+    if reason := why_not_petsc():
+        return "absent", f"{reason}: `make install` adds one; the SciPy solver runs in its place"
     differences = []
     for name, problem in PROBLEMS.items():
         config = load_config(name, ["problem.nodes=16", "problem.steps=10", "problem.final_time=1"])

@@ -16,6 +16,10 @@ class DivergedError(HpcLdmError):
     """Training that the same settings would only repeat."""
 
 
+class SharedError(HpcLdmError):
+    """An error that every rank raises, so that only the first needs to print it."""
+
+
 class TooLargeError(HpcLdmError):
     """Work that an estimate shows not to fit in memory."""
 

@@ -80,6 +80,8 @@ def _settings_from_1(content: Content, tensors: Tensors) -> None:
 
 def _plan_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None  # Version 1 did not record where settings came from. config/resuming.py infers it.
+    content["problem"] |= {"scheme": "backward-euler", "save_every": 1}
+    content |= {"earlier_code": [], "geometry": None}
 
 
 def _model_from_1(content: Content, tensors: Tensors) -> None:

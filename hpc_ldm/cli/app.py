@@ -16,6 +16,8 @@ from hpc_ldm.cli.arguments import (
     Data,
     Decimal,
     Device,
+    Failed,
+    KeepShards,
     Library,
     Model,
     Orientation,
@@ -24,7 +26,8 @@ from hpc_ldm.cli.arguments import (
     with_negative_lists,
 )
 from hpc_ldm.cli.printing import print_facts, print_metrics, print_table, start_logging
-from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.errors import HpcLdmError, SharedError
+from hpc_ldm.fom.launcher import launched_rank
 from hpc_ldm.machine import within_memory
 
 log = logging.getLogger(__name__)
@@ -46,6 +49,8 @@ def run(
     out: Path | None = None,
     overrides: Overrides = (),
     solver: Library = None,
+    failed: Failed = None,
+    keep_shards: KeepShards = False,
     device: Device = "auto",
     backend: Backend = "auto",
 ) -> None:
@@ -59,7 +64,8 @@ def run(
     settings = load_config(config, overrides)
     from hpc_ldm.pipeline import run_all
 
-    print_metrics(run_all(settings, out or Path("runs", Path(config).stem), solver, device, backend))
+    out = out or Path("runs", Path(config).stem)
+    print_metrics(run_all(settings, out, solver, device, backend, skips_failed=bool(failed), keeps_shards=keep_shards))
 
 
 @app.command(sort_key=1)
@@ -72,18 +78,24 @@ def generate(
     solver: Library = None,
     workers: int = 1,
     ranks_per_solve: int = 1,
+    failed: Failed = None,
+    keep_shards: KeepShards = False,
 ) -> None:
     """Solve the full-order model for every parameter, or resume. Runs under mpiexec or srun.
 
     Args:
         out: The dataset's folder.
         workers: Local processes to solve on, without MPI.
-        ranks_per_solve: MPI ranks that share one mesh, through PETSc. Their groups take different parameters.
+        ranks_per_solve: MPI ranks that share one solve, through PETSc or a function's comm. Their groups take
+            different parameters.
     """
     from hpc_ldm.config.loading import load_config
     from hpc_ldm.fom import generate as solving
 
-    solving.generate_dataset(load_config(config, overrides), out, solver, workers, ranks_per_solve)
+    settings = load_config(config, overrides)
+    solving.generate_dataset(
+        settings, out, solver, workers, ranks_per_solve, skips_failed=bool(failed), keeps_shards=keep_shards
+    )
 
 
 @app.command(name="import", sort_key=1)
@@ -253,8 +265,8 @@ def doctor() -> None:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may be in any script, and a locale in ASCII.
-    ranks = ("RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
-    start_logging(leads=next((os.environ[name] for name in ranks if name in os.environ), "0") == "0")
+    leads = os.environ.get("RANK", str(launched_rank())) == "0"
+    start_logging(leads)
     try:
         command, arguments, _ = app.parse_args(
             with_negative_lists(sys.argv[1:]), print_error=False, exit_on_error=False
@@ -262,7 +274,8 @@ def main() -> None:
         with within_memory("The work", "Give the command less data, or more memory."):
             command(*arguments.args, **arguments.kwargs)
     except (CycloptsError, HpcLdmError, OSError) as error:
-        log.error("%s", error)
+        if leads or not isinstance(error, SharedError):
+            log.error("%s", error)
         raise SystemExit(2) from None
     except KeyboardInterrupt:
         log.error("Interrupted. The same command resumes.")

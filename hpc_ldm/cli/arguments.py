@@ -48,6 +48,13 @@ Overrides = Annotated[
     Parameter(name="--set", help="section.key=value overrides a setting. May be repeated.", show_default=False),
 ]
 Library = Annotated[Literal["petsc", "scipy"] | None, Parameter(help="PETSc by default, where it is installed.")]
+Failed = Annotated[
+    Literal["skip"] | None,
+    Parameter(help="Make the dataset without the simulations that fail. By default they are listed, as an error."),
+]
+KeepShards = Annotated[
+    bool, Parameter(help="Keep what is solved although the problem's file or the solver's settings have changed.")
+]
 Device = Annotated[
     str, Parameter(help="cpu, cuda, cuda:N, or auto for a GPU where there is one.", validator=_check_device)
 ]

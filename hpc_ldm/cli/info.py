@@ -55,6 +55,8 @@ def _dataset(store: DatasetStore, verified: bool) -> Facts:
     yield "fields", ", ".join(manifest.fields)
     yield "parameters", ", ".join(manifest.parameters) or "none"
     yield "splits", ", ".join(f"{len(numbers)} {name}" for name, numbers in manifest.splits.items())
+    if failed := manifest.provenance.get("failed"):
+        yield "left out", f"{len(failed)} failed simulation(s), which {MANIFEST_NAME} lists"
     yield "times", f"{len(t)} from {t[0]:.10g} to {t[-1]:.10g} in the first trajectory"
     if manifest.train_until is not None:
         yield "T1, T2", f"{manifest.train_until:.10g}, {manifest.validate_until:.10g}"

@@ -19,6 +19,8 @@ PROBLEM_PRESET = "the problem of "
 AXES = ("x", "y", "z")
 HELD_BACK = 0.2  # Pilot runs, and sweeps that compare time inputs, take this as `train.hold_back`.
 TimeInput = Literal["none", "periodic", "transient", "sinusoidal"]
+TimeScheme = Literal["backward-euler", "bdf2", "crank-nicolson"]
+SideNodes = Annotated[int, Field(ge=3)]
 Channels = Annotated[int, Field(ge=1, le=1024)]
 
 
@@ -41,12 +43,17 @@ class ProblemSettings(Section):
     name: str
     """`burgers`, `adr`, or FILE.py:NAME for [your own](../problems.md#your-own-pde) class or function. The file is
     looked for beside the config."""
-    nodes: int | None = Field(None, ge=3)
-    """Mesh nodes along each side. A function needs neither this nor the next two."""
+    nodes: SideNodes | Annotated[list[SideNodes], Field(min_length=1, max_length=3)] | None = None
+    """A box's nodes along every side, or a list with those of each side. A class with a `mesh` does without it, and a
+    function also without the next four."""
     steps: int | None = Field(None, ge=2)
-    """Backward Euler steps. There is one snapshot more."""
+    """Time steps."""
     final_time: float | None = Field(None, gt=0)
     """T."""
+    scheme: TimeScheme = "backward-euler"
+    """The [time stepping](../problems.md#time-stepping)."""
+    save_every: int = Field(1, ge=1)
+    """A snapshot is saved at the start, and after every so many steps. It must divide `steps`."""
     train_fraction: float = Field(1.0, gt=0, le=1)
     """T1 / T. Gradients come from [0, T1] alone."""
     validation_fraction: float = Field(0.0, ge=0, lt=1)
@@ -56,13 +63,19 @@ class ProblemSettings(Section):
     max_iterations: int = Field(25, ge=1)
     """Newton iterations allowed in one step."""
 
+    @property
+    def snapshots(self) -> int | None:
+        return self.steps // self.save_every + 1 if self.steps else None
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.name not in BUILT_IN and not re.fullmatch(r".+\.py:\w+", self.name):
             raise ValueError(f"name = {self.name!r} is neither burgers, adr nor of the form FILE.py:NAME")
         if self.train_fraction + self.validation_fraction > 1:
             raise ValueError("train_fraction and validation_fraction add up to more than 1")
-        if self.steps and round(self.train_fraction * self.steps) < 1:
+        if self.steps and self.steps % self.save_every:
+            raise ValueError(f"save_every = {self.save_every} does not divide steps = {self.steps}")
+        if self.snapshots and round(self.train_fraction * (self.snapshots - 1)) < 1:
             raise ValueError("train_fraction leaves no step to train on")
         return self
 

@@ -1,5 +1,6 @@
 """Where a snapshot's values lie: at the nodes of a mesh, or on a uniform grid."""
 
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,29 @@ class Geometry:
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: values for name, values in (("coords", self.coords), ("cells", self.cells)) if values is not None}
+
+    def digest(self) -> str:
+        """Hashes the mesh or the extent. Positions count to a millionth, since machines round a sine differently."""
+        parts: list[np.ndarray] = [np.array(self.extent or (), np.float32)]
+        if self.coords is not None:
+            length = np.ptp(self.coords, axis=0).max()
+            parts += [np.array(length, np.float32), np.round(self.coords / length * 2**20).astype(np.int64)]
+        if self.cells is not None:
+            parts.append(self.cells.astype(np.int64))
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+
+def checked_cells(values: Any, nodes: int, name: str) -> np.ndarray:
+    """Checks node numbers (cell, corner) that a user's code gives."""
+    cells = real_array(values, name, np.float64)
+    if cells.ndim != 2 or not len(cells) or not 2 <= cells.shape[1] <= 8:
+        raise HpcLdmError(f"{name} has shape {cells.shape}. It must be (cell, corner), with 2 to 8 corners.")
+    if (wrong := np.argwhere((cells < 0) | (cells >= nodes) | (cells % 1 != 0))).size:
+        cell, corner = wrong[0]
+        raise HpcLdmError(
+            f"{name}[{cell}, {corner}] is {cells[cell, corner]:.12g}, but the nodes count from 0 to {nodes - 1}."
+        )
+    return cells.astype(np.int64)
 
 
 def spanning(coords: np.ndarray) -> np.ndarray:

@@ -1,45 +1,37 @@
-"""`generate`: deals the missing shards to MPI ranks or to local processes."""
+"""`generate`: deals the missing trajectories to MPI ranks or to local processes, and goes on past those that fail."""
 
 import logging
-import math
-import multiprocessing
-import os
-import signal
-import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-from threadpoolctl import threadpool_limits
+from typing import Literal
 
 from hpc_ldm.config.loading import ConfigLike, load_config
-from hpc_ldm.config.schema import Config, ProblemSettings
+from hpc_ldm.config.schema import BUILT_IN, Config
 from hpc_ldm.data.dataset import Dataset, open_dataset
-from hpc_ldm.data.manifest import Shard
-from hpc_ldm.data.shards import write_shard
-from hpc_ldm.data.trajectory import Trajectory
-from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.data.manifest import MANIFEST_NAME, Shard
+from hpc_ldm.errors import HpcLdmError, SharedError
 from hpc_ldm.files import PathLike
+from hpc_ldm.fom.black_box import BlackBox
+from hpc_ldm.fom.failures import Failure, StalledGroupError, listing
+from hpc_ldm.fom.launcher import load_mpi
+from hpc_ldm.fom.libraries import backend_of, default_library, why_not_petsc
+from hpc_ldm.fom.petsc_world import petsc_world
 from hpc_ldm.fom.plan import Plan, Task, solvers_of
 from hpc_ldm.fom.ranks import Ranks, mpi_ranks
-from hpc_ldm.fom.simulator import BlackBox, simulator_of
-from hpc_ldm.fom.solver import backend_of, default_library
-from hpc_ldm.fom.staging import DatasetStaging, write_receipt
-from hpc_ldm.fom.user_code import users_code
+from hpc_ldm.fom.shard_solver import ShardSolver, in_processes
+from hpc_ldm.fom.staging import DatasetStaging, EarlierWork
 from hpc_ldm.progress import progress
 
 log = logging.getLogger(__name__)
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_FAILURES_LOGGED_AT_ONCE = 3
 
 
-def generate(config: ConfigLike, out: PathLike) -> Dataset:
+def generate(
+    config: ConfigLike, out: PathLike, *, failed: Literal["skip"] | None = None, keep_shards: bool = False
+) -> Dataset:
     """Solves the full-order model for every parameter, as `hpc-ldm generate` does, or resumes.
 
     Under mpiexec or srun every rank must call it, and the ranks share the shards.
@@ -47,153 +39,196 @@ def generate(config: ConfigLike, out: PathLike) -> Dataset:
     Args:
         config: A preset's name, a TOML file, or a mapping of the same form, with [problem] and [sampling].
         out: The dataset's folder.
+        failed: "skip" makes the dataset without the simulations that fail. By default they are an error, which is
+            raised once all others are solved.
+        keep_shards: Keeps what is solved although the problem's file has changed, and solves the rest.
 
     Returns:
         The dataset, as `open_dataset` gives it.
     """
-    generate_dataset(load_config(config), Path(out))
+    if failed not in (None, "skip"):
+        raise HpcLdmError(f"failed is {failed!r}. Give 'skip', or leave it out.")
+    generate_dataset(load_config(config), Path(out), skips_failed=failed == "skip", keeps_shards=keep_shards)
     return open_dataset(out)
 
 
 def generate_dataset(
-    config: Config, out: Path, library: str | None = None, workers: int = 1, ranks_per_solve: int = 1
+    config: Config,
+    out: Path,
+    library: str | None = None,
+    workers: int = 1,
+    ranks_per_solve: int = 1,
+    *,
+    skips_failed: bool = False,
+    keeps_shards: bool = False,
 ) -> None:
-    """Solves the shards that `out` lacks. It returns on any rank only when the dataset is complete."""
-    plan = Plan(config)
-    with mpi_ranks() as ranks, ExitStack() as claims:
-        _check_processes(plan, ranks, library, workers, ranks_per_solve)
-        leads = ranks.rank == 0
-        staging = DatasetStaging(out, claims)
-        begun, recorded = ranks.gather(staging.open(plan.request) if leads else (None, []))[0]
-        if begun:
-            plan = Plan(config, begun)
-        shards = _intact(recorded, out, ranks)
-        done = {shard.file for shard in shards}
-        tasks = [task for task in plan.tasks if task.file not in done]
-        if tasks:
-            shards += _solve_missing(plan, tasks, staging, ranks, library, workers, ranks_per_solve)
-        if leads:
-            staging.finish(lambda: plan.manifest(shards, out))
-            sizes = ", ".join(f"{len(numbers)} {name}" for name, numbers in plan.splits.items())
-            log.info("The dataset in %s is complete: %s, solved by %s.", out, sizes, solvers_of(shards))
-        ranks.gather(None)
-
-
-def _check_processes(plan: Plan, ranks: Ranks, library: str | None, workers: int, ranks_per_solve: int) -> None:
-    if workers < 1:
-        raise HpcLdmError(f"--workers is {workers}. It must be 1 or more.")
-    if ranks.size > 1 and workers > 1:
-        raise HpcLdmError("--workers is for a run without MPI. Under mpiexec or srun, ask for more ranks.")
-    if ranks_per_solve < 1 or ranks.size % ranks_per_solve:
-        raise HpcLdmError(
-            f"--ranks-per-solve is {ranks_per_solve}, but it must divide the {ranks.size} rank(s) that were started. "
-            "Start a multiple of it with mpiexec or srun."
-        )
-    if ranks_per_solve > 1 and isinstance(plan.simulator, BlackBox):
-        raise HpcLdmError(f"{plan.settings.name} is a function, which runs on one rank. Leave out --ranks-per-solve.")
-    if ranks_per_solve > 1 and library == "scipy":
-        raise HpcLdmError("--ranks-per-solve needs PETSc. Leave out --solver scipy.")
-    if ranks_per_solve > 1 and 2 * ranks_per_solve > math.prod(plan.simulator.space):
-        raise HpcLdmError(
-            f"--ranks-per-solve is {ranks_per_solve}, too many for a mesh of {plan.simulator.space}. Lower it."
-        )
-
-
-def _intact(shards: list[Shard], folder: Path, ranks: Ranks) -> list[Shard]:
-    intact = []
-    for shard in shards[ranks.rank :: ranks.size]:
-        if fault := shard.fault(folder, thorough=True):
-            log.warning("%s, so it is solved again.", fault)
-        else:
-            intact.append(shard)
-    return [shard for share in ranks.gather(intact) for shard in share]
-
-
-def _solve_missing(
-    plan: Plan,
-    tasks: list[Task],
-    staging: DatasetStaging,
-    ranks: Ranks,
-    library: str | None,
-    workers: int,
-    sharing: int,
-) -> list[Shard]:
-    started = time.monotonic()
-    count = sum(len(task.mu) for task in tasks)
-    chosen = library or ("petsc" if sharing > 1 else default_library())
-    if isinstance(plan.simulator, BlackBox):
-        chosen = plan.request.problem.name
-    elif workers == 1 or chosen != default_library():  # PETSc starts MPI, which a parent of workers must not
-        backend_of(chosen)  # A missing library fails before anything is written.
-    if ranks.rank == 0:
-        staging.begin(plan.request, count * plan.simulator.trajectory_bytes)
-        why = " (PETSc is not installed)" if chosen == "scipy" and not library else ""
-        log.info(
-            "Solving %d trajectories (%d of %d shards) with %s%s on %d process(es), %d to a solve.",
-            *(count, len(tasks), len(plan.tasks), chosen, why, ranks.size * workers, sharing),
-        )
-    ranks.gather(None)  # No shard is written before the plan.
-    mine = tasks[ranks.rank // sharing :: ranks.size // sharing]
-    shards = []
-    job = _ShardSolver(plan.settings, chosen, staging.folder, ranks.group(sharing))
-    title = "Solving" if ranks.size == 1 else f"Solving on rank {ranks.rank}"
-    with progress(title, sum(len(task.mu) for task in mine)) as advance:
-        for shard in filter(None, map(job, mine) if workers == 1 else _in_processes(job, mine, workers)):
-            shards.append(shard)
-            advance(len(shard.trajectories))
-    shards = [shard for share in ranks.gather(shards) for shard in share]
-    if ranks.rank == 0:
-        log.info("Solved in %.1f s.", time.monotonic() - started)
-    return shards
+    """Solves the trajectories that `out` lacks. It returns on any rank only when the dataset is complete."""
+    options = _Options(library, workers, skips_failed, keeps_shards)
+    with mpi_ranks(ranks_per_solve) as ranks, ExitStack() as stack:
+        if ranks.size > 1 and config.problem and config.problem.name not in BUILT_IN:
+            # A user's file may start PETSc as it loads.
+            stack.enter_context(petsc_world(ranks.group.communicator if ranks.group else load_mpi("").COMM_SELF))
+        refusal = _Campaign(config, DatasetStaging(out, stack), ranks, options).run()
+    if refusal:
+        raise SharedError(refusal)
 
 
 @dataclass(frozen=True)
-class _ShardSolver:
-    """A job that solves one shard's trajectories and writes them. It can be sent to another process."""
+class _Options:
+    """The flags of `generate` that do not decide a trajectory's values."""
 
-    settings: ProblemSettings
-    library: str
-    folder: Path
-    group: Any  # This is the communicator of the ranks that share a solve.
-
-    def __call__(self, task: Task) -> Shard | None:
-        """The first rank of a group writes."""
-        solver = simulator_of(self.settings, task.mu.shape[1]).solver(self.library, self.group)
-
-        def solve(mu: np.ndarray) -> Trajectory:
-            with users_code(self.settings.name, f"for the parameters {mu.tolist()}"):
-                return solver(mu)
-
-        with threadpool_limits(None if any(name in os.environ for name in _THREAD_VARIABLES) else 1):
-            if self.group and self.group.rank > 0:
-                for mu in task.mu:
-                    solve(mu)
-                return None
-            trajectories = zip(task.numbers, map(solve, task.mu), strict=True)
-            shard = write_shard(self.folder / task.file, trajectories, self.library)
-        write_receipt(self.folder, shard)
-        return shard
+    library: str | None
+    workers: int
+    skips_failed: bool
+    keeps_shards: bool
 
 
-def _in_processes(job: _ShardSolver, tasks: list[Task], workers: int) -> Iterator[Shard | None]:
-    pool = ProcessPoolExecutor(min(workers, len(tasks)), multiprocessing.get_context("spawn"), _follow_parent)
-    try:
-        for future in as_completed([pool.submit(job, task) for task in tasks]):
-            yield future.result()
-    except BrokenProcessPool as error:
-        raise HpcLdmError("A solver process was killed, perhaps for lack of memory. Run it again to resume.") from error
-    finally:
-        pool.shutdown(cancel_futures=True)
+class _Campaign:
+    """One command's work on a dataset. All ranks know the same shards and failures, and the first keeps the folder."""
 
+    def __init__(self, config: Config, staging: DatasetStaging, ranks: Ranks, options: _Options) -> None:
+        self._staging = staging
+        self._ranks = ranks
+        self._options = options
+        self._leads = ranks.rank == 0
+        self._plan = Plan(config)
+        self._check_processes()
+        opened = staging.open(self._plan.request, options.keeps_shards) if self._leads else EarlierWork()
+        self._earlier = ranks.gather(opened)[0]
+        if self._earlier.request:
+            self._plan = Plan(config, self._earlier.request)
+        self._shards = {shard.file: shard for shard in self._intact(self._earlier.shards)}
+        self._failures = {failure.trajectory: failure for failure in self._earlier.failures}
 
-def _follow_parent() -> None:
-    """A worker ends with its parent, even one that is killed."""
+    def run(self) -> str | None:
+        """Returns the message for the failures that the user has not agreed to do without."""
+        options = self._options
+        listed = self._earlier.listed
+        # A finished dataset is only mended, unless the user asks for what it was made without.
+        wanted = set(listed if listed and not options.keeps_shards else range(self._plan.count)) - self._stored()
+        failed_before = wanted & self._failures.keys()
+        retried = failed_before if options.keeps_shards or not options.skips_failed else set()
+        if wanted - failed_before or retried or self._earlier.is_amended:
+            self._solve([wanted - failed_before, retried])  # What failed comes last, because it may stall its group.
+        stored = self._stored()
+        failures = [failure for number, failure in sorted(self._failures.items()) if number not in stored]
+        is_refused = bool(wanted - stored) and not options.skips_failed
+        refusal = self._refusal(failures) if is_refused or not stored & set(self._plan.splits["train"]) else None
+        # Finished data whose shards were written again needs its manifest, whatever else is missing.
+        if self._leads and (not refusal or (listed and listed <= stored)):
+            self._finish(failures)
+        self._ranks.gather(None)
+        return refusal
 
-    def wait() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        os._exit(1)
+    def _check_processes(self) -> None:
+        workers = self._options.workers
+        ranks = self._ranks
+        simulator = self._plan.simulator
+        if workers < 1:
+            raise HpcLdmError(f"--workers is {workers}. It must be 1 or more.")
+        if ranks.size > 1 and workers > 1:
+            raise HpcLdmError("--workers is for a run without MPI. Under mpiexec or srun, ask for more ranks.")
+        if isinstance(simulator, BlackBox):
+            if self._leads and ranks.size > ranks.sharing:
+                simulator.check_world_usage()
+        elif ranks.group and self._options.library == "scipy":
+            raise HpcLdmError("--ranks-per-solve needs PETSc. Leave out --solver scipy.")
 
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    threading.Thread(target=wait, daemon=True).start()
+    def _intact(self, shards: list[Shard]) -> list[Shard]:
+        intact = []
+        for shard in shards[self._ranks.rank :: self._ranks.size]:
+            if fault := shard.fault(self._staging.folder, thorough=True):
+                log.warning("%s, so it is solved again.", fault)
+            else:
+                intact.append(shard)
+        return [shard for share in self._ranks.gather(intact) for shard in share]
+
+    def _stored(self) -> set[int]:
+        return {number for shard in self._shards.values() for number in shard.trajectories}
+
+    def _solve(self, rounds: list[set[int]]) -> None:
+        """Solves each set of trajectories in turn."""
+        started = time.monotonic()
+        plan = self._plan
+        ranks = self._ranks
+        library = self._library()
+        numbers = set().union(*rounds)
+        if self._leads:
+            plan.dry_run(ranks.sharing)
+            self._staging.begin(plan.request, len(numbers) * plan.simulator.trajectory_bytes, self._earlier)
+            why = f" ({why_not_petsc()})" if library == "scipy" and not self._options.library else ""
+            log.info(
+                "Solving %d trajectories (%d of %d shards) with %s%s on %d process(es), %d to a solve.",
+                *(len(numbers), len(plan.tasks(numbers, {})), plan.shard_count, library, why),
+                *(ranks.size * self._options.workers, ranks.sharing),
+            )
+        ranks.gather(None)  # No shard is written before the plan.
+        job = ShardSolver(plan.settings, len(plan.simulator.parameters), library, self._staging.folder, ranks.group)
+        for round_ in filter(None, rounds):
+            self._solve_round(job, plan.tasks(round_, self._shards))
+        if self._leads:
+            log.info("Solved in %.1f s.", time.monotonic() - started)
+
+    def _library(self) -> str:
+        if isinstance(self._plan.simulator, BlackBox):
+            return self._plan.request.problem.name
+        library = self._options.library or ("petsc" if self._ranks.group else default_library())
+        if self._options.workers == 1 or library != default_library():  # PETSc starts MPI, which workers do alone.
+            backend_of(library)  # A missing library fails before anything is written.
+        return library
+
+    def _solve_round(self, job: ShardSolver, tasks: list[Task]) -> None:
+        ranks = self._ranks
+        workers = self._options.workers
+        mine = tasks[ranks.rank // ranks.sharing :: ranks.size // ranks.sharing]
+        shards: list[Shard] = []
+        failures: list[Failure] = []
+        title = "Solving" if ranks.size == 1 else f"Solving on rank {ranks.rank}"
+        try:
+            with progress(title, sum(len(task.mu) for task in mine)) as advance:
+                for outcome in map(job, mine) if workers == 1 else in_processes(job, mine, workers):
+                    for failure in outcome.failures[: max(0, _FAILURES_LOGGED_AT_ONCE - len(failures))]:
+                        log.error("A simulation failed, and the others go on. %s", failure.cause)
+                    shards += [outcome.shard] if outcome.shard else []
+                    failures += outcome.failures
+                    advance(len(outcome.task.mu))
+        except StalledGroupError as error:
+            raise self._after_stall(error) from error
+        for their_shards, their_failures in ranks.gather((shards, failures)):
+            self._shards |= {shard.file: shard for shard in their_shards}
+            self._failures |= {failure.trajectory: failure for failure in their_failures}
+
+    def _after_stall(self, error: StalledGroupError) -> HpcLdmError:
+        log.error("%s The rest of its group still waits for this rank, so only the other groups go on.", error)
+        self._ranks.outlast_other_groups()
+        return HpcLdmError(
+            f"These simulations failed:{self._listing(self._staging.unsolved_failures())}\n"
+            "One raised on some of its ranks while the others waited for them, which MPI cannot undo. What is solved "
+            "is kept. Run it again to solve the rest, with --failed skip to leave these out."
+        )
+
+    def _listing(self, failures: list[Failure]) -> str:
+        return listing(failures, self._staging.folder / "failed-*.json")
+
+    def _refusal(self, failures: list[Failure]) -> str:
+        stored = self._stored()
+        summary = f"{len(failures)} of {self._plan.count} simulations failed:{self._listing(failures)}\n"
+        if not stored:
+            return f"{summary}Mend the cause, and run it again."
+        can_skip = stored & set(self._plan.splits["train"])
+        return (
+            f"{summary}The other {len(stored)} are kept in {self._staging.folder}. Mend the cause and run it again, "
+            "with --keep-shards if you change the problem's file or the solver's settings. "
+            + ("Or make the dataset without them: --failed skip." if can_skip else "None of them is for training.")
+        )
+
+    def _finish(self, failures: list[Failure]) -> None:
+        folder = self._staging.folder
+        shards = list(self._shards.values())
+        self._staging.finish(lambda: self._plan.manifest(shards, failures, folder))
+        if failures:
+            lines = listing(failures, folder / MANIFEST_NAME)
+            log.warning("%d failed simulation(s) are left out. --keep-shards tries them again.%s", len(failures), lines)
+        splits = self._plan.splits_of(shards)
+        sizes = ", ".join(f"{len(numbers)} {name}" for name, numbers in splits.items())
+        log.info("The dataset in %s is complete: %s, solved by %s.", folder, sizes, solvers_of(shards))

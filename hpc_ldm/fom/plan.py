@@ -2,8 +2,11 @@
 
 import json
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +15,10 @@ from hpc_ldm.data.manifest import MANIFEST_NAME, Manifest, Shard
 from hpc_ldm.data.shards import open_trajectory, shard_name
 from hpc_ldm.data.trajectory import MOST_TRAJECTORIES
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.fom.black_box import BlackBox
+from hpc_ldm.fom.failures import Failure
 from hpc_ldm.fom.sampling import parameter_sets
-from hpc_ldm.fom.simulator import BlackBox, simulator_of
+from hpc_ldm.fom.simulator import simulator_of
 from hpc_ldm.fom.user_code import code_digest
 from hpc_ldm.provenance import provenance
 from hpc_ldm.records import VersionedRecord
@@ -28,6 +33,11 @@ class DatasetRequest(VersionedRecord):
     sampling: SamplingSettings
     origin: SettingsOrigin | None
     code: str | None = None  # This is the SHA-256 of a user's own file.
+    earlier_code: tuple[str, ...] = ()  # Shards that were kept on request came from these versions of it.
+    geometry: str | None = None  # This is the digest of its mesh or bounds, which may come from another file.
+
+    def content(self) -> dict[str, Any]:
+        return self.model_dump(include={"problem", "sampling", "code", "geometry"})
 
     @staticmethod
     def of(manifest: Manifest, folder: Path) -> "DatasetRequest | None":
@@ -38,11 +48,12 @@ class DatasetRequest(VersionedRecord):
 
 @dataclass(frozen=True)
 class Task:
-    """The work for one shard: its file, and its trajectories' numbers and parameters."""
+    """The work for one shard: its file, the numbers and parameters to solve, and what the file holds already."""
 
     file: str
-    numbers: range
+    numbers: list[int]
     mu: np.ndarray
+    kept: Shard | None
 
 
 class Plan:
@@ -55,31 +66,47 @@ class Plan:
                 "The config has no [problem] to solve. Add one, or start from a preset: base = 'burgers'."
             )
         name = config.problem.name
+        sampling = begun.sampling if begun else config.sampling
+        self.settings = (begun.problem if begun else config.problem).model_copy(update={"name": name})
+        self.simulator = simulator_of(self.settings, len(sampling.low))
         self.request = begun or DatasetRequest(
             problem=config.problem.model_copy(update={"name": Path(name).name}),  # A project may move.
             sampling=config.sampling,
             origin=config.origin,
             code=None if name in BUILT_IN else code_digest(name),
+            geometry=None if name in BUILT_IN else self.simulator.geometry.digest(),
         )
-        sampling = self.request.sampling
-        self.settings = self.request.problem.model_copy(update={"name": name})
-        self.simulator = simulator_of(self.settings, len(sampling.low))
         self._check(sampling)
         sets = parameter_sets(sampling)
-        mu = np.concatenate(list(sets.values()))
-        numbers = iter(range(len(mu)))
+        self.mu = np.concatenate(list(sets.values()))
+        self.count = len(self.mu)
+        self.shard_count = math.ceil(self.count / sampling.shard_size)
+        numbers = iter(range(self.count))
         self.splits = {name: tuple(next(numbers) for _ in rows) for name, rows in sets.items()}
-        size = sampling.shard_size
-        self.tasks = [
-            Task(shard_name(index), range(len(mu))[first : first + size], mu[first : first + size])
-            for index, first in enumerate(range(0, len(mu), size))
-        ]
 
-    def manifest(self, shards: list[Shard], folder: Path) -> Manifest:
+    def tasks(self, numbers: Iterable[int], shards: Mapping[str, Shard]) -> list[Task]:
+        """Deals these trajectories into their shards, of which `shards` holds those that have a file."""
+        size = self.request.sampling.shard_size
+        members = {shard_name(index): list(same) for index, same in groupby(sorted(numbers), lambda n: n // size)}
+        return [Task(file, own, self.mu[own], shards.get(file)) for file, own in members.items()]
+
+    def splits_of(self, shards: list[Shard]) -> dict[str, tuple[int, ...]]:
+        """Leaves out the trajectories that no shard holds. None moves to another split."""
+        stored = {number for shard in shards for number in shard.trajectories}
+        splits = {name: tuple(filter(stored.__contains__, numbers)) for name, numbers in self.splits.items()}
+        return {name: numbers for name, numbers in splits.items() if numbers}
+
+    def dry_run(self, sharing: int) -> None:
+        """Tries the user's code at the ends and the middle of the box. Failing at one of them is no reason to stop."""
+        sampling = self.request.sampling
+        self.simulator.dry_run(np.linspace(sampling.low, sampling.high, 3), sharing)
+
+    def manifest(self, shards: list[Shard], failures: list[Failure], folder: Path) -> Manifest:
         settings = self.settings
         simulator = self.simulator
         shards = sorted(shards, key=lambda shard: shard.trajectories)
-        t, (*space, fields) = _common_form(shards if isinstance(simulator, BlackBox) else shards[:1], folder)
+        may_differ = isinstance(simulator, BlackBox) or self.request.earlier_code
+        t, (*space, fields) = _common_form(shards if may_differ else shards[:1], folder)
         shares = (settings.train_fraction, settings.train_fraction + settings.validation_fraction)
         ends = [None if settings.train_fraction == 1 else t[max(1, round(share * (len(t) - 1)))] for share in shares]
         solvers = solvers_of(shards)
@@ -90,7 +117,7 @@ class Plan:
             parameters=simulator.parameters,
             train_until=ends[0],
             validate_until=ends[1],
-            splits=self.splits,
+            splits=self.splits_of(shards),
             shards=tuple(shards),
             coords=simulator.geometry.write(folder),
             extent=simulator.geometry.extent,
@@ -98,6 +125,7 @@ class Plan:
                 "solver": solvers,
                 **provenance(*libraries),
                 "request": self.request.model_dump(),
+                **({"failed": [failure.model_dump() for failure in failures]} if failures else {}),
             },
         )
 
@@ -110,11 +138,11 @@ class Plan:
                 raise HpcLdmError(f"sampling.outer_low puts {name} at {lowest:g}. It must be positive.")
         if math.prod(sampling.points) > MOST_TRAJECTORIES:
             raise HpcLdmError(f"sampling.points asks for more than {MOST_TRAJECTORIES:,} trajectories. Lower it.")
-        self.simulator.dry_run(np.array(sampling.low))
 
 
-def solvers_of(shards: list[Shard]) -> str:
-    return " and ".join(sorted({shard.solver for shard in shards if shard.solver}))
+def solvers_of(shards: list[Shard], *others: str) -> str:
+    names = {name for shard in shards if shard.solver for name in shard.solver.split(" and ")}
+    return " and ".join(sorted({*names, *others}))
 
 
 def _common_form(shards: list[Shard], folder: Path) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -124,6 +152,9 @@ def _common_form(shards: list[Shard], folder: Path) -> tuple[np.ndarray, tuple[i
         with open_trajectory(folder / file, number) as group:
             forms.setdefault(group["u"].shape[1:], group["t"][()])
     if len(forms) > 1:
-        raise HpcLdmError(f"The snapshots in {folder} have the shapes {list(forms)}. Make the function give one.")
+        raise HpcLdmError(
+            f"The snapshots in {folder} have the shapes {list(forms)}. "
+            "Make the function give one, and choose another --out."
+        )
     shape, t = forms.popitem()
     return t, shape

@@ -7,9 +7,10 @@ import numpy as np
 
 from hpc_ldm.config.schema import BUILT_IN, ProblemSettings
 from hpc_ldm.data.geometry import Geometry
-from hpc_ldm.data.names import names_for, numbered
-from hpc_ldm.data.trajectory import LARGEST_TRAJECTORY, MOST_NODES, Trajectory, checked, in_float32
+from hpc_ldm.data.names import names_for
+from hpc_ldm.data.trajectory import LARGEST_TRAJECTORY, MOST_NODES
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.fom.black_box import BlackBox
 from hpc_ldm.fom.elements import Elements
 from hpc_ldm.fom.problems import PROBLEMS, Problem
 from hpc_ldm.fom.solver import Solver
@@ -48,58 +49,25 @@ class Pde:
     def fields(self, count: int) -> tuple[str, ...]:
         return names_for("fields", self._kind.fields, count)
 
-    def dry_run(self, mu: np.ndarray) -> None:
+    def dry_run(self, candidates: np.ndarray, sharing: int) -> None:
         """Calls each method once on a tiny mesh, so that a wrong shape is named."""
         elements = Elements.uniform(self._kind.bounds, _DRY_RUN_NODES)
         fields = len(self._kind.fields)
         with users_code(self._settings.name, "on a first try"):
-            problem = self._kind(elements, mu)
+            problem = self._kind(elements, candidates[0])
             start = self._shaped("initial", problem.initial(elements.points), (fields, elements.points.shape[1]))
             u = start[:, elements.cells]
             self._shaped("residual", problem.residual(u, 0.0), u.shape)
             self._shaped("jacobian", problem.jacobian(u, 0.0), (*u.shape[:2], *u.shape))
 
     def solver(self, library: str, group: Any) -> Any:
-        return Solver(self._kind, self._settings, library, group).solve
+        return Solver(self._kind, self._settings, library, group.communicator if group else None).solve
 
     def _shaped(self, method: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
         if not isinstance(values, np.ndarray) or np.squeeze(values).shape != tuple(n for n in shape if n > 1):
             found = values.shape if isinstance(values, np.ndarray) else type(values).__name__
             raise HpcLdmError(f"{self._settings.name}: {method} gives {found}, where an array of {shape} is needed.")
         return values.reshape(shape).astype(float)
-
-
-class BlackBox:
-    """A function from the parameters to a trajectory. Its attributes may name them, the fields and the nodes."""
-
-    positive: tuple[str, ...] = ()
-    space: tuple[int, ...] = ()  # It is unknown until the function has run, like the size.
-    trajectory_bytes = 0
-
-    def __init__(self, function: Any, name: str, count: int) -> None:
-        self._function = function
-        self._name = name
-        given = getattr(function, "parameters", numbered("mu", count))
-        coords = getattr(function, "coords", None)
-        self.parameters = names_for("parameters", given, len(given))
-        self.geometry = Geometry() if coords is None else Geometry.of_nodes(coords, f"{name}: coords")
-
-    def fields(self, count: int) -> tuple[str, ...]:
-        return names_for("fields", getattr(self._function, "fields", None), count)
-
-    def dry_run(self, mu: np.ndarray) -> None:
-        """Does nothing, because one call of the function may take hours."""
-
-    def solver(self, library: str, group: Any) -> Any:
-        return self._solve
-
-    def _solve(self, mu: np.ndarray) -> Trajectory:
-        name = f"The result of {self._name} for {mu.tolist()}"
-        one = checked(self._function(mu.copy()), name)
-        self.fields(one.u.shape[-1])
-        if (coords := self.geometry.coords) is not None and one.u.shape[1:-1] != (len(coords),):
-            raise HpcLdmError(f"{name} has shape {one.u.shape}; its coords need (time, {len(coords)}, field).")
-        return Trajectory(t=one.t, mu=mu, u=in_float32(one.u, name))
 
 
 def simulator_of(settings: ProblemSettings, parameters: int) -> Pde | BlackBox:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import reduce
-from importlib.util import find_spec
 from itertools import accumulate
 from typing import Any
 
@@ -15,26 +14,12 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.assembly import Assembly, BackwardEulerStep
 from hpc_ldm.fom.backend import Factors, NotConvergedError, SolverBackend
 from hpc_ldm.fom.elements import Elements
+from hpc_ldm.fom.failures import SimulationError
+from hpc_ldm.fom.libraries import backend_of
 from hpc_ldm.fom.problems import Problem
-from hpc_ldm.fom.scipy_backend import ScipyBackend
 
 _GUESS_DEGREE = 5
 _KEPT_FACTOR_BYTES = 512 * 2**20
-_INSTALL_PETSC = "Install petsc4py and mpi4py (`make install` in a clone does), or use --solver scipy."
-
-
-def default_library() -> str:
-    return "petsc" if find_spec("petsc4py") and find_spec("mpi4py") else "scipy"
-
-
-def backend_of(library: str) -> type[SolverBackend]:
-    if library == "scipy":
-        return ScipyBackend
-    try:
-        from hpc_ldm.fom.petsc_backend import PetscBackend
-    except (ImportError, RuntimeError) as error:
-        raise HpcLdmError(f"PETSc does not load ({error}). {_INSTALL_PETSC}") from error
-    return PetscBackend
 
 
 class Solver:
@@ -77,7 +62,7 @@ class Solver:
                     raise NotConvergedError("the solution is not finite")
             except NotConvergedError as error:
                 values = ", ".join(f"{name} = {value:g}" for name, value in zip(kind.parameters, mu, strict=True))
-                raise HpcLdmError(
+                raise SimulationError(
                     f"The solver did not converge for {values} at step {index} (t = {t[index]:g}): {error}. "
                     "Raise problem.steps, problem.max_iterations or problem.tolerance."
                 ) from error

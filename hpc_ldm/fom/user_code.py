@@ -10,6 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from hpc_ldm.config.schema import BUILT_IN
 from hpc_ldm.errors import HpcLdmError, suggestion
 
 
@@ -34,19 +35,29 @@ def load_own(name: str) -> Any:
 
 
 @contextmanager
-def users_code(name: str, doing: str) -> Iterator[None]:
-    """An error there is the user's to mend, so it is told by its line and without our traceback."""
+def users_code(name: str, doing: str, kind: type[HpcLdmError] = HpcLdmError) -> Iterator[None]:
+    """An error there is the user's to mend, so it is told as a `kind`, by its line and without our traceback."""
     try:
         yield
-    except HpcLdmError:
-        raise
-    except Exception as error:
-        path = Path(name.rpartition(":")[0]).resolve()
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
-        if not lines and not isinstance(error, SyntaxError | TypeError):
+    except (Exception, SystemExit) as error:
+        if not _users_frames(name, error) and not isinstance(error, SyntaxError | TypeError):
             raise
-        place = f"{path}, line {lines[-1]}," if lines else path
-        raise HpcLdmError(f"{place} fails {doing}: {type(error).__name__}: {error}") from error
+        raise kind(users_error(name, doing, error)) from error
+
+
+def users_error(name: str, doing: str, error: BaseException) -> str:
+    """Tells an error by the last line of the user's own that led to it."""
+    frames = _users_frames(name, error)
+    place = f"{frames[-1].filename}, line {frames[-1].lineno}," if frames else name.rpartition(":")[0]
+    return f"{place} fails {doing}: {type(error).__name__}: {error}"
+
+
+def _users_frames(name: str, error: BaseException) -> list[traceback.FrameSummary]:
+    """Picks the frames of the user's file and of the modules beside it."""
+    if name in BUILT_IN:
+        return []
+    folder = Path(name.rpartition(":")[0]).resolve().parent
+    return [frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).parent == folder]
 
 
 @cache

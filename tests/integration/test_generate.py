@@ -1,15 +1,18 @@
 import json
 import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import petsc4py
 import pytest
-from support import HPC_LDM, SMALL_ADR, SMALL_BURGERS, changed, config_file, launch, snapshots, stamps
+from support import HPC_LDM, SMALL_ADR, SMALL_BURGERS, config_file, launch, snapshots, stamps
 
 import hpc_ldm
 from benchmarks.jobs import mpiexec
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.fom.generate import generate_dataset
+from hpc_ldm.fom.libraries import unsuitable_build
 from hpc_ldm.fom.sampling import parameter_sets
 
 
@@ -106,19 +109,23 @@ def test_free_disk_is_checked_first(tmp_path, monkeypatch):
     assert not (tmp_path / "data").exists()
 
 
-def test_one_rank_that_does_not_converge_ends_them_all(tmp_path):
-    # Three iterations are enough at the large viscosity, which the other rank has.
-    config = changed(
-        SMALL_BURGERS,
-        problem={"nodes": 256, "steps": 5, "max_iterations": 3},
-        sampling={"low": [1e-3], "outer_low": [1e-3], "high": [50.0], "outer_high": [50.0], "points": [2]}
-        | {"interp": 0, "extrap": 0, "shard_size": 1},
-    )
-    result = launch(*mpiexec(2), *HPC_LDM, "generate", config_file(tmp_path, config), "--out", tmp_path / "data")
-    assert result.returncode != 0
-    assert "rank 0: The solver did not converge for nu = 0.001" in result.stderr
-    assert "rank 1: The solver" not in result.stderr
-    assert "Traceback" not in result.stderr
+def test_a_launcher_that_sets_no_size_is_asked_through_mpi(tmp_path):
+    command = [*HPC_LDM, "generate", config_file(tmp_path, SMALL_ADR), "--solver=scipy", "--out", tmp_path / "data"]
+    result = launch(*mpiexec(2), "-pmi-port", *command)
+    assert (result.returncode, result.stderr.count("on 2 process")) == (0, 1), result.stderr
+
+
+def test_workers_start_under_a_launcher(tmp_path):
+    command = [*HPC_LDM, "generate", config_file(tmp_path, SMALL_ADR), "--workers=2", "--out", tmp_path / "data"]
+    result = launch(*mpiexec(1), *command)
+    assert (result.returncode, "solved by petsc" in result.stderr) == (0, True), result.stderr
+
+
+def test_only_a_petsc_of_real_doubles_is_used():
+    header = Path(petsc4py.get_config()["PETSC_DIR"], "include/petscconf.h").read_text()
+    assert unsuitable_build(header) is None
+    assert "complex" in unsuitable_build(f"{header}#define PETSC_USE_COMPLEX 1\n")
+    assert "double" in unsuitable_build(header.replace("USE_REAL_DOUBLE", "USE_REAL_SINGLE"))
 
 
 def test_a_launcher_of_another_mpi_is_refused(tmp_path):

@@ -34,7 +34,7 @@ def measured(name, split, count):
     model = hpc_ldm.load(name)
     plan = Plan(config)
     solver = Solver(PROBLEMS[name], config.problem, "scipy")
-    mu = {number: row for task in plan.tasks for number, row in zip(task.numbers, task.mu, strict=True)}
+    mu = plan.mu
     ranked = sorted(tuple(mu[number]) for number in plan.splits[split])
     chosen = [ranked[(2 * index + 1) * len(ranked) // (2 * count)] for index in range(count)] if count else ranked
     solved = (solver.solve(np.array(row)) for row in chosen)

@@ -1,0 +1,75 @@
+"""What mpiexec or srun has put in this process's environment."""
+
+import ctypes
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import takewhile
+from typing import Any
+
+from hpc_ldm.errors import HpcLdmError
+
+_MPI_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
+_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMI_ID", "PALS_RANKID", "SLURM_PROCID", "PMIX_RANK")
+# Hydra's -pmi-port and Cray's PALS give a rank and no size. Slurm's size may then be that of an outer step.
+_RANKS_WITHOUT_SIZE = ("PMI_ID", "PALS_RANKID")
+# These connect a process to its launcher. Its rank's number stays, since users name scratch folders by it.
+_CONNECTION = re.compile(
+    r"PMI_(FD|PORT|ID|JOBID|SPAWNED)$|PMIX_(?!MCA_|INSTALL_)|HYDI_|PRTE_LAUNCHED$"
+    r"|OMPI_(UNIVERSE_SIZE|APP_CTX_|MCA_(orte_|ess|pmix))"
+)
+
+
+def launched_rank() -> int:
+    return _first_number(_RANKS) or 0
+
+
+def launched_size() -> int:
+    """Counts the processes that were started together. MPI is asked only if the launcher does not say."""
+    if size := _first_number(_MPI_SIZES):
+        return size
+    has_no_size = _first_number(_RANKS_WITHOUT_SIZE) is not None
+    if not has_no_size and (size := _first_number(["SLURM_STEP_NUM_TASKS"])):
+        return size
+    if not has_no_size and "PMIX_RANK" not in os.environ:
+        return 1
+    try:
+        size = load_mpi("A launcher's ranks need").COMM_WORLD.size
+    except HpcLdmError:
+        size = 1
+    return max(size, launched_rank() + 1)  # A rank that MPI does not know of is then refused.
+
+
+def load_mpi(who_needs: str) -> Any:
+    """Imports mpi4py's MPI, which starts it."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise HpcLdmError(
+            f"{who_needs} mpi4py, which does not load ({error}). Install it (`make install` in a clone does)."
+        ) from error
+    return MPI
+
+
+@contextmanager
+def hidden_launcher() -> Iterator[None]:
+    """Lets child processes start an MPI of their own. They would otherwise try to join ours as this rank, and fail."""
+    hidden = {name: value for name, value in _c_environment().items() if _CONNECTION.match(name)}
+    for name in hidden:
+        os.environ.pop(name, None)
+        os.unsetenv(name)
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+
+
+def _first_number(names: Sequence[str]) -> int | None:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+
+
+def _c_environment() -> dict[str, str]:
+    """Reads what a child inherits. Open MPI adds to it as it starts, which `os.environ` does not show."""
+    entries: Any = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
+    return dict(os.fsdecode(entry).partition("=")[::2] for entry in takewhile(bool, entries))
