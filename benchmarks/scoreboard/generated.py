@@ -78,7 +78,7 @@ def plate_solver(steps: int) -> tuple[Callable[[np.ndarray], Trajectory], Geomet
     import skfem
     from skfem.models.poisson import laplace, mass, unit_load
 
-    mesh = skfem.MeshTri(*_plate_mesh())
+    mesh = skfem.MeshTri(*plate_mesh())
     basis = skfem.Basis(mesh, skfem.ElementTriP1())
     centres = mesh.p[:, mesh.t].mean(1)
     quadrant = [1, 2] @ (2 * centres).astype(int)
@@ -101,7 +101,7 @@ def plate_solver(steps: int) -> tuple[Callable[[np.ndarray], Trajectory], Geomet
     return run, Geometry(mesh.p.T, mesh.t.T)
 
 
-def _plate_mesh() -> tuple[np.ndarray, np.ndarray]:
+def plate_mesh() -> tuple[np.ndarray, np.ndarray]:
     """Triangulates a grid of 33 x 33 points, with a ring of points in place of those in and near the hole."""
     from scipy.spatial import Delaunay
 

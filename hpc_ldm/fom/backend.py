@@ -6,8 +6,6 @@ from typing import Protocol
 
 import numpy as np
 
-from hpc_ldm.fom.assembly import Assembly, BackwardEulerStep
-
 # An update this small, relative to the solution, is rounding: the residual will not fall further.
 STAGNATION = 1e-13
 
@@ -24,12 +22,22 @@ class Factors:
     size: int  # This is in bytes.
 
 
+class NonlinearSystem(Protocol):
+    """The equations F(x) = 0 of one time step."""
+
+    @property
+    def right_hand_side(self) -> np.ndarray: ...
+
+    def residual(self, x: np.ndarray) -> np.ndarray: ...
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """Returns the entries of the assembly's pattern."""
+
+
 class SolverBackend(Protocol):
     """The linear and nonlinear solvers of one library, PETSc or SciPy."""
 
-    def __init__(self, assembly: Assembly) -> None: ...
-
     def factorise(self, entries: np.ndarray) -> Factors: ...
 
-    def newton(self, step: BackwardEulerStep, guess: np.ndarray, tolerance: float, max_iterations: int) -> np.ndarray:
+    def newton(self, step: NonlinearSystem, guess: np.ndarray, tolerance: float, max_iterations: int) -> np.ndarray:
         """Iterates until the residual is `tolerance` times the right-hand side, or times the first residual."""

@@ -1,4 +1,4 @@
-"""P1 elements on a uniform mesh. The cell is the last axis everywhere, which NumPy likes best."""
+"""P1 elements on a mesh of simplices. The cell is the last axis everywhere, which NumPy likes best."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,29 +7,26 @@ from functools import cached_property
 
 import numpy as np
 
+from hpc_ldm.fom.mesh import box_mesh
+from hpc_ldm.fom.quadrature import simplex_rule
+
 
 @dataclass(frozen=True)
 class Elements:
-    """A mesh of intervals or triangles, with the integrals over each cell. v stands for each corner's test function."""
+    """A mesh of intervals, triangles or tetrahedra, with each cell's integrals. v is each corner's test function."""
 
     points: np.ndarray  # (dimension, node)
     cells: np.ndarray  # (corner, cell), node numbers
 
     @classmethod
-    def uniform(cls, bounds: Sequence[tuple[float, float]], nodes: int, patch: Sequence[slice] = ()) -> "Elements":
-        """Intervals in 1D. In 2D, squares cut from lower left to upper right, with y varying fastest.
+    def uniform(cls, bounds: Sequence[tuple[float, float]], nodes: int) -> "Elements":
+        """Meshes a box with so many nodes along each side."""
+        return cls(*box_mesh(bounds, [nodes] * len(bounds)))
 
-        `patch` picks some of the nodes along each side.
-        """
-        sides = patch or [slice(None)] * len(bounds)
-        axes = [np.linspace(low, high, nodes)[side] for (low, high), side in zip(bounds, sides, strict=True)]
-        points = np.stack(np.meshgrid(*axes, indexing="ij")).reshape(len(bounds), -1)
-        number = np.arange(points.shape[1]).reshape([len(axis) for axis in axes])
-        if len(bounds) == 1:
-            return cls(points, np.stack([number[:-1], number[1:]]))
-        below = [number[:-1, :-1], number[1:, :-1], number[1:, 1:]]
-        above = [number[:-1, :-1], number[1:, 1:], number[:-1, 1:]]
-        return cls(points, np.stack([below, above], axis=-1).reshape(3, -1))
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """The cells' centroids (dimension, cell)."""
+        return self.points[:, self.cells].mean(1)
 
     @cached_property
     def volume(self) -> np.ndarray:
@@ -72,11 +69,11 @@ class Elements:
 
     def load(self, source: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Integrates f v into (corner, cell). `source` takes points (dimension, ...) to the values of f (...)."""
-        basis, weights = _quadrature(len(self.points))
+        basis, weights = simplex_rule(len(self.points))
         x = np.einsum("dic,iq->dqc", self.points[:, self.cells], basis)
         return (basis * weights) @ source(x) * self.volume
 
-    @cached_property
+    @property
     def _edges(self) -> np.ndarray:
         corners = self.points[:, self.cells]
         return (corners[:, 1:] - corners[:, :1]).transpose(2, 0, 1)
@@ -85,15 +82,3 @@ class Elements:
 def apply(matrices: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Each cell's matrix times its values (..., corner, cell)."""
     return np.einsum("ijc,...jc->...ic", matrices, u)
-
-
-def _quadrature(dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric points (corner, point) and weights: Gauss's rule, collapsed onto the triangle (degree 6)."""
-    roots, weights = np.polynomial.legendre.leggauss(4)
-    s = (roots + 1) / 2
-    weights = weights / 2
-    if dimension == 1:
-        return np.stack([1 - s, s]), weights
-    first = np.repeat(s, 4)
-    second = np.outer(1 - s, s).ravel()
-    return np.stack([1 - first - second, first, second]), 2 * np.outer(weights * (1 - s), weights).ravel()

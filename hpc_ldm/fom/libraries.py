@@ -1,11 +1,13 @@
 """Which solver library runs."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.fom.assembly import Assembly
 from hpc_ldm.fom.backend import SolverBackend
 from hpc_ldm.fom.scipy_backend import ScipyBackend
 
@@ -36,7 +38,8 @@ def default_library() -> str:
     return "scipy" if why_not_petsc() else "petsc"
 
 
-def backend_of(library: str) -> type[SolverBackend]:
+def backend_of(library: str) -> Callable[[Assembly], SolverBackend]:
+    """Returns a library's direct solvers."""
     if library == "scipy":
         return ScipyBackend
     if reason := why_not_petsc():

@@ -6,16 +6,20 @@ from typing import ClassVar
 
 import numpy as np
 
+from hpc_ldm.files import PathLike
 from hpc_ldm.fom.elements import Elements, apply
 
 _DIFFERENCE = 1e-5  # A finite difference steps by this share of a field's size.
+_AFFINE_DIFFERENCE = 2.0**200  # Any step is exact for an affine function, and beside this one no source term is large.
+_LEAST_SIZE = 1e-3  # A field counts as having at least this share of its typical size.
 
 
 class Problem(ABC):
     """du/dt + R(u, t; mu) = 0, given by R's weak form on each cell. It is the base of a user's own PDE.
 
-    The boundary conditions are natural, which for diffusion means homogeneous Neumann. A subclass states `bounds`,
-    `parameters`, `initial` and `residual`, and the solver makes one instance for each value of the parameters.
+    A subclass states `bounds` or `mesh`, `parameters`, `initial` and `residual`, and the solver makes one instance for
+    each value of the parameters. Without `dirichlet` and `flux` the boundary conditions are natural, which for
+    diffusion means homogeneous Neumann.
 
     Args:
         elements: The mesh's P1 elements, which give the weak forms.
@@ -23,12 +27,15 @@ class Problem(ABC):
     """
 
     bounds: ClassVar[tuple[tuple[float, float], ...]]
+    # A Gmsh or VTK file, or points (node, dimension) and cells (cell, corner), takes the place of the bounds.
+    mesh: ClassVar[PathLike | tuple[np.ndarray, np.ndarray]]
     parameters: ClassVar[tuple[str, ...]]
     positive: ClassVar[tuple[str, ...]] = ()  # The problem is ill-posed unless these parameters are positive.
     fields: ClassVar[tuple[str, ...]] = ("u",)
-    linear: ClassVar[bool] = False  # R is affine in u
+    linear: ClassVar[bool] = False  # R and the flux are affine in u.
     # A linear problem's Jacobian may have a period, over which its factors are reused.
     period: ClassVar[float | None] = None
+    _typical_sizes: np.ndarray | float = 1.0  # The solver sets one for each field.
 
     def __init__(self, elements: Elements, mu: np.ndarray) -> None:
         self.elements = elements
@@ -42,18 +49,36 @@ class Problem(ABC):
     def residual(self, u: np.ndarray, t: float) -> np.ndarray:
         """Returns R's weak form (field, corner, cell) at the time `t`, from the values `u` of the same shape."""
 
+    def dirichlet(self, x: np.ndarray, t: float) -> np.ndarray:
+        """Returns the values (field, node) at the boundary's nodes `x` (dimension, node), and NaN where free."""
+        return np.full((len(self.fields), x.shape[1]), np.nan)
+
+    def flux(self, u: np.ndarray, x: np.ndarray, t: float) -> np.ndarray:
+        """Returns what leaves through the boundary at the points `x` (dimension, ...), like `u` (field, ...).
+
+        For diffusion that is -k du/dn, so Robin's condition is h * (u - outside).
+        """
+        return np.zeros_like(u)
+
     def jacobian(self, u: np.ndarray, t: float) -> np.ndarray:
         """Returns the derivative (field, corner, field, corner, cell) of `residual` in `u`, at the time `t`.
 
         One field may leave out the field axes. The default is central differences, exact for a linear problem.
         """
         slopes = np.empty((*u.shape[:2], *u.shape))
+        steps = self._difference_steps(u)
         for field, corner in np.ndindex(u.shape[:2]):
             change = np.zeros_like(u)
-            step = (1.0 if self.linear else _DIFFERENCE) * (np.abs(u[field]).max() or 1.0)
+            step = steps[field]
             change[field, corner] = step
             slopes[:, :, field, corner] = (self.residual(u + change, t) - self.residual(u - change, t)) / (2 * step)
         return slopes
+
+    def _difference_steps(self, u: np.ndarray) -> np.ndarray:
+        """Chooses a finite difference's step for each field of `u` (field, corner, cell)."""
+        if self.linear:
+            return np.full(len(u), _AFFINE_DIFFERENCE)
+        return _DIFFERENCE * np.maximum(np.abs(u).max((1, 2), initial=0.0), _LEAST_SIZE * self._typical_sizes)
 
 
 class Burgers(Problem):

@@ -1,13 +1,16 @@
-"""The embedded solver: LAPACK's band solvers, SuperLU for wide bands, and a damped Newton iteration."""
+"""The embedded solver: LAPACK's band solvers, SuperLU for wide bands, BiCGStab, and a damped Newton iteration."""
+
+from functools import cache, partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
-from hpc_ldm.fom.assembly import Assembly, BackwardEulerStep
-from hpc_ldm.fom.backend import STAGNATION, Factors, NotConvergedError
+from hpc_ldm.fom.assembly import Assembly
+from hpc_ldm.fom.backend import STAGNATION, Factors, NonlinearSystem, NotConvergedError
 
 _WIDEST_BAND = 64
+_MOST_KRYLOV_ITERATIONS = 2000
 _SHORTEST_UPDATE = 2.0**-10
 
 
@@ -22,7 +25,7 @@ class ScipyBackend:
         self._lagged: Factors | None = None
 
     def factorise(self, entries: np.ndarray) -> Factors:
-        if self._band == 1:
+        if self._band == 1 and len(entries) == 3 * self._assembly.size - 2:
             return _tridiagonal(entries)
         if self._band <= _WIDEST_BAND:
             return self._banded(entries)
@@ -32,7 +35,7 @@ class ScipyBackend:
             raise NotConvergedError("the matrix is singular") from error
         return Factors(factors.solve, 12 * factors.nnz)
 
-    def newton(self, step: BackwardEulerStep, guess: np.ndarray, tolerance: float, max_iterations: int) -> np.ndarray:
+    def newton(self, step: NonlinearSystem, guess: np.ndarray, tolerance: float, max_iterations: int) -> np.ndarray:
         u = guess
         residual = step.residual(guess)
         size = blas.dnrm2(residual)
@@ -75,6 +78,36 @@ class ScipyBackend:
         return Factors(lambda b: blas.dtbsv(band, upper, blas.dtbsv(band, lower, b, lower=1, diag=1)), 2 * lower.nbytes)
 
 
+class KrylovBackend(ScipyBackend):
+    """BiCGStab with Jacobi's preconditioner, for large meshes in 3D. LU takes over if that fails."""
+
+    def __init__(self, assembly: Assembly, tolerance: float) -> None:
+        super().__init__(assembly)
+        self._tolerance = tolerance
+        self._has_failed = False
+
+    def factorise(self, entries: np.ndarray) -> Factors:
+        direct = cache(partial(super().factorise, entries))
+        if self._has_failed:
+            return direct()
+        matrix = self._assembly.matrix(entries)
+        diagonal = entries[self._assembly.diagonal]
+        jacobi = LinearOperator(matrix.shape, lambda r: r / diagonal)
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            size = blas.dnrm2(b)  # SciPy's test for a breakdown is absolute.
+            if not 0 < size < np.inf:
+                return b
+            if not self._has_failed:
+                x, _ = bicgstab(matrix, b / size, rtol=self._tolerance, maxiter=_MOST_KRYLOV_ITERATIONS, M=jacobi)
+                if blas.dnrm2(matrix @ x - b / size) <= 100 * self._tolerance:  # Its own residual may drift.
+                    return size * x
+                self._has_failed = True
+            return direct().solve(b)
+
+        return Factors(solve, 2 * entries.nbytes)
+
+
 def _tridiagonal(entries: np.ndarray) -> Factors:
     *lu, singular = lapack.dgttrf(entries[2::3], entries[::3], entries[1::3])
     if singular:
@@ -83,7 +116,7 @@ def _tridiagonal(entries: np.ndarray) -> Factors:
 
 
 def _line_search(
-    step: BackwardEulerStep, u: np.ndarray, update: np.ndarray, size: float
+    step: NonlinearSystem, u: np.ndarray, update: np.ndarray, size: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
     length = 1.0
     while length >= _SHORTEST_UPDATE:

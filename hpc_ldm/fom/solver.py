@@ -1,102 +1,85 @@
-"""Backward Euler, over either solver library."""
+"""The full-order model: from a problem and its parameters to a trajectory."""
 
-import math
-from collections.abc import Callable, Iterator
-from functools import reduce
-from itertools import accumulate
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hpc_ldm.config.schema import ProblemSettings
 from hpc_ldm.data.trajectory import Trajectory
-from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.fom.assembly import Assembly, BackwardEulerStep
-from hpc_ldm.fom.backend import Factors, NotConvergedError, SolverBackend
-from hpc_ldm.fom.elements import Elements
+from hpc_ldm.fom.backend import NotConvergedError, SolverBackend
+from hpc_ldm.fom.domain import domain_of
 from hpc_ldm.fom.failures import SimulationError
 from hpc_ldm.fom.libraries import backend_of
+from hpc_ldm.fom.part import Part
 from hpc_ldm.fom.problems import Problem
+from hpc_ldm.fom.scipy_backend import KrylovBackend
+from hpc_ldm.fom.stepping import step_times, stepped_states
+from hpc_ldm.fom.system import Discretisation, System
 
-_GUESS_DEGREE = 5
-_KEPT_FACTOR_BYTES = 512 * 2**20
+_REMEDY = "Raise problem.steps and problem.save_every alike, problem.max_iterations or problem.tolerance."
+_MOST_FACTORISED_IN_3D = 10_000  # Beyond so many unknowns, the fill makes LU slower than an iterative solver.
 
 
 class Solver:
-    """The full-order model: a problem on its mesh, stepped in time by backward Euler."""
+    """A problem on its mesh, with a solver library."""
 
     def __init__(self, problem: type[Problem], settings: ProblemSettings, library: str, group: Any = None) -> None:
         """The ranks of the MPI communicator `group` share the mesh, and the first of them gets the solution."""
-        assert settings.nodes and settings.steps and settings.final_time
-        self._kind = problem
+        direct = backend_of(library)
         self._settings = settings
-        self._space = (settings.nodes,) * len(problem.bounds)
-        self._new_backend: Callable[[Assembly], SolverBackend] = backend_of(library)
-        self._patch = None
+        self._domain = domain_of(problem, settings)
         if group:
             from hpc_ldm.fom.petsc_patch import Patch
 
-            self._patch = Patch(group, self._space, len(problem.fields), settings.tolerance)
-            self._new_backend = self._patch.backend
-        self._elements = Elements.uniform(problem.bounds, settings.nodes, self._patch.nodes if self._patch else ())
-        self._assembly = Assembly(self._elements, len(problem.fields))
-        self._t = np.linspace(0, settings.final_time, settings.steps + 1)
-        self._dt = settings.final_time / settings.steps
+            part: Part = Patch(self._domain.elements, group)
+        else:
+            part = Part(self._domain.elements)
+        self.discretisation = Discretisation(problem, self._domain, part)
+        assembly = self.discretisation.assembly
+        self._new_backend: Callable[[], SolverBackend] = partial(direct, assembly)
+        if group or (self._domain.dimension == 3 and assembly.size > _MOST_FACTORISED_IN_3D):
+            if library == "scipy":
+                self._new_backend = partial(KrylovBackend, assembly, settings.tolerance)
+            else:
+                from hpc_ldm.fom.petsc_multigrid import MultigridBackend
+
+                self._new_backend = partial(MultigridBackend, assembly, part, settings.tolerance)
 
     def solve(self, mu: np.ndarray, dtype: type[np.floating] = np.float32) -> Trajectory:
-        """Solves in float64 and stores as `dtype`."""
-        kind = self._kind
-        t = self._t
-        problem = kind(self._elements, mu)
-        backend = self._new_backend(self._assembly)  # It is new, so that no solve depends on the one before.
-        u = np.empty((len(t), self._assembly.size), dtype)
-        initial = problem.initial(self._elements.points).T.ravel()
-        u[0] = initial
-        states = (self._linear_steps if kind.linear else self._newton_steps)(problem, backend, initial)
-        for index in range(1, len(t)):
-            try:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    state = next(states)
-                    u[index] = state
-                if not np.isfinite(u[index]).all():
-                    raise NotConvergedError("the solution is not finite")
-            except NotConvergedError as error:
-                values = ", ".join(f"{name} = {value:g}" for name, value in zip(kind.parameters, mu, strict=True))
-                raise SimulationError(
-                    f"The solver did not converge for {values} at step {index} (t = {t[index]:g}): {error}. "
-                    "Raise problem.steps, problem.max_iterations or problem.tolerance."
-                ) from error
-        if not (self._patch or u[-1].any() or u.any()) and state.any():
-            raise HpcLdmError(
-                f"The solution is of the size {np.abs(state).max():.3g}, which float32 cannot hold. Use other units."
+        """Solves in float64 and stores as `dtype`. Of a group's ranks, all but the first get no snapshots."""
+        part = self.discretisation.part
+        every = self._settings.save_every
+        t = step_times(self._settings)
+        system = System(self.discretisation, mu, self._settings.name)
+        # The back end is new, so that no solve depends on the one before.
+        states = stepped_states(system, self._new_backend(), self._settings)
+        u = np.empty((len(t[::every]), system.assembly.size), dtype)
+        least, most = (float(limit) for limit in (np.finfo(dtype).tiny, np.finfo(dtype).max))
+        largest = 0.0
+        with np.errstate(all="ignore"):
+            for index in range(len(t)):
+                try:
+                    state, sizes = next(states)
+                except NotConvergedError as error:
+                    raise SimulationError(
+                        f"The solver did not converge for {self._named(mu)} at step {index} (t = {t[index]:g}): "
+                        f"{error}. {_REMEDY if index else 'Mend the initial state.'}"
+                    ) from error
+                largest = max(largest, *sizes.tolist())
+                if largest > most:
+                    break
+                if index % every == 0:
+                    u[index // every] = state
+        if largest and not least <= largest <= most:
+            raise SimulationError(
+                f"The solution for {self._named(mu)} is of the size {largest:.3g} by t = {t[index]:g}, which "
+                f"{np.dtype(dtype)} cannot hold. Use other units, unless it has blown up."
             )
-        return Trajectory(t=t, mu=mu, u=self._patch.whole(u) if self._patch else u.reshape(len(t), *self._space, -1))
+        whole = part.whole(u.reshape(len(u), len(part.nodes), self.discretisation.assembly.fields))
+        return Trajectory(t=t[::every], mu=mu, u=u[:0] if whole is None else self._domain.snapshots(whole))
 
-    def _newton_steps(self, problem: Problem, backend: SolverBackend, state: np.ndarray) -> Iterator[np.ndarray]:
-        limits = self._settings.tolerance, self._settings.max_iterations
-        differences = [state]  # The sum of these backward differences extrapolates the next state.
-        for t in self._t[1:]:
-            step = BackwardEulerStep(problem, self._assembly, state, t, self._dt)
-            try:
-                state = backend.newton(step, reduce(np.add, differences), *limits)
-            except NotConvergedError:
-                state = backend.newton(step, state, *limits)
-            differences = list(accumulate(differences[:_GUESS_DEGREE], np.subtract, initial=state))
-            yield state
-
-    def _linear_steps(self, problem: Problem, backend: SolverBackend, state: np.ndarray) -> Iterator[np.ndarray]:
-        cycle = self._steps_per_period(problem)
-        kept: dict[int, Factors] = {}
-        for index, t in enumerate(self._t[1:]):
-            step = BackwardEulerStep(problem, self._assembly, state, t, self._dt)
-            factors = kept.get(index % cycle) or backend.factorise(step.jacobian(state))
-            comes_again = index < min(cycle, len(self._t) - 1 - cycle)
-            if comes_again and (len(kept) + 1) * factors.size <= _KEPT_FACTOR_BYTES:
-                kept[index] = factors
-            state = state - factors.solve(step.residual(state))
-            yield state
-
-    def _steps_per_period(self, problem: Problem) -> int:
-        """The whole run, unless the period is a whole number of steps."""
-        steps = (problem.period or 0) / self._dt
-        return round(steps) if steps and math.isclose(steps, round(steps), rel_tol=1e-12) else len(self._t) - 1
+    def _named(self, mu: np.ndarray) -> str:
+        names = self.discretisation.kind.parameters
+        return ", ".join(f"{name} = {value:g}" for name, value in zip(names, mu, strict=True))

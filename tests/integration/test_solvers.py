@@ -9,10 +9,10 @@ from support import orders
 
 from hpc_ldm import HpcLdmError
 from hpc_ldm.config.schema import ProblemSettings
-from hpc_ldm.fom.assembly import Assembly, BackwardEulerStep
 from hpc_ldm.fom.elements import Elements
 from hpc_ldm.fom.problems import AdvectionDiffusionReaction, Burgers
 from hpc_ldm.fom.solver import Solver
+from hpc_ldm.fom.system import System
 
 both_libraries = pytest.mark.parametrize("library", ["scipy", "petsc"])
 
@@ -128,12 +128,11 @@ def test_quadrature_is_exact_to_degree_six(p, q):
 @given(st.sampled_from([Burgers, AdvectionDiffusionReaction]), st.integers(3, 9), st.integers(0, 99))
 def test_the_jacobian_is_the_residuals_derivative(kind, nodes, seed):
     random = np.random.default_rng(seed)
-    elements = Elements.uniform(kind.bounds, nodes)
-    assembly = Assembly(elements, 1)
-    previous, u, direction = random.normal(size=(3, assembly.size))
-    step = BackwardEulerStep(kind(elements, random.uniform(0.1, 1, len(kind.parameters))), assembly, previous, 0.7, 0.1)
-    difference = (step.residual(u + 1e-4 * direction) - step.residual(u - 1e-4 * direction)) / 2e-4
-    assert relative(assembly.matrix(step.jacobian(u)) @ direction, difference) < 1e-9
+    settings = ProblemSettings(name="burgers", nodes=nodes, steps=2, final_time=1.0)
+    system = System(Solver(kind, settings, "scipy").discretisation, random.uniform(0.1, 1, len(kind.parameters)), "")
+    u, direction = random.normal(size=(2, system.assembly.size))
+    difference = (system.residual(u + 1e-4 * direction, 0.7) - system.residual(u - 1e-4 * direction, 0.7)) / 2e-4
+    assert relative(system.assembly.matrix(system.jacobian(u, 0.7)) @ direction, difference) < 1e-9
 
 
 @both_libraries
