@@ -69,7 +69,7 @@ def checked_cells(values: Any, nodes: int, name: str) -> np.ndarray:
     cells = real_array(values, name, np.float64)
     if cells.ndim != 2 or not len(cells) or not 2 <= cells.shape[1] <= 8:
         raise HpcLdmError(f"{name} has shape {cells.shape}. It must be (cell, corner), with 2 to 8 corners.")
-    if (wrong := np.argwhere((cells < 0) | (cells >= nodes) | (cells % 1 != 0))).size:
+    if (wrong := np.argwhere((cells < 0) | (cells >= nodes) | (cells != np.floor(cells)))).size:
         cell, corner = wrong[0]
         raise HpcLdmError(
             f"{name}[{cell}, {corner}] is {cells[cell, corner]:.12g}, but the nodes count from 0 to {nodes - 1}."

@@ -65,9 +65,7 @@ def domain_of(kind: type[Problem], settings: ProblemSettings) -> Domain:
     if not has_mesh(kind):
         return _box(kind, settings)
     if isinstance(kind.mesh, str | os.PathLike):
-        path = _folder_of(kind) / kind.mesh
-        if not path.is_file():
-            raise HpcLdmError(f"The mesh of {name}, {path}, is missing. Name it from the folder of the class's file.")
+        path = _mesh_path(kind, Path(kind.mesh), name)
         return _from_file(path, sha256(path))
     if not isinstance(kind.mesh, tuple | list) or len(kind.mesh) != 2:
         raise HpcLdmError(f"{name}: mesh must be a file's name, or (points, cells), in the body of the class.")
@@ -88,11 +86,16 @@ def _box(kind: type[Problem], settings: ProblemSettings) -> Domain:
     return Domain(Geometry(extent=tuple((float(low), float(high)) for low, high in kind.bounds)), tuple(sides))
 
 
-def _folder_of(kind: type[Problem]) -> Path:
-    """Finds the folder of the file that names the mesh. A class from a notebook has the working directory."""
+def _mesh_path(kind: type[Problem], file: Path, name: str) -> Path:
+    """Looks beside the file whose class names the mesh, which may be a base class, and then beside the problem's."""
+    places = [Path(name.rpartition(":")[0]).parent / file]
     with suppress(OSError, TypeError):
-        return Path(inspect.getfile(next(base for base in kind.__mro__ if "mesh" in vars(base)))).parent
-    return Path()
+        places.insert(
+            0, Path(inspect.getfile(next(base for base in kind.__mro__ if "mesh" in vars(base)))).parent / file
+        )
+    for path in filter(Path.is_file, places):
+        return path
+    raise HpcLdmError(f"The mesh of {name}, {places[-1]}, is missing. Name it from the folder of the class's file.")
 
 
 @lru_cache(1)

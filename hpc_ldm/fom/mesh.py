@@ -64,8 +64,9 @@ def checked_mesh(points: Any, cells: Any, name: str) -> Geometry:
 
 
 def _check_volumes(coords: np.ndarray, cells: np.ndarray, name: str) -> None:
-    edges = (coords[cells[:, 1:]] - coords[cells[:, :1]]) / np.ptp(coords, axis=0)
-    is_flat = np.abs(np.linalg.det(edges)) <= _FLATTEST * np.linalg.norm(edges, axis=2).prod(1)
+    corners = (coords / np.ptp(coords, axis=0)).T[:, cells.T]
+    edges = corners[:, 1:] - corners[:, :1]
+    is_flat = np.abs(np.linalg.det(edges.T)) <= _FLATTEST * np.sqrt(np.einsum("dec,dec->ec", edges, edges).prod(0))
     if is_flat.any():
         cell = cells[is_flat.argmax()]
         raise HpcLdmError(
@@ -106,8 +107,13 @@ def _distinct(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _first_copies(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gives the index and the count of each distinct column. NumPy's `unique` along an axis takes far longer."""
+    """Gives the first index and the count of each distinct column. NumPy's `unique` along an axis takes far longer."""
     nodes = int(columns.max()) + 1
-    order = np.lexsort([pair[0] * nodes + pair[-1] for pair in np.array_split(columns, (len(columns) + 1) // 2)])
-    starts = np.flatnonzero(np.r_[True, np.diff(columns[:, order]).any(0)])
-    return order[starts], np.diff(np.r_[starts, len(order)])
+    keys = columns[0]
+    for row in columns[1:]:
+        if (int(keys.max()) + 1) * nodes >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * nodes + row
+    order = np.argsort(keys)
+    starts = np.flatnonzero(np.r_[True, np.diff(keys[order]) > 0])
+    return np.minimum.reduceat(order, starts), np.diff(np.r_[starts, len(order)])

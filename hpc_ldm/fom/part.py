@@ -19,7 +19,7 @@ class Part:
         self.elements = elements
         self.nodes = np.arange(elements.points.shape[1])  # These are its nodes' numbers in the whole mesh.
         self.numbers = self.nodes  # These are their numbers in PETSc's vectors.
-        self.own: np.ndarray | slice = slice(None)  # This picks the nodes whose equations it holds.
+        self.own = slice(None)  # This picks the nodes whose equations it holds.
 
     def largest(self, values: np.ndarray) -> np.ndarray:
         """Takes each entry's maximum over the ranks."""

@@ -1,6 +1,6 @@
-"""One solve over several ranks. PETSc's DMPlex gives each a patch of the mesh: its own cells and a ring of others.
+"""One solve over several ranks. PETSc's DMPlex divides the mesh, and decides which rank owns each node.
 
-A rank assembles every cell of its patch, which completes the rows of its own nodes without any messages.
+A rank's patch is every cell that touches a node of its own, so it assembles those nodes' rows without any messages.
 Time stepping sees the patch as a whole mesh.
 """
 
@@ -27,16 +27,18 @@ class Patch(Part):
         self._node_count = mesh.points.shape[1]
         with explained_errors():
             plex, origins = _distributed(mesh, communicator)
-        # A DMPlex numbers the cells first, and then the nodes.
-        self.nodes = origins[slice(*plex.getDepthStratum(0))] - mesh.cells.shape[1]
-        cells = np.sort(origins[slice(*plex.getHeightStratum(0))])
-        numbers = plex.getVertexNumbering().indices  # A ghost has -1 minus its owner's number.
+        # A DMPlex numbers the cells first, and then the nodes. One that another rank owns has a negative number.
+        held = origins[slice(*plex.getDepthStratum(0))] - mesh.cells.shape[1]
+        own = held[plex.getVertexNumbering().indices >= 0]
         plex.destroy()
-        self.own = numbers >= 0
-        self.numbers = np.where(self.own, numbers, -1 - numbers)
-        local = np.empty(self._node_count, np.int64)
-        local[self.nodes] = np.arange(len(self.nodes))
-        self.elements = Elements(mesh.points.take(self.nodes, 1), local[mesh.cells.take(cells, 1)])
+        self._owned = communicator.allgather(own)
+        is_own = np.zeros(self._node_count, bool)
+        is_own[own] = True
+        cells = mesh.cells.compress(is_own[mesh.cells].any(0), axis=1)
+        self.nodes = np.r_[own, np.unique(cells[~is_own[cells]])]
+        self.own = slice(len(own))
+        self.numbers = self._positions(np.concatenate(self._owned))[self.nodes]
+        self.elements = Elements(mesh.points.take(self.nodes, 1), self._positions(self.nodes)[cells])
 
     def largest(self, values: np.ndarray) -> np.ndarray:
         result = np.where(np.isnan(values), np.inf, values)  # MPI's maximum with NaN may differ between ranks.
@@ -57,7 +59,7 @@ class Patch(Part):
         return result
 
     def whole(self, u: np.ndarray) -> np.ndarray | None:
-        places = self.communicator.gather(self.nodes[self.own])
+        places = self._owned if self.communicator.rank == 0 else None
         result = np.empty((len(u) if places else 0, self._node_count, u.shape[2]), u.dtype)
         count = max(1, _VALUES_A_MESSAGE // (self._node_count * u.shape[2]))
         for first in range(0, len(u), count):
@@ -66,6 +68,12 @@ class Patch(Part):
                 result[times, nodes] = values
         return result if places else None
 
+    def _positions(self, nodes: np.ndarray) -> np.ndarray:
+        """Maps the whole mesh's nodes to their places in a list of them."""
+        positions = np.full(self._node_count, -1)
+        positions[nodes] = np.arange(len(nodes))
+        return positions
+
 
 def _distributed(mesh: Elements, communicator: Any) -> tuple[Any, np.ndarray]:
     """Returns this rank's DMPlex, and the number that each of its points has in the whole mesh."""
@@ -73,7 +81,6 @@ def _distributed(mesh: Elements, communicator: Any) -> tuple[Any, np.ndarray]:
     given = slice(None if leads else 0)
     cells = mesh.cells.T[given].astype(PETSc.IntType)
     plex = PETSc.DMPlex().createFromCellList(len(mesh.points), cells, mesh.points.T[given], False, communicator)
-    plex.setBasicAdjacency(False, True)  # Cells are neighbours if they share a node.
     partitioner = plex.getPartitioner()
     partitioner.setFromOptions()
     if not PETSc.Options().hasName("petscpartitioner_type"):  # Few builds have a graph partitioner.
@@ -81,7 +88,7 @@ def _distributed(mesh: Elements, communicator: Any) -> tuple[Any, np.ndarray]:
         partitioner.setType("shell")
         sizes = np.array([len(share) for share in shares], PETSc.IntType)
         partitioner.setShellPartition(communicator.size, sizes, np.concatenate(shares).astype(PETSc.IntType))
-    migration = plex.distribute(overlap=1)
+    migration = plex.distribute()
     return plex, migration.getGraph()[2][:, 1].astype(np.int64)
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import sys
 import time
 from collections.abc import Iterator
@@ -114,6 +115,7 @@ def mpi_ranks(sharing: int) -> Iterator[Ranks]:
         log.error("rank %d: %s", world.rank, error, exc_info=not explained)
         sys.stderr.flush()
         time.sleep(0.2)  # The launcher drops output that is still on its way.
-        world.Abort(2 if explained else 1)
-        raise
+        code = 2 if explained else 1
+        world.Abort(code)
+        os._exit(code)  # MPICH's Abort may return before the launcher ends this process.
     ours.Free()
