@@ -8,7 +8,7 @@ CPP := $(wildcard hpc_ldm/kernels/cpp/* benchmarks/*.cpp)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install lint unit check slurm test acceptance bench results scoreboard sanitize docs
+.PHONY: demo install lint unit check slurm test dolfinx acceptance bench results scoreboard sanitize docs
 
 demo: $(VENV)/.package
 	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
@@ -35,7 +35,10 @@ slurm:
 test: install lint slurm
 	$(PYTEST)
 
-acceptance: install slurm
+dolfinx:
+	scripts/install-dolfinx.sh $(abspath build/dolfinx)
+
+acceptance: install slurm dolfinx
 	$(BIN)/pytest -m acceptance --capture=no
 
 bench: install
