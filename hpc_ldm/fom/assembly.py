@@ -18,6 +18,7 @@ class Assembly:
         self.row_starts = np.searchsorted(self.rows, np.arange(self.size + 1))
         self.diagonal = np.flatnonzero(self.rows == self.columns)  # These are its places among the entries.
         self.mass = self.matrix(self.entries(np.einsum("fg,ijc->figjc", np.eye(fields), elements.mass)))
+        self.masses = self.mass.data[self.diagonal]
 
     def unknowns_of(self, cells: np.ndarray) -> np.ndarray:
         """Numbers the unknowns (field, corner, cell) of cells or of facets."""

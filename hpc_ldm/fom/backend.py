@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,7 +11,11 @@ STAGNATION = 1e-13
 
 
 class NotConvergedError(Exception):
-    """Carries the solver's reason. Time stepping adds the parameter and the time."""
+    """Carries the solver's reason, and Newton's last iterate. Time stepping adds the parameter and the time."""
+
+    def __init__(self, reason: str, last: np.ndarray | None = None) -> None:
+        super().__init__(reason)
+        self.last = last
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,13 @@ class Factors:
 
     solve: Callable[[np.ndarray], np.ndarray]
     size: int  # This is in bytes.
+
+
+class Root(NamedTuple):
+    """Where Newton's method has ended."""
+
+    x: np.ndarray
+    is_rough: bool  # The residual is small only beside the first one, which a stiff term may have made huge.
 
 
 class NonlinearSystem(Protocol):
@@ -39,5 +50,5 @@ class SolverBackend(Protocol):
 
     def factorise(self, entries: np.ndarray) -> Factors: ...
 
-    def newton(self, step: NonlinearSystem, guess: np.ndarray, tolerance: float, max_iterations: int) -> np.ndarray:
+    def newton(self, step: NonlinearSystem, guess: np.ndarray, tolerance: float, max_iterations: int) -> Root:
         """Iterates until the residual is `tolerance` times the right-hand side, or times the first residual."""

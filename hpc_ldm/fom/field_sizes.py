@@ -34,7 +34,7 @@ class FieldSizes:
         for _ in range(assembly.fields):
             if not is_open.any():
                 break
-            change = step.residual(u) / assembly.mass.data[assembly.diagonal]
+            change = step.residual(u) / assembly.masses
             found = self._system.part.field_sizes(change)
             sizes = np.where(is_open & np.isfinite(found), np.maximum(sizes, found), sizes)
             u = u - np.where(np.tile(is_open, assembly.size // assembly.fields), change, 0)
@@ -70,8 +70,9 @@ class FieldSizes:
         column_fields = assembly.columns % assembly.fields
         terms = np.abs(step.jacobian(state)) * sizes[column_fields]
         terms[assembly.rows % assembly.fields == column_fields] = 0
-        masses = assembly.mass.data[assembly.diagonal]
-        return np.nan_to_num(self._system.part.field_sizes(np.bincount(assembly.rows, terms) / masses), posinf=0)
+        return np.nan_to_num(
+            self._system.part.field_sizes(np.bincount(assembly.rows, terms) / assembly.masses), posinf=0
+        )
 
     def _use(self, sizes: np.ndarray) -> None:
         self.units = Units(self._system, sizes)

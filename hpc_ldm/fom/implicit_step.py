@@ -16,10 +16,9 @@ class Units:
 
     def __init__(self, system: System, sizes: np.ndarray) -> None:
         assembly = system.assembly
-        volume = system.part.field_sizes(assembly.mass.data[assembly.diagonal])[0]
         self.sizes = _power_of_two(sizes)
         self.unknowns = np.tile(self.sizes, assembly.size // assembly.fields)
-        self.per_row = 1 / (self.unknowns * _power_of_two(volume))
+        self.per_row = 1 / (self.unknowns * _power_of_two(system.volume))
         self.per_entry = self.per_row[assembly.rows] * self.unknowns[assembly.columns]
 
 
@@ -42,7 +41,7 @@ class ImplicitStep:
         assembly = self.system.assembly
         result = assembly.mass @ u - self.known + self.weight * self.system.residual(u, self.t)
         if len(fixed := self.constraints.unknowns):
-            result[fixed] = assembly.mass.data[assembly.diagonal[fixed]] * (u[fixed] - self.constraints.values)
+            result[fixed] = self.system.volume * (u[fixed] - self.constraints.values)
         return result
 
     def jacobian(self, u: np.ndarray) -> np.ndarray:
@@ -53,7 +52,7 @@ class ImplicitStep:
             is_fixed = np.zeros(assembly.size, bool)
             is_fixed[fixed] = True
             entries[is_fixed[assembly.rows] | is_fixed[assembly.columns]] = 0
-            entries[assembly.diagonal[fixed]] = assembly.mass.data[assembly.diagonal[fixed]]
+            entries[assembly.diagonal[fixed]] = self.system.volume
         return entries
 
 

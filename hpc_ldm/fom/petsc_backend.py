@@ -12,14 +12,14 @@ from mpi4py import MPI  # It comes before PETSc, so that both use the MPI librar
 
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.assembly import Assembly
-from hpc_ldm.fom.backend import STAGNATION, Factors, NonlinearSystem, NotConvergedError
+from hpc_ldm.fom.backend import STAGNATION, Factors, NonlinearSystem, NotConvergedError, Root
 from hpc_ldm.fom.failures import SimulationError
 
 # Our own command line is not PETSc's. Its SIGTERM handler would print a crash report when a job ends.
 petsc4py.init(["hpc-ldm", "-no_signal_handler"], comm=MPI.COMM_SELF)
 from petsc4py import PETSc as PETSc  # noqa: E402
 
-_ZERO_PIVOT = 1e-100  # PETSc's own threshold takes the smallest cells of a graded mesh for zeros.
+ZERO_PIVOT = 1e-100  # PETSc's own threshold takes the smallest cells of a graded mesh for zeros.
 _LINEAR_TOLERANCE = 1e-12  # It matters only when PETSC_OPTIONS asks for an iterative method.
 
 
@@ -60,7 +60,7 @@ class PetscBackend:
         stored = len(entries) + (ksp.getPC().getFactorMatrix().getInfo()["nz_used"] if direct else 2 * len(entries))
         return Factors(partial(self._solve, ksp), int(12 * stored))
 
-    def newton(self, step: NonlinearSystem, guess: np.ndarray, tolerance: float, max_iterations: int) -> np.ndarray:
+    def newton(self, step: NonlinearSystem, guess: np.ndarray, tolerance: float, max_iterations: int) -> Root:
         # An exception would leave PETSc's vectors locked. So a failure ends the solve through NaN, and is raised then.
         failures: list[SimulationError] = []
 
@@ -96,8 +96,10 @@ class PetscBackend:
             snes.solve(None, self._solution)
         if failures:
             raise failures[0]
-        _check(snes, "SNES")
-        return self._get(self._solution)
+        x = self._get(self._solution)
+        _check(snes, "SNES", x)
+        has_fallen = snes.getConvergedReason() == PETSc.SNES.ConvergedReason.CONVERGED_FNORM_RELATIVE
+        return Root(x, has_fallen and not options.hasName("snes_rtol"))
 
     def _set_up(self, matrix: Any) -> None:
         self._matrix = matrix
@@ -127,7 +129,7 @@ class PetscBackend:
         ksp.setTolerances(rtol=_LINEAR_TOLERANCE)
         ksp.getPC().setType("lu")
         ksp.getPC().setFactorOrdering("natural" if self._tridiagonal else "nd")
-        ksp.getPC().setFactorPivot(zeropivot=_ZERO_PIVOT)
+        ksp.getPC().setFactorPivot(zeropivot=ZERO_PIVOT)
 
     def _fill(self, matrix: Any, entries: np.ndarray) -> None:
         matrix.setValuesCSR(*self._pattern, entries)
@@ -140,8 +142,8 @@ class PetscBackend:
         return vector.array_r.copy()
 
 
-def _check(solver: Any, kind: str) -> None:
+def _check(solver: Any, kind: str, last: np.ndarray | None = None) -> None:
     reason = solver.getConvergedReason()
     if reason <= 0:
         names = {value: name for name, value in vars(type(solver).ConvergedReason).items() if name.isupper()}
-        raise NotConvergedError(f"PETSc's {kind} ended with {names.get(reason, reason)}")
+        raise NotConvergedError(f"PETSc's {kind} ended with {names.get(reason, reason)}", last)

@@ -2,17 +2,27 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hpc_ldm.fom.assembly import Assembly
-from hpc_ldm.fom.backend import Factors, NonlinearSystem, NotConvergedError
+from hpc_ldm.fom.backend import Factors, NonlinearSystem, NotConvergedError, Root
 from hpc_ldm.fom.part import Part
-from hpc_ldm.fom.petsc_backend import PETSc, PetscBackend, explained_errors
+from hpc_ldm.fom.petsc_backend import ZERO_PIVOT, PETSc, PetscBackend, explained_errors
 
 _MOST_MULTIGRID_ITERATIONS = 100
-_SCHWARZ_RESTART = 200
+_SCHWARZ_PREFIX = "schwarz_"
+_SCHWARZ = {
+    "ksp_gmres_restart": 200,
+    "ksp_max_it": 2000,
+    "pc_type": "asm",
+    "pc_asm_overlap": 2,
+    "sub_pc_type": "lu",
+    "sub_pc_factor_zeropivot": ZERO_PIVOT,
+}
+_SLACK = 100  # The true residual may be so many times the tolerance.
+_Result = TypeVar("_Result")
 
 
 class MultigridBackend(PetscBackend):
@@ -24,8 +34,10 @@ class MultigridBackend(PetscBackend):
     def __init__(self, assembly: Assembly, part: Part, tolerance: float) -> None:
         communicator = part.communicator or PETSc.COMM_SELF
         PETSc.garbage_cleanup(communicator)  # Objects of several ranks are freed only together.
+        self._assembly = assembly
+        self._part = part
         self._tolerance = tolerance
-        self._may_switch = not PETSc.Options().hasName("pc_type")
+        self._is_default = not any(map(PETSc.Options().hasName, ("pc_type", "ksp_rtol", "ksp_atol", "ksp_max_it")))
         is_own = np.zeros((len(part.nodes), assembly.fields), bool)
         is_own[part.own] = True
         self._is_own = is_own.ravel()
@@ -49,42 +61,43 @@ class MultigridBackend(PetscBackend):
             self._scatter = PETSc.Scatter().create(self._solution, wanted, self._ghosted, None)
 
     def factorise(self, entries: np.ndarray) -> Factors:
+        """Checks each row's true residual. GMRES tests the preconditioned one, which a poor preconditioner can fake."""
+        matrix = self._assembly.matrix(entries)
+        row_sizes = np.bincount(self._assembly.rows, np.abs(entries))
+
         def solve(b: np.ndarray) -> np.ndarray:
             if entries is not self._filled:  # Filling the matrix would set the preconditioner up again.
                 self._fill(self._matrix, entries)
-            return self._with_fallback(partial(self._solve, self._ksp, b), self._ksp)
+            x = self._solve(self._ksp, b)
+            error, size = (self._part.field_sizes(values).max() for values in ((matrix @ x - b) / row_sizes, x))
+            if self._is_default and error > _SLACK * self._tolerance * size:
+                raise NotConvergedError(f"PETSc's KSP left a relative residual of {error / size:.1e}")
+            return x
 
-        return Factors(solve, self._entries_bytes)
+        return Factors(lambda b: self._with_fallback(partial(solve, b), self._ksp), self._entries_bytes)
 
-    def newton(self, step: NonlinearSystem, guess: np.ndarray, tolerance: float, max_iterations: int) -> np.ndarray:
+    def newton(self, step: NonlinearSystem, guess: np.ndarray, tolerance: float, max_iterations: int) -> Root:
         solve = partial(super().newton, step, guess, tolerance, max_iterations)
         return self._with_fallback(solve, self._snes.getKSP())
 
-    def _with_fallback(self, solve: Callable[[], np.ndarray], ksp: Any) -> np.ndarray:
+    def _with_fallback(self, solve: Callable[[], _Result], ksp: Any) -> _Result:
         try:
             return solve()
         except NotConvergedError:
-            if not self._may_switch or ksp.getConvergedReason() >= 0:
+            if not self._is_default or ksp.getOptionsPrefix() == _SCHWARZ_PREFIX:
                 raise
-        self._may_switch = False
+        options = PETSc.Options(_SCHWARZ_PREFIX)
+        for name, value in _SCHWARZ.items():
+            if not options.hasName(name):
+                options[name] = value
         with explained_errors():
-            ksp.setGMRESRestart(_SCHWARZ_RESTART)
-            ksp.setTolerances(max_it=PETSc.Options().getInt("ksp_max_it", 10 * _SCHWARZ_RESTART))
-            schwarz = PETSc.PC().create(ksp.getComm())
-            schwarz.setType("asm")
-            schwarz.setOperators(self._matrix)
-            ksp.setPC(schwarz)
-            schwarz.setUp()
-            for block in schwarz.getASMSubKSP():
-                block.getPC().setType("lu")
-                block.getPC().setFactorOrdering("nd")
+            ksp.setOptionsPrefix(_SCHWARZ_PREFIX)
+            ksp.setFromOptions()
         return solve()
 
     def _choose_method(self, ksp: Any) -> None:
         ksp.setType("gmres")
-        if not PETSc.Options().hasName("ksp_type"):
-            ksp.setPCSide(PETSc.PC.Side.RIGHT)  # The true residual is then tested, however poor the preconditioner is.
-        ksp.setTolerances(rtol=self._tolerance, max_it=_MOST_MULTIGRID_ITERATIONS if self._may_switch else None)
+        ksp.setTolerances(rtol=self._tolerance, max_it=_MOST_MULTIGRID_ITERATIONS if self._is_default else None)
         ksp.getPC().setType("gamg")
 
     def _fill(self, matrix: Any, entries: np.ndarray) -> None:

@@ -4,10 +4,10 @@ from functools import cache, partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
-from scipy.sparse.linalg import LinearOperator, bicgstab, splu
+from scipy.sparse.linalg import bicgstab, splu
 
 from hpc_ldm.fom.assembly import Assembly
-from hpc_ldm.fom.backend import STAGNATION, Factors, NonlinearSystem, NotConvergedError
+from hpc_ldm.fom.backend import STAGNATION, Factors, NonlinearSystem, NotConvergedError, Root
 
 _WIDEST_BAND = 64
 _MOST_KRYLOV_ITERATIONS = 2000
@@ -35,11 +35,12 @@ class ScipyBackend:
             raise NotConvergedError("the matrix is singular") from error
         return Factors(factors.solve, 12 * factors.nnz)
 
-    def newton(self, step: NonlinearSystem, guess: np.ndarray, tolerance: float, max_iterations: int) -> np.ndarray:
+    def newton(self, step: NonlinearSystem, guess: np.ndarray, tolerance: float, max_iterations: int) -> Root:
         u = guess
         residual = step.residual(guess)
         size = blas.dnrm2(residual)
-        target = tolerance * max(blas.dnrm2(step.right_hand_side), size)
+        fine = tolerance * blas.dnrm2(step.right_hand_side)
+        target = max(fine, tolerance * size)
         if self._lagged and size > target:  # An earlier step's Jacobian is often good enough, and costs nothing.
             trial = u - self._lagged.solve(residual)
             trial_residual = step.residual(trial)
@@ -51,16 +52,16 @@ class ScipyBackend:
             if not np.isfinite(size):
                 raise NotConvergedError("the residual is not finite")
             if size <= target:
-                return u
+                return Root(u, size > fine)
             self._lagged = self.factorise(step.jacobian(u))
             update = self._lagged.solve(residual)
             if blas.dnrm2(update) <= STAGNATION * blas.dnrm2(u):
-                return u
+                return Root(u, False)
             u, residual, size = _line_search(step, u, update, size)
         if size <= target:
-            return u
+            return Root(u, size > fine)
         raise NotConvergedError(
-            f"after {max_iterations} Newton iterations the residual is {size:.1e}, not {target:.1e}"
+            f"after {max_iterations} Newton iterations the residual is {size:.1e}, not {target:.1e}", u
         )
 
     def _banded(self, entries: np.ndarray) -> Factors:
@@ -90,17 +91,17 @@ class KrylovBackend(ScipyBackend):
         direct = cache(partial(super().factorise, entries))
         if self._has_failed:
             return direct()
-        matrix = self._assembly.matrix(entries)
         diagonal = entries[self._assembly.diagonal]
-        jacobi = LinearOperator(matrix.shape, lambda r: r / diagonal)
+        matrix = self._assembly.matrix(entries / diagonal[self._assembly.rows])  # Each row then counts alike.
 
         def solve(b: np.ndarray) -> np.ndarray:
-            size = blas.dnrm2(b)  # SciPy's test for a breakdown is absolute.
+            size = blas.dnrm2(b / diagonal)
             if not 0 < size < np.inf:
                 return b
             if not self._has_failed:
-                x, _ = bicgstab(matrix, b / size, rtol=self._tolerance, maxiter=_MOST_KRYLOV_ITERATIONS, M=jacobi)
-                if blas.dnrm2(matrix @ x - b / size) <= 100 * self._tolerance:  # Its own residual may drift.
+                unit = b / diagonal / size  # SciPy's test for a breakdown is absolute.
+                x, _ = bicgstab(matrix, unit, rtol=self._tolerance, maxiter=_MOST_KRYLOV_ITERATIONS)
+                if blas.dnrm2(matrix @ x - unit) <= 100 * self._tolerance:  # Its own residual may drift.
                     return size * x
                 self._has_failed = True
             return direct().solve(b)
@@ -125,4 +126,4 @@ def _line_search(
         if (trial_size := blas.dnrm2(residual)) < size:
             return trial, residual, trial_size
         length /= 2
-    raise NotConvergedError(f"no step in Newton's direction lowers the residual from {size:.1e}")
+    raise NotConvergedError(f"no step in Newton's direction lowers the residual from {size:.1e}", u)

@@ -17,6 +17,7 @@ from hpc_ldm.fom.problems import Problem
 from hpc_ldm.fom.scipy_backend import KrylovBackend
 from hpc_ldm.fom.stepping import step_times, stepped_states
 from hpc_ldm.fom.system import Discretisation, System
+from hpc_ldm.fom.user_code import warn_once
 
 _REMEDY = "Raise problem.steps and problem.save_every alike, problem.max_iterations or problem.tolerance."
 _MOST_FACTORISED_IN_3D = 10_000  # Beyond so many unknowns, the fill makes LU slower than an iterative solver.
@@ -77,6 +78,9 @@ class Solver:
                 f"The solution for {self._named(mu)} is of the size {largest:.3g} by t = {t[index]:g}, which "
                 f"{np.dtype(dtype)} cannot hold. Use other units, unless it has blown up."
             )
+        if system.misses_boundary:
+            name = self.discretisation.kind.__name__
+            warn_once(f"{name}.dirichlet fixed no node. To find a side despite rounding, compare with np.isclose.")
         whole = part.whole(u.reshape(len(u), len(part.nodes), self.discretisation.assembly.fields))
         return Trajectory(t=t[::every], mu=mu, u=u[:0] if whole is None else self._domain.snapshots(whole))
 

@@ -1,24 +1,23 @@
 """The two ways to solve a time step: with one linear solve, or by Newton's method."""
 
-import logging
 import math
-from functools import cache, reduce
+from functools import reduce
 from itertools import accumulate
 
 import numpy as np
 
 from hpc_ldm.config.schema import ProblemSettings
-from hpc_ldm.fom.backend import Factors, NotConvergedError, SolverBackend
+from hpc_ldm.fom.backend import Factors, NotConvergedError, Root, SolverBackend
 from hpc_ldm.fom.failures import SimulationError
 from hpc_ldm.fom.field_sizes import FieldSizes
 from hpc_ldm.fom.implicit_step import ImplicitStep, ScaledStep, Units
 from hpc_ldm.fom.system import System
-
-log = logging.getLogger(__name__)
+from hpc_ldm.fom.user_code import warn_once
 
 _GUESS_DEGREE = 5
 _KEPT_FACTOR_BYTES = 512 * 2**20
 _HUGE = 2.0**100  # At a state of this size, an affine residual's constant part is lost in rounding.
+_ROUNDING = 1e-14
 _AFFINE = 1e-9  # A residual counts as affine if its second difference is below this share of its size.
 
 
@@ -42,8 +41,29 @@ class NewtonSteps:
     def refine(self, index: int, step: ImplicitStep, guess: np.ndarray) -> np.ndarray:
         units = self._sizes.units
         start = step.constraints.imposed_on(guess) / units.unknowns
-        x = self._backend.newton(ScaledStep(step, units), start, *self._limits)
-        return step.constraints.imposed_on(x * units.unknowns)
+        scaled = ScaledStep(step, units)
+        try:
+            x, is_rough = self._backend.newton(scaled, start, *self._limits)
+        except NotConvergedError as error:
+            if error.last is None or not _is_root_to_rounding(scaled, error.last):
+                raise
+            x, is_rough = Root(error.last, is_rough=True)
+        return step.constraints.imposed_on((self._polished(scaled, x) if is_rough else x) * units.unknowns)
+
+    def _polished(self, scaled: ScaledStep, x: np.ndarray) -> np.ndarray:
+        """Goes on by the size of the updates, until they are within the tolerance or rounding stops them shrinking."""
+        tolerance, max_iterations = self._limits
+        last = math.inf
+        for _ in range(max_iterations):
+            update = self._backend.factorise(scaled.jacobian(x)).solve(scaled.residual(x))
+            size = scaled.step.system.part.field_sizes(update).max()
+            if not size < last:
+                break
+            x = x - update
+            last = size
+            if size <= tolerance:
+                break
+        return x
 
 
 class LinearSteps:
@@ -90,6 +110,14 @@ class LinearSteps:
         return self._system.part.anywhere(not np.array_equal(before, self._response))
 
 
+def _is_root_to_rounding(scaled: ScaledStep, x: np.ndarray) -> bool:
+    """Says whether the residual is down to the rounding errors of its stiffest terms, where a line search stalls."""
+    system = scaled.step.system
+    terms = system.assembly.matrix(np.abs(scaled.jacobian(x))) @ np.abs(x)
+    residual, largest = (system.part.field_sizes(values).max() for values in (scaled.residual(x), terms))
+    return bool(residual <= _ROUNDING * largest < math.inf)
+
+
 def is_affine(step: ImplicitStep, units: Units) -> bool:
     """Checks a problem that calls itself linear, at the fields' own sizes and at those that `LinearSteps` uses."""
     part = step.system.part
@@ -101,18 +129,14 @@ def is_affine(step: ImplicitStep, units: Units) -> bool:
             once, twice = (scaled.residual(factor * size * direction) for factor in (1, 2))
             bend = part.field_sizes(twice - 2 * once + at_zero)
             if not (np.isfinite(bend) & (bend <= _AFFINE * part.field_sizes(np.abs(twice) + np.abs(at_zero)))).all():
-                _warn_once(type(step.system.problem).__name__)
+                warn_once(
+                    f"{type(step.system.problem).__name__} says `linear = True`, but its residual or flux is not "
+                    "affine in u. Newton's method solves it."
+                )
                 return False
     except SimulationError:  # The user's code refuses such states. Newton's method does not ask for them.
         return False
     return True
-
-
-@cache
-def _warn_once(name: str) -> None:
-    log.warning(
-        "%s says `linear = True`, but its residual or flux is not affine in u. Newton's method solves it.", name
-    )
 
 
 def _random_direction(size: int) -> np.ndarray:

@@ -24,6 +24,7 @@ class Discretisation:
         self.kind = kind
         self.part = part
         self.assembly = Assembly(part.elements, len(kind.fields))
+        self.volume = part.field_sizes(self.assembly.masses)[0]  # This is the largest node's share of the domain.
         self.dirichlet = DirichletNodes(domain, part, len(kind.fields)) if has_condition(kind, "dirichlet") else None
         self.facets = FluxFacets(domain, part, self.assembly) if has_condition(kind, "flux") else None
 
@@ -34,8 +35,10 @@ class System:
     def __init__(self, discretisation: Discretisation, mu: np.ndarray, name: str) -> None:
         self.part = discretisation.part
         self.assembly = discretisation.assembly
+        self.volume = discretisation.volume
         self._dirichlet = discretisation.dirichlet
         self._facets = discretisation.facets
+        self.misses_boundary = bool(self._dirichlet)  # `dirichlet` has given nothing but NaN so far.
         self._mu = mu
         self._name = name
         self.problem = self._guarded(lambda: discretisation.kind(self.part.elements, mu.copy()))
@@ -46,8 +49,11 @@ class System:
         return self._guarded(lambda: np.reshape(self.problem.initial(points), shape).T.ravel().astype(float))
 
     def constraints(self, t: float) -> Constraints:
-        nodes = self._dirichlet
-        return self._guarded(lambda: nodes.constraints(self.problem, t)) if nodes else UNCONSTRAINED
+        if not (nodes := self._dirichlet):
+            return UNCONSTRAINED
+        constraints = self._guarded(lambda: nodes.constraints(self.problem, t))
+        self.misses_boundary = self.misses_boundary and not any(constraints.key)
+        return constraints
 
     def residual(self, u: np.ndarray, t: float) -> np.ndarray:
         def assembled() -> np.ndarray:

@@ -1,6 +1,7 @@
 """A user's own class or function, from the file that the config names."""
 
 import hashlib
+import logging
 import sys
 import traceback
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from typing import Any
 
 from hpc_ldm.config.schema import BUILT_IN
 from hpc_ldm.errors import HpcLdmError, suggestion
+
+log = logging.getLogger(__name__)
 
 
 def file_and_name(name: str) -> tuple[Path, str]:
@@ -43,6 +46,12 @@ def users_code(name: str, doing: str, kind: type[HpcLdmError] = HpcLdmError) -> 
         if not _users_frames(name, error) and not isinstance(error, SyntaxError | TypeError):
             raise
         raise kind(users_error(name, doing, error)) from error
+
+
+@cache
+def warn_once(message: str) -> None:
+    """Points out a slip in the user's code that every simulation shows."""
+    log.warning("%s", message)
 
 
 def users_error(name: str, doing: str, error: BaseException) -> str:

@@ -202,6 +202,40 @@ def test_a_node_may_be_fixed_for_a_while(library):
     assert heat[5] > 0.3 and heat[5:] == pytest.approx(heat[5], rel=1e-12)
 
 
+def test_dirichlet_values_that_miss_every_node_are_pointed_out(caplog):
+    solve(Rod, [0.2], "scipy", nodes=5, steps=2)
+    assert not caplog.text
+    solve(type("Shifted", (Rod,), {"bounds": ((1e-9, 1),)}), [0.2], "scipy", nodes=5, steps=2)
+    assert "Shifted.dirichlet fixed no node" in caplog.text
+
+
+@both_libraries
+def test_a_stiff_material_does_not_hide_newtons_error(library):
+    class Composite(hpc_ldm.Problem):
+        """Patches that conduct 1e8 times as well as the rest, a hot side, and radiation from the others."""
+
+        bounds = ((0, 1), (0, 1))
+        parameters = ("contrast",)
+
+        def initial(self, x):
+            return 300 + 0 * x[:1]
+
+        def residual(self, u, t):
+            is_patch = np.sin(9 * self.elements.centres).prod(0) > 0
+            return np.where(is_patch, self.mu[0], 1) * self.elements.weak_diffusion(u)
+
+        def dirichlet(self, x, t):
+            return np.where(x[0] == 0, 400, np.nan)
+
+        def flux(self, u, x, t):
+            return 5.67e-8 * (u**4 - 290**4)
+
+    usual, finest = (
+        solve(Composite, [1e8], library, nodes=32, steps=10, tolerance=bound).u for bound in (1e-10, 1e-16)
+    )
+    np.testing.assert_allclose(usual, finest, rtol=2e-7)  # Rounding alone gives the contrast times 1e-16.
+
+
 def test_a_false_claim_to_be_linear_gives_no_wrong_answer(caplog):
     honest, boastful = (manufactured(Curved(), "mixed", bounds=((0, 1),), linear=claim) for claim in (False, True))
     np.testing.assert_equal(*(solve(kind, [2], "scipy", nodes=9, steps=4).u for kind in (honest, boastful)))

@@ -30,6 +30,7 @@ def generate_shared(folder, config, ranks, sharing, **environment):
         (ADR, 4, 4),
         (BURGERS, 4, 2),
         (own("Radiating", scheme="bdf2", save_every=2), 2, 2),
+        (own("Graded"), 2, 2),
         (own("Box", nodes=[3, 6, 4], steps=2), 3, 3),
         (own("Membrane", high=300.0, scheme="crank-nicolson"), 2, 2),
     ],

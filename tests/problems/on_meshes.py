@@ -4,6 +4,7 @@ import numpy as np
 from manufactured import Curved, manufactured
 
 import hpc_ldm
+from hpc_ldm.fom.mesh import box_mesh
 
 Radiating = manufactured(Curved(), "mixed", mesh="../meshes/block.msh")
 Box = manufactured(Curved(), "robin", bounds=((0, 1), (0, 2), (-1, 0)))
@@ -27,6 +28,18 @@ class Membrane(hpc_ldm.Problem):
 
     def dirichlet(self, x, t):
         return 0
+
+
+class Graded(Radiating):
+    """Heat on cells whose widths span nine orders of magnitude, where multigrid fails."""
+
+    points, cells = box_mesh([(0, 1), (0, 1)], [30, 30])
+    mesh = (points.T**6, cells.T)
+    linear = True
+    flux = None
+
+    def dirichlet(self, x, t):
+        return np.where(x[0] == 0, 2, np.nan)
 
 
 class Fragile(Radiating):
