@@ -19,8 +19,8 @@ from hpc_ldm.data.trajectory import Trajectory, checked, in_float32
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.failures import SimulationError, StalledGroupError
 from hpc_ldm.fom.launcher import hidden_launcher, load_mpi
-from hpc_ldm.fom.petsc_world import petsc_world
-from hpc_ldm.fom.ranks import Group
+from hpc_ldm.fom.petsc_world import petsc_world, started_petsc
+from hpc_ldm.fom.ranks import Group, Ranks
 from hpc_ldm.fom.user_code import file_and_name, users_error
 from hpc_ldm.fom.world_usage import world_uses
 
@@ -48,10 +48,12 @@ class BlackBox:
     def fields(self, count: int) -> tuple[str, ...]:
         return names_for("fields", getattr(self._function, "fields", None), count)
 
-    def dry_run(self, candidates: np.ndarray, sharing: int) -> None:
+    def dry_run(self, candidates: np.ndarray, ranks: Ranks) -> None:
         """Does not call the function, because one call may take hours."""
         if self._comm_argument and self._comm_argument.default is inspect.Parameter.empty and not find_spec("mpi4py"):
             load_mpi(f"{self._name} takes `comm`, and so needs")
+        if ranks.size > ranks.sharing:
+            self._check_world_usage()
 
     def solver(self, library: str, group: Group | None) -> Callable[[np.ndarray], Trajectory | None]:
         """Only the first rank of a group gets the trajectory."""
@@ -70,14 +72,18 @@ class BlackBox:
         except SimulationError as error:
             cause = str(error)
         digest = None if self._comm_argument else _digest(result)
-        outcomes = group.gather((cause, digest), _PATIENCE + 2 * self._longest_call if cause else math.inf)
+        outcomes = group.gather(
+            (cause, digest, started_petsc() is not None), _PATIENCE + 2 * self._longest_call if cause else math.inf
+        )
         if outcomes is None:
             raise StalledGroupError(cause)
-        causes, digests = zip(*outcomes, strict=True)
+        causes, digests, have_petsc = zip(*outcomes, strict=True)
         if len(set(causes)) > 1:  # The ranks left at different places, so messages may be on their way.
             group.renew()
         if any(causes):
             raise SimulationError(next(filter(None, causes)))
+        if all(have_petsc):  # petsc4py frees the objects of several ranks only when all of them ask for it.
+            started_petsc().garbage_cleanup(group.communicator)
         if group.rank > 0:
             return None
         if len(set(digests) - {None}) > 1:
@@ -116,7 +122,7 @@ class BlackBox:
         self.fields(u.shape[-1])
         return Trajectory(t=one.t, mu=mu, u=u)
 
-    def check_world_usage(self) -> None:
+    def _check_world_usage(self) -> None:
         """Refuses a solve on all ranks while they hold different parameters. It only warns whoever takes `comm`."""
         if places := world_uses(file_and_name(self._name)[0]):
             message = (

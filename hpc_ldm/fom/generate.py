@@ -123,15 +123,11 @@ class _Campaign:
     def _check_processes(self) -> None:
         workers = self._options.workers
         ranks = self._ranks
-        simulator = self._plan.simulator
         if workers < 1:
             raise HpcLdmError(f"--workers is {workers}. It must be 1 or more.")
         if ranks.size > 1 and workers > 1:
             raise HpcLdmError("--workers is for a run without MPI. Under mpiexec or srun, ask for more ranks.")
-        if isinstance(simulator, BlackBox):
-            if self._leads and ranks.size > ranks.sharing:
-                simulator.check_world_usage()
-        elif ranks.group and self._options.library == "scipy":
+        if ranks.group and self._options.library == "scipy" and not isinstance(self._plan.simulator, BlackBox):
             raise HpcLdmError("--ranks-per-solve needs PETSc. Leave out --solver scipy.")
 
     def _intact(self, shards: list[Shard]) -> list[Shard]:
@@ -154,7 +150,7 @@ class _Campaign:
         library = self._library()
         numbers = set().union(*rounds)
         if self._leads:
-            plan.dry_run(ranks.sharing)
+            plan.dry_run(ranks)
             self._staging.begin(plan.request, len(numbers) * plan.simulator.trajectory_bytes, self._earlier)
             why = f" ({why_not_petsc()})" if library == "scipy" and not self._options.library else ""
             log.info(

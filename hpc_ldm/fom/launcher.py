@@ -19,6 +19,15 @@ _CONNECTION = re.compile(
     r"PMI_(FD|PORT|ID|JOBID|SPAWNED)$|PMIX_(?!MCA_|INSTALL_)|HYDI_|PRTE_LAUNCHED$"
     r"|OMPI_(UNIVERSE_SIZE|APP_CTX_|MCA_(orte_|ess|pmix))"
 )
+# Our step holds the job's cores, so another step would wait for ever. With these, MPICH's and Open MPI's mpiexec stay
+# on this node, and srun shares the cores.
+_WITHIN_A_STEP = {
+    "HYDRA_RMK": "user",
+    "HYDRA_LAUNCHER": "fork",
+    "HYDRA_BOOTSTRAP": "fork",
+    **{f"{runtime}_MCA_{framework}": "^slurm" for runtime in ("OMPI", "PRTE") for framework in ("ras", "plm")},
+    "SLURM_OVERLAP": "1",
+}
 
 
 def launched_rank() -> int:
@@ -55,13 +64,17 @@ def load_mpi(who_needs: str) -> Any:
 @contextmanager
 def hidden_launcher() -> Iterator[None]:
     """Lets child processes start an MPI of their own. They would otherwise try to join ours as this rank, and fail."""
-    hidden = {name: value for name, value in _c_environment().items() if _CONNECTION.match(name)}
+    added = _WITHIN_A_STEP if "SLURM_STEP_NUM_TASKS" in os.environ else {}
+    hidden = {name: value for name, value in _c_environment().items() if _CONNECTION.match(name) or name in added}
     for name in hidden:
         os.environ.pop(name, None)
         os.unsetenv(name)
+    os.environ.update(added)
     try:
         yield
     finally:
+        for name in added:
+            os.environ.pop(name, None)
         os.environ.update(hidden)
 
 

@@ -31,14 +31,16 @@ def _read_gmsh(path: Path) -> tuple[np.ndarray, np.ndarray]:
     with accessing(path):
         content = path.read_bytes()
     if not re.search(rb"\$MeshFormat\s+(2|4\.1)", content[:100_000]):
-        raise HpcLdmError(f"{path} is not in Gmsh's format 2 or 4.1. If Gmsh wrote it: {_SAVE_AGAIN}")
+        raise HpcLdmError(f"{path} is not in Gmsh's format 2 or 4.1. {_SAVE_AGAIN}")
     with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
         bare = Path(folder, "bare.msh")
         bare.write_bytes(b"".join(_section(content, name, path) for name in ("MeshFormat", "Nodes", "Elements")))
         try:
             mesh = meshio.gmsh.read(bare)
         except Exception as error:  # meshio raises whatever it runs into.
-            raise HpcLdmError(f"Cannot read the mesh in {path} ({error}). {_SAVE_AGAIN}") from error
+            raise HpcLdmError(
+                f"Cannot read the mesh in {path} ({str(error) or 'its lines are malformed'}). {_SAVE_AGAIN}"
+            ) from error
     dimension = max((block.dim for block in mesh.cells), default=0)
     blocks = [block for block in mesh.cells if block.dim == dimension]
     _check_types(path, dimension, {block.type for block in blocks} - {"line", "triangle", "tetra"})

@@ -12,11 +12,10 @@ from hpc_ldm.data.names import names_for
 from hpc_ldm.data.trajectory import LARGEST_TRAJECTORY, MOST_NODES, Trajectory
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.domain import Domain, domain_of
-from hpc_ldm.fom.elements import Elements
 from hpc_ldm.fom.members import has_mesh
 from hpc_ldm.fom.part import Part
 from hpc_ldm.fom.problems import Problem
-from hpc_ldm.fom.ranks import Group
+from hpc_ldm.fom.ranks import Group, Ranks
 from hpc_ldm.fom.solver import Solver
 from hpc_ldm.fom.system import Discretisation
 from hpc_ldm.fom.user_code import users_code
@@ -56,9 +55,9 @@ class Pde:
     def fields(self, count: int) -> tuple[str, ...]:
         return names_for("fields", self._kind.fields, count)
 
-    def dry_run(self, candidates: np.ndarray, sharing: int) -> None:
+    def dry_run(self, candidates: np.ndarray, ranks: Ranks) -> None:
         """Calls each method once, so that a slip is named. It is enough that one of the `candidates` for mu passes."""
-        self._check_size(sharing)
+        self._check_size(ranks.sharing)
         if has_mesh(self._kind) and self._settings.nodes:
             log.warning("problem.nodes does nothing, since %s has a mesh.", self._settings.name)
         errors = []
@@ -92,7 +91,7 @@ class Pde:
         elif domain.cell_count > _DRY_RUN_CELLS:
             return
         discretisation = Discretisation(self._kind, domain, Part(domain.elements))
-        elements: Elements = domain.elements
+        elements = domain.elements
         with users_code(self._settings.name, "on a first try"), np.errstate(all="ignore"):
             problem = self._kind(elements, mu)
             problem.linear = False  # type: ignore[misc]  # The solver checks that claim.

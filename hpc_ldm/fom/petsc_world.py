@@ -8,12 +8,17 @@ from typing import Any
 from unittest.mock import patch
 
 
+def started_petsc() -> Any:
+    """Returns the module `petsc4py.PETSc` if someone has started it, and otherwise None."""
+    petsc = sys.modules.get("petsc4py.PETSc")
+    return petsc if petsc and petsc.Sys.isInitialized() else None
+
+
 @contextmanager
 def petsc_world(communicator: Any) -> Iterator[None]:
     """Sets `PETSc.COMM_WORLD` and the default communicator, whether PETSc has started already or starts inside."""
     with ExitStack() as stack:
-        petsc = sys.modules.get("petsc4py.PETSc")
-        if petsc and petsc.Sys.isInitialized():
+        if petsc := started_petsc():
             own = petsc.Comm(communicator)
             stack.callback(petsc.Sys.setDefaultComm, petsc.Sys.getDefaultComm())
             stack.enter_context(patch.object(petsc, "COMM_WORLD", own))

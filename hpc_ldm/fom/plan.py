@@ -17,6 +17,7 @@ from hpc_ldm.data.trajectory import MOST_TRAJECTORIES
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.black_box import BlackBox
 from hpc_ldm.fom.failures import Failure
+from hpc_ldm.fom.ranks import Ranks
 from hpc_ldm.fom.sampling import parameter_sets
 from hpc_ldm.fom.simulator import simulator_of
 from hpc_ldm.fom.user_code import code_digest
@@ -96,10 +97,10 @@ class Plan:
         splits = {name: tuple(filter(stored.__contains__, numbers)) for name, numbers in self.splits.items()}
         return {name: numbers for name, numbers in splits.items() if numbers}
 
-    def dry_run(self, sharing: int) -> None:
+    def dry_run(self, ranks: Ranks) -> None:
         """Tries the user's code at the ends and the middle of the box. Failing at one of them is no reason to stop."""
         sampling = self.request.sampling
-        self.simulator.dry_run(np.linspace(sampling.low, sampling.high, 3), sharing)
+        self.simulator.dry_run(np.linspace(sampling.low, sampling.high, 3), ranks)
 
     def manifest(self, shards: list[Shard], failures: list[Failure], folder: Path) -> Manifest:
         settings = self.settings
@@ -110,7 +111,7 @@ class Plan:
         shares = (settings.train_fraction, settings.train_fraction + settings.validation_fraction)
         ends = [None if settings.train_fraction == 1 else t[max(1, round(share * (len(t) - 1)))] for share in shares]
         solvers = solvers_of(shards)
-        libraries = ["h5py", "scipy", *(["petsc4py"] if "petsc" in solvers else [])]
+        libraries = ["h5py", "scipy", *(["petsc4py"] if "petsc" in solvers.split(" and ") else [])]
         return Manifest(
             space=tuple(space),
             fields=simulator.fields(fields),

@@ -87,7 +87,7 @@ def test_a_group_that_stalls_lets_the_others_finish_and_a_second_run_goes_past_i
 
 
 def test_a_function_starts_an_mpi_program(tmp_path):
-    result = generate(config_of(tmp_path, "starts_a_program", points=2), 2, 1, MPIEXEC=mpiexec(2)[0])
+    result = generate(config_of(tmp_path, "starts_a_program", points=2), 2, 1)
     assert result.returncode == 0, result.stderr
     assert_holds(tmp_path, [1, 5], exact)
 

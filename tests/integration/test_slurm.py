@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from slurm import Slurm
-from support import SMALL_BURGERS, assert_same_weights, changed, config_file, snapshots, wait_until
+from support import ROOT, SMALL_BURGERS, assert_same_weights, changed, config_file, snapshots, wait_until
 
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.model.storage.model_file import read_model
@@ -103,3 +103,13 @@ def test_a_sweep_spans_both_nodes(slurm, undisturbed, tmp_path):
     assert load_config(tmp_path / "sweep/best.toml").train.seed in (1, 2)
     assert list(tmp_path.glob(".*")) == []
     wait_until(lambda: not [line for line in slurm.sandbox.processes() if "ray" in line], pause=0.5, timeout=20)
+
+
+def test_a_function_starts_an_mpi_program_in_a_job(slurm, tmp_path):
+    problem = {"name": f"{ROOT}/tests/problems/parallel_functions.py:starts_a_program"}
+    sampling = {"low": [1.0], "high": [2.0], "points": [2], "interp": 0, "shard_size": 1}
+    job = slurm.submit(
+        tmp_path, "generate.slurm", config_file(tmp_path, {"problem": problem, "sampling": sampling}), "data"
+    )
+    assert job.outcome() == "COMPLETED", job.log()
+    np.testing.assert_allclose(snapshots(tmp_path / "data")["train"][:, -1, 0, 0], np.exp([-1, -2]), rtol=1e-6)

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import petsc4py
@@ -75,6 +76,8 @@ def impatient(mu, comm):
 
 
 def starts_a_program(mu):
-    output = subprocess.check_output([os.environ["MPIEXEC"], "-n", "2", sys.executable, "-c", PROGRAM, str(mu[0])])
+    output = subprocess.check_output(
+        [Path(sys.executable).with_name("mpiexec"), "-n", "2", sys.executable, "-c", PROGRAM, str(mu[0])]
+    )
     subprocess.check_call([sys.executable, "-c", "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 1"])
     return hpc_ldm.Trajectory(t=T, mu=mu, u=np.array(json.loads(output))[..., None])
