@@ -41,8 +41,8 @@ class ProblemSettings(Section):
     """The full-order model. A built-in one takes what is not given from its preset."""
 
     name: str
-    """`burgers`, `adr`, or FILE.py:NAME for [your own](../problems.md#your-own-pde) class or function. The file is
-    looked for beside the config."""
+    """`burgers`, `adr`, or FILE.py:NAME for your own [class](../problems.md#your-own-pde) or
+    [function](../solvers.md). The file is looked for beside the config."""
     nodes: SideNodes | Annotated[list[SideNodes], Field(min_length=1, max_length=3)] | None = None
     """A box's nodes along every side, or a list with those of each side. A class with a `mesh` does without it, and a
     function also without the next four."""
@@ -59,7 +59,7 @@ class ProblemSettings(Section):
     validation_fraction: float = Field(0.0, ge=0, lt=1)
     """(T2 - T1) / T. (T1, T2] helps to choose the checkpoint."""
     tolerance: float = Field(1e-10, gt=0, lt=1)
-    """Newton's residual, relative to the step's right-hand side."""
+    """Newton's residual, relative to the step's right-hand side. Iterative linear solvers take it too."""
     max_iterations: int = Field(25, ge=1)
     """Newton iterations allowed in one step."""
 

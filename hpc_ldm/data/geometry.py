@@ -20,7 +20,7 @@ class Geometry:
     """A mesh's nodes and cells, or a grid's extent. All are None for a grid without coordinates."""
 
     coords: np.ndarray | None = None  # (node, dimension), on a mesh
-    cells: np.ndarray | None = None  # (cell, corner): only pictures use them
+    cells: np.ndarray | None = None  # (cell, corner)
     extent: Extent | None = None  # Only a grid has one.
 
     @staticmethod

@@ -31,7 +31,7 @@ class Solver:
         direct = backend_of(library)
         self._settings = settings
         self._domain = domain_of(problem, settings)
-        if group:
+        if group and group.size > 1:
             from hpc_ldm.fom.petsc_patch import Patch
 
             part: Part = Patch(self._domain.elements, group)
