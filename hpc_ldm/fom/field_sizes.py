@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpc_ldm.fom.failures import SimulationError
 from hpc_ldm.fom.implicit_step import ImplicitStep, Units
 from hpc_ldm.fom.system import System
 
@@ -34,7 +35,10 @@ class FieldSizes:
         for _ in range(assembly.fields):
             if not is_open.any():
                 break
-            change = step.residual(u) / assembly.masses
+            try:
+                change = step.residual(u) / assembly.masses
+            except SimulationError:  # An explicit step may overshoot into states that the user's code refuses.
+                break
             found = self._system.part.field_sizes(change)
             sizes = np.where(is_open & np.isfinite(found), np.maximum(sizes, found), sizes)
             u = u - np.where(np.tile(is_open, assembly.size // assembly.fields), change, 0)

@@ -16,10 +16,17 @@ class Units:
 
     def __init__(self, system: System, sizes: np.ndarray) -> None:
         assembly = system.assembly
-        self.sizes = _power_of_two(sizes)
+        self.sizes = np.where((sizes > 1 / 4) & (sizes < 4), 1.0, _power_of_two(sizes))
+        self._are_ones = bool((self.sizes == 1).all())
         self.unknowns = np.tile(self.sizes, assembly.size // assembly.fields)
         self.per_row = 1 / (self.unknowns * _power_of_two(system.volume))
         self.per_entry = self.per_row[assembly.rows] * self.unknowns[assembly.columns]
+
+    def scaled(self, u: np.ndarray) -> np.ndarray:
+        return u if self._are_ones else u / self.unknowns
+
+    def physical(self, x: np.ndarray) -> np.ndarray:
+        return x if self._are_ones else x * self.unknowns
 
 
 def _power_of_two(values: np.ndarray) -> np.ndarray:
@@ -38,8 +45,7 @@ class ImplicitStep:
     constraints: Constraints
 
     def residual(self, u: np.ndarray) -> np.ndarray:
-        assembly = self.system.assembly
-        result = assembly.mass @ u - self.known + self.weight * self.system.residual(u, self.t)
+        result = self.system.mass_times(u) - self.known + self.weight * self.system.residual(u, self.t)
         if len(fixed := self.constraints.unknowns):
             result[fixed] = self.system.volume * (u[fixed] - self.constraints.values)
         return result
@@ -68,7 +74,7 @@ class ScaledStep:
         return self.step.known * self.units.per_row
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        return self.step.residual(x * self.units.unknowns) * self.units.per_row
+        return self.step.residual(self.units.physical(x)) * self.units.per_row
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self.step.jacobian(x * self.units.unknowns) * self.units.per_entry
+        return self.step.jacobian(self.units.physical(x)) * self.units.per_entry

@@ -40,7 +40,7 @@ class NewtonSteps:
 
     def refine(self, index: int, step: ImplicitStep, guess: np.ndarray) -> np.ndarray:
         units = self._sizes.units
-        start = step.constraints.imposed_on(guess) / units.unknowns
+        start = units.scaled(step.constraints.imposed_on(guess))
         scaled = ScaledStep(step, units)
         try:
             x, is_rough = self._backend.newton(scaled, start, *self._limits)
@@ -48,7 +48,7 @@ class NewtonSteps:
             if error.last is None or not _is_root_to_rounding(scaled, error.last):
                 raise
             x, is_rough = Root(error.last, is_rough=True)
-        return step.constraints.imposed_on((self._polished(scaled, x) if is_rough else x) * units.unknowns)
+        return step.constraints.imposed_on(units.physical(self._polished(scaled, x) if is_rough else x))
 
     def _polished(self, scaled: ScaledStep, x: np.ndarray) -> np.ndarray:
         """Goes on by the size of the updates, until they are within the tolerance or rounding stops them shrinking."""
@@ -83,21 +83,21 @@ class LinearSteps:
         self._response = np.empty(0)
 
     def solve(self, index: int, step: ImplicitStep, last: np.ndarray) -> np.ndarray:
-        scaled = ScaledStep(step, self._sizes.units)
-        x = step.constraints.imposed_on(last) / scaled.units.unknowns
-        x = x - self._factors(index, scaled, x).solve(scaled.residual(x))
-        return step.constraints.imposed_on(x * scaled.units.unknowns)
+        units = self._sizes.units
+        u = step.constraints.imposed_on(last)
+        update = self._factors(index, ScaledStep(step, units), u).solve(step.residual(u) * units.per_row)
+        return step.constraints.imposed_on(u - units.physical(update))
 
     refine = solve
 
-    def _factors(self, index: int, scaled: ScaledStep, x: np.ndarray) -> Factors:
+    def _factors(self, index: int, scaled: ScaledStep, u: np.ndarray) -> Factors:
         form = (scaled.units, scaled.step.weight, scaled.step.constraints.key)
         has_changed = not self._cycle and self._has_changed(scaled)
         if has_changed or form != self._kept_for:
             self._kept = {}
             self._kept_for = form
         phase = index % self._cycle if self._cycle else 0
-        factors = self._kept.get(phase) or self._backend.factorise(scaled.jacobian(x))
+        factors = self._kept.get(phase) or self._backend.factorise(scaled.jacobian(scaled.units.scaled(u)))
         has_room = not self._kept or (len(self._kept) + 1) * factors.size <= _KEPT_FACTOR_BYTES
         if has_room and index + self._cycle < self._steps:
             self._kept[phase] = factors

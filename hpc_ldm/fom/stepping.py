@@ -51,9 +51,9 @@ def stepped_states(
     solver: LinearSteps | NewtonSteps
     for index in range(settings.steps):
         scheme = chosen if len(states) == len(chosen.past) else SCHEMES["backward-euler"]
-        known = system.assembly.mass @ (np.dot(scheme.past, states) if len(states) > 1 else states[0])
+        known = system.mass_times(np.dot(scheme.past, states) if len(states) > 1 else states[0])
         if scheme.explicit:
-            known -= scheme.explicit * dt * system.residual(states[0], t[index])
+            known = known - scheme.explicit * dt * system.residual(states[0], t[index])
         step = ImplicitStep(system, known, scheme.implicit * dt, t[index + 1], system.constraints(t[index + 1]))
         if not sizes.are_settled:
             sizes.anticipate(step, states[0])

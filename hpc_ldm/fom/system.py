@@ -39,6 +39,7 @@ class System:
         self._dirichlet = discretisation.dirichlet
         self._facets = discretisation.facets
         self.misses_boundary = bool(self._dirichlet)  # `dirichlet` has given nothing but NaN so far.
+        self._last_product = (np.empty(0), np.empty(0))
         self._mu = mu
         self._name = name
         self.problem = self._guarded(lambda: discretisation.kind(self.part.elements, mu.copy()))
@@ -54,6 +55,12 @@ class System:
         constraints = self._guarded(lambda: nodes.constraints(self.problem, t))
         self.misses_boundary = self.misses_boundary and not any(constraints.key)
         return constraints
+
+    def mass_times(self, u: np.ndarray) -> np.ndarray:
+        """Keeps the last product, because a step starts from the state that the one before has just checked."""
+        if u is not self._last_product[0]:
+            self._last_product = (u, self.assembly.mass @ u)
+        return self._last_product[1]
 
     def residual(self, u: np.ndarray, t: float) -> np.ndarray:
         def assembled() -> np.ndarray:

@@ -58,6 +58,20 @@ def test_an_example_runs_alone_and_under_mpi(cli, tmp_path, example, flags, shar
         np.testing.assert_allclose(u, snapshots(tmp_path / "data")[split], atol=1e-5)
 
 
+def test_the_plate_goes_from_its_mesh_to_a_report_past_a_failed_simulation(cli, tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    with (tmp_path / "examples/plate.py").open("a") as file:
+        file.write("\n    def initial(self, x):\n        return 0 * x[:1] / (self.mu.sum() - 1.3)\n")
+    few = ["sampling.points=[2,2,2,2,2]", "sampling.low=[0.25,0.25,0.25,0.25,0.3]", "problem.steps=5"]
+    brief = ["model.kind=conv", "train.steps=2", "train.validations=1"]
+    flags = [f"--set={setting}" for setting in few + brief]
+    code, printed, log = cli(
+        "run", tmp_path / "examples/plate.toml", *flags, "--failed=skip", "--out", tmp_path / "run"
+    )
+    assert (code, "1 failed simulation(s) are left out" in log) == (0, True), log
+    assert "interp: temperature" in printed and (tmp_path / "run/report/index.html").exists()
+
+
 def test_the_source_is_found():
     result = launch(sys.executable, EXAMPLES / "find_source.py")
     assert result.returncode == 0, result.stderr
