@@ -11,7 +11,7 @@ from hpc_ldm.fom.assembly import Assembly
 from hpc_ldm.fom.backend import SolverBackend
 from hpc_ldm.fom.scipy_backend import ScipyBackend
 
-_REMEDY = "Install mpi4py and a petsc4py for real doubles (`make install` in a clone does), or use --solver scipy."
+_REMEDY = "Install petsc4py, for real doubles, and mpi4py (`make install` in a clone does), or use --solver scipy."
 
 
 def why_not_petsc() -> str | None:
