@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, PrivateAttr, Tag, model_validator
 
 from hpc_ldm.records import Record
 
@@ -21,6 +21,11 @@ HELD_BACK = 0.2  # Pilot runs, and sweeps that compare time inputs, take this as
 TimeInput = Literal["none", "periodic", "transient", "sinusoidal"]
 TimeScheme = Literal["backward-euler", "bdf2", "crank-nicolson"]
 SideNodes = Annotated[int, Field(ge=3)]
+# The value's type picks the form, so that an error speaks of that one alone.
+BoxNodes = Annotated[
+    Annotated[SideNodes, Tag("[all]")] | Annotated[list[SideNodes], Field(min_length=1, max_length=3), Tag("[each]")],
+    Discriminator(lambda value: "[each]" if isinstance(value, list) else "[all]"),
+]
 Channels = Annotated[int, Field(ge=1, le=1024)]
 
 
@@ -43,7 +48,7 @@ class ProblemSettings(Section):
     name: str
     """`burgers`, `adr`, or FILE.py:NAME for your own [class](../problems.md#your-own-pde) or
     [function](../solvers.md). The file is looked for beside the config."""
-    nodes: SideNodes | Annotated[list[SideNodes], Field(min_length=1, max_length=3)] | None = None
+    nodes: BoxNodes | None = None
     """A box's nodes along every side, or a list with those of each side. A class with a `mesh` does without it, and a
     function also without the next four."""
     steps: int | None = Field(None, ge=2)

@@ -1,5 +1,6 @@
 """Which solver library runs."""
 
+import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -47,5 +48,7 @@ def backend_of(library: str) -> Callable[[Assembly], SolverBackend]:
     try:
         from hpc_ldm.fom.petsc_backend import PetscBackend
     except (ImportError, RuntimeError) as error:
-        raise HpcLdmError(f"PETSc does not load ({error}). {_REMEDY}") from error
+        options = os.environ.get("PETSC_OPTIONS")
+        suspect = f"Check PETSC_OPTIONS={options!r}, which it reads as it starts. " if options else ""
+        raise HpcLdmError(f"PETSc does not load ({error}). {suspect}{_REMEDY}") from error
     return PetscBackend

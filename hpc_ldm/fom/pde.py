@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _DRY_RUN_SIDE = 4
 _DRY_RUN_CELLS = 20_000
-_BYTES_AN_ENTRY = 50  # Assembling takes about this much for each entry of each cell's matrix.
+_BYTES_AN_ENTRY = 80  # A solve takes about this much for each entry of each cell's matrix.
 
 
 class Pde:
@@ -81,7 +81,7 @@ class Pde:
             raise HpcLdmError(f"--ranks-per-solve is {sharing}, too many for a mesh of {domain.space}. Lower it.")
         entries = domain.cell_count * ((domain.dimension + 1) * len(self._kind.fields)) ** 2
         remedy = f"Lower {self._resolution}, or raise --ranks-per-solve."
-        require_memory(_BYTES_AN_ENTRY * entries / sharing, f"Assembling {domain.cell_count:,} cells", remedy)
+        require_memory(_BYTES_AN_ENTRY * entries / sharing, f"Solving on {domain.cell_count:,} cells", remedy)
 
     def _try(self, mu: np.ndarray) -> None:
         """A box is tried with few nodes. A large mesh is left to the solver, which names the same slips later."""

@@ -190,6 +190,7 @@ def test_the_dataset_keeps_the_files_nodes_and_notices_another_mesh(tmp_path):
         ("mesh = 'own.py'", {}, "is no .msh, .vtu, .vtk file"),
         ("mesh = np.zeros((3, 3))", {}, r"must be a file's name, or \(points, cells\)"),
         ("mesh = None; bounds = ((0, 1), (0, 1))", {"nodes": [3, 4, 5]}, r"has 2 side\(s\)"),
+        ("mesh = None; bounds = ((0, 1), (0, 1))", {"nodes": [3, 2]}, r"settings:\n  problem.nodes.1 = 2"),
         ("dirichlet = 0.0", {}, r"must be a method dirichlet\(self, x, t\)"),
         ("def flux(self, u, t): return u", {}, r"must be a method flux\(self, u, x, t\)"),
         ("def dirichlet(self, x, t): return x", {}, r"dirichlet gives \(2, 22\), where an array of \(1, 22\)"),
