@@ -200,7 +200,7 @@ class _Campaign:
         return HpcLdmError(
             f"These simulations failed:{self._listing(self._staging.unsolved_failures())}\n"
             "One raised on some of its ranks while the others waited for them, which MPI cannot undo. What is solved "
-            "is kept. Run it again to solve the rest, with --failed skip to leave these out."
+            "is kept. Run it again to solve the rest. To leave these out, give --failed skip and not --keep-shards."
         )
 
     def _listing(self, failures: list[Failure]) -> str:
