@@ -35,8 +35,13 @@ def _start_on(communicator: Any, stack: ExitStack) -> None:
 
     `petsc4py.init` and a plain import both load the extension through `ImportPETSc`, and then call its `_initialize`.
     """
+    from mpi4py import MPI
     from petsc4py import lib
 
+    # A solve on all ranks may keep objects on MPI's world. PETSc lets go of that at exit only if it is its own world
+    # too. Otherwise MPI_Finalize fails, and the launcher may kill the ranks of a job that has succeeded.
+    if communicator.size == MPI.COMM_WORLD.size:
+        communicator = MPI.COMM_WORLD
     load = lib.ImportPETSc
 
     def load_with_world(*arguments: Any) -> Any:

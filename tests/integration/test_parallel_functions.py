@@ -98,3 +98,25 @@ def test_a_solve_on_all_ranks_is_refused_while_they_hold_different_parameters(tm
     result = generate(config_of(tmp_path, "simulate", file=file), 2, 1)
     assert (result.returncode, "world.py, line 3, uses MPI.COMM_WORLD" in result.stderr) == (2, True)
     assert not (tmp_path / "data").exists()
+
+
+def test_mpi_ends_cleanly_after_a_solve_that_keeps_objects_on_all_ranks(tmp_path):
+    # At exit, a failed MPI_Finalize is silent, and the launcher only sometimes kills the slower rank. Here it raises.
+    file = tmp_path / "world.py"
+    file.write_text(
+        "import atexit, numpy as np, hpc_ldm\n"
+        "from mpi4py import MPI\n"
+        "from petsc4py import PETSc\n"
+        "kept = PETSc.Vec().createMPI(8, comm=MPI.COMM_WORLD)\n"
+        "def simulate(mu):\n"
+        "    kept.set(mu[0])\n"
+        "    return hpc_ldm.Trajectory(t=[0, 1], mu=mu, u=np.full((2, 8, 1), kept.sum()))\n"
+        "@atexit.register\n"
+        "def end():\n"
+        "    PETSc._finalize()\n"
+        "    MPI.Finalize()\n"
+        "    print('ended')\n"
+    )
+    result = generate(config_of(tmp_path, "simulate", file=file), 2, 2)
+    assert (result.returncode, result.stdout.count("ended")) == (0, 2), result.stderr
+    assert_holds(tmp_path, [1, 2, 3, 4, 5], lambda mu: 8 * mu)
