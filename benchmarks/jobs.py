@@ -1,6 +1,7 @@
 """The real commands, as processes of one thread each."""
 
 import os
+import shlex
 import shutil
 import statistics
 import subprocess
@@ -31,7 +32,7 @@ def output_of(*command: object) -> str:
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     result = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=environment)
     if result.returncode:
-        raise SystemExit(result.stderr)
+        raise SystemExit(f"{shlex.join(result.args)} exited with {result.returncode}.\n{result.stdout}{result.stderr}")
     return result.stdout + result.stderr
 
 

@@ -30,7 +30,8 @@ def solve(method: str, nodes: str, steps: str, out: str) -> None:
 
     preset = load_config("adr").problem
     sizes = {"nodes": int(nodes), "steps": int(steps), "final_time": preset.final_time * int(steps) / preset.steps}
-    library, group = ("petsc", MPI.COMM_WORLD) if method == "shared" else (method, None)
+    # A group is a copy, as in `generate`. MPI cannot end while PETSc has objects on the world itself.
+    library, group = ("petsc", MPI.COMM_WORLD.Dup()) if method == "shared" else (method, None)
     solver = Solver(PROBLEMS["adr"], preset.model_copy(update=sizes), library, group)
     started = time.perf_counter()
     u = solver.solve(np.array([0.035, 0.5, 0.5]), np.float64).u

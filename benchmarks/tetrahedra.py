@@ -55,7 +55,7 @@ def shaken_cube(side: int) -> tuple[np.ndarray, np.ndarray]:
 def solve(library: str, side: str, steps: str, out: str) -> None:
     from mpi4py import MPI
 
-    world = MPI.COMM_WORLD
+    world = MPI.COMM_WORLD.Dup()  # As in `generate`. MPI cannot end while PETSc has objects on the world itself.
     Cube.mesh = shaken_cube(int(side))
     settings = ProblemSettings(name="tetrahedra.py:Cube", steps=int(steps), final_time=1.0, scheme="bdf2")
     started = time.perf_counter()
