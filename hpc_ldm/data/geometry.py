@@ -1,7 +1,8 @@
 """Where a snapshot's values lie: at the nodes of a mesh, or on a uniform grid."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 
 from hpc_ldm.data.hdf5 import new_hdf5, open_hdf5
 from hpc_ldm.data.manifest import Extent, Manifest, StoredFile
+from hpc_ldm.data.topology import TOPOLOGY_ARRAYS, Topology
 from hpc_ldm.data.trajectory import check_scale, real_array
 from hpc_ldm.errors import HpcLdmError
 
 MESH_NAME = "coords.h5"
+MESH_ARRAYS = ("coords", "cells", *TOPOLOGY_ARRAYS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +23,9 @@ class Geometry:
     """A mesh's nodes and cells, or a grid's extent. All are None for a grid without coordinates."""
 
     coords: np.ndarray | None = None  # (node, dimension), on a mesh
-    cells: np.ndarray | None = None  # (cell, corner)
+    cells: np.ndarray | None = None  # (cell, corner), if the cells are all alike
     extent: Extent | None = None  # Only a grid has one.
+    topology: Topology | None = None  # It has the cells with their types, where a file gave those.
 
     @staticmethod
     def of_nodes(values: Any, name: str, cells: np.ndarray | None = None) -> "Geometry":
@@ -34,13 +38,33 @@ class Geometry:
         return Geometry(coords, cells)
 
     @staticmethod
+    def of_arrays(arrays: Mapping[str, np.ndarray]) -> "Geometry":
+        return Geometry(arrays.get("coords"), arrays.get("cells"), topology=Topology.of_arrays(arrays))
+
+    def with_topology(self, topology: Topology | None) -> "Geometry":
+        if not topology:
+            return replace(self, cells=None, topology=None)
+        return replace(self, cells=topology.table() if topology.points is None else None, topology=topology)
+
+    @property
+    def is_in_cells(self) -> bool:
+        """Tells whether `coords` are the centres of the topology's cells."""
+        return self.topology is not None and self.topology.points is not None
+
+    def typed_cells(self) -> Topology | None:
+        """Returns the cells with their own types, or else with the types that their shapes suggest."""
+        if self.topology is None and self.coords is not None and self.cells is not None and len(self.cells):
+            return Topology.guessed(self.cells, spanning(self.coords))
+        return self.topology
+
+    @staticmethod
     def read(folder: Path, manifest: Manifest) -> "Geometry":
         if manifest.coords is None:
             return Geometry(extent=manifest.extent)
         if fault := manifest.coords.fault(folder, thorough=True):
             raise HpcLdmError(f"{fault}. {manifest.remedy()}")
         with open_hdf5(folder / manifest.coords.file) as file:
-            return Geometry(file["coords"][()], file["cells"][()] if "cells" in file else None)
+            return Geometry.of_arrays({name: values[()] for name, values in file.items()})
 
     def write(self, folder: Path) -> StoredFile | None:
         if self.coords is None:
@@ -51,7 +75,8 @@ class Geometry:
         return StoredFile.of(folder / MESH_NAME)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {name: values for name, values in (("coords", self.coords), ("cells", self.cells)) if values is not None}
+        named = {"coords": self.coords, "cells": self.cells, **(self.topology.arrays() if self.topology else {})}
+        return {name: values for name, values in named.items() if values is not None}
 
     def digest(self) -> str:
         """Hashes the mesh or the extent. Positions count to a millionth, since machines round a sine differently."""

@@ -21,7 +21,9 @@ def quadrature_rules(geometry: Geometry, nodes: Nodes) -> np.ndarray:
         sides = [(_trapezoidal(np.arange(side)), np.ones(side)) for side in nodes.sides]
         rules = [reduce(np.multiply.outer, weights).ravel() for weights in product(*sides)]
     else:
-        rules = list(_mesh_rules(spanning(geometry.coords), geometry.cells, nodes))
+        cells = geometry.typed_cells()
+        is_shell = cells is not None and cells.dimension() < spanning(geometry.coords).shape[1]
+        rules = list(_mesh_rules(spanning(geometry.coords), None if is_shell else geometry.cells, nodes))
     return np.stack([rule / rule.sum() for rule in rules if rule.sum() > 0])
 
 

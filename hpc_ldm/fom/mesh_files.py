@@ -4,11 +4,11 @@ import io
 import re
 import tempfile
 from contextlib import redirect_stderr
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
+from hpc_ldm.data.vtk import as_numpy, topology_of, vtk_complaints, vtk_object
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import accessing
 
@@ -56,39 +56,28 @@ def _section(content: bytes, name: str, path: Path) -> bytes:
 
 
 def _read_vtk(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
     from vtkmodules.vtkCommonDataModel import vtkCellTypeUtilities
 
     with accessing(path):
         path.open("rb").close()
-    if path.suffix.lower() == ".vtu":
-        reader = import_module("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridReader()
-    else:
-        reader = import_module("vtkmodules.vtkIOLegacy").vtkUnstructuredGridReader()
-    # VTK tells of a damaged file only in its log, and returns what it could read.
-    window = vtkOutputWindow.GetInstance()
-    messages = vtkStringOutputWindow()
-    vtkOutputWindow.SetInstance(messages)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
+    is_xml = path.suffix.lower() == ".vtu"
+    reader = vtk_object(*(("IOXML", "XMLUnstructuredGridReader") if is_xml else ("IOLegacy", "UnstructuredGridReader")))
+    with vtk_complaints() as complaints:
         reader.SetFileName(str(path))
         reader.Update()
-    finally:
-        vtkOutputWindow.SetInstance(window)
     grid = reader.GetOutput()
-    if messages.GetOutput() or not grid.GetNumberOfCells():
-        cause = "".join(messages.GetOutput().splitlines()[1:2]).rpartition("): ")[2] or "it has no cells"
+    if complaints() or not grid.GetNumberOfCells():
+        cause = complaints()[0][1] if complaints() else "it has no cells"
         raise HpcLdmError(f"Cannot read the mesh in {path} ({cause}). Save it again, as an unstructured grid.")
-    types = vtk_to_numpy(grid.GetCellTypes())
-    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
+    topology = topology_of(grid)
+    types = topology.types
     dimensions = {int(kind): vtkCellTypeUtilities.GetDimension(int(kind)) for kind in np.unique(types)}
     dimension = max(dimensions.values())
     counts = np.isin(types, [kind for kind, own in dimensions.items() if own == dimension])
-    is_other = counts & (~np.isin(types, list(_VTK_SIMPLICES)) | (np.diff(offsets) != dimension + 1))
+    is_other = counts & (~np.isin(types, list(_VTK_SIMPLICES)) | (topology.sizes != dimension + 1))
     _check_types(path, dimension, {vtkCellTypeUtilities.GetTypeAsString(int(kind)) for kind in set(types[is_other])})
-    cells = vtk_to_numpy(grid.GetCells().GetConnectivityArray())[offsets[:-1][counts, None] + np.arange(dimension + 1)]
-    return vtk_to_numpy(grid.GetPoints().GetData()).astype(np.float64), cells
+    cells = topology.nodes[topology.offsets[:-1][counts, None] + np.arange(dimension + 1)]
+    return as_numpy(grid.GetPoints().GetData()).astype(np.float64), cells
 
 
 def _check_types(path: Path, dimension: int, others: set[str]) -> None:

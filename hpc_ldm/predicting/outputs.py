@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 from numpy.lib import format as npy
 
-from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.geometry import MESH_ARRAYS, Geometry
 from hpc_ldm.data.hdf5 import new_hdf5, open_hdf5
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import any_of, atomic, remove_partial_files, require_replaceable
@@ -48,7 +48,7 @@ def is_prediction(path: Path) -> bool:
                 keys = {name.removesuffix(".npy") for name in archive.namelist()}
     except (OSError, RuntimeError, ValueError, zipfile.BadZipFile):
         return False
-    return keys - {"coords", "cells"} == {"t", "mu", "u", "fields", "parameters"}
+    return keys - set(MESH_ARRAYS) == {"t", "mu", "u", "fields", "parameters"}
 
 
 def prepare_file(path: Path, inputs: Sequence[Path]) -> None:

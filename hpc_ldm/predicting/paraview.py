@@ -1,20 +1,31 @@
 """Predictions as XDMF. meshio's writer puts its HDF5 file in the working directory, and not atomically."""
 
+import logging
+from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import h5py
 import numpy as np
 
-from hpc_ldm.data.geometry import spanning
 from hpc_ldm.data.hdf5 import new_hdf5
+from hpc_ldm.data.topology import VERTEX, Topology
+from hpc_ldm.data.xdmf_cells import XDMF_TYPES, as_mixed, in_xdmf_types
 from hpc_ldm.files import write_atomically
 from hpc_ldm.predicting.outputs import Predictions
 from hpc_ldm.predicting.series_files import NOT_XML, OUT_ATTRIBUTE, series_paths, values_path
 
-_SHAPES = {2: "Polyline", 3: "Triangle", 4: "Quadrilateral", 8: "Hexahedron"}
-# A grid cell's corners, in the order of those shapes.
-_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Mesh:
+    """A mesh as XDMF takes it: points in space, cells with their element's attributes, and where the values lie."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    attributes: dict[str, str]
+    centre: str
 
 
 def write_xdmf(out: Path, predictions: Predictions) -> None:
@@ -30,34 +41,30 @@ def _xml_name(name: str) -> str:
     return NOT_XML.sub(lambda found: f"U+{ord(found[0]):04X}", name)
 
 
-def _mesh(predictions: Predictions) -> tuple[np.ndarray, np.ndarray, str]:
-    """Points in space, cells, and their shape."""
+def _mesh(predictions: Predictions) -> _Mesh:
     points = predictions.mesh.coords
-    cells = predictions.mesh.cells
+    topology = predictions.mesh.typed_cells()
     space = predictions.spec.space
     if points is None:
         extent = predictions.spec.settings.extent or [[0.0, 1.0]] * len(space)
         lines = [np.linspace(first, last, side) for (first, last), side in zip(extent, space, strict=True)]
         points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(space))
-        corners = np.indices([side - 1 for side in space]).reshape(len(space), -1, 1) + _CORNERS.T[: len(space), None]
-        cells = np.ravel_multi_index(tuple(corners[..., : 2 ** len(space)]), space)
-    if cells is None or not len(cells) or cells.shape[1] not in _SHAPES:
-        cells = np.arange(len(points))[:, None]
-        shape = "Polyvertex"
+        topology = Topology.of_grid(space)
+    topology = topology or Topology.of_table(np.arange(len(points))[:, None], VERTEX)
+    points = points if topology.points is None else topology.points
+    topology, reduced = in_xdmf_types(topology)
+    if reduced:
+        log.warning("XDMF lacks the type of %d cells, so only their corners join them. Every node is written.", reduced)
+    attributes = {"TopologyType": "Mixed", "NumberOfElements": str(len(topology))}
+    if (cells := topology.table()) is None:
+        cells = as_mixed(topology)
     else:
-        shape = "Tetrahedron" if cells.shape[1] == 4 and spanning(points).shape[1] == 3 else _SHAPES[cells.shape[1]]
-    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), cells, shape
+        attributes |= {"TopologyType": XDMF_TYPES[topology.types[0]][0], "NodesPerElement": str(cells.shape[1])}
+    centre = "Cell" if predictions.mesh.is_in_cells else "Node"
+    return _Mesh(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), cells, attributes, centre)
 
 
-def _write_series(
-    path: Path,
-    out: Path,
-    predictions: Predictions,
-    mesh: tuple[np.ndarray, np.ndarray, str],
-    mu: np.ndarray,
-    u: np.ndarray,
-) -> None:
-    points, cells, shape = mesh
+def _write_series(path: Path, out: Path, predictions: Predictions, mesh: _Mesh, mu: np.ndarray, u: np.ndarray) -> None:
     spec = predictions.spec
 
     def refer(holder: Element, values: h5py.Dataset) -> None:
@@ -74,17 +81,16 @@ def _write_series(
         SubElement(domain, "Information", Name=_xml_name(parameter.name), Value=repr(value))
     with new_hdf5(values_path(path)) as (file, check):
         file.attrs[OUT_ATTRIBUTE] = ascii(out.name)
-        file["points"] = points
-        file["cells"] = cells
+        file["points"] = mesh.points
+        file["cells"] = mesh.cells
         for step, (time, snapshot) in enumerate(zip(predictions.t.tolist(), u, strict=True)):
             grid = SubElement(series, "Grid", Name="surrogate", GridType="Uniform")
             SubElement(grid, "Time", Value=repr(time))
-            counts = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(cells.shape[1])}
-            refer(SubElement(grid, "Topology", counts, TopologyType=shape), file["cells"])
+            refer(SubElement(grid, "Topology", mesh.attributes), file["cells"])
             refer(SubElement(grid, "Geometry", GeometryType="XYZ"), file["points"])
             for index, field in enumerate(spec.fields):
                 attribute = SubElement(
-                    grid, "Attribute", Name=_xml_name(field.name), AttributeType="Scalar", Center="Node"
+                    grid, "Attribute", Name=_xml_name(field.name), AttributeType="Scalar", Center=mesh.centre
                 )
                 refer(attribute, file.create_dataset(f"{step}/{index}", data=snapshot[..., index].ravel()))
             check()

@@ -11,6 +11,7 @@ from matplotlib.tri import Triangulation
 
 from hpc_ldm.data.geometry import Geometry, spanning
 from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.topology import POLYGON, Topology
 from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.evaluation.indicators import pointwise_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
@@ -53,7 +54,7 @@ def solution_figure(
             elif nodes is None:
                 picture = _on_grid(axes, values[0], colours)
             else:
-                picture = _on_mesh(axes, values[0], nodes, mesh.cells, colours)
+                picture = _on_mesh(axes, values[0], nodes, None if mesh.is_in_cells else mesh.typed_cells(), colours)
             axes.set_title(title)
             figure.colorbar(picture, ax=axes)
     names = (parameter.name for parameter in spec.parameters)
@@ -86,12 +87,12 @@ def _on_grid(axes: Axes, values: np.ndarray, colours: Any) -> ScalarMappable:
 
 
 def _on_mesh(
-    axes: Axes, values: np.ndarray, nodes: np.ndarray, cells: np.ndarray | None, colours: Any
+    axes: Axes, values: np.ndarray, nodes: np.ndarray, cells: Topology | None, colours: Any
 ) -> ScalarMappable:
-    """Without triangles, a dot for each node leaves the holes open. A volume shows its middle layer."""
+    """Without triangles or quadrilaterals, a dot for each node leaves the holes open. A volume shows its middle layer."""
     axes.set(xlabel="x", ylabel="y")
-    if nodes.shape[1] == 2 and cells is not None and cells.shape[1] == 3:
-        return axes.tripcolor(Triangulation(nodes[:, 0], nodes[:, 1], cells), values, shading="gouraud", **colours)
+    if nodes.shape[1] == 2 and cells and POLYGON not in cells.types and len(triangles := cells.triangles()):
+        return axes.tripcolor(Triangulation(nodes[:, 0], nodes[:, 1], triangles), values, shading="gouraud", **colours)
     if nodes.shape[1] == 3:
         layer = np.argsort(np.abs(nodes[:, 2] - np.median(nodes[:, 2])))[: round(len(nodes) ** (2 / 3))]
         nodes = nodes[layer]

@@ -11,7 +11,7 @@ from pydantic import Field
 from torch import Tensor
 
 from hpc_ldm.config.schema import SettingsOrigin, TrainSettings
-from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.geometry import MESH_ARRAYS, Geometry
 from hpc_ldm.files import PathLike
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.spec import ModelSpec
@@ -92,7 +92,7 @@ class ModelFile:
 
     def write(self, path: Path) -> None:
         extra = {} if self.initial_state is None else {_INITIAL_STATE: self.initial_state}
-        extra |= {name: torch.from_numpy(values) for name, values in self.mesh.arrays().items()}
+        extra |= {name: torch.tensor(values) for name, values in self.mesh.arrays().items()}
         write_tensors(path, self.record, {**self.weights, **extra})
 
 
@@ -100,7 +100,7 @@ def read_model(model: PathLike) -> ModelFile:
     path = model_path(model)
     record, tensors = read_tensors(path, TrainingRecord)
     initial_state = tensors.pop(_INITIAL_STATE, None)
-    coords, cells = (tensors.pop(name).numpy() if name in tensors else None for name in ("coords", "cells"))
+    mesh = Geometry.of_arrays({name: tensors.pop(name).numpy() for name in MESH_ARRAYS if name in tensors})
     if record.format_version == 1:
         require_layout(path, tensors, LatentDynamicsModel(record.spec).state_dict())
-    return ModelFile(record, tensors, initial_state, Geometry(coords, cells))
+    return ModelFile(record, tensors, initial_state, mesh)
