@@ -140,7 +140,7 @@ def import_(
     from hpc_ldm.importing.import_files import Flags, import_files
 
     flags = Flags(snapshots, axes, size, params, times, coords, cells, decimal, params_in, times_in)
-    print_facts(facts_of_import(import_files(flags, out, HoldOut(val, test, seed), failed), out))
+    print_facts(facts_of_import(*import_files(flags, out, HoldOut(val, test, seed), failed), out))
 
 
 @app.command(sort_key=2)

@@ -12,10 +12,14 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.model.storage.location import CHECKPOINTS_NAME, MODEL_NAME, names_shipped_model
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
     from hpc_ldm.model.storage.model_file import TrainingRecord
 
 Facts = Iterator[tuple[str, str]]
+_MOST_TRAJECTORIES = 8
+_MOST_FILES = 5
 
 
 def facts_about(name: str, verify: bool) -> Facts:
@@ -36,15 +40,40 @@ def facts_about(name: str, verify: bool) -> Facts:
     raise HpcLdmError(f"{path} is not a dataset, a model file, or a run with a checkpoint.")
 
 
-def facts_of_import(trajectories: "LazyTrajectories", out: Path) -> Facts:
+def facts_of_import(trajectories: "LazyTrajectories", ranges: "np.ndarray", out: Path) -> Facts:
     store = DatasetStore(out)
-    first, *others = trajectories.origins
-    yield "trajectories", f"{first} ... {others[-1]}" if others else first
+    count = len(trajectories.lengths)
+    for index in _ends(count, _MOST_TRAJECTORIES):
+        yield ("...", f"{count} in all") if index is None else (f"trajectory {index}", _course(trajectories, index))
     yield from _dataset(store, verified=False)
+    for name, (low, high) in zip(store.manifest.fields, ranges.T, strict=True):
+        digits = 6 if store.manifest.precision == "float32" else 12
+        yield f"field {name}", f"[{low:.{digits}g}, {high:.{digits}g}]"
+    yield "precision", store.manifest.precision
     for name, values in zip(
         store.manifest.parameters, [] if trajectories.mu is None else trajectories.mu.T, strict=True
     ):
         yield f"parameter {name}", f"[{values.min():g}, {values.max():g}]"
+
+
+def _ends(count: int, most: int) -> list[int | None]:
+    """Picks the first few and the last of so many, with None for the rest."""
+    return list(range(count)) if count <= most else [*range(most - 2), None, count - 1]
+
+
+def _course(trajectories: "LazyTrajectories", index: int) -> str:
+    """Describes a trajectory by its times, its parameters, and its files in their order."""
+    length = trajectories.lengths[index]
+    t = range(length) if trajectories.times is None else trajectories.times[index]
+    mu = () if trajectories.mu is None else trajectories.mu[index]
+    parameters = (
+        f", at ({', '.join(f'{value:g}' for value in mu[:6])}{', ...' if len(mu) > 6 else ''})" if len(mu) else ""
+    )
+    origins = list(
+        dict.fromkeys(trajectories.origin_of(index, time, 0).partition(" at time ")[0] for time in range(length))
+    )
+    files = ", ".join("..." if at is None else origins[at] for at in _ends(len(origins), _MOST_FILES))
+    return f"{length} snapshots from {t[0]:.10g} to {t[-1]:.10g}{parameters}: {files}"
 
 
 def _dataset(store: DatasetStore, verified: bool) -> Facts:

@@ -72,7 +72,8 @@ def write_dataset(
     store_dataset(path, trajectories, Labels(geometry, fields, parameters), HoldOut(val=0.2, test=0, seed=seed))
 
 
-def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, hold_out: HoldOut) -> None:
+def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, hold_out: HoldOut) -> np.ndarray:
+    """Returns the fields' ranges (lowest and highest, field)."""
     intake = _Intake(labels)
     with new_dataset_folder(path) as staging:
         named = trajectories if isinstance(trajectories, Mapping) else {"train": trajectories}
@@ -99,6 +100,7 @@ def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, ho
             extent=labels.geometry.extent,
             provenance={**labels.origin, **provenance("h5py")},
         ).write(staging)
+    return intake.range
 
 
 class _Intake:
@@ -145,7 +147,7 @@ class _Intake:
 
     def check_values(self) -> None:
         """Refuses a field that no model could be trained on, and names the outlying runs."""
-        for name, ends in zip(self.fields, self._range.T, strict=True):
+        for name, ends in zip(self.fields, self.range.T, strict=True):
             check_scale(ends, f"The field {name}")
         names = self._labels.trajectories
         for outlier in find_outliers(np.stack(self._ranges)):
@@ -172,10 +174,10 @@ class _Intake:
 
     def _measure(self, u: np.ndarray) -> None:
         ranges = field_ranges(u)
-        self._range: np.ndarray = joined_ranges([self._range, ranges]) if self._ranges else ranges
+        self.range: np.ndarray = joined_ranges([self.range, ranges]) if self._ranges else ranges
         self._ranges.append(ranges)
         if self.precision == "float32":
-            self.precision = precision_for(self._range)
+            self.precision = precision_for(self.range)
         if self.precision == "float32":
             self._count_in_float32 += 1
 

@@ -70,7 +70,7 @@ def of_mixed(stream: np.ndarray) -> Topology:
     if count and len(stream) % (count + 1) == 0 and (stream[:: count + 1] == stream[0]).all():
         return Topology.of_table(stream.reshape(-1, count + 1)[:, 1:], kind)
     values = stream.tolist()
-    types = []
+    types: list[int] = []
     cells = []
     at = 0
     while at < len(values):

@@ -12,6 +12,7 @@ from hpc_ldm.data.names import numbered
 from hpc_ldm.data.trajectory import check_times
 from hpc_ldm.importing.arrays import Array
 from hpc_ldm.importing.axes import Axes, Evidence, Groups, sized
+from hpc_ldm.importing.chunks import opened_for
 from hpc_ldm.importing.file_refs import reading
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, real
 from hpc_ldm.importing.tables import Reading, Table
@@ -22,7 +23,7 @@ USUAL_MATRIX: Groups = (("node",), COLUMNS)
 
 def trajectories_in(array: Array, axes: Axes, stem: str = "u") -> LazyTrajectories:
     count = axes.sizes.get("trajectory", 1)
-    times = axes.sizes["time"]
+    times = axes.sizes.get("time", 1)
     check_size(array.ref, count, times, math.prod(axes.space.values()), axes.sizes.get("field", 1))
     return _lazy(array, axes, [axes.index_of(index) for index in range(count)], [times] * count, stem)
 
@@ -65,10 +66,12 @@ def _lazy(array: Array, axes: Axes, indices: Sequence[Any], lengths: Sequence[in
     count = len(indices)
     origins = [f"{array.ref}, trajectory {index}" if count > 1 else str(array.ref) for index in range(count)]
 
-    def snapshots() -> Iterator[np.ndarray]:
-        with reading(array.ref), array.opened() as values:
-            for origin, index in zip(origins, indices, strict=True):
-                yield real(axes.arranged(np.array(values[index])), origin)
+    across = [axis for axis, part in enumerate(indices[0]) if not isinstance(part, slice) or part != slice(None)]
+
+    def read(chosen: Sequence[int]) -> Iterator[np.ndarray]:
+        with reading(array.ref), opened_for(array, across, len(chosen)) as values:
+            for index in chosen:
+                yield real(axes.arranged(np.array(values[indices[index]])), origins[index])
 
     fields = numbered(stem, axes.sizes.get("field", 1))
-    return LazyTrajectories(f'an array with the axes "{axes}"', origins, lengths, axes.space, fields, snapshots)
+    return LazyTrajectories(f'an array with the axes "{axes}"', origins, lengths, axes.space, fields, read)

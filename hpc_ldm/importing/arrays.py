@@ -2,9 +2,9 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -17,11 +17,12 @@ log = logging.getLogger(__name__)
 
 MOST_VALUES = 2**38  # This is a tebibyte of float32.
 _MOST_SMALL_VALUES = 2**26
+TIME_KEYS = ("t", "time", "Time", "sim_time", "timestamp", "TimeValue")  # The time of a lone step has such a name.
 # This NaN stands for a value that a file declares and does not hold. Its bits survive reshaping and joining.
 NEVER_STORED = np.uint32(0x7FC0ABCD).view(np.float32)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Array:
     """An array in a file. Its values are read only through `opened` or `whole`."""
 
@@ -32,6 +33,15 @@ class Array:
     labels: tuple[str, ...] = ()  # Some files name their axes.
     identity: object = None  # Keys that link to one array share it.
     is_broken_link: bool = False
+    scales: tuple[str | None, ...] = ()  # An axis may have the key of its coordinates.
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    is_coordinate: bool = False
+    is_variable: bool = False  # Its format names every array and every dimension.
+    packed_chunks: tuple[int, ...] | None = None  # It is stored in chunks of this shape, which are read whole.
+
+    @property
+    def name(self) -> str:
+        return (self.ref.key or "").rpartition("/")[2]
 
     def checked(self) -> "Array":
         if self.fault:

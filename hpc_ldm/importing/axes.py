@@ -40,6 +40,7 @@ class Axes:
         names = [name for group in self.groups for name in group if name != "trajectory"]
         split = block.reshape([-1 if name == "time" else self.sizes[name] for name in names])
         ordered = split.transpose([names.index(name) for name in NAMES if name in names])
+        ordered = ordered if "time" in names else ordered[None]
         return ordered if "field" in names else ordered[..., None]
 
     def _places(self, group: tuple[str, ...], trajectory: int) -> slice | np.ndarray:
@@ -71,8 +72,8 @@ def parse_axes(text: str) -> Groups:
             raise HpcLdmError(f'--axes "{text}": there is no axis {name!r}. {suggestion(name, NAMES)}')
         if names.count(name) > 1:
             raise HpcLdmError(f'--axes "{text}" has {name} twice. Name each axis once.')
-    if "time" not in names or tuple(name for name in NAMES[2:-1] if name in names) not in _SPACES:
-        raise HpcLdmError(f'--axes "{text}" needs time, and for space one of: node, x, x y, x y z.')
+    if tuple(name for name in NAMES[2:-1] if name in names) not in _SPACES:
+        raise HpcLdmError(f'--axes "{text}" needs for space one of: node, x, x y, x y z.')
     return groups
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.topology import Topology
 from hpc_ldm.data.trajectory import check_scale, real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.tables import Table
@@ -22,8 +23,22 @@ def geometry_of_lines(lines: Sequence[np.ndarray], sides: Sequence[int], name: o
         check_scale(line, f"{name}: the domain")
     steps = [(line[-1] - line[0]) / max(1, len(line) - 1) for line in lines]
     if not all(np.allclose(np.diff(line), step, _EVEN, 0) for line, step in zip(lines, steps, strict=True)):
-        return Geometry.of_nodes(np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines)), str(name))
+        cells = Topology.of_grid([side for side in sides if side > 1])
+        is_ordered = all((np.diff(line) * step > 0).all() for line, step in zip(lines, steps, strict=True))
+        return Geometry.of_nodes(_lattice(lines), str(name)).with_topology(cells if is_ordered else None)
     return Geometry(extent=tuple((float(line[0]), float(line[-1])) for line in lines) if all(steps) else None)
+
+
+def nodes_of_grid(geometry: Geometry, sides: Sequence[int]) -> np.ndarray:
+    """Returns the positions (node, dimension) on a mesh or a grid. A grid without an extent counts its points."""
+    if geometry.coords is not None:
+        return geometry.coords
+    extent = geometry.extent or [(0, side - 1) for side in sides]
+    return _lattice([np.linspace(first, last, side) for (first, last), side in zip(extent, sides, strict=True)])
+
+
+def _lattice(lines: Sequence[np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
 
 
 def geometry_of_tables(tables: Sequence[Table], space: dict[str, int]) -> Geometry:

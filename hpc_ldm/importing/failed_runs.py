@@ -1,7 +1,7 @@
 """Runs that stop holding data: they turn NaN or infinite, or their file was never filled."""
 
 import logging
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -31,22 +31,25 @@ class _Failure:
 def refusing_failures(trajectories: LazyTrajectories) -> LazyTrajectories:
     """After the first failed run the rest are only looked through, so that the refusal lists them all."""
 
-    def snapshots() -> Iterator[np.ndarray]:
+    def read(indices: Sequence[int]) -> Iterator[np.ndarray]:
         failures = []
         suspects = []
-        for index, u in enumerate(trajectories.snapshots()):
+        stream = trajectories.read(indices)
+        for index in indices:
+            u = next(stream)
             if failure := _failure(trajectories, index, u):
                 failures.append(failure)
             elif not failures:
                 if padding := _padding(trajectories, index, u):
                     suspects.append(padding)
                 yield u
+            del u  # The next one is not read beside it.
         if failures:
             raise HpcLdmError(_refusal(failures, len(trajectories.lengths)))
         for suspect in () if _are_all_blank(suspects, trajectories) else suspects:
             log.warning("%s. If that is no data, add --failed trim.", suspect.description)
 
-    return replace(trajectories, snapshots=snapshots)
+    return replace(trajectories, read=read)
 
 
 def without_failures(trajectories: LazyTrajectories, treatment: Treatment) -> LazyTrajectories:
@@ -71,14 +74,13 @@ def without_failures(trajectories: LazyTrajectories, treatment: Treatment) -> La
     kept = [index for index, length in enumerate(lengths) if length > 1]
     if not kept:
         raise HpcLdmError(_refusal(list(failures.values()), len(lengths)))
+    rest = trajectories.only(kept)
+    lengths = [lengths[index] for index in kept]
     return replace(
-        trajectories,
-        origins=[trajectories.origins[index] for index in kept],
-        lengths=[lengths[index] for index in kept],
-        snapshots=lambda: (u[:n] for u, n in zip(trajectories.snapshots(), lengths, strict=True) if n > 1),
-        times=trajectories.times and [trajectories.times[index][: lengths[index]] for index in kept],
-        mu=None if trajectories.mu is None else trajectories.mu[kept],
-        locate=None,
+        rest,
+        lengths=lengths,
+        read=lambda indices: map(lambda u, index: u[: lengths[index]], rest.read(indices), indices),
+        times=rest.times and [t[:length] for t, length in zip(rest.times, lengths, strict=True)],
     )
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 from hpc_ldm.errors import HpcLdmError
@@ -30,12 +31,21 @@ def in_natural_order(names: Iterable[str]) -> list[str]:
         pieces = re.split(r"([0-9]+(?:\.[0-9]+)?(?:e[-+]?[0-9]{1,2}(?![0-9]))?)", name)
         return [float(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
 
-    return sorted(sorted(names), key=parts)
+    ordered = sorted(sorted(names), key=parts)
+    if any(parts(one) == parts(other) and "." in one for one, other in pairwise(ordered)):
+        # Re100.1 and Re100.10 are no decimals.
+        return sorted(ordered, key=lambda name: parts(name.replace(".", "/")))
+    return ordered
 
 
 def find_files(flag: str, text: str) -> list[FileRef]:
     if refs := _matches(text):
         return refs
+    if Path(text).is_dir():
+        raise HpcLdmError(
+            f"{flag} {text} is a folder, and neither a Zarr store nor an OpenFOAM case. Give a file in it, or a quoted "
+            f'pattern such as "{Path(text, "*.vtu")}".'
+        )
     raise HpcLdmError(f"{flag} {text}: there is no such file. Give FILE or FILE:KEY.")
 
 
@@ -53,9 +63,21 @@ def _matches(text: str) -> list[FileRef]:
     for pattern, key in cuts:
         expanded = glob.glob(str(Path(pattern).expanduser()) if pattern.startswith("~/") else pattern)  # noqa: PTH207
         names = glob.glob(glob.escape(pattern)) or in_natural_order(expanded)  # noqa: PTH207
-        if files := [FileRef(Path(name), key or None) for name in names if Path(name).is_file()]:
+        if files := [FileRef(Path(name), key or None) for name in names if _holds_data(Path(name))]:
             return files
     return []
+
+
+def _holds_data(path: Path) -> bool:
+    return path.is_file() or is_zarr_store(path) or is_openfoam_case(path)
+
+
+def is_zarr_store(path: Path) -> bool:
+    return path.is_dir() and any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def is_openfoam_case(path: Path) -> bool:
+    return path.is_dir() and any((path / name).exists() for name in ("system/controlDict", "constant/polyMesh"))
 
 
 @contextmanager
@@ -68,5 +90,6 @@ def reading(name: object) -> Iterator[None]:
     except Exception as error:  # Each format's library has errors of its own.
         reason = f"{type(error).__name__}: {error}"[:300]
         raise HpcLdmError(
-            f"{name} cannot be read ({reason}). If it is truncated or damaged, copy or write it again."
+            f"{name} cannot be read ({reason}). If other programs cannot open it either, copy or write it again. "
+            "If they can, save it from them in another format."
         ) from error

@@ -1,9 +1,9 @@
 """Simulations that have been found in files, and not yet read."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import numpy as np
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.trajectory import LARGEST_TRAJECTORY, MOST_NODES, MOST_TRAJECTORIES
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.importing.time_units import TimeUnit
 from hpc_ldm.machine import require_memory
 
-_COPIES = 4  # A trajectory is held this often in float64 on its way to a shard.
+_BYTES_A_VALUE = 24  # A trajectory is held in float64 and in float32, and once more while it is put in order.
 
 
 @dataclass(frozen=True)
@@ -25,20 +26,65 @@ class LazyTrajectories:
     lengths: Sequence[int]
     space: dict[str, int]
     fields: tuple[str, ...]
-    snapshots: Callable[[], Iterator[np.ndarray]]  # It yields each trajectory's (time, *space, field).
+    read: Callable[[Sequence[int]], Iterator[np.ndarray]]  # It yields these trajectories' (time, *space, field).
     times: Sequence[np.ndarray] | None = None
     mu: np.ndarray | None = None  # (trajectory, parameter)
     parameters: tuple[str, ...] | None = None
     geometry: Geometry = field(default_factory=Geometry)
     # It names the file of a trajectory, a time and a field, where that is not the trajectory's origin.
     locate: Callable[[int, int, int], str] | None = None
+    time_unit: TimeUnit | None = None
+    # Each trajectory may have named numbers beside it. Those that differ among all the trajectories are parameters.
+    settings: Sequence[Mapping[str, float]] | None = None
+    generic_fields: tuple[str, ...] | None = None  # These names stand in where the files' own mean nothing.
+
+    def snapshots(self) -> Iterator[np.ndarray]:
+        return self.read(range(len(self.lengths)))
 
     def origin_of(self, trajectory: int, time: int, field: int) -> str:
         return self.locate(trajectory, time, field) if self.locate else self.origins[trajectory]
 
     @property
+    def node_count(self) -> int:
+        return math.prod(self.space.values())
+
+    @property
     def snapshot_size(self) -> int:
-        return math.prod(self.space.values()) * len(self.fields)
+        return self.node_count * len(self.fields)
+
+    def only(self, kept: Sequence[int]) -> "LazyTrajectories":
+        return replace(
+            self,
+            origins=[self.origins[index] for index in kept],
+            lengths=[self.lengths[index] for index in kept],
+            read=lambda indices: self.read([kept[index] for index in indices]),
+            times=self.times and [self.times[index] for index in kept],
+            mu=None if self.mu is None else self.mu[list(kept)],
+            locate=lambda trajectory, time, field: self.origin_of(kept[trajectory], time, field),
+            settings=self.settings and [self.settings[index] for index in kept],
+        )
+
+    def at_nodes(self, nodes: np.ndarray, geometry: Geometry) -> "LazyTrajectories":
+        """Keeps these nodes, in this order, as a mesh."""
+
+        def taken(u: np.ndarray) -> np.ndarray:
+            return u.reshape(len(u), self.node_count, -1).take(nodes, 1)
+
+        return replace(
+            self, space={"node": len(nodes)}, geometry=geometry, read=lambda indices: map(taken, self.read(indices))
+        )
+
+    def with_fields(self, names: Sequence[str]) -> "LazyTrajectories":
+        """Keeps these fields, in this order."""
+        if tuple(names) == self.fields:
+            return self
+        order = [self.fields.index(name) for name in names]
+        return replace(
+            self,
+            fields=tuple(names),
+            read=lambda indices: map(lambda u: u.take(order, -1), self.read(indices)),  # noqa: C417
+            locate=lambda trajectory, time, field: self.origin_of(trajectory, time, order[field]),
+        )
 
 
 def check_size(name: object, trajectories: int, times: int, nodes: int, fields: int) -> None:
@@ -50,7 +96,7 @@ def check_size(name: object, trajectories: int, times: int, nodes: int, fields: 
             f"The limits are {MOST_TRAJECTORIES:,} trajectories, each of {LARGEST_TRAJECTORY >> 30} GiB as float32, "
             f"{MOST_NODES:,} nodes and 1,024 fields. Check --axes, or thin the data out."
         )
-    require_memory(8 * _COPIES * size, f"A trajectory of {name}", "Cut it into shorter ones.")
+    require_memory(_BYTES_A_VALUE * size, f"A trajectory of {name}", "Cut it into shorter ones.")
 
 
 def real(u: np.ndarray, origin: str) -> np.ndarray:
@@ -60,37 +106,53 @@ def real(u: np.ndarray, origin: str) -> np.ndarray:
 
 
 def concat_trajectories(parts: Sequence[LazyTrajectories]) -> LazyTrajectories:
-    """Concatenates along the trajectory axis."""
-    first = parts[0]
-    _require_equal(parts, "space", "fields", "parameters", "coordinates")
+    """Concatenates along the trajectory axis. The parts must lie on one mesh."""
+    if len(parts) == 1:
+        return parts[0]
+    require_equal(parts, "space", "fields", "parameters")
     times = [part.times for part in parts]
     mu = [part.mu for part in parts]
-    places = [(part, index) for part in parts for index in range(len(part.lengths))]
+    places = [(at, index) for at, part in enumerate(parts) for index in range(len(part.lengths))]
+
+    def read(indices: Sequence[int]) -> Iterator[np.ndarray]:
+        for at, group in groupby((places[index] for index in indices), lambda place: place[0]):
+            yield from parts[at].read([index for _, index in group])
+
     return replace(
-        first,
+        parts[0],
         origins=[origin for part in parts for origin in part.origins],
         lengths=[length for part in parts for length in part.lengths],
-        snapshots=lambda: chain.from_iterable(part.snapshots() for part in parts),
+        read=read,
         times=None if any(t is None for t in times) else [t for some in times for t in some or ()],
         mu=None if any(rows is None for rows in mu) else np.concatenate(mu),  # type: ignore[arg-type]
-        locate=lambda trajectory, time, field: places[trajectory][0].origin_of(places[trajectory][1], time, field),
+        locate=lambda trajectory, time, field: parts[places[trajectory][0]].origin_of(
+            places[trajectory][1], time, field
+        ),
+        settings=[one for part in parts for one in part.settings or [{}] * len(part.lengths)],
     )
 
 
 def concat_fields(parts: Sequence[LazyTrajectories]) -> LazyTrajectories:
-    """Concatenates along the field axis."""
-    _require_equal(parts, "space", "numbers of snapshots", "times", "coordinates")
+    """Concatenates along the field axis. The parts must lie on one mesh."""
+    if len(parts) == 1:
+        return parts[0]
+    require_equal(parts, "space", "numbers of snapshots", "times")
     places = [(part, index) for part in parts for index in range(len(part.fields))]
+
+    def read(indices: Sequence[int]) -> Iterator[np.ndarray]:
+        streams = [part.read(indices) for part in parts]
+        for _ in indices:
+            yield np.concatenate([next(stream) for stream in streams], -1)
+
     return replace(
         parts[0],
         locate=lambda trajectory, time, field: places[field][0].origin_of(trajectory, time, places[field][1]),
         fields=tuple(name for part in parts for name in part.fields),
-        snapshots=lambda: (np.concatenate(u, -1) for u in zip(*(part.snapshots() for part in parts), strict=True)),
+        read=read,
     )
 
 
 def _facts(trajectories: LazyTrajectories) -> dict[str, Any]:
-    geometry = trajectories.geometry
     return {
         "space": trajectories.space,
         "fields": trajectories.fields,
@@ -99,11 +161,10 @@ def _facts(trajectories: LazyTrajectories) -> dict[str, Any]:
         else trajectories.parameters or trajectories.mu.shape[1],
         "numbers of snapshots": list(trajectories.lengths),
         "times": trajectories.times and np.concatenate(trajectories.times),
-        "coordinates": geometry.extent if geometry.coords is None else geometry.coords,
     }
 
 
-def _require_equal(parts: Sequence[LazyTrajectories], *aspects: str) -> None:
+def require_equal(parts: Sequence[LazyTrajectories], *aspects: str) -> None:
     expected = _facts(parts[0])
     for part in parts[1:]:
         for aspect, found in _facts(part).items():

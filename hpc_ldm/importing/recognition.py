@@ -1,123 +1,120 @@
 """Works out what the files of --snapshots hold."""
 
-import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 from hpc_ldm.data.names import numbered
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.importing.array_snapshots import (
-    COLUMNS,
-    USUAL_MATRIX,
-    labels_of_columns,
-    trajectories_in,
-    trajectories_in_matrix,
-)
-from hpc_ldm.importing.arrays import Array, select
-from hpc_ldm.importing.axes import NAMES, Evidence, Groups, guessed, parse_axes, sized
+from hpc_ldm.importing.array_files import trajectories_in_arrays
+from hpc_ldm.importing.assembly import as_fields, assembled, in_one_unit, of_steps
+from hpc_ldm.importing.blocks import Step
 from hpc_ldm.importing.file_refs import FileRef, find_named_files, reading
-from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, concat_fields, concat_trajectories
+from hpc_ldm.importing.grouping import runs_in_files, runs_in_series
+from hpc_ldm.importing.hints import Hints
+from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
 from hpc_ldm.importing.readers import format_names, user_file
-from hpc_ldm.importing.readers.base import ArrayReader, TrajectoryReader, UserFile
-from hpc_ldm.importing.tables import Table, table_of
-
-log = logging.getLogger(__name__)
-
-LABEL_KEYS = ("I", "M")  # POD-DL-ROM and the paper keep their parameter matrices under these keys.
+from hpc_ldm.importing.readers.base import ArrayReader, SeriesReader, TrajectoryReader, UserFile
+from hpc_ldm.importing.series import SeriesFinder, own_times
+from hpc_ldm.importing.text_snapshots import TEXT_SUFFIXES, text_steps, text_trajectories
 
 
-@dataclass(frozen=True)
-class Hints:
-    """What the other flags say."""
-
-    groups: Groups | None
-    sizes: Mapping[str, int]
-    params: Table | None
-    evidence: Evidence
-
-
-def find_trajectories(arguments: Sequence[str], hints: Hints) -> tuple[LazyTrajectories, bool]:
-    """Different names or keys are fields, and the rest trajectories. Also says whether --params is used up."""
-    by_field: dict[tuple[str | None, str | None], list[LazyTrajectories]] = {}
-    finder = _Finder(hints)
-    unnamed_arrays = []
+def find_trajectories(arguments: Sequence[str], hints: Hints, flag: str = "--snapshots") -> LazyTrajectories:
+    """Different names or keys are fields. What shares them is told apart by its own times and names."""
+    labelled: dict[tuple[str | None, str | None], list[tuple[str, list[FileRef]]]] = {}
     for argument in arguments:
-        name, refs = find_named_files("--snapshots", argument)
-        found = finder.trajectories_of(refs, is_alone=len(arguments) == 1)
-        by_field.setdefault((name, None if name else refs[0].key), []).extend(found)
-        if name is None and found[0].times is None and found[0].geometry.coords is None:
-            unnamed_arrays.append((refs[0].key, argument))
-    fields = [_named(concat_trajectories(parts), *label) for label, parts in by_field.items()]
-    for key in dict(unnamed_arrays):
-        first, *others = (argument for its_key, argument in unnamed_arrays if its_key == key)
-        if others and not (hints.params and len(fields[0].lengths) in hints.params.sizes()):
+        name, refs = find_named_files(flag, argument)
+        labelled.setdefault((name, None if name else refs[0].key), []).append((argument, refs))
+    fields = []
+    for (name, key), given in labelled.items():
+        refs = [ref for _, own in given for ref in own]
+        is_listed = len(given) == len(refs) > 1
+        parts = _parts(refs, hints, len(labelled) == 1 and len(refs) == 1, is_listed)
+        is_unnamed = name is None and parts[0].times is None and parts[0].geometry.coords is None
+        is_one_each = len(given) > 1 and len(parts) >= len(given) and parts[0].fields == parts[-1].fields
+        if is_unnamed and is_one_each and not hints.counts(sum(len(part.lengths) for part in parts)):
+            first, second = (argument for argument, _ in given[:2])
             raise HpcLdmError(
-                f"{first} and {others[0]} may be two fields, or two trajectories. For fields, write --snapshots "
-                f"a={first} --snapshots b={others[0]}. For trajectories, give one name to both, or a quoted pattern."
+                f"{first} and {second} may be two fields, or two trajectories. For fields, write --snapshots "
+                f"a={first} --snapshots b={second}. For trajectories, give one name to both, or a quoted pattern."
             )
-    return concat_fields(fields), finder.used_params
+        fields.append(assembled([_named(part, name, key) for part in parts], hints))
+    return as_fields(fields, hints)
+
+
+def first_trajectories(file: UserFile) -> LazyTrajectories:
+    """Reads a file that describes itself, for its times or its mesh."""
+    return _parts([file.ref], Hints(), is_alone=True, is_listed=False)[0]
 
 
 def _named(trajectories: LazyTrajectories, name: str | None, key: str | None) -> LazyTrajectories:
-    is_key_a_name = key and trajectories.fields == numbered("u", len(trajectories.fields)) and not set(key) & set("*?[")
+    is_key_a_name = (
+        key and trajectories.fields == numbered("u", len(trajectories.fields)) and not set(key) & set("*?[,")
+    )
     stem = name or (key.rpartition("/")[2] if key and is_key_a_name else None)
-    return replace(trajectories, fields=numbered(stem, len(trajectories.fields))) if stem else trajectories
+    if not stem:
+        return trajectories
+    return replace(trajectories, fields=numbered(stem, len(trajectories.fields)), generic_fields=None)
 
 
-class _Finder:
-    """The search for trajectories in the files of --snapshots. It notes whether that has used up --params."""
+def _parts(refs: Sequence[FileRef], hints: Hints, is_alone: bool, is_listed: bool) -> list[LazyTrajectories]:
+    """Files that hold one step each are pooled, and then grouped into runs."""
+    parts: list[LazyTrajectories] = []
+    finders = {ref.key: SeriesFinder(hints, ref.key) for ref in refs}
+    pooled: dict[tuple[str | None, str], list[Step]] = {}
+    files = _unlisted([user_file(ref) for ref in refs])
+    for file in files:
+        with reading(file.path):
+            kind, steps = _steps_in(file, hints)
+            if steps is None:
+                parts += _trajectories_in(file, hints, is_alone)
+            elif len(steps) == 1:
+                pooled.setdefault((file.ref.key, kind), []).extend(steps)
+            else:
+                t = own_times(steps)
+                runs = runs_in_series(str(file.ref), len(steps), t, hints, len(files) == 1)
+                parts += finders[file.ref.key].trajectories(str(file.ref), f"a series in {kind}", steps, runs, t)
+    for (key, kind), steps in pooled.items():
+        t = own_times(steps)
+        runs = runs_in_files([step.origin for step in steps], t, hints, is_listed)
+        parts += finders[key].trajectories(None, f"{kind}, a file for each step", steps, runs, t)
+    parts = in_one_unit(parts)
+    if not pooled and len(parts) > 1 and all(max(part.lengths) == 1 for part in parts):
+        return of_steps(parts, hints, is_listed)
+    return parts
 
-    def __init__(self, hints: Hints) -> None:
-        self._hints = hints
-        self.used_params = False
 
-    def trajectories_of(self, refs: Sequence[FileRef], is_alone: bool) -> list[LazyTrajectories]:
-        files = [user_file(ref) for ref in refs]
-        reader = files[0].reader(TrajectoryReader)
-        if reader and reader.joins_files:
-            return [reader.read(*files)]
-        return [found for file in files for found in self._in_file(file, is_alone and len(files) == 1)]
-
-    def _in_file(self, file: UserFile, is_alone: bool) -> list[LazyTrajectories]:
-        if reader := file.reader(TrajectoryReader):
-            if self._hints.groups and file.layout:
-                log.warning("%s names its own axes, so --axes is not used. To use it, give FILE:KEY.", file.ref)
+def _unlisted(files: list[UserFile]) -> list[UserFile]:
+    """Drops the files that another one lists, since a pattern may match a .pvd together with its steps."""
+    if len({file.suffix for file in files}) == 1:
+        return files
+    listed = set()
+    for file in files:
+        if reader := file.reader(SeriesReader):
             with reading(file.path):
-                return [reader.read(file)]
-        if (arrays := file.arrays) is None:
-            raise HpcLdmError(f"{file.path} is not a {format_names(TrajectoryReader, ArrayReader)} file. Convert it.")
-        chosen = select(file.ref, arrays, ("S",))
-        return [self._matrix(one, arrays) or self._plain(one, is_alone and len(chosen) == 1) for one in chosen]
+                listed |= {path.resolve() for path in reader.listed(file.path)}
+    return [file for file in files if file.path.resolve() not in listed] or files
 
-    def _matrix(self, array: Array, siblings: Mapping[str, Array]) -> LazyTrajectories | None:
-        hints = self._hints
-        groups = hints.groups or USUAL_MATRIX
-        if "time" in hints.evidence or COLUMNS not in groups or len(groups) != len(array.shape):
-            return None
-        beside = [siblings[key] for key in LABEL_KEYS if key in siblings and array.ref.key == "S"]
-        table = hints.params or (table_of(beside[0].whole(), beside[0].ref) if beside else None)
-        if not table or not (labels := labels_of_columns(array, groups, table)):
-            if table and array.ref.key == "S" and not hints.groups:
-                raise HpcLdmError(
-                    f"{array.ref} has {array.shape[1]} columns, but {table.ref} has {sorted(table.sizes())} "
-                    "entries. Give one for each column, or name the axes with --axes."
-                )
-            return None
-        if not hints.groups and ("field" in hints.sizes or "node" in hints.evidence):
-            groups = (("field", "node"), COLUMNS)
-        elif not hints.groups:
-            log.warning("%s is read as one field. If its rows are blocks of fields, add --size field=N.", array.ref)
-        self.used_params = hints.params is not None
-        return trajectories_in_matrix(array, groups, labels, str(table.ref), hints.sizes, hints.evidence)
 
-    def _plain(self, array: Array, is_alone: bool) -> LazyTrajectories:
-        hints = self._hints
-        # The parameters count the trajectories of all files together.
-        evidence = hints.evidence | ({"trajectory": hints.params.sizes()} if hints.params and is_alone else {})  # type: ignore[operator]
-        groups = hints.groups
-        if groups is None and array.labels and set(array.labels) <= set(NAMES):
-            groups = parse_axes(" ".join(array.labels))
-        groups = groups or guessed(array.shape, evidence, array.ref)
-        if hints.params and "trajectory" in evidence and any("trajectory" in group for group in groups):
-            evidence["trajectory"] = evidence["trajectory"] - {1} or {1}
-        return trajectories_in(array, sized(groups, array.shape, hints.sizes, evidence, array.ref))
+def _steps_in(file: UserFile, hints: Hints) -> tuple[str, list[Step] | None]:
+    if reader := file.reader(SeriesReader):
+        if not (steps := reader.read(file.ref)):
+            raise HpcLdmError(f"{file.path} has no time steps. Give a time series.")
+        return reader.name, steps
+    return "CSV", text_steps(file.ref, hints) if _is_text(file) else None
+
+
+def _is_text(file: UserFile) -> bool:
+    return file.suffix in TEXT_SUFFIXES and file.arrays is None
+
+
+def _trajectories_in(file: UserFile, hints: Hints, is_alone: bool) -> list[LazyTrajectories]:
+    if reader := file.reader(TrajectoryReader):
+        return reader.read(file)
+    if _is_text(file):
+        return text_trajectories(file.ref, hints, is_alone)
+    if file.arrays is None:
+        raise HpcLdmError(
+            f"{file.path} is not a {format_names(SeriesReader, TrajectoryReader, ArrayReader)} file, nor a table in "
+            f"{', '.join(TEXT_SUFFIXES)}. Convert it."
+        )
+    return trajectories_in_arrays(file.ref, file.arrays, hints, is_alone)

@@ -86,10 +86,8 @@ def _on_grid(axes: Axes, values: np.ndarray, colours: Any) -> ScalarMappable:
     return axes.imshow(plane.T, origin="lower", aspect="auto", **colours)
 
 
-def _on_mesh(
-    axes: Axes, values: np.ndarray, nodes: np.ndarray, cells: Topology | None, colours: Any
-) -> ScalarMappable:
-    """Without triangles or quadrilaterals, a dot for each node leaves the holes open. A volume shows its middle layer."""
+def _on_mesh(axes: Axes, values: np.ndarray, nodes: np.ndarray, cells: Topology | None, colours: Any) -> ScalarMappable:
+    """Without cells to fill, a dot for each node leaves the holes open. A volume shows its middle layer."""
     axes.set(xlabel="x", ylabel="y")
     if nodes.shape[1] == 2 and cells and POLYGON not in cells.types and len(triangles := cells.triangles()):
         return axes.tripcolor(Triangulation(nodes[:, 0], nodes[:, 1], triangles), values, shading="gouraud", **colours)

@@ -5,23 +5,47 @@ Dispatch, the error messages and the list in docs/own-data.md all come from `REA
 
 from hpc_ldm.importing.arrays import select
 from hpc_ldm.importing.file_refs import FileRef
-from hpc_ldm.importing.readers import hdf5, matlab, npy, pdebench, pdegen, spreadsheet, the_well, vtk, xdmf
+from hpc_ldm.importing.readers import (
+    exodus,
+    hdf5,
+    matlab,
+    netcdf,
+    npy,
+    openfoam,
+    pdebench,
+    pdegen,
+    pytorch,
+    spreadsheet,
+    the_well,
+    vtk,
+    vtk_series,
+    xdmf,
+)
 from hpc_ldm.importing.readers.base import Reader, TableReader, UserFile
 from hpc_ldm.importing.tables import Decimal, Table, table_of
 
 # The first reader that recognises a file takes it. So a layout comes before the format that stores it.
 READERS: tuple[Reader, ...] = (
-    vtk.VTU,
-    vtk.PVD,
+    vtk.VTK_XML,
+    vtk.VTK_LEGACY,
+    vtk.VTKHDF,
+    vtk_series.PVD,
+    vtk_series.SERIES,
     xdmf.XDMF,
+    exodus.EXODUS,
+    openfoam.OPENFOAM,
     the_well.THE_WELL,
     pdebench.TENSORS,
     pdebench.SAMPLES,
+    pdebench.FLOW,
     pdegen.PDEGEN,
     npy.NPY,
     matlab.MATLAB_7_3,
+    netcdf.NETCDF,
+    netcdf.ZARR,
     hdf5.HDF5,
     matlab.MATLAB_5,
+    pytorch.PYTORCH,
     npy.NPZ,
     spreadsheet.CSV,
 )

@@ -1,4 +1,4 @@
-"""The three kinds of reader, and a user's file as they see it."""
+"""The four kinds of reader, and a user's file as they see it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.arrays import Array
+from hpc_ldm.importing.blocks import Step
 from hpc_ldm.importing.file_refs import FileRef, reading
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
 from hpc_ldm.importing.tables import Decimal, Table
@@ -34,14 +35,21 @@ class ArrayReader(Reader):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrajectoryReader(Reader):
-    """A format that knows its own axes, which --snapshots takes.
+class SeriesReader(Reader):
+    """A format for meshes with their fields. `read` lists a file's time steps, and reads no values.
 
-    `read` gets one file. With `joins_files` it gets all the files of a pattern, as the steps of one trajectory.
+    `listed` names the other files that a file stands for.
     """
 
-    read: Callable[..., LazyTrajectories]
-    joins_files: bool = False
+    read: Callable[[FileRef], list[Step]]
+    listed: Callable[[Path], Sequence[Path]] = lambda _: ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrajectoryReader(Reader):
+    """A layout of arrays that knows its own axes. `read` gives one part for each mesh, or more."""
+
+    read: Callable[["UserFile"], list[LazyTrajectories]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +80,8 @@ class UserFile:
     @cached_property
     def magic(self) -> bytes:
         """The file's first bytes say more of its format than its name does."""
+        if self.path.is_dir():
+            return b""
         with reading(self.path), self.path.open("rb") as file:
             return file.read(8)
 
@@ -92,4 +102,5 @@ class UserFile:
 
     def reader(self, kind: type[_ReaderType]) -> _ReaderType | None:
         """Finds the first reader of this kind that recognises the file."""
-        return next((reader for reader in self.readers if isinstance(reader, kind) and reader.recognises(self)), None)
+        with reading(self.path):
+            return next((one for one in self.readers if isinstance(one, kind) and one.recognises(self)), None)

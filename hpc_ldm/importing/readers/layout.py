@@ -40,7 +40,8 @@ class LayoutFile:
         """Gives the trajectories the times `t`, which are (time,) or (trajectory, time)."""
         if t.shape not in ((trajectories.lengths[0],), (len(trajectories.lengths), trajectories.lengths[0])):
             raise HpcLdmError(
-                f"{self.path}:{key} has {t.shape} times for {trajectories.lengths[0]} snapshots. Write it again."
+                f"{self.path}:{key} has {t.shape} times for {trajectories.lengths[0]} snapshots. "
+                "Import an array as FILE:KEY, with --axes and --times."
             )
         for row in np.atleast_2d(t):
             check_times(row, f"{self.path}:{key}")

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
 from scipy.io import loadmat, whosmat
+from scipy.io.matlab import varmats_from_mat
 
 from hpc_ldm.importing.arrays import Array, type_fault
 from hpc_ldm.importing.file_refs import FileRef
@@ -30,8 +31,32 @@ def _version_5(path: Path) -> dict[str, Array]:
 
     return {
         key: Array(FileRef(path, key), shape, partial(opened, key, shape), type_fault(kind, kind in _MATLAB_NUMBERS))
-        for key, shape, kind in whosmat(str(path), appendmat=False)
+        for key, shape, kind in _variables(path)
+        if not key.startswith("__")
     }
+
+
+def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """Lists each name, shape and class. `whosmat` fails on an object such as a string or a table."""
+    try:
+        return whosmat(str(path), appendmat=False)
+    except TypeError:
+        require_memory(2 * path.stat().st_size, str(path), "Save it with -v7.3, which is read in pieces.")
+    variables = []
+    with path.open("rb") as file:
+        for name, alone in varmats_from_mat(file):
+            try:
+                variables += whosmat(alone)
+            except TypeError:
+                variables.append((_object_name(name, alone), (1, 1), "object"))
+    return variables
+
+
+def _object_name(name: str, alone: IO[bytes]) -> str:
+    """SciPy may call every object None, and keep its name in its first entry."""
+    if name != "None":
+        return name
+    return bytes(loadmat(alone)[name][0][0]).decode("latin-1")
 
 
 class _Reversed:
@@ -52,7 +77,9 @@ def _as_matlab_shows_it(array: Array, dataset: h5py.Dataset) -> Array:
 
     kind = bytes(dataset.attrs[_MATLAB_CLASS]).decode() if _MATLAB_CLASS in dataset.attrs else "double"
     shape = (0,) if dataset.attrs.get("MATLAB_empty") else array.shape[::-1]
-    return replace(array, shape=shape, opened=opened, fault=type_fault(kind, kind in _MATLAB_NUMBERS) or array.fault)
+    fault = type_fault(kind, kind in _MATLAB_NUMBERS) or array.fault
+    chunks = array.packed_chunks and array.packed_chunks[::-1]
+    return replace(array, shape=shape, opened=opened, fault=fault, packed_chunks=chunks)
 
 
 MATLAB_7_3 = ArrayReader(

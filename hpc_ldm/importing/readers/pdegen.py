@@ -29,5 +29,5 @@ PDEGEN = TrajectoryReader(
     name="pdegen",
     notes="It holds its parameters, times and coordinates.",
     recognises=lambda file: {"S", "P"} <= file.layout.keys() and len(file.layout["P"].shape) == 3,
-    read=lambda file: _read(LayoutFile(file)),
+    read=lambda file: [_read(LayoutFile(file))],
 )

@@ -1,85 +1,146 @@
-"""XDMF series. meshio's reader takes one collection of a file, and FEniCS writes one for each field."""
+"""XDMF's collections, as time steps. FEniCS writes a collection for each field, and other solvers one for all."""
 
-import math
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from hpc_ldm.data.trajectory import check_times
-from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.importing.arrays import all_stored
-from hpc_ldm.importing.file_refs import FileRef, reading
-from hpc_ldm.importing.hdf5_storage import stored_values
-from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size
-from hpc_ldm.importing.readers.base import TrajectoryReader
-from hpc_ldm.importing.series import Frame, series_of
+from hpc_ldm.importing.blocks import Block, Cache, Step
+from hpc_ldm.importing.file_refs import FileRef
+from hpc_ldm.importing.frames import is_generated, is_wanted
+from hpc_ldm.importing.readers.base import SeriesReader
+from hpc_ldm.importing.readers.xdmf_grids import block_of, fields_of
+from hpc_ldm.importing.readers.xdmf_items import Document, Element, attribute
+
+log = logging.getLogger(__name__)
+
+_Timed = tuple[float | None, list[Element]]  # It has a time, and the uniform grids of that time.
 
 
-def _read(ref: FileRef) -> LazyTrajectories:
-    path = ref.path
-    steps: dict[float, list[Element]] = {}
-    root = ElementTree.parse(path).getroot()
-    for collection in root.iterfind(".//Grid[@CollectionType='Temporal']"):
-        grids = collection.findall("Grid")
-        t = _times(path, collection, grids)
-        check_times(t, f"The time in {path}")
-        for time, grid in zip(t.tolist(), grids, strict=True):
-            steps.setdefault(time, []).append(grid)
-    frames = [partial(_frame, path, root, time, steps[time]) for time in sorted(steps)]
-    return series_of(ref, "an XDMF series", frames, np.array(sorted(steps)))
+@dataclass
+class _Pass:
+    """One pass through time. A file has several if it holds several runs, or a restart."""
+
+    grids: dict[float, list[Element]] = field(default_factory=dict)
+    times: dict[str, set[float]] = field(default_factory=dict)  # Each field has values at these.
 
 
-def _times(path: Path, collection: Element, grids: list[Element]) -> np.ndarray:
-    if (listed := collection.find("Time[@TimeType='List']")) is not None:
-        return _values(path, listed).ravel()
-    return np.array([float(time.attrib["Value"]) for grid in grids for time in grid.findall("Time")])
+def _uniform_grids(document: Document, grid: Element) -> list[Element]:
+    inner = document.children(grid, "Grid")
+    return [leaf for one in inner for leaf in _uniform_grids(document, one)] if inner else [grid]
 
 
-def _frame(path: Path, root: Element, time: float, grids: list[Element]) -> Frame:
-    def own_or_shared(tag: str) -> Element:
-        return next(element for holder in (grids[0], root) for element in holder.iter(tag) if len(element))
-
-    origin = f"{path} at time {time:g}"
-    with reading(origin):
-        if not all(root.findall(f".//{tag}/DataItem") for tag in ("Geometry", "Topology")):
-            raise HpcLdmError(f"{path} has no list of points and cells. Import its HDF5 arrays, with --axes.")
-        geometry = own_or_shared("Geometry")
-        topology = own_or_shared("Topology")
-        kind = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
-        if kind not in ("XY", "XYZ"):
-            raise HpcLdmError(f"{path} has the geometry {kind}, not XY or XYZ. Import its HDF5 arrays, with --axes.")
-        cells = _values(path, topology)
-        fields = dict[str, dict[str, np.ndarray]](Node={}, Cell={})
-        for attribute in (attribute for grid in grids for attribute in grid.findall("Attribute")):
-            fields.get(attribute.get("Center", "Node"), {})[attribute.attrib["Name"]] = _values(path, attribute)
-        blocks = [cells.astype(np.int64)] if cells.ndim == 2 else []  # Mixed shapes are one long list.
-        return Frame(origin, _values(path, geometry).reshape(-1, len(kind)), blocks, fields["Node"], fields["Cell"])
+def _time_of(document: Document, grid: Element) -> float | None:
+    for holder in (grid, *_uniform_grids(document, grid)):
+        for time in document.children(holder, "Time"):
+            with Cache() as cache:
+                values = [attribute(time, "Value")] if attribute(time, "Value") else document.values_in(time, cache)
+            return float(np.ravel(values)[0])
+    return None
 
 
-def _values(path: Path, holder: Element) -> np.ndarray:
-    item = holder.findall("DataItem")[0]
-    shape = [int(size) for size in item.attrib["Dimensions"].split()]
-    form = item.get("Format", "XML")
-    text = (item.text or "").strip()
-    check_size(path, 1, math.prod(shape), 1, 1)
-    if form == "XML":
-        return np.array(text.split(), float).reshape(shape)
-    if form != "HDF":
-        raise HpcLdmError(f"{path} has values in the format {form}. Save them as HDF or XML.")
-    name, _, key = text.rpartition(":")
-    with reading(f"{path.parent / name}:{key}"), stored_values(path.parent / name, key) as stored:
-        if math.prod(stored.shape) != math.prod(shape):
-            raise HpcLdmError(f"{path} declares {shape} for {text}, which has {stored.shape}. Write it again.")
-        values = stored[()].reshape(shape)
-    return values if holder.tag == "Attribute" else all_stored(values, text)
+def _collection_times(document: Document, collection: Element, grids: list[Element]) -> list[float | None]:
+    for time in document.children(collection, "Time"):
+        kind = attribute(time, "TimeType", "Type").lower()
+        with Cache() as cache:
+            values = np.ravel(document.values_in(time, cache))
+        if kind == "list" and len(values) >= len(grids):
+            return values[: len(grids)].tolist()
+        if kind == "hyperslab":
+            return (values[0] + values[1] * np.arange(len(grids))).tolist()
+    return [_time_of(document, grid) for grid in grids]
 
 
-XDMF = TrajectoryReader(
+def _collections(document: Document, holder: Element) -> Iterator[list[_Timed]]:
+    """Yields the steps of each temporal collection. Those of a spatial collection are pieces, and come as one."""
+    for grid in document.children(holder, "Grid"):
+        if attribute(grid, "CollectionType").lower() == "temporal":
+            grids = document.children(grid, "Grid")
+            times = _collection_times(document, grid, grids)
+            yield [(time, _uniform_grids(document, one)) for time, one in zip(times, grids, strict=True)]
+        elif pieces := [step for steps in _collections(document, grid) for step in steps]:
+            by_time: dict[float | None, list[Element]] = {}
+            for time, leaves in pieces:
+                by_time.setdefault(time, []).extend(leaves)
+            yield list(by_time.items())
+
+
+def _names(document: Document, grids: list[Element], key: str | None) -> set[str]:
+    fields = (one for grid in grids for one in fields_of(document, grid))
+    return {"f_N" if is_generated(name) else name for place, name in fields if is_wanted(key, place, name)}
+
+
+def _plan(document: Document, key: str | None) -> tuple[list[_Timed], list[str]]:
+    """Lists the steps, and the fields that are left out because some steps lack them."""
+    domains = document.children(document.root, "Domain")
+    collections = [steps for domain in domains for steps in _collections(document, domain)]
+    if not collections:
+        grids = [grid for domain in domains for grid in document.children(domain, "Grid")]
+        collections = [[(_time_of(document, grid), _uniform_grids(document, grid))] for grid in grids]
+        if timed := [steps for steps in collections if steps[0][0] is not None]:
+            collections = timed
+        else:
+            return [(None, [leaf for steps in collections for leaf in steps[0][1]])] if grids else [], []
+    is_timed = all(time is not None for steps in collections for time, _ in steps)
+    passes: list[_Pass] = []
+    for steps in collections:
+        at = 0
+        for index, (time, grids) in enumerate(steps):
+            moment = time if is_timed and time is not None else float(index)
+            names = _names(document, grids, key)
+            while at < len(passes) and any(moment in passes[at].times.get(name, ()) for name in names - _shared(names)):
+                at += 1
+            passes += [_Pass() for _ in range(at + 1 - len(passes))]
+            passes[at].grids.setdefault(moment, []).extend(grids)
+            for name in names:
+                passes[at].times.setdefault(name, set()).add(moment)
+    planned: list[_Timed] = []
+    left_out: list[str] = []
+    for one in passes:
+        common = max(one.times.values(), key=len, default=set(one.grids))
+        common = set.intersection(common, *one.times.values()) if key else common
+        left_out += [name for name, times in one.times.items() if not times >= common]
+        planned += [(time if is_timed else None, grids) for time, grids in one.grids.items() if time in common]
+    return planned, list(dict.fromkeys(left_out))
+
+
+def _shared(names: set[str]) -> set[str]:
+    """Two fields may both have generated names."""
+    return names & {"f_N"}
+
+
+def _opened(ref: FileRef) -> tuple[Document, list[_Timed], list[str]]:
+    document = Document(ref.path)
+    return document, *_plan(document, ref.key)
+
+
+def _read(ref: FileRef, index: int, cache: Cache) -> list[Block]:
+    document, steps, left_out = cache.value(ref, partial(_opened, ref))
+    grids = steps[index][1]
+    fields = [{one: own for one, own in fields_of(document, grid).items() if one[1] not in left_out} for grid in grids]
+    return [block_of(document, grid, own, cache) for grid, own in zip(grids, fields, strict=True)]
+
+
+def _origin(path: Path, index: int, time: float | None, count: int) -> str:
+    return str(path) if count == 1 else f"{path} at time {index if time is None else time:g}"
+
+
+def _steps(ref: FileRef) -> list[Step]:
+    _, steps, left_out = _opened(ref)
+    if left_out:
+        log.warning("%s: these are not in every step, and are left out: %s.", ref, ", ".join(left_out))
+    return [
+        Step(_origin(ref.path, index, time, len(steps)), time, partial(_read, ref, index))
+        for index, (time, _) in enumerate(steps)
+    ]
+
+
+XDMF = SeriesReader(
     name="XDMF",
-    notes="A series, with its values in HDF5 or in the XML.",
-    recognises=lambda file: file.suffix in (".xdmf", ".xmf"),
-    read=lambda file: _read(file.ref),
+    notes="With its includes, references and slabs. FEniCS's checkpoints give their values at the cells' corners.",
+    recognises=lambda file: file.suffix in (".xdmf", ".xmf", ".xdmf2", ".xmf2", ".xdmf3", ".xmf3"),
+    read=_steps,
 )
