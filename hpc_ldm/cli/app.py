@@ -120,13 +120,15 @@ def import_(
     """Make a dataset of your own simulations, and print what was understood.
 
     Args:
-        snapshots: [NAME=]FILE[:KEY], or a quoted pattern. Names are fields, and a name's files trajectories.
+        snapshots: [NAME=]FILE[:KEY], or a quoted pattern. Names are fields, and a name's files steps or trajectories.
         out: The dataset's folder.
         axes: The array's axes as in einops, from trajectory, time, node, x, y, z and field: "(field x) time".
-        size: AXIS=N, for an axis in brackets.
+            Without time, each array is one step.
+        size: AXIS=N, for an axis in brackets. trajectory=N also says how many runs the files make.
         params: FILE[:KEY] with the parameters of each trajectory.
         times: FILE[:KEY] for all trajectories, or one for each.
-        coords: FILE[:KEY] with the nodes of a mesh, or one for each side of a grid.
+        coords: FILE[:KEY] with the nodes of a mesh, or one for each side of a grid. A mesh's own file makes it the
+            reference mesh of runs whose nodes lie elsewhere.
         cells: FILE[:KEY] with the corners of a mesh's cells, for pictures.
         val: The share of the trajectories, or of a lone one's times, that chooses the checkpoint.
         test: The share that only evaluate sees.
@@ -206,18 +208,21 @@ def predict(
     """Query a surrogate, and write t, mu and u. Warns outside the trained ranges.
 
     Args:
-        times: Increasing times, or FIRST:LAST:COUNT.
+        times: Increasing times, FIRST:LAST:COUNT, or FILE[:KEY] with a vector of times or a series that has its own.
         out: An .npz, .h5 or .hdf5 file, or .xdmf for ParaView. Only an earlier prediction is replaced.
         mu: One value for each parameter.
         params: FILE[:KEY] with a row of parameters for each query, in place of --mu. A header may give the
             columns in any order.
-        initial: FILE[:KEY] with the state (*space, field) at the first time, or one for each row. By default the
-            training data's, at its own time.
+        initial: FILE[:KEY] with the state at the first time, or one for each row: an array (*space, field), or any
+            file that import reads without flags. By default the training data's, at its own time.
     """
-    from hpc_ldm.cli.numbers import parse_numbers
+    from hpc_ldm.cli.numbers import names_file, parse_numbers, parse_times
     from hpc_ldm.predicting.request import PredictRequest
 
-    request = PredictRequest(parse_numbers("--times", times), parse_numbers("--mu", mu), params, decimal, initial, out)
+    files = list(filter(names_file, times))
+    request = PredictRequest(
+        parse_times(times, decimal), parse_numbers("--mu", mu), params, decimal, initial, out, files
+    )
     from hpc_ldm.predicting.predict import predict_to_file
 
     predict_to_file(model, request, device, backend)

@@ -19,7 +19,8 @@ _Kept = TypeVar("_Kept")
 class Mesh:
     """A block's nodes and cells. On a structured one they are numbered with x fastest, as VTK and XDMF do.
 
-    Ghosts are copies of what another piece owns. Blanked nodes and cells are no part of the domain.
+    One with neither points nor lines only counts its nodes. Ghosts are copies of what another piece owns.
+    Blanked nodes and cells are no part of the domain.
     """
 
     listed_points: np.ndarray | None = None
@@ -40,8 +41,8 @@ class Mesh:
     def points(self) -> np.ndarray:
         if self.listed_points is not None:
             return self.listed_points
-        assert self.lines is not None
-        return np.stack([column.ravel("F") for column in np.meshgrid(*self.lines, indexing="ij")], 1)
+        lines = self.lines or [np.arange(side) for side in self.sides or ()]
+        return np.stack([column.ravel("F") for column in np.meshgrid(*lines, indexing="ij")], 1)
 
     @cached_property
     def topology(self) -> Topology:
@@ -76,6 +77,7 @@ class Block:
     mesh: Mesh
     at_nodes: Mapping[str, Values]
     at_cells: Mapping[str, Values] = field(default_factory=dict)
+    group: str | None = None  # The pieces of one mesh share it.
 
 
 class Cache(ExitStack):

@@ -102,7 +102,8 @@ def choose_fields(name: str, probes: Sequence[Probe], key: str | None, prefers_c
         (elsewhere, "lie in the cells" if place == NODES else "lie at the nodes"),
     ):
         if left_out:
-            log.warning("%s: these %s, and are left out: %s. FILE:NAME takes one.", name, reason, ", ".join(left_out))
+            remedy = "" if left_out is partial else " FILE:NAME takes one."
+            log.warning("%s: these %s, and are left out: %s.%s", name, reason, ", ".join(left_out), remedy)
     arrays = [real(values, f"{name}: {one}") for one in names for values in courses[place, one]]
     return FieldChoice(
         place,

@@ -39,7 +39,7 @@ def in_natural_order(names: Iterable[str]) -> list[str]:
 
 
 def find_files(flag: str, text: str) -> list[FileRef]:
-    if refs := _matches(text):
+    if refs := matching_files(text):
         return refs
     if Path(text).is_dir():
         raise HpcLdmError(
@@ -51,14 +51,14 @@ def find_files(flag: str, text: str) -> list[FileRef]:
 
 def find_named_files(flag: str, text: str) -> tuple[str | None, list[FileRef]]:
     """A path may hold = and : itself, so the files that exist decide."""
-    if not _matches(text):
+    if not matching_files(text):
         for equals in re.finditer("=", text):
-            if equals.start() and (refs := _matches(text[equals.end() :])):
+            if equals.start() and (refs := matching_files(text[equals.end() :])):
                 return text[: equals.start()], refs
     return None, find_files(flag, text)
 
 
-def _matches(text: str) -> list[FileRef]:
+def matching_files(text: str) -> list[FileRef]:
     cuts = [(text, None), *((text[: colon.start()], text[colon.end() :]) for colon in re.finditer(":", text))]
     for pattern, key in cuts:
         expanded = glob.glob(str(Path(pattern).expanduser()) if pattern.startswith("~/") else pattern)  # noqa: PTH207

@@ -27,7 +27,7 @@ class Frame:
     origin: str
     meshes: Sequence[Mesh]
     arrays: Mapping[tuple[str, str], Values]
-    left_out: Sequence[str]  # These blocks have fewer dimensions, as boundaries do.
+    left_out: Mapping[str, Sequence[str]]  # These blocks, with these arrays, have fewer dimensions, as boundaries do.
 
 
 def is_generated(name: str) -> bool:
@@ -58,7 +58,10 @@ def frame_of(origin: str, blocks: Sequence[Block], key: str | None, may_repeat: 
     blocks = [block for block in blocks if block.mesh.node_count]
     filled = [wanted for block in blocks if _arrays_of(wanted := _wanted_of(block, key))]
     filled = _merged(origin, filled, may_repeat) if len(filled) > 1 else filled
-    dimensions = [block.mesh.topology.dimension() for block in filled] if len(filled) > 1 else [0] * len(filled)
+    is_one_mesh = len({block.group or block for block in filled}) == 1
+    own = {block: 0 if is_one_mesh else block.mesh.topology.dimension() for block in filled}
+    highest = {block.group or block: dimension for block, dimension in sorted(own.items(), key=lambda pair: pair[1])}
+    dimensions = [highest[block.group or block] for block in filled]
     kept = [block for block, dimension in zip(filled, dimensions, strict=True) if dimension == max(dimensions)]
     tables = [_arrays_of(block) for block in kept]
     shared = [name for name in (tables or [{}])[0] if all(name in table for table in tables)]
@@ -69,7 +72,7 @@ def frame_of(origin: str, blocks: Sequence[Block], key: str | None, may_repeat: 
             f"FILE:{next(iter(tables[0]))[1]}."
         )
     arrays = {name: partial(_joined, [table[name] for table in tables]) for name in shared}
-    left_out = [block.name for block in filled if block not in kept]
+    left_out = {block.group or block.name: [*block.at_nodes, *block.at_cells] for block in filled if block not in kept}
     return Frame(origin, [block.mesh for block in kept], arrays, left_out)
 
 
@@ -111,8 +114,9 @@ def _merged(origin: str, blocks: Sequence[Block], may_repeat: bool) -> list[Bloc
                     f"{origin} holds {name[1]} twice on one mesh, with different values. If the series takes turns "
                     'between N runs, add --axes "(time trajectory) node" --size trajectory=N.'
                 )
-        arrays = {"at_nodes": {**twin.at_nodes, **block.at_nodes}, "at_cells": {**twin.at_cells, **block.at_cells}}
-        merged[merged.index(twin)] = Block(twin.name, twin.mesh, **arrays)
+        merged[merged.index(twin)] = replace(
+            twin, at_nodes={**twin.at_nodes, **block.at_nodes}, at_cells={**twin.at_cells, **block.at_cells}
+        )
     return merged
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.topology import Topology
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
 
@@ -30,6 +31,25 @@ def places_of(wanted: np.ndarray, coords: np.ndarray) -> np.ndarray | None:
         return np.arange(len(wanted))
     distances, places = KDTree(in_space(coords)).query(in_space(wanted))
     return places if distances.max() <= _tolerance(wanted) and len(np.unique(places)) == len(places) else None
+
+
+def order_of(wanted: Geometry, own: Geometry) -> np.ndarray | None:
+    """Finds a mesh's nodes in another's. Several at one place, as of discontinuous elements, go by their cells."""
+    if wanted.coords is None or own.coords is None:
+        return None
+    places = places_of(wanted.coords, own.coords)
+    if places is None and wanted.topology and own.topology and not wanted.is_in_cells:
+        return places_of(_drawn_in(wanted.coords, wanted.topology), _drawn_in(own.coords, own.topology))
+    return places
+
+
+def _drawn_in(coords: np.ndarray, topology: Topology) -> np.ndarray:
+    """Moves each node halfway to the mean of its cells' centres."""
+    is_node = topology.nodes >= 0
+    nodes = topology.nodes[is_node]
+    pulls = topology.centres(coords).repeat(topology.sizes, 0)[is_node] - coords[nodes]
+    sums = np.stack([np.bincount(nodes, column, len(coords)) for column in pulls.T], 1)
+    return coords + sums / np.maximum(1, 2 * np.bincount(nodes, minlength=len(coords)))[:, None]
 
 
 def _tolerance(coords: np.ndarray) -> float:
@@ -71,7 +91,7 @@ def _matched(part: LazyTrajectories, first: LazyTrajectories, has_reference: boo
     if own.coords is not None and wanted.coords is not None:
         if are_same_nodes(own.coords, wanted.coords):
             return replace(part, geometry=wanted)
-        if "node" in part.space and (places := places_of(wanted.coords, own.coords)) is not None:
+        if "node" in part.space and (places := order_of(wanted, own)) is not None:
             return part.at_nodes(places, wanted)
     elif own.coords is None and wanted.coords is None and _are_same_extents(own, wanted):
         return part

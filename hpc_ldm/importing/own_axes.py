@@ -9,13 +9,14 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.blocks import Cache
 from hpc_ldm.importing.file_refs import FileRef, find_files, reading
 from hpc_ldm.importing.frames import CELLS, NODES
+from hpc_ldm.importing.hints import Hints
 from hpc_ldm.importing.labelled import fields_in
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
 from hpc_ldm.importing.node_matching import have_same_cells
 from hpc_ldm.importing.placement import placement_of
 from hpc_ldm.importing.readers import read_tables, user_file
 from hpc_ldm.importing.readers.base import SeriesReader, TrajectoryReader, UserFile
-from hpc_ldm.importing.recognition import first_trajectories
+from hpc_ldm.importing.recognition import parts_in
 from hpc_ldm.importing.series import own_times
 from hpc_ldm.importing.tables import Decimal, Table, table_of
 
@@ -36,7 +37,7 @@ def read_times(ref: FileRef, decimal: Decimal | None) -> list[Table]:
         with reading(file.path):
             t = list(dict.fromkeys(own_times(reader.read(ref)) or ()))
     else:
-        t = list((first_trajectories(file).times or [()])[0])
+        t = [time for own in (parts_in([ref], Hints())[0].times or [])[:1] for time in own]
     if not t:
         raise HpcLdmError(f"--times {ref} gives no times of its own. Give a table of them.")
     return [table_of(np.array(t), ref)]
@@ -63,7 +64,7 @@ def reference_geometry(file: UserFile, trajectories: LazyTrajectories) -> Geomet
             placements = (placement_of(str(file.ref), own, place) for place in places for own in choices)
             found = [(one.space, one.geometry) for one in placements]
     else:
-        first = first_trajectories(file)
+        first = parts_in([file.ref], Hints())[0]
         found = [(first.space, first.geometry)]
     for space, geometry in found:
         if list(space.values()) == list(trajectories.space.values()):

@@ -47,6 +47,8 @@ class Placement:
 
 def placement_of(origin: str, meshes: Sequence[Mesh], place: str, samples: Sequence[np.ndarray] = ()) -> Placement:
     """`samples` are values (row, component), which tell whether the pieces agree where they touch."""
+    if meshes[0].listed_points is None and meshes[0].lines is None:
+        return Placement(meshes, place, {"node": meshes[0].node_count}, Geometry(), meshes[0].node_count, None)
     if len(meshes) == 1 and (lines := _lines_of(meshes[0])):
         lines = [(line[1:] + line[:-1]) / 2 for line in lines] if place == CELLS else lines
         lines = [line for line in lines if len(line) > 1] or lines[:1]
@@ -70,7 +72,8 @@ def placement_of(origin: str, meshes: Sequence[Mesh], place: str, samples: Seque
     if is_in_pieces or is_ghost.any() or len(cells) < len(topology):
         is_used = _is_used(topology.take(cells), len(points))
         is_ghost = is_ghost | (_is_used(topology, len(points)) & ~is_used)
-        owners = _owners(points, is_ghost, is_in_pieces, () if place == CELLS else samples)
+        pieces = np.repeat(np.arange(len(meshes)), [mesh.node_count for mesh in meshes]) if len(meshes) > 1 else None
+        owners = _owners(points, is_ghost, pieces, is_in_pieces, () if place == CELLS else samples)
         nodes = np.unique(owners[is_used | ~is_ghost])
         topology = topology.take(cells).renumbered(np.searchsorted(nodes, owners))
         points = points[nodes]
@@ -119,10 +122,17 @@ def _is_used(topology: Topology, count: int) -> np.ndarray:
     return np.bincount(topology.nodes[topology.nodes >= 0], minlength=count) > 0
 
 
-def _owners(points: np.ndarray, is_ghost: np.ndarray, is_in_pieces: bool, samples: Sequence[np.ndarray]) -> np.ndarray:
+def _owners(
+    points: np.ndarray,
+    is_ghost: np.ndarray,
+    pieces: np.ndarray | None,
+    is_in_pieces: bool,
+    samples: Sequence[np.ndarray],
+) -> np.ndarray:
     """Finds the node that stands for each: the first at its place that is no ghost.
 
-    Nodes that are no ghosts stay apart if their values differ, as along a crack or for discontinuous elements.
+    Nodes that are no ghosts stay apart if their values differ, as along a crack, or if one piece has several at a
+    place, as discontinuous elements do.
     """
     from scipy.spatial import KDTree
 
@@ -134,6 +144,9 @@ def _owners(points: np.ndarray, is_ghost: np.ndarray, is_in_pieces: bool, sample
     np.minimum.at(lowest, pairs.ravel(), ranks[pairs[:, ::-1].ravel()])
     owners = lowest % len(points)
     copies = np.flatnonzero((owners != own) & ~is_ghost)
+    if pieces is not None:
+        real = pairs[~is_ghost[pairs].any(1)]
+        is_in_pieces = not (pieces[real[:, 0]] == pieces[real[:, 1]]).any()
     for values in samples if is_in_pieces else ():
         size = np.abs(np.nan_to_num(values[~is_ghost])).max(initial=0)
         is_in_pieces &= np.allclose(values[copies], values[owners[copies]], 0, _SAME_VALUE * size, equal_nan=True)

@@ -41,9 +41,9 @@ def find_trajectories(arguments: Sequence[str], hints: Hints, flag: str = "--sna
     return as_fields(fields, hints)
 
 
-def first_trajectories(file: UserFile) -> LazyTrajectories:
-    """Reads a file that describes itself, for its times or its mesh."""
-    return _parts([file.ref], Hints(), is_alone=True, is_listed=False)[0]
+def parts_in(refs: Sequence[FileRef], hints: Hints) -> list[LazyTrajectories]:
+    """Reads files that describe themselves, for a state, their times or their mesh."""
+    return _parts(refs, hints, is_alone=len(refs) == 1, is_listed=False)
 
 
 def _named(trajectories: LazyTrajectories, name: str | None, key: str | None) -> LazyTrajectories:

@@ -15,7 +15,7 @@ from hpc_ldm.importing.frames import CELLS, Frame, frame_of, is_generated, requi
 from hpc_ldm.importing.grouping import Run, times_of
 from hpc_ldm.importing.hints import Hints
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, real
-from hpc_ldm.importing.node_matching import places_of, reference_advice
+from hpc_ldm.importing.node_matching import order_of, reference_advice
 from hpc_ldm.importing.placement import Placement, flags_of, placement_of
 
 log = logging.getLogger(__name__)
@@ -116,7 +116,9 @@ class SeriesFinder:
         probes = list(map(_probe, frames))
         choice = choose_fields(origin, probes, self._key, self._hints.prefers_cells)
         if first.left_out:
-            log.info("%s: blocks of fewer dimensions are left out: %s.", origin, ", ".join(first.left_out[:8]))
+            log.info("%s: blocks of fewer dimensions are left out: %s.", origin, ", ".join([*first.left_out][:8]))
+        if others := sorted({one for own in first.left_out.values() for one in own} - {one for _, one in names}):
+            log.warning("%s: only those blocks hold %s. FILE:NAME takes one.", origin, ", ".join(others))
         samples = [
             probe[choice.place, name]
             for frame, probe in zip(frames, probes, strict=True)
@@ -210,9 +212,7 @@ class _Run:
             return replace(first, meshes=frame.meshes)
         samples = [frame.arrays[self.choice.place, name]() for name in names]
         own = placement_of(frame.origin, frame.meshes, self.choice.place, samples)
-        wanted = first.geometry.coords
-        coords = own.geometry.coords if own.space == first.space else None
-        if wanted is not None and coords is not None and (places := places_of(wanted, coords)) is not None:
+        if own.space == first.space and (places := order_of(first.geometry, own.geometry)) is not None:
             return replace(own, rows=places if own.rows is None else own.rows[places])
         if is_moved:
             raise HpcLdmError(

@@ -1,6 +1,7 @@
 """Snapshots in text: a table for each time step, one long table for all, or a matrix."""
 
 import re
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -70,8 +71,17 @@ def _read(ref: FileRef, hints: Hints, time: float | None, cache: Cache) -> list[
             if (found[1] if found else name) in fields:
                 raise HpcLdmError(f"{ref.path} has two columns named {name!r}. Give each a name of its own.")
             fields[found[1] if found else name] = partial(np.take, values, column, 1)
-    points = values[:, axes] if axes else np.arange(len(values), dtype=float)[:, None]
-    return [Block(str(ref.path), Mesh(points), fields)]
+    mesh = Mesh(values[:, axes]) if axes else Mesh(sides=(len(values),))
+    return [Block(str(ref.path), mesh, fields)]
+
+
+def text_array(ref: FileRef, hints: Hints, without: Sequence[int] = ()) -> Array:
+    """Takes a table as an array, without these columns. One row or column is a vector, unless --axes has two."""
+    shape = np.delete(_sheet(ref, hints)[0], without, 1).shape
+    shape = (shape[0] * shape[1],) if 1 in shape and len(hints.groups or "x") == 1 else shape
+    return Array(
+        FileRef(ref.path), shape, lambda: nullcontext(np.delete(_sheet(ref, hints)[0], without, 1).reshape(shape))
+    )
 
 
 def text_trajectories(ref: FileRef, hints: Hints, is_alone: bool) -> list[LazyTrajectories]:
@@ -80,14 +90,7 @@ def text_trajectories(ref: FileRef, hints: Hints, is_alone: bool) -> list[LazyTr
     rows = hints.groups[0] if hints.groups and len(hints.groups) == 2 else ()
     pattern = {"time": _TIME, "x": _AXES[0]}.get(" ".join(rows))
     own = _columns(names, pattern)[:1] if names and pattern else []
-    shape = np.delete(values, own, 1).shape
-    shape = (values.size,) if 1 in shape and len(hints.groups or "x") == 1 else shape
-
-    def opened() -> nullcontext[np.ndarray]:
-        return nullcontext(np.delete(_sheet(ref, hints)[0], own, 1).reshape(shape))
-
-    whole = FileRef(ref.path)
-    parts = trajectories_in_arrays(whole, {"": Array(whole, shape, opened)}, hints, is_alone)
+    parts = trajectories_in_arrays(FileRef(ref.path), {"": text_array(ref, hints, own)}, hints, is_alone)
     if own and pattern is _TIME:
         t = real_array(values[:, own[0]], f"{ref.path}: the time", np.float64)
         return in_order_of_time(replace(parts[0], times=[t]), hints)

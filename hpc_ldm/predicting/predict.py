@@ -11,8 +11,9 @@ from hpc_ldm.machine import require_memory
 from hpc_ldm.model.storage.location import model_path
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
 from hpc_ldm.model.surrogate import Surrogate, restore
+from hpc_ldm.predicting.initial_states import read_states
 from hpc_ldm.predicting.outputs import Predictions, prepare_file
-from hpc_ldm.predicting.request import WRITERS, PredictRequest, asked_parameters, read_states
+from hpc_ldm.predicting.request import WRITERS, PredictRequest, asked_parameters
 from hpc_ldm.predicting.series_files import prepare_series, remove_stale_series
 
 log = logging.getLogger(__name__)
@@ -37,7 +38,9 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
     if request.initial is None:
         starts, lead_in = _stored_start(model_file, t)
     else:
-        starts = read_states(request.initial, spec, len(rows))
+        starts = read_states(
+            request.initial, spec, model_file.mesh, len(rows), t[0] if len(t) else 0.0, request.decimal
+        )
         lead_in = []
     surrogate = Surrogate(restore(model_file, device, backend), _warns=False)
     times = np.concatenate([lead_in, t])
@@ -57,7 +60,7 @@ def _stored_start(model: ModelFile, t: np.ndarray) -> tuple[np.ndarray, list[flo
     """The initial state, and its time unless that is the first one asked for."""
     first = model.record.spec.first_time
     if model.initial_state is None:
-        raise HpcLdmError("This model was trained on several initial states. Give one with --initial FILE.npy.")
+        raise HpcLdmError("This model was trained on several initial states. Give one with --initial FILE.")
     if not len(t) or t[0] < first:
         raise HpcLdmError(f"--times must start at {first:.10g}, the time of the initial state, or later.")
     return model.initial_state.numpy()[None], [first] if t[0] > first else []

@@ -1,5 +1,6 @@
 """What the flags of `predict` ask. It needs no torch, so that a wrong one is refused at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,12 +9,12 @@ import numpy as np
 from hpc_ldm.data.names import order_by_name
 from hpc_ldm.data.trajectory import check_query_times, real_array
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.importing.arrays import select
-from hpc_ldm.importing.file_refs import FileRef, find_files, reading
-from hpc_ldm.importing.readers import format_names, read_tables, user_file
-from hpc_ldm.importing.readers.base import ArrayReader
+from hpc_ldm.importing.file_refs import FileRef, find_files
+from hpc_ldm.importing.own_axes import read_times
+from hpc_ldm.importing.readers import read_tables
 from hpc_ldm.importing.tables import Decimal
 from hpc_ldm.model.spec import ModelSpec
+from hpc_ldm.predicting.initial_states import names_beside
 from hpc_ldm.predicting.outputs import write_hdf5, write_npz
 from hpc_ldm.predicting.paraview import write_xdmf
 
@@ -30,6 +31,7 @@ class PredictRequest:
     decimal: Decimal | None
     initial: str | None
     out: Path
+    time_files: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.out.suffix not in WRITERS:
@@ -39,8 +41,8 @@ class PredictRequest:
             raise HpcLdmError("Give --mu for one query or --params for a table of them, and not both.")
 
     def input_paths(self) -> list[Path]:
-        flags = {"--params": self.params, "--initial": self.initial}
-        return [_one_file(flag, text).path for flag, text in flags.items() if text is not None]
+        given = [("--params", self.params), ("--initial", self.initial), *(("--times", one) for one in self.time_files)]
+        return [ref.path for flag, text in given if text is not None for ref in find_files(flag, text)]
 
 
 def _one_file(flag: str, text: str) -> FileRef:
@@ -57,32 +59,16 @@ def asked_parameters(request: PredictRequest, spec: ModelSpec) -> np.ndarray:
     names = [parameter.name for parameter in spec.parameters]
     table = read_tables(_one_file("--params", request.params), request.decimal)[0].by("rows")
     found = table.read(lambda values: values.shape[1] == len(names), f"a column for each of: {', '.join(names)}")
-    header = found.names or _names_beside(table.ref, "parameters", len(names)) or names
+    header = found.names or names_beside(table.ref, "parameters", len(names)) or names
     mu = found.values[:, order_by_name("parameters", names, header, table.ref)]
     for parameter, values in zip(spec.parameters, mu.T, strict=True):
         parameter.check(values)
     return mu
 
 
-def read_states(argument: str, spec: ModelSpec, rows: int) -> np.ndarray:
-    """Reads initial states (1 or row, *space, field): one for all rows, or one for each."""
-    ref = _one_file("--initial", argument)
-    shape = (*spec.space, len(spec.fields))
-    if (arrays := user_file(ref).arrays) is None:
-        raise HpcLdmError(f"--initial {ref} is not a {format_names(ArrayReader)} file.")
-    array = select(ref, arrays)[0]
-    if [size for size in array.shape if size > 1] not in ([n for n in (count, *shape) if n > 1] for count in (1, rows)):
-        raise HpcLdmError(f"--initial {ref} has shape {array.shape}, but the model takes (*space, field) = {shape}.")
-    names = [field.name for field in spec.fields]
-    order = order_by_name("fields", names, _names_beside(array.ref, "fields", len(names)) or names, ref)
-    return real_array(array.whole(), str(ref), spec.precision).reshape(-1, *shape).take(order, -1)
-
-
-def _names_beside(ref: FileRef, key: str, count: int) -> list[str] | None:
-    """Reads the names of an array's last axis, where its file has them as a prediction's does."""
-    array = (user_file(ref).arrays or {}).get(key)
-    if array is None or array.shape != (count,):
-        return None
-    with reading(array.ref), array.opened() as values:
-        names = [name.decode() if isinstance(name, bytes) else name for name in values[:].tolist()]
-    return names if all(isinstance(name, str) for name in names) else None
+def times_in_files(argument: str, decimal: Decimal | None) -> np.ndarray:
+    """Reads a vector of times, a series' own, or those of a pattern of steps."""
+    tables = [table for ref in find_files("--times", argument) for table in read_times(ref, decimal)]
+    wanted = "one row or one column of times. Pick a column with FILE:NAME"
+    vectors = [table.read(lambda values: 1 in values.shape, wanted).values.ravel() for table in tables]
+    return np.sort(np.ravel(vectors)) if all(len(t) == 1 for t in vectors) else np.concatenate(vectors)

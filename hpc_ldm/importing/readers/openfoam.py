@@ -20,9 +20,12 @@ def _time_count(folder: Path) -> int:
 
 def _reader(case: Path) -> Any:
     """Takes the ranks' folders if they hold more times than the case's own."""
-    ranks = [case / "processor0", *sorted(case.glob("processors*"))]
-    is_decomposed = max(map(_time_count, ranks)) > _time_count(case)
-    if not any(any(folder.glob("constant/**/polyMesh")) for folder in (ranks if is_decomposed else [case])):
+    is_decomposed = _time_count(case / "processor0") > _time_count(case)
+    if not is_decomposed and any(_time_count(folder) > _time_count(case) for folder in case.glob("processors*")):
+        raise HpcLdmError(
+            f"{case} is decomposed in the collated format, which VTK does not read. Run `reconstructPar`."
+        )
+    if not any((case / "processor0" if is_decomposed else case).glob("constant/**/polyMesh")):
         raise HpcLdmError(f"{case} has no mesh in constant/polyMesh. Run the case first, or restore the mesh.")
     reader = vtk_object("IOParallel", "POpenFOAMReader")
     with checked_by_vtk(case, is_strict=False):

@@ -1,9 +1,11 @@
 """VTK's own files: the XML ones, the legacy ones, and VTKHDF."""
 
 import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import h5py
 import numpy as np
@@ -46,10 +48,15 @@ def _xml_reader(path: Path) -> Any:
     return reader
 
 
-def _read_xml(path: Path, step: int | None, _: Cache) -> list[Block]:
-    for piece in _pieces(path):
+def _read_xml(path: Path, step: int | None, cache: Cache) -> list[Block]:
+    pieces = _pieces(path)
+    for piece in pieces:
         if not piece.is_file():
             raise HpcLdmError(f"{path} lists {piece}, which is missing. Restore it.")
+    if path.suffix.lower() in (".pvtu", ".pvtp") and pieces and not any(map(_pieces, pieces)):
+        # The pieces themselves say what they hold. FEniCS's list of their arrays is wrong, and others omit the ghosts.
+        ElementTree.parse(path)
+        return [replace(block, group=str(path)) for piece in pieces for block in _read_xml(piece, step, cache)]
     with checked_by_vtk(path):
         reader = _xml_reader(path)
         if step is not None:

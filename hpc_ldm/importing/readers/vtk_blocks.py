@@ -65,8 +65,9 @@ def blocks_of(data: Any, name: str, is_in_pieces: bool = False) -> list[Block]:
             # A reader may fill the same object again for the next time.
             copy = leaf.NewInstance()
             copy.ShallowCopy(leaf)
-            arrays = map(arrays_of, (copy.GetPointData(), copy.GetCellData()))
-            blocks.append(Block(own, _mesh(copy, is_in_pieces), *arrays))
+            blocks.append(
+                Block(own, _mesh(copy, is_in_pieces), arrays_of(copy.GetPointData()), arrays_of(copy.GetCellData()))
+            )
     return blocks
 
 

@@ -1,0 +1,171 @@
+"""A series of 2 GB, imported, against reading it into NumPy with its format's own library."""
+
+import re
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import h5py
+import numpy as np
+import xarray
+from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
+from vtkmodules.vtkCommonCore import vtkPoints
+from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
+
+from benchmarks.jobs import medians, output_of
+from benchmarks.page import table
+from benchmarks.timing import Bench, times
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.topology import QUADRILATERAL, Topology
+
+_FIELDS = ("p", "T", "u", "v")
+_STEPS = 50
+_STATUS = "print(open('/proc/self/status').read())"
+_IMPORT = f"import hpc_ldm.cli.app as app; app.main(); {_STATUS}"
+# Each peer reads every value of every step, and keeps none.
+_READ_VTK = """
+import glob, sys
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+for name in glob.glob(sys.argv[1] + "/*/*.vtu"):
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(name)
+    reader.Update()
+    data = reader.GetOutput().GetPointData()
+    arrays = [vtk_to_numpy(data.GetArray(index)) for index in range(data.GetNumberOfArrays())]
+"""
+_READ_HDF5 = """
+import glob, sys, h5py
+for name in glob.glob(sys.argv[1] + "/*/*.h5"):
+    with h5py.File(name) as file:
+        for step in file["steps"].values():
+            arrays = [values[()] for values in step.values()]
+"""
+_READ_XARRAY = """
+import glob, sys, xarray
+for name in glob.glob(sys.argv[1] + "/*/*.nc"):
+    xarray.load_dataset(name, engine="netcdf4")
+"""
+
+
+def _points(side: int) -> np.ndarray:
+    line = np.linspace(0, 1, side)
+    return np.stack(np.meshgrid(line, line, [0.0], indexing="ij"), -1).reshape(-1, 3)
+
+
+def _values(side: int, run: int, step: int) -> dict[str, np.ndarray]:
+    x, y, _ = _points(side).T
+    return {name: np.sin((3 + k) * x + (5 + run / 10) * y + step / 7) for k, name in enumerate(_FIELDS)}
+
+
+def _write_vtk(folder: Path, side: int, run: int, is_compressed: bool) -> None:
+    grid = vtkUnstructuredGrid()
+    points = vtkPoints()
+    points.SetData(numpy_to_vtk(_points(side), deep=True))
+    grid.SetPoints(points)
+    cells = vtkCellArray()
+    cells.SetData(4, numpy_to_vtkIdTypeArray(Topology.of_grid((side, side)).nodes, deep=True))
+    grid.SetCells(QUADRILATERAL, cells)
+    for step in range(_STEPS):
+        for name, values in _values(side, run, step).items():
+            grid.point_data[name] = values
+        writer = vtkXMLUnstructuredGridWriter()
+        writer.SetInputData(grid)
+        writer.SetFileName(str(folder / f"s_{step}.vtu"))
+        writer.SetCompressionLevel(1)
+        if not is_compressed:
+            writer.SetCompressorTypeToNone()
+            writer.EncodeAppendedDataOff()
+        writer.Write()
+    entries = "".join(f'<DataSet timestep="{step}" file="s_{step}.vtu"/>' for step in range(_STEPS))
+    (folder / "s.pvd").write_text(f'<VTKFile type="Collection"><Collection>{entries}</Collection></VTKFile>')
+
+
+def _write_xdmf(folder: Path, side: int, run: int) -> None:
+    with h5py.File(folder / "s.h5", "w") as file:
+
+        def item(key: str, values: np.ndarray) -> str:
+            file[key] = values
+            return f'<DataItem Format="HDF" Dimensions="{" ".join(map(str, values.shape))}">s.h5:/{key}</DataItem>'
+
+        mesh = (
+            f'<Topology TopologyType="Quadrilateral">{item("cells", Topology.of_grid((side, side)).table())}</Topology>'
+        )
+        mesh += f"<Geometry>{item('points', _points(side))}</Geometry>"
+        grids = ""
+        for step in range(_STEPS):
+            fields = (
+                f'<Attribute Name="{k}">{item(f"steps/{step}/{k}", u)}</Attribute>'
+                for k, u in _values(side, run, step).items()
+            )
+            grids += f'<Grid><Time Value="{step}"/>{mesh}{"".join(fields)}</Grid>'
+    (folder / "s.xdmf").write_text(f'<Xdmf><Domain><Grid CollectionType="Temporal">{grids}</Grid></Domain></Xdmf>')
+
+
+def _write_netcdf(folder: Path, side: int, run: int, is_compressed: bool) -> None:
+    steps = [_values(side, run, step) for step in range(_STEPS)]
+    fields = {k: (("time", "x", "y"), np.reshape([one[k] for one in steps], (-1, side, side))) for k in _FIELDS}
+    encoding = {name: {"zlib": is_compressed, "complevel": int(is_compressed)} for name in fields}
+    xarray.Dataset(fields, {"time": np.arange(_STEPS)}).to_netcdf(folder / "s.nc", encoding=encoding)
+
+
+# Each has a writer of one run, the file that `import` is given, and a peer.
+_CASES: dict[str, tuple[Callable[[Path, int, int], None], str, str]] = {
+    "PVD, as VTK writes it (zlib)": (partial(_write_vtk, is_compressed=True), "s.pvd", _READ_VTK),
+    "PVD, raw": (partial(_write_vtk, is_compressed=False), "s.pvd", _READ_VTK),
+    "NetCDF, zlib": (partial(_write_netcdf, is_compressed=True), "s.nc", _READ_XARRAY),
+    "NetCDF, raw": (partial(_write_netcdf, is_compressed=False), "s.nc", _READ_XARRAY),
+    "XDMF, raw": (_write_xdmf, "s.xdmf", _READ_HDF5),
+}
+
+
+def _size(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def _row(bench: Bench, name: str, folder: Path) -> list[str]:
+    write, file, peer = _CASES[name]
+    side = bench.size(400, 6)
+    runs = 0
+    while _size(folder) < bench.size(2e9, 1):
+        (folder / f"run{runs}").mkdir()
+        write(folder / f"run{runs}", side, runs)
+        runs += 1
+    size = _size(folder)
+    out = folder / "data"
+    peaks = []
+
+    def seconds(program: str, *arguments: object) -> float:
+        shutil.rmtree(out, ignore_errors=True)
+        started = time.perf_counter()
+        output = output_of(sys.executable, "-c", program, *arguments)
+        peaks.extend(int(peak) * 1024 for peak in re.findall(r"VmHWM:\s*(\d+)", output))
+        return time.perf_counter() - started
+
+    command = ("import", "--snapshots", folder / "run*" / file, "--out", out)
+    found = medians(bench, {"read": partial(seconds, peer, folder), "import": partial(seconds, _IMPORT, *command)}, 5)
+    expected = np.stack(list(_values(side, runs - 1, _STEPS - 1).values()), 1)
+    if not np.allclose(DatasetStore(out).read(runs - 1).u[-1].reshape(expected.shape), expected, 0, 1e-6):
+        raise SystemExit(f"{name} is imported wrongly, so its time would mean nothing.")
+    ratio = times(found["import"] / found["read"])
+    return [
+        name,
+        f"{size / 1e9:.1f}",
+        str(runs),
+        *(f"{one:.1f}" for one in found.values()),
+        ratio,
+        f"{max(peaks) / 1e6:.0f}",
+    ]
+
+
+def run(bench: Bench) -> Iterator[str]:
+    rows = []
+    for name in bench.size(list(_CASES), list(_CASES)[::2]):
+        with tempfile.TemporaryDirectory() as folder:
+            rows.append(_row(bench, name, Path(folder)))
+    yield table(["series", "GB", "runs", "reading, s", "`import`, s", "ratio (target 2x)", "peak memory, MB"], rows)
