@@ -1,5 +1,6 @@
 """A series of 2 GB, imported, against reading it into NumPy with its format's own library."""
 
+import os
 import re
 import shutil
 import sys
@@ -25,6 +26,8 @@ from hpc_ldm.data.topology import QUADRILATERAL, Topology
 
 _FIELDS = ("p", "T", "u", "v")
 _STEPS = 50
+# Both sides keep the memory that they free. VTK then reads raw files more than twice as fast.
+_ALLOCATOR = ("MALLOC_TRIM_THRESHOLD_=400000000", "MALLOC_MMAP_THRESHOLD_=32000000")
 _STATUS = "print(open('/proc/self/status').read())"
 _IMPORT = f"import hpc_ldm.cli.app as app; app.main(); {_STATUS}"
 # Each peer reads every value of every step, and keeps none.
@@ -32,8 +35,8 @@ _READ_VTK = """
 import glob, sys
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+reader = vtkXMLUnstructuredGridReader()
 for name in glob.glob(sys.argv[1] + "/*/*.vtu"):
-    reader = vtkXMLUnstructuredGridReader()
     reader.SetFileName(name)
     reader.Update()
     data = reader.GetOutput().GetPointData()
@@ -128,6 +131,17 @@ def _size(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
+def _set_cache(folder: Path, is_cached: bool) -> None:
+    """Puts the files into the system's page cache, or takes them out of it."""
+    for path in filter(Path.is_file, folder.rglob("*")):
+        with path.open("rb") as file:
+            os.fsync(file.fileno())
+            if not is_cached:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            while is_cached and file.read(2**20):
+                pass
+
+
 def _row(bench: Bench, name: str, folder: Path) -> list[str]:
     write, file, peer = _CASES[name]
     side = bench.size(400, 6)
@@ -140,32 +154,29 @@ def _row(bench: Bench, name: str, folder: Path) -> list[str]:
     out = folder / "data"
     peaks = []
 
-    def seconds(program: str, *arguments: object) -> float:
+    def seconds(is_cached: bool, program: str, *arguments: object) -> float:
         shutil.rmtree(out, ignore_errors=True)
+        _set_cache(folder, is_cached)
         started = time.perf_counter()
-        output = output_of(sys.executable, "-c", program, *arguments)
+        output = output_of("env", *_ALLOCATOR, sys.executable, "-c", program, *arguments)
         peaks.extend(int(peak) * 1024 for peak in re.findall(r"VmHWM:\s*(\d+)", output))
         return time.perf_counter() - started
 
-    command = ("import", "--snapshots", folder / "run*" / file, "--out", out)
-    found = medians(bench, {"read": partial(seconds, peer, folder), "import": partial(seconds, _IMPORT, *command)}, 5)
+    programs = ((peer, folder), (_IMPORT, "import", "--snapshots", folder / "run*" / file, "--out", out))
+    row = [name, f"{size / 1e9:.1f}"]
+    for is_cached in bench.size((False, True), (False,)):
+        reading, importing = medians(bench, {one: partial(seconds, is_cached, *one) for one in programs}).values()
+        row.append(f"{importing:.1f} / {reading:.1f} = {times(importing / reading)}")
     expected = np.stack(list(_values(side, runs - 1, _STEPS - 1).values()), 1)
     if not np.allclose(DatasetStore(out).read(runs - 1).u[-1].reshape(expected.shape), expected, 0, 1e-6):
         raise SystemExit(f"{name} is imported wrongly, so its time would mean nothing.")
-    ratio = times(found["import"] / found["read"])
-    return [
-        name,
-        f"{size / 1e9:.1f}",
-        str(runs),
-        *(f"{one:.1f}" for one in found.values()),
-        ratio,
-        f"{max(peaks) / 1e6:.0f}",
-    ]
+    return [*row, f"{max(peaks) / 1e6:.0f}", f"{8 * _STEPS * expected.size / 1e6:.0f}"]
 
 
 def run(bench: Bench) -> Iterator[str]:
     rows = []
-    for name in bench.size(list(_CASES), list(_CASES)[::2]):
+    for name in bench.size(list(_CASES), list(_CASES)[:1]):
         with tempfile.TemporaryDirectory() as folder:
             rows.append(_row(bench, name, Path(folder)))
-    yield table(["series", "GB", "runs", "reading, s", "`import`, s", "ratio (target 2x)", "peak memory, MB"], rows)
+    places = bench.size(["from the disk, s", "from the page cache, s"], ["from the disk, s"])
+    yield table(["`import` / reading", "GB", *places, "peak memory, MB", "a trajectory, MB"], rows)

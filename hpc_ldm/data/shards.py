@@ -1,7 +1,7 @@
 """One HDF5 file of trajectories, with one writer."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,12 +9,13 @@ import h5py
 import numpy as np
 
 from hpc_ldm.data.hdf5 import new_hdf5, open_hdf5, stored_chunks
-from hpc_ldm.data.manifest import Shard, StoredFile
+from hpc_ldm.data.manifest import Precision, Shard, StoredFile
 from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.errors import HpcLdmError
 
 SHARD_NAMES = r"shard-[0-9]{5,}\.h5"
 _CHUNK_BYTES = 64 * 1024
+_BYTES_A_WRITE = 2**20
 
 
 def shard_name(number: int) -> str:
@@ -22,19 +23,49 @@ def shard_name(number: int) -> str:
 
 
 def write_shard(path: Path, trajectories: Iterable[tuple[int, Trajectory]], solver: str | None = None) -> Shard:
-    """Holds one trajectory at a time."""
+    return shard_at(path, write_trajectories(path, trajectories), solver)
+
+
+def shard_at(path: Path, numbers: Sequence[int], solver: str | None = None) -> Shard:
+    """Reads the file for its checksum."""
+    return Shard(**dict(StoredFile.of(path)), trajectories=tuple(numbers), solver=solver)
+
+
+def write_trajectories(
+    path: Path, trajectories: Iterable[tuple[int, Trajectory]], precision: Callable[[], Precision] | None = None
+) -> list[int]:
+    """Holds one trajectory at a time, and returns their numbers. `precision` is asked for each, in place of its own."""
     numbers = []
     with new_hdf5(path) as (file, check):
         for number, trajectory in trajectories:
-            u = trajectory.u
             group = file.create_group(str(number))
             group.create_dataset("t", data=trajectory.t, fletcher32=True)
             group.create_dataset("mu", data=trajectory.mu, fletcher32=len(trajectory.mu) > 0)
-            chunk = (min(len(u), max(1, _CHUNK_BYTES // u[0].nbytes)), *u.shape[1:])
-            group.create_dataset("u", data=u, chunks=chunk, fletcher32=True)
+            _write_snapshots(group, trajectory.u, np.dtype(precision() if precision else trajectory.u.dtype))
             check()
             numbers.append(number)
-    return Shard(**dict(StoredFile.of(path)), trajectories=tuple(numbers), solver=solver)
+            del trajectory  # The next one is not read beside it.
+    return numbers
+
+
+def _write_snapshots(group: h5py.Group, u: np.ndarray, dtype: np.dtype) -> None:
+    """Converts a few chunks at a time, so that there is no copy of the whole."""
+    size = u[0].size * dtype.itemsize
+    chunk = min(len(u), max(1, _CHUNK_BYTES // size))
+    if u.dtype == dtype and u.flags.c_contiguous:
+        group.create_dataset("u", data=u, chunks=(chunk, *u.shape[1:]), fletcher32=True)
+        return
+    stored = group.create_dataset("u", u.shape, dtype, chunks=(chunk, *u.shape[1:]), fletcher32=True)
+    step = min(len(u), chunk * max(1, _BYTES_A_WRITE // (chunk * size)))
+    buffer = np.empty((step, *u.shape[1:]), dtype)
+    for start in range(0, len(u), step):
+        block = buffer[: len(u) - start]
+        if u.strides[-1] == u.itemsize:
+            block[...] = u[start : start + step]
+        else:  # NumPy is slow where its inner loop runs over a few fields.
+            for field in range(u.shape[-1]):
+                block[..., field] = u[start : start + step, ..., field]
+        stored[start : start + step] = block
 
 
 @contextmanager

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 LARGEST_TRAJECTORY = 8 * 2**30  # This is in bytes.
 MOST_NODES = 2**22
 MOST_TRAJECTORIES = 1_000_000
+_VALUES_A_BLOCK = 2**20
 _LEAST_VARIATION = 1e-3  # float32 keeps four digits of this share of a field's size.
 _SMALLEST_IN_FLOAT32 = 1e-30  # Below this, a field's details are denormal numbers or zero.
 _LARGEST_SCALE = 1e100  # Squares and cubes of such numbers and of their reciprocals are finite.
@@ -90,6 +91,9 @@ def check_query_times(t: np.ndarray, name: str) -> None:
 
 def field_ranges(u: np.ndarray) -> np.ndarray:
     """Returns each field's lowest and highest value in (..., field), as float64 (2, field)."""
+    if u.ndim > 2 and len(u) > 1 and u.size > _VALUES_A_BLOCK:  # A block stays in the cache for all its passes.
+        step = max(1, _VALUES_A_BLOCK // u[0].size)
+        return joined_ranges([field_ranges(u[at] if step == 1 else u[at : at + step]) for at in range(0, len(u), step)])
     return np.array([(field.min(), field.max()) for field in np.moveaxis(u, -1, 0)], np.float64).T
 
 
@@ -122,14 +126,19 @@ def in_float32(u: np.ndarray, name: str) -> np.ndarray:
     return converted
 
 
-def checked(trajectory: Trajectory, name: str) -> Trajectory:
-    """Checks a trajectory's shapes and values, and returns it in float64. Snapshots in float32 stay so."""
+def checked(trajectory: Trajectory, name: str, checks_values: bool = True) -> Trajectory:
+    """Checks a trajectory's shapes and values, and returns it in float64. Snapshots in float32 stay so.
+
+    Without `checks_values`, the caller sees to it that the snapshots are finite.
+    """
     if not isinstance(trajectory, Trajectory):
         raise HpcLdmError(f"{name} is a {type(trajectory).__name__}. Give hpc_ldm.Trajectory(t=..., mu=..., u=...).")
     t = real_array(trajectory.t, f"{name}: t", np.float64)
     mu = np.atleast_1d(real_array([] if trajectory.mu is None else trajectory.mu, f"{name}: mu", np.float64))
     is_single = getattr(trajectory.u, "dtype", None) == np.float32
-    u = real_array(trajectory.u, f"{name}: u", np.float32 if is_single else np.float64)
+    u = trajectory.u
+    if checks_values or type(u) is not np.ndarray or u.dtype not in (np.float32, np.float64):
+        u = real_array(u, f"{name}: u", np.float32 if is_single else np.float64)
     if t.ndim != 1 or len(t) < 2:
         raise HpcLdmError(f"{name}: t has shape {t.shape}. It must be (time,), with two times or more.")
     if mu.ndim != 1:

@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import chain
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from hpc_ldm.data.manifest import Manifest, Precision, Shard
 from hpc_ldm.data.names import names_for
 from hpc_ldm.data.new_folder import new_dataset_folder
 from hpc_ldm.data.outliers import find_outliers, with_parameters
-from hpc_ldm.data.shards import open_trajectory, shard_name, write_shard
+from hpc_ldm.data.shards import open_trajectory, shard_at, shard_name, write_shard, write_trajectories
 from hpc_ldm.data.splits import HoldOut
 from hpc_ldm.data.trajectory import (
     Trajectory,
@@ -77,7 +78,7 @@ def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, ho
     intake = _Intake(labels)
     with new_dataset_folder(path) as staging:
         named = trajectories if isinstance(trajectories, Mapping) else {"train": trajectories}
-        shards = [intake.in_final_precision(staging, shard) for shard in _write_shards(staging, intake.stream(named))]
+        shards = [intake.in_final_precision(staging, shard) for shard in _write_shards(staging, intake, named)]
         splits = intake.splits
         ends = (None, None)
         if "train" not in splits:
@@ -118,18 +119,26 @@ class _Intake:
         for split, trajectories in named.items():
             if not isinstance(split, str) or not isinstance(trajectories, Iterable):
                 raise HpcLdmError("Give an iterable of trajectories, or a mapping from names to such iterables.")
-            for index, given in enumerate(trajectories):
-                name = f"Trajectory {index}" + (f" of {split!r}" if len(named) > 1 else "")
-                trajectory = checked(given, name)
-                if not self.mu:
-                    self._follow(trajectory, name)
-                self._check_shape(trajectory, name)
-                self._measure(trajectory.u)
-                if trajectory.u.dtype != self.precision:
-                    trajectory = replace(trajectory, u=real_array(trajectory.u, f"{name}: u", self.precision))
-                self.splits.setdefault(split, []).append(len(self.mu))
-                self.mu.append(trajectory.mu.copy())
-                yield len(self.mu) - 1, trajectory
+            first = len(self.mu)
+            for given in trajectories:
+                name = f"Trajectory {len(self.mu) - first}" + (f" of {split!r}" if len(named) > 1 else "")
+                yield len(self.mu), self._admitted(given, split, name)
+                del given  # The next one is not read beside it.
+
+    def _admitted(self, given: Trajectory, split: str, name: str) -> Trajectory:
+        trajectory = checked(given, name, checks_values=False)
+        ranges = field_ranges(trajectory.u)
+        if not np.isfinite(ranges).all():
+            real_array(trajectory.u, f"{name}: u", trajectory.u.dtype.type)
+        if not self.mu:
+            self._follow(trajectory, name)
+        self._check_shape(trajectory, name)
+        self._measure(ranges)
+        if np.abs(ranges).max() > np.finfo(self.precision).max:
+            real_array(trajectory.u, f"{name}: u", self.precision)
+        self.splits.setdefault(split, []).append(len(self.mu))
+        self.mu.append(trajectory.mu.copy())
+        return trajectory
 
     def in_final_precision(self, folder: Path, shard: Shard) -> Shard:
         """Writes a shard again if a later trajectory called for float64. The field at fault was constant till then."""
@@ -172,8 +181,7 @@ class _Intake:
         if len(trajectory.mu) != len(self.parameters):
             raise HpcLdmError(f"{name} has {len(trajectory.mu)} parameters, and the first has {len(self.parameters)}.")
 
-    def _measure(self, u: np.ndarray) -> None:
-        ranges = field_ranges(u)
+    def _measure(self, ranges: np.ndarray) -> None:
         self.range: np.ndarray = joined_ranges([self.range, ranges]) if self._ranges else ranges
         self._ranges.append(ranges)
         if self.precision == "float32":
@@ -182,13 +190,25 @@ class _Intake:
             self._count_in_float32 += 1
 
 
-def _write_shards(folder: Path, stream: Iterator[_Numbered]) -> list[Shard]:
-    def one_shard(first: _Numbered) -> Iterator[_Numbered]:
+def _write_shards(folder: Path, intake: _Intake, named: Mapping[str, Iterable[Trajectory]]) -> list[Shard]:
+    """A second thread sums each shard while the next is written."""
+    stream = intake.stream(named)
+    waiting = list(islice(stream, 1))
+
+    def one_shard() -> Iterator[_Numbered]:
         size = 0
-        for numbered in chain([first], stream):
-            yield numbered
-            size += numbered[1].u.nbytes
+        while waiting:
+            size += waiting[0][1].u.size * np.dtype(intake.precision).itemsize
+            yield waiting.pop()
             if size >= _SHARD_BYTES:
                 return
+            waiting.extend(islice(stream, 1))
 
-    return [write_shard(folder / shard_name(index), one_shard(first)) for index, first in enumerate(stream)]
+    shards: list[Future[Shard]] = []
+    with ThreadPoolExecutor(1) as summing:
+        while waiting:
+            path = folder / shard_name(len(shards))
+            numbers = write_trajectories(path, one_shard(), lambda: intake.precision)
+            shards.append(summing.submit(shard_at, path, numbers))
+            waiting.extend(islice(stream, 1))
+    return [shard.result() for shard in shards]

@@ -37,10 +37,11 @@ def refusing_failures(trajectories: LazyTrajectories) -> LazyTrajectories:
         stream = trajectories.read(indices)
         for index in indices:
             u = next(stream)
-            if failure := _failure(trajectories, index, u):
+            ranges = field_ranges(u)
+            if failure := _failure(trajectories, index, u, ranges):
                 failures.append(failure)
             elif not failures:
-                if padding := _padding(trajectories, index, u):
+                if padding := _padding(trajectories, index, u, ranges):
                     suspects.append(padding)
                 yield u
             del u  # The next one is not read beside it.
@@ -57,11 +58,15 @@ def without_failures(trajectories: LazyTrajectories, treatment: Treatment) -> La
     failures = {}
     sound = []
     with progress("Looking for failed runs", len(trajectories.lengths)) as advance:
-        for index, u in enumerate(trajectories.snapshots()):
-            if failure := _failure(trajectories, index, u) or _padding(trajectories, index, u):
+        stream = trajectories.snapshots()
+        for index in range(len(trajectories.lengths)):
+            u = next(stream)
+            ranges = field_ranges(u)
+            if failure := _failure(trajectories, index, u, ranges) or _padding(trajectories, index, u, ranges):
                 failures[index] = failure
             else:
-                sound.append(field_ranges(u))
+                sound.append(ranges)
+            del u
             advance(1)
     if _are_all_blank(failures.values(), trajectories):
         return refusing_failures(trajectories)
@@ -84,9 +89,11 @@ def without_failures(trajectories: LazyTrajectories, treatment: Treatment) -> La
     )
 
 
-def _failure(trajectories: LazyTrajectories, index: int, u: np.ndarray) -> _Failure | None:
-    if u.dtype.kind != "f" or (is_fine := np.abs(u) <= np.finfo(np.float32).max).all():
+def _failure(trajectories: LazyTrajectories, index: int, u: np.ndarray, ranges: np.ndarray) -> _Failure | None:
+    largest = np.finfo(np.float32).max
+    if (np.abs(ranges) <= largest).all():
         return None
+    is_fine = np.abs(u) <= largest
     at = tuple(map(int, np.unravel_index(np.argmin(is_fine), u.shape)))
     place = ", ".join(
         f"{axis} {number}" for axis, number in zip(["time", *trajectories.space, "field"], at, strict=True)
@@ -97,9 +104,9 @@ def _failure(trajectories: LazyTrajectories, index: int, u: np.ndarray) -> _Fail
     return _Failure(f"{trajectories.origin_of(index, at[0], at[-1])} {fault} at {place}", _ranges(u[:good]))
 
 
-def _padding(trajectories: LazyTrajectories, index: int, u: np.ndarray) -> _Failure | None:
+def _padding(trajectories: LazyTrajectories, index: int, u: np.ndarray, ranges: np.ndarray) -> _Failure | None:
     """Finds a run that is one constant or drops at once to one, as an array does where nothing was written."""
-    length = 0 if u.min() == u.max() else _unpadded_length(u)
+    length = 0 if ranges.min() == ranges.max() else _unpadded_length(u)
     if length == len(u):
         return None
     origin = trajectories.origin_of(index, length, 0)

@@ -42,20 +42,24 @@ class _WithHoles:
 @contextmanager
 def stored_values(path: Path, key: str) -> Iterator[Any]:
     """Yields something to index in the place of a dataset, which never gives a fill value for data."""
-    with open_hdf5(path) as file:
-        dataset = file[key]
-        name = f"{path}:{key}"
-        missing = _missing_filters(dataset) | _check_sources(dataset, name, _DEEPEST_VIRTUAL)
-        try:
-            yield _WithHoles(dataset) if _has_holes(dataset) else dataset
-        except OSError as error:
-            if not missing:  # A filter that is missing may not have been applied, so only a failed read tells.
-                raise
-            filters = ", ".join(f"{code} ({_FILTERS.get(code, 'unknown')})" for code in sorted(missing))
-            raise HpcLdmError(
-                f"{name} is compressed with the HDF5 filter {filters}, which h5py lacks. Run `pip install hdf5plugin`, "
-                "or set HDF5_PLUGIN_PATH to the filter's folder."
-            ) from error
+    with open_hdf5(path) as file, values_of(file[key], f"{path}:{key}") as values:
+        yield values
+
+
+@contextmanager
+def values_of(dataset: h5py.Dataset, name: str) -> Iterator[Any]:
+    """Does the same in a file that is open."""
+    missing = _missing_filters(dataset) | _check_sources(dataset, name, _DEEPEST_VIRTUAL)
+    try:
+        yield _WithHoles(dataset) if _has_holes(dataset) else dataset
+    except OSError as error:
+        if not missing:  # A filter that is missing may not have been applied, so only a failed read tells.
+            raise
+        filters = ", ".join(f"{code} ({_FILTERS.get(code, 'unknown')})" for code in sorted(missing))
+        raise HpcLdmError(
+            f"{name} is compressed with the HDF5 filter {filters}, which h5py lacks. Run `pip install hdf5plugin`, "
+            "or set HDF5_PLUGIN_PATH to the filter's folder."
+        ) from error
 
 
 def _chunk_counts(dataset: h5py.Dataset) -> list[int]:

@@ -1,12 +1,13 @@
 """Simulations that have been found in files, and not yet read."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.trajectory import LARGEST_TRAJECTORY, MOST_NODES, MOST_TRAJECTORIES
@@ -99,6 +100,11 @@ def check_size(name: object, trajectories: int, times: int, nodes: int, fields: 
     require_memory(_BYTES_A_VALUE * size, f"A trajectory of {name}", "Cut it into shorter ones.")
 
 
+def empty_snapshots(length: int, space: Iterable[int], fields: int, dtype: DTypeLike) -> np.ndarray:
+    """Makes (time, *space, field), with each field in one piece of memory, where it is filled and checked fastest."""
+    return np.moveaxis(np.empty((fields, length, *space), dtype), 0, -1)
+
+
 def real(u: np.ndarray, origin: str) -> np.ndarray:
     if u.dtype.kind not in "fiub":
         raise HpcLdmError(f"{origin} holds values of type {u.dtype}. Save real numbers, such as two fields for them.")
@@ -139,10 +145,23 @@ def concat_fields(parts: Sequence[LazyTrajectories]) -> LazyTrajectories:
     require_equal(parts, "space", "numbers of snapshots", "times")
     places = [(part, index) for part in parts for index in range(len(part.fields))]
 
+    def joined(streams: Sequence[Iterator[np.ndarray]]) -> np.ndarray:
+        u = None
+        at = 0
+        for stream in streams:
+            own = next(stream)
+            u = empty_snapshots(len(own), own.shape[1:-1], len(places), own.dtype) if u is None else u
+            u = u.astype(np.result_type(u, own), copy=False)
+            u[..., at : at + own.shape[-1]] = own
+            at += own.shape[-1]
+            del own
+        assert u is not None
+        return u
+
     def read(indices: Sequence[int]) -> Iterator[np.ndarray]:
         streams = [part.read(indices) for part in parts]
         for _ in indices:
-            yield np.concatenate([next(stream) for stream in streams], -1)
+            yield joined(streams)
 
     return replace(
         parts[0],

@@ -1,6 +1,7 @@
 """Runs of time steps on a mesh, as solvers write them for ParaView."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,7 @@ from hpc_ldm.importing.file_refs import reading
 from hpc_ldm.importing.frames import CELLS, Frame, frame_of, is_generated, require_names
 from hpc_ldm.importing.grouping import Run, times_of
 from hpc_ldm.importing.hints import Hints
-from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, real
+from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, empty_snapshots, real
 from hpc_ldm.importing.node_matching import order_of, reference_advice
 from hpc_ldm.importing.placement import Placement, flags_of, placement_of
 
@@ -87,7 +88,7 @@ class SeriesFinder:
                 t = None if t is None else t[1:]
                 first = steps.frame(0, cache)
             choice, placement = self._layout(origin, steps, first, cache)
-        check_size(origin, 1, len(steps.moments), int(np.prod(list(placement.space.values()))), len(choice.fields))
+        check_size(origin, 1, len(steps.moments), math.prod(placement.space.values()), len(choice.fields))
         run = _Run(steps, choice, placement, self._hints.has_reference_mesh)
         return LazyTrajectories(
             f"{kind}, at the cells' centres" if choice.place == CELLS else kind,
@@ -158,7 +159,7 @@ class _Run:
 
     def read(self) -> np.ndarray:
         space = self.placement.space.values()
-        u = np.empty((len(self.steps.moments), int(np.prod(list(space))), len(self.choice.fields)), self.choice.dtype)
+        u = empty_snapshots(len(self.steps.moments), [math.prod(space)], len(self.choice.fields), self.choice.dtype)
         placement = self.placement
         retired: set[str] = set()
         names: list[str] = []
@@ -196,8 +197,9 @@ class _Run:
                     f"{placement.row_count} {self.choice.place} need {placement.row_count} x {width}. Leave that "
                     "field out, by naming the others as in FILE:A,B."
                 )
-            snapshot[:, at : at + width] = values if rows is None else values.take(rows, 0)
-            at += width
+            for column in values.T:
+                snapshot[:, at] = column if rows is None else column.take(rows)
+                at += 1
         flag = "blanked_cells" if self.choice.place == CELLS else "blanked_nodes"
         if any(getattr(mesh, flag) is not None for mesh in frame.meshes):
             counts = [len(mesh.topology) if self.choice.place == CELLS else mesh.node_count for mesh in frame.meshes]

@@ -10,8 +10,6 @@ from typing import IO, Any
 
 import h5py
 import numpy as np
-from scipy.io import loadmat, whosmat
-from scipy.io.matlab import varmats_from_mat
 
 from hpc_ldm.importing.arrays import Array, type_fault
 from hpc_ldm.importing.file_refs import FileRef
@@ -24,6 +22,8 @@ _MATLAB_CLASS = "MATLAB_class"
 
 
 def _version_5(path: Path) -> dict[str, Array]:
+    from scipy.io import loadmat  # It is slow to import.
+
     @contextmanager
     def opened(key: str, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
         require_memory(8 * math.prod(shape), f"{path}:{key}", "Save it with -v7.3, which is read in pieces.")
@@ -38,6 +38,8 @@ def _version_5(path: Path) -> dict[str, Array]:
 
 def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
     """Lists each name, shape and class. `whosmat` fails on an object such as a string or a table."""
+    from scipy.io.matlab import varmats_from_mat, whosmat
+
     try:
         return whosmat(str(path), appendmat=False)
     except TypeError:
@@ -54,6 +56,8 @@ def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
 
 def _object_name(name: str, alone: IO[bytes]) -> str:
     """SciPy may call every object None, and keep its name in its first entry."""
+    from scipy.io import loadmat
+
     if name != "None":
         return name
     return bytes(loadmat(alone)[name][0][0]).decode("latin-1")

@@ -10,10 +10,11 @@ from urllib.parse import unquote, urlparse
 
 import numpy as np
 
+from hpc_ldm.data.hdf5 import open_hdf5
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.blocks import Cache
 from hpc_ldm.importing.file_refs import reading
-from hpc_ldm.importing.hdf5_storage import stored_values
+from hpc_ldm.importing.hdf5_storage import values_of
 from hpc_ldm.importing.lazy_trajectories import check_size
 
 Element = Any  # This is lxml's.
@@ -152,14 +153,17 @@ class Document:
         name, _, key = (part.strip() for part in address.rpartition(":"))
         file = folder / name
         with reading(f"{file}:{key}"):
-            stored = cache.opened((file, key), partial(stored_values, file, key))
-            if slab:
-                return np.asarray(stored[_slices(*(part.split() for part in slab.split(":")[:3]))]).reshape(
-                    -1 if not index else shape
-                )[index]
-            if index and len(stored.shape) != len(index):
-                return np.asarray(stored[()]).reshape(shape)[index]
-            return np.asarray(stored[index])
+            opened = cache.opened(file, partial(open_hdf5, file))
+            if (dataset := cache.value((file, key), lambda: opened.get(key))) is None:
+                raise HpcLdmError(f"{self.path} refers to {key}, which {file} lacks. Restore it, or mend the name.")
+            with values_of(dataset, f"{file}:{key}") as stored:
+                if slab:
+                    values = np.asarray(stored[_slices(*(part.split() for part in slab.split(":")[:3]))])
+                elif len(stored.shape) == len(index):
+                    return np.asarray(stored[index])
+                else:
+                    values = np.asarray(stored[()])
+        return values.reshape(shape)[index] if index else values
 
 
 def _slices(starts: Any, strides: Any, counts: Any) -> tuple[slice, ...]:
