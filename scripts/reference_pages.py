@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 from hpc_ldm.cli.app import app
 from hpc_ldm.config.schema import SECTIONS, Regression
 from hpc_ldm.importing.readers import READERS
-from hpc_ldm.importing.readers.base import ArrayReader, TableReader, TrajectoryReader
+from hpc_ldm.importing.readers.base import ArrayReader, SeriesReader, TableReader, TrajectoryReader
 from hpc_ldm.search.sweep import SearchSettings
 
 FOLDER = Path(__file__).parent.parent / "docs/reference"
@@ -98,7 +98,12 @@ def commands_page() -> str:
 
 def with_readers(page: str) -> str:
     """Puts the table of readers between the page's two marks."""
-    holds = {TrajectoryReader: "trajectories", ArrayReader: "arrays", TableReader: "a table"}
+    holds = {
+        SeriesReader: "time steps",
+        TrajectoryReader: "trajectories",
+        ArrayReader: "arrays",
+        TableReader: "a table",
+    }
     rows = [f"| {reader.name} | {holds[type(reader)]} | {reader.notes} |" for reader in READERS]
     before, mark, rest = page.partition("<!-- readers -->")
     after = rest[rest.index("<!-- /readers -->") :]

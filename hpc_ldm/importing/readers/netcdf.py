@@ -161,7 +161,7 @@ def _read_zarr(path: Path) -> dict[str, Array]:
 
 NETCDF = ArrayReader(
     name="NetCDF",
-    notes="Versions 3 and 4, with [named dimensions](#named-dimensions).",
+    notes="Versions 3 and 4, with [named dimensions](solver-files.md#named-dimensions).",
     suffixes=(".nc", ".nc4"),
     recognises=_is_netcdf,
     read=_read_netcdf,

@@ -222,7 +222,7 @@ def _number_columns(path: Path, header: dict[int, str], body: list[_Row]) -> lis
 
 CSV = TableReader(
     name="CSV",
-    notes="Any other text is taken for one. It may also hold [snapshots](#a-file-for-each-step).",
+    notes="Any other text is taken for one. It may also hold [snapshots](solver-files.md#a-file-for-each-step).",
     recognises=lambda file: True,
     read=_read,
 )
