@@ -77,10 +77,12 @@ def all_stored(values: np.ndarray, name: object) -> np.ndarray:
 
 def select(ref: FileRef, arrays: dict[str, Array], usual: tuple[str, ...] = ()) -> list[Array]:
     """Picks the arrays that the key or its pattern names. Without a key, it is one of the `usual` or the only one."""
+    if not arrays:
+        raise HpcLdmError(f"{ref.path} holds no array. Give the file that has the values, or copy this one again.")
     if ref.key is None:
         keys = [key for key in usual if key in arrays] or _distinct_keys(arrays)
         if len(keys or arrays) != 1:
-            held = ", ".join(f"{key} {one.shape}" for key, one in list(arrays.items())[:20]) or "no array"
+            held = ", ".join(f"{key} {one.shape}" for key, one in list(arrays.items())[:20])
             raise HpcLdmError(f"{ref} holds {held}. Name one, as in {ref}:KEY.")
         return [arrays[next(iter(keys or arrays))].checked()]
     if "" in arrays:

@@ -139,6 +139,8 @@ def _probe(frame: Frame) -> Probe:
 
 
 def _lacks(frame: Frame, name: str, first: str) -> HpcLdmError:
+    if place := next((place for place, one in frame.arrays if one == name), None):
+        return HpcLdmError(f"{frame.origin} has {name!r} only for its {place}, unlike {first}. Save all steps alike.")
     held = ", ".join(dict.fromkeys(one for _, one in frame.arrays))
     remedy = f"Name only fields that every step has, as in FILE:A,B. It has {held}" if held else "Leave that step out"
     return HpcLdmError(f"{frame.origin} lacks the values of {name!r} that {first} has. {remedy}.")

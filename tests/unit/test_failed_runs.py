@@ -61,9 +61,9 @@ def test_a_lone_run_is_trimmed_by_its_own_measure(imported, failing):
 
 
 @pytest.mark.parametrize("flags", [(), ("--failed", "trim"), ("--failed", "skip")])
-def test_no_flag_is_offered_for_a_point_that_is_always_nan(refused, flags):
+def test_no_flag_is_offered_if_every_run_starts_with_nan(refused, flags):
     u = SOUND.copy()
-    u[:, :, 4] = np.nan
+    u[:, 0, 4] = np.nan
     log = refused(*arguments(u), *flags)
     assert "8 of 8" in log and "--failed" not in log
 

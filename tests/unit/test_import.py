@@ -236,7 +236,7 @@ def test_a_missing_or_different_step_of_a_series(refused):
     formats.pvd(Path("cells.pvd"), AT_NODES[0], in_cells=True)
     assert "Did you mean 'flow'?" in refused("run.pvd:flows")
     Path("cells_2.vtu").replace("run_2.vtu")
-    assert "run_2.vtu lacks 42 x 2 values of 'flow'" in refused("run.pvd")
+    assert "run_2.vtu has 'flow' only for its cells" in refused("run.pvd")
     assert "cells_2.vtu, which is missing" in refused("cells.pvd")
     Path("run_1.vtu").write_text("<VTKFile")
     assert "run_1.vtu cannot be read" in refused("run.pvd")

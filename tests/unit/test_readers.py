@@ -6,19 +6,52 @@ from pathlib import Path
 import formats
 import numpy as np
 import pytest
+import torch
+import vtk_files
+import xarray
 from formats import AT_NODES, U, save
 
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.importing import readers
 from hpc_ldm.importing.arrays import Array
 from hpc_ldm.importing.file_refs import FileRef
-from hpc_ldm.importing.readers import READERS, hdf5, matlab, npy, pdebench, pdegen, spreadsheet, the_well, vtk, xdmf
-from hpc_ldm.importing.readers.base import ArrayReader, Reader, TableReader, TrajectoryReader
+from hpc_ldm.importing.readers import (
+    READERS,
+    exodus,
+    hdf5,
+    matlab,
+    netcdf,
+    npy,
+    openfoam,
+    pdebench,
+    pdegen,
+    pytorch,
+    spreadsheet,
+    the_well,
+    vtk,
+    vtk_series,
+    xdmf,
+)
+from hpc_ldm.importing.readers.base import ArrayReader, Reader, SeriesReader, TableReader, TrajectoryReader
+
+VARIABLES = xarray.Dataset({"u": (("time", "x"), U[0, :, :, 0, 0])})
 
 # Each reader has a file's name, and a function that writes such a file.
 SAMPLES = {
-    vtk.VTU: ("run_0.vtu", lambda path: formats.pvd(Path("run.pvd"), AT_NODES[0])),
-    vtk.PVD: ("run.pvd", lambda path: formats.pvd(path, AT_NODES[0])),
+    vtk.VTK_XML: ("s.vtu", lambda path: vtk_files.write(path, vtk_files.mesh())),
+    vtk.VTK_LEGACY: ("s.vtk", lambda path: vtk_files.write(path, vtk_files.mesh())),
+    vtk.VTKHDF: ("s.vtkhdf", lambda path: vtk_files.write(path, vtk_files.mesh())),
+    vtk_series.SERIES: ("s.vtu.series", lambda path: path.write_text('{"files": []}')),
+    exodus.EXODUS: ("out.e", VARIABLES.to_netcdf),
+    openfoam.OPENFOAM: ("case.foam", Path.touch),
+    netcdf.NETCDF: ("u.nc", VARIABLES.to_netcdf),
+    netcdf.ZARR: ("u.zarr", lambda path: VARIABLES.to_zarr(path, consolidated=False)),
+    pytorch.PYTORCH: ("u.pt", lambda path: torch.save(torch.tensor(U), path)),
+    pdebench.FLOW: (
+        "ns.h5",
+        lambda path: save(path, velocity=U, particles=U[..., :1], force=U[:, 0], t=[formats.T] * 5),
+    ),
+    vtk_series.PVD: ("run.pvd", lambda path: formats.pvd(path, AT_NODES[0])),
     xdmf.XDMF: ("run.xdmf", lambda path: formats.xdmf(path, AT_NODES[0])),
     the_well.THE_WELL: ("set.hdf5", formats.well),
     pdebench.TENSORS: ("set.hdf5", lambda path: formats.pdebench_line(path, 0)),
@@ -47,7 +80,7 @@ def test_no_reader_is_hidden_by_an_earlier_one(reader):
 
 def test_the_table_is_in_the_order_in_which_the_kinds_are_asked():
     kinds = [type(reader) for reader in READERS]
-    assert kinds == sorted(kinds, key=[TrajectoryReader, ArrayReader, TableReader].index)
+    assert kinds == sorted(kinds, key=[SeriesReader, TrajectoryReader, ArrayReader, TableReader].index)
 
 
 def test_a_new_row_reaches_every_flag_and_message(cli, monkeypatch):
@@ -63,9 +96,7 @@ def test_a_new_row_reaches_every_flag_and_message(cli, monkeypatch):
     Path("u.other").write_text("1 2\n")
     flags = ("--axes", "time x", "--times", "t.toy", "--out", "data")
     assert "does not begin as a .toy file does" in cli("import", "--snapshots", "bad.toy", *flags)[2]
-    assert (
-        "is not a Toy, VTU, PVD, XDMF, The Well, PDEBench, pdegen" in cli("import", "--snapshots", "u.other", *flags)[2]
-    )
+    assert "is not a Toy, VTK XML, legacy VTK, VTKHDF, PVD" in cli("import", "--snapshots", "u.other", *flags)[2]
     assert cli("import", "--snapshots", "u.toy", *flags)[0] == 0
     one = DatasetStore("data").read(0)
     assert (one.t.tolist(), one.u[..., 0].tolist()) == ([0.5, 0.75], [[1, 2, 3], [4, 5, 6]])

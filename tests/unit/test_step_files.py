@@ -11,7 +11,6 @@ import scipy.io
 import torch
 from formats import AT_NODES, POINTS, T, U, save
 
-
 pytestmark = pytest.mark.usefixtures("here")
 ALL = "trajectory time x y field"
 XY = POINTS[:, :2]

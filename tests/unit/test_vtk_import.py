@@ -89,9 +89,12 @@ def test_any_mesh_and_fields_come_back(cli, seed, suffix, encoding, in_cells, li
     store = import_steps(cli, files, times, listing)
     names = store.manifest.fields
     order = sorted(range(len(names)), key=lambda index: names[index][:7])  # VTKHDF does not keep the arrays' order.
-    np.testing.assert_allclose(store.read(0).u[..., order], [np.hstack([*one.values()]) for one in fields], 1e-7)
+    error = 1e-5 if suffix == ".vtk" and encoding["mode"] == "Ascii" else 1e-7
+    np.testing.assert_allclose(store.read(0).u[..., order], [np.hstack([*one.values()]) for one in fields], error)
     geometry = store.geometry()
-    np.testing.assert_allclose(geometry.coords, [points[own].mean(0) for own in corners] if in_cells else points, 1e-6)
+    np.testing.assert_allclose(
+        geometry.coords, [points[own].mean(0) for own in corners] if in_cells else points, 10 * error
+    )
     assert geometry.topology.types.tolist() == kinds
     nodes = [np.c_[own, [-1] * 4].ravel() if kind == 42 else own for kind, own in shapes]
     assert geometry.topology.nodes.tolist() == np.concatenate(nodes).tolist()
@@ -137,7 +140,8 @@ def test_any_structured_file_stays_a_grid(cli, seed, suffix, sides, encoding, in
     store = import_steps(cli, files, [0, 1, 2], "pattern")
     assert store.manifest.space == space and store.manifest.extent == tuple((x[0], x[-1]) for x in places)
     u = [np.hstack([*one.values()]).reshape((*space, -1), order="F") for one in fields]
-    np.testing.assert_allclose(store.read(0).u, u, 1e-7)
+    is_rounded = is_legacy and encoding["mode"] == "Ascii"  # VTK then writes float32 with six digits.
+    np.testing.assert_allclose(store.read(0).u, u, 1e-5 if is_rounded else 1e-7)
 
 
 @pytest.mark.parametrize("kind", ["uneven", "bent", "turned"])
@@ -343,7 +347,8 @@ def test_unused_entries_and_padded_offsets_are_valid(imported):
         for name, values in {**arrays, "types": np.array([9], "u1")}.items():
             kind = {"f": "Float64", "i": "Int64", "u": "UInt8"}[values.dtype.kind]
             tags[name] = (
-                f'<DataArray type="{kind}" Name="{name}" format="appended" offset="  {len(blob)}" NumberOfComponents="{values[0].size}"/>'
+                f'<DataArray type="{kind}" Name="{name}" format="appended" offset="  {len(blob)}" '
+                f'NumberOfComponents="{values[0].size}"/>'
             )
             blob += struct.pack("<I", values.nbytes) + values.tobytes()
         cells = tags["connectivity"] + tags["offsets"] + tags["types"]
@@ -374,14 +379,14 @@ def test_foam_to_vtks_list_of_legacy_files_lacks_their_stems(imported):
         (".vtkhdf", {}),
     ],
 )
-def test_a_truncated_step_never_gives_other_values(cli, suffix, encoding):
+def test_a_truncated_step_never_gives_other_values_without_a_word(cli, suffix, encoding):
     u = np.add.outer(range(4), X + 0.125)[..., None]
     files = [write(f"s{k}{suffix}", mesh({"p": u[k, :, 0]}), **encoding) for k in range(4)]
     content = files[2].read_bytes()
     for length in {*np.linspace(0, len(content) - 1, 12).astype(int), *range(len(content) - 9, len(content))}:
         files[2].write_bytes(content[:length])
         code, _, log = cli("import", "--snapshots", f"s*{suffix}", "--out", f"data{length}")
-        assert np.array_equal(DatasetStore(f"data{length}").read(0).u, u) if code == 0 else files[2].name in log
+        assert files[2].name in log or (code == 0 and np.array_equal(DatasetStore(f"data{length}").read(0).u, u))
 
 
 def test_one_trajectory_is_held_at_a_time(cli):

@@ -93,16 +93,20 @@ def test_pieces_and_a_list_of_times(imported):
         )
         return f'<Grid GridType="Collection" CollectionType="Spatial"><Grid>{"</Grid><Grid>".join(grids)}</Grid></Grid>'
 
-    body = f'<Grid CollectionType="Temporal"><Time TimeType="List">{item([1, 2, 4])}</Time>{"".join(map(pieces, U))}</Grid>'
+    body = f'<Grid CollectionType="Temporal"><Time TimeType="List">{item([1, 2, 4])}</Time>'
+    body += "".join(map(pieces, U)) + "</Grid>"
     imported(write(body), u=[U[:, [0, 1, 2, 4, 5, 6, 3, 7], None]], t=[1, 2, 4])
 
 
 @pytest.mark.parametrize(
     "layout",
     [
-        f'<Topology TopologyType="2DCoRectMesh" Dimensions="2 4"/><Geometry Type="ORIGIN_DXDY">{item([5, 1])}{item([3, 2])}</Geometry>',
-        f'<Topology TopologyType="2DRectMesh" Dimensions="2 4"/><Geometry Type="VXVY">{item([1, 3, 5, 7])}{item([5, 8])}</Geometry>',
-        f'<Topology TopologyType="2DSMesh" Dimensions="2 4"/><Geometry Type="X_Y">{item(1 + 2 * X)}{item(5 + 3 * POINTS[:, 1])}</Geometry>',
+        f'<Topology TopologyType="2DCoRectMesh" Dimensions="2 4"/>'
+        f'<Geometry Type="ORIGIN_DXDY">{item([5, 1])}{item([3, 2])}</Geometry>',
+        f'<Topology TopologyType="2DRectMesh" Dimensions="2 4"/>'
+        f'<Geometry Type="VXVY">{item([1, 3, 5, 7])}{item([5, 8])}</Geometry>',
+        f'<Topology TopologyType="2DSMesh" Dimensions="2 4"/>'
+        f'<Geometry Type="X_Y">{item(1 + 2 * X)}{item(5 + 3 * POINTS[:, 1])}</Geometry>',
     ],
     ids=["image", "lines", "points"],
 )

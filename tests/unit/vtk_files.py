@@ -6,7 +6,7 @@ import numpy as np
 from vtkmodules import vtkCommonDataModel as model
 from vtkmodules import vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk
-from vtkmodules.vtkCommonCore import vtkPoints
+from vtkmodules.vtkCommonCore import vtkIdList, vtkPoints
 from vtkmodules.vtkIOHDF import vtkHDFWriter
 from vtkmodules.vtkIOLegacy import vtkDataSetWriter
 
@@ -39,14 +39,17 @@ def mesh(nodes=(), cells=(), time=None, points=POINTS, shapes=QUADS):
     grid.SetPoints(points_of(points))
     for kind, own in shapes:
         if kind == 42:
-            grid.InsertNextCell(kind, len(own), _stream(own))
+            grid.InsertNextCell(kind, _stream(own))
         else:
             grid.InsertNextCell(kind, len(own), list(map(int, own)))
     return filled(grid, nodes, cells, time)
 
 
 def _stream(faces):
-    return [int(number) for face in faces for number in (len(face), *face)]
+    stream = vtkIdList()
+    for number in (len(faces), *(one for face in faces for one in (len(face), *face))):
+        stream.InsertNextId(int(number))
+    return stream
 
 
 def write(path, data, mode="Appended", compressor="ZLib", is_raw=False, is_wide=False, is_big_endian=False):
@@ -81,8 +84,9 @@ def blocks(**named):
 
 def pvd(path, entries):
     """Each entry is a time, a file, and perhaps a part."""
+    folder = Path(path).parent
     rows = "".join(
-        f'<DataSet timestep="{time}" part="{part[0] if part else 0}" file="{Path(file).relative_to(Path(path).parent)}"/>'
+        f'<DataSet timestep="{time}" part="{part[0] if part else 0}" file="{Path(file).relative_to(folder)}"/>'
         for time, file, *part in entries
     )
     Path(path).write_text(f'<VTKFile type="Collection"><Collection>{rows}</Collection></VTKFile>')

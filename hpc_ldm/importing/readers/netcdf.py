@@ -14,7 +14,7 @@ import numpy as np
 from hpc_ldm.data.hdf5 import open_hdf5
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.arrays import Array, type_fault
-from hpc_ldm.importing.file_refs import FileRef, is_zarr_store
+from hpc_ldm.importing.file_refs import FileRef, in_natural_order, is_zarr_store
 from hpc_ldm.importing.packing import unpacked
 from hpc_ldm.importing.readers.base import ArrayReader, UserFile
 
@@ -34,9 +34,24 @@ def open_netcdf(path: Path, group: str | None = None) -> Iterator[Any]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Cannot close a netcdf_file|Duplicate dimension")
         with xarray.open_dataset(path.absolute(), engine=engine, group=group, **_AS_STORED) as file:
-            if magic == b"CDF\x05" and path.stat().st_size < file.nbytes:
-                raise HpcLdmError(f"{path} is truncated: its variables need {file.nbytes:,} bytes. Copy it again.")
+            if magic == b"CDF\x05" and path.stat().st_size < (size := _least_cdf5_size(file)):
+                raise HpcLdmError(f"{path} is truncated: its variables need {size:,} bytes. Copy it again.")
             yield file
+
+
+def _least_cdf5_size(file: Any) -> int:
+    """Adds the header, as the format lays it out, to the values. A writer may leave a gap between the two."""
+
+    def padded(value: Any) -> int:
+        size = len(value) if isinstance(value, str | bytes) else np.asarray(value).nbytes
+        return 8 + size + -size % 4
+
+    def attributes(holder: Any) -> int:
+        return 12 + sum(padded(name) + 4 + padded(value) for name, value in holder.attrs.items())
+
+    dimensions = sum(padded(name) + 8 for name in file.sizes)
+    variables = sum(padded(name) + 28 + 8 * one.ndim + attributes(one) for name, one in file.variables.items())
+    return 36 + dimensions + attributes(file) + variables + file.nbytes
 
 
 class _Indexed:
@@ -68,7 +83,9 @@ def _arrays(path: Path, opener: _Opener, groups: list[str], is_netcdf: bool) -> 
             known |= {f"{prefix}{name}" for name in file.variables}
             words = (own.attrs.get(key, "") for own in file.variables.values() for key in ("coordinates", "bounds"))
             auxiliary = " ".join(map(str, (file.attrs.get("coordinates", ""), *words))).split()
-            for name, variable in file.variables.items():
+            # A store lists its arrays in no fixed order.
+            for name in file.variables if is_netcdf else in_natural_order(file.variables):
+                variable = file.variables[name]
                 units = {"M": {"units": "seconds since 1970-01-01"}, "m": {"units": "seconds"}}
                 chunks = variable.encoding.get("chunksizes") or variable.encoding.get("chunks")
                 is_packed = not is_netcdf or any(

@@ -1,5 +1,6 @@
 """VTK's own files: the XML ones, the legacy ones, and VTKHDF."""
 
+import logging
 import re
 from dataclasses import replace
 from functools import partial
@@ -16,6 +17,8 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.blocks import Block, Cache, Step
 from hpc_ldm.importing.readers.base import SeriesReader, UserFile
 from hpc_ldm.importing.readers.vtk_blocks import blocks_of, checked_by_vtk, times_of
+
+log = logging.getLogger(__name__)
 
 _SINGLE = (".vtu", ".vtp", ".vti", ".vtr", ".vts")
 _COMPOSITE = (*(f".p{suffix[1:]}" for suffix in _SINGLE), ".vtm", ".vtmb", ".vtpd", ".vtpc")
@@ -126,6 +129,15 @@ def _read_legacy(path: Path, _: Cache) -> list[Block]:
     return blocks_of(reader.GetOutputDataObject(0), str(path))
 
 
+def _legacy_steps(path: Path) -> list[Step]:
+    with path.open("rb") as file:
+        is_text = b"ASCII" in [file.readline(300).strip().upper() for _ in range(3)]
+        file.seek(max(0, path.stat().st_size - 1))
+        if is_text and file.read() in b"0123456789.":
+            log.warning("%s ends without a line break. If it was cut off, its last number is wrong.", path)
+    return [Step(str(path), _legacy_time(path), partial(_read_legacy, path))]
+
+
 def _legacy_time(path: Path) -> float | None:
     head = re.split(rb"\n(?:POINT|CELL)_DATA", _head(path))[0]
     if not (found := re.search(rb"\n(?:%s) +1 +1 +(double|float) *\r?\n" % _TIME, head)):
@@ -183,7 +195,7 @@ VTK_LEGACY = SeriesReader(
     name="legacy VTK",
     notes="`.vtk`, as text or binary.",
     recognises=lambda file: file.suffix == ".vtk",
-    read=lambda ref: [Step(str(ref.path), _legacy_time(ref.path), partial(_read_legacy, ref.path))],
+    read=lambda ref: _legacy_steps(ref.path),
 )
 VTKHDF = SeriesReader(
     name="VTKHDF",
