@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import h5py
@@ -56,6 +56,7 @@ for name in glob.glob(sys.argv[1] + "/*/*.nc"):
 """
 
 
+@cache
 def _points(side: int) -> np.ndarray:
     line = np.linspace(0, 1, side)
     return np.stack(np.meshgrid(line, line, [0.0], indexing="ij"), -1).reshape(-1, 3)

@@ -71,11 +71,12 @@ def import_steps(cli, files, times, listing):
     ENCODINGS,
     st.booleans(),
     st.sampled_from(["pattern", "pvd", "series"]),
+    st.booleans(),
 )
-def test_any_mesh_and_fields_come_back(cli, seed, suffix, encoding, in_cells, listing):
+def test_any_mesh_and_fields_come_back(cli, seed, suffix, encoding, in_cells, listing, has_polyhedron):
     random = np.random.default_rng(seed)
     points = random.random((random.integers(10, 30), 3)).astype(random.choice(["f4", "f8"]))
-    kinds = random.choice(list(SIZES), random.integers(2, 9)).tolist()
+    kinds = random.choice(list(SIZES), random.integers(2, 9)).tolist() + [42] * has_polyhedron
     corners = [random.permutation(len(points))[: SIZES[kind]] for kind in kinds]
     faces = [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]
     shapes = [(kind, own[faces] if kind == 42 else own) for kind, own in zip(kinds, corners, strict=True)]
