@@ -2,10 +2,11 @@
 
 import glob
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 
 from hpc_ldm.errors import HpcLdmError
@@ -44,9 +45,21 @@ def find_files(flag: str, text: str) -> list[FileRef]:
     if Path(text).is_dir():
         raise HpcLdmError(
             f"{flag} {text} is a folder, and neither a Zarr store nor an OpenFOAM case. Give a file in it, or a quoted "
-            f'pattern such as "{Path(text, "*.vtu")}".'
+            f'pattern such as "{_pattern_in(Path(text))}".'
         )
     raise HpcLdmError(f"{flag} {text}: there is no such file. Give FILE or FILE:KEY.")
+
+
+def _pattern_in(folder: Path) -> Path:
+    """Matches the files that list a series, or else the commonest kind, in the folder or one level below it."""
+    patterns = Counter(
+        level + path.suffix
+        for level in ("*", "*/*")
+        for path in sorted(islice(folder.glob(level), 10_000))
+        if path.suffix and path.is_file()
+    )
+    listings = [pattern for pattern in patterns if pattern.endswith((".pvd", ".xdmf", ".series"))]
+    return folder / (listings[0] if listings else max(patterns, key=patterns.__getitem__, default="*.vtu"))
 
 
 def find_named_files(flag: str, text: str) -> tuple[str | None, list[FileRef]]:

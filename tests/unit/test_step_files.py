@@ -24,6 +24,14 @@ def test_a_file_for_each_step_of_each_run(imported, suffix):
     imported(f"run*/*{suffix}", "--axes", "field y x", u=U[:2])
 
 
+def test_a_folder_is_refused_with_a_pattern_that_works(imported, refused):
+    for run, k in np.ndindex(2, 4):
+        Path(f"all/run{run}").mkdir(parents=True, exist_ok=True)
+        np.save(f"all/run{run}/u{k}.npy", U[run, k])
+    Path("all/notes.txt").touch()
+    imported(refused("all").split('"')[1], "--axes", "x y field", u=U[:2])
+
+
 def test_steps_that_hold_all_the_runs(imported):
     for k in range(4):
         np.save(f"u{k}.npy", U[:, k])
