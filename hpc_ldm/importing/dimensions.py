@@ -18,6 +18,14 @@ _NAMES = {
     "z": r"n?z[a-z]?|z_.*|.*_z|depth.*|height|altitude|p?lev(el)?s?|.*_level|layers?|s_rho|bottom_top.*|nvertlevels|k",
     "side": r"r|radius|theta|phi|space",
 }
+# Fields and parameters have names like those too, such as T, k, eta, u_x and relaxation_time. These do not mislead.
+_PLAIN_NAMES = re.compile(
+    r"t|(?i:times?|xtime|(sim|simulation|model|ocean|valid|physical|current|solution)_time|time_?steps?|steps?|"
+    r"time_(whole|values?|counter|centered|instant|m?s|sec.*|min.*|h|hours?|days?|years?)|frames?|snapshots?|"
+    r"((coord(inate)?|node|pos(ition)?|point|cell|mesh.*|grid|face|vertex)s?_)?[xyz]|"
+    r"[xyz]_?(c|coord(inate)?|node|cell|vertex|pos(ition)?|point|grid|rho|psi)s?|.*(lon|lat).*|easting|northing)"
+)
+_SYMBOLS = ("i", "j", "k", "r", "radius", "theta", "phi", "xi", "eta")
 
 
 def role_of(name: str, attributes: Mapping[str, object]) -> str | None:
@@ -33,23 +41,33 @@ def role_of(name: str, attributes: Mapping[str, object]) -> str | None:
     return declared or by_units or by_name or ("z" if "positive" in attributes else None)
 
 
+def role_of_variable(variable: Array) -> str | None:
+    """Like `role_of`, for a variable that may as well be a field or a parameter."""
+    return role_of(variable.name if _PLAIN_NAMES.fullmatch(variable.name) else "", variable.attributes)
+
+
 def roles_of(array: Array, siblings: Mapping[str, Array]) -> list[str | None]:
     """Gives each axis its role. None marks one that only the user can explain, or one of length one."""
     scales = [siblings.get(key or "") for key in array.scales or [None] * len(array.shape)]
     roles = [role_of(name, scale.attributes if scale else {}) for name, scale in zip(array.labels, scales, strict=True)]
     for axis, label in enumerate(array.labels):
         beside = along(array, siblings, {label})
-        if roles[axis] is None and any(role_of(one.name, one.attributes) == "time" for one in beside):
+        if roles[axis] is None and any(role_of_variable(one) == "time" for one in beside):
             roles[axis] = "time"
     times = [axis for axis, role in enumerate(roles) if role == "time"]
     for axis in [axis for axis in times if array.shape[axis] == 1][: len(times) - 1]:
         roles[axis] = None
     time = roles.index("time") if "time" in roles else -1
+    if any(role in SPACE for role in roles[time + 1 :]):
+        for axis in range(time):  # A symbol that the time parts from the space is a parameter.
+            if array.labels[axis] in _SYMBOLS and (scale := scales[axis]):
+                roles[axis] = role_of("", scale.attributes)
     has_space = any(role in SPACE for role in roles)
     for axis, (label, scale) in enumerate(zip(array.labels, scales, strict=True)):
         if roles[axis] is None and array.shape[axis] > 1:
             beside = [one for one in along(array, siblings, {label}) if not one.fault]
-            if any(role_of(one.name, one.attributes) in SPACE for one in beside):
+            named = (role_of_variable(one) if axis < time else role_of(one.name, one.attributes) for one in beside)
+            if any(role in SPACE for role in named):
                 roles[axis] = "side"
             elif axis < time and beside and has_space:  # The conventions put further dimensions before the time.
                 roles[axis] = "trajectory"

@@ -122,7 +122,7 @@ def _understand(flags: Flags) -> LazyTrajectories:
         geometry = geometry_of_tables(coords, trajectories.space)
         own = trajectories.geometry.topology if geometry.coords is not None else None
         trajectories = replace(trajectories, geometry=geometry.with_topology(own or geometry.topology))
-    elif "node" in trajectories.space and trajectories.geometry.coords is None:
+    elif "node" in trajectories.space and trajectories.geometry.coords is None and not trajectories.geometry.extent:
         log.warning('No --coords were given, so the nodes are taken as a line. For a grid, use "(x y)" in --axes.')
     if flags.cells:
         if "node" not in trajectories.space or trajectories.geometry.coords is None:

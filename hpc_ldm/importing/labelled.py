@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
@@ -17,7 +18,7 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.arrays import Array
 from hpc_ldm.importing.chunks import opened_for
 from hpc_ldm.importing.coordinates import geometry_of_lines
-from hpc_ldm.importing.dimensions import COMPONENTS, SPACE, along, role_of, roles_of
+from hpc_ldm.importing.dimensions import COMPONENTS, SPACE, along, role_of, role_of_variable, roles_of
 from hpc_ldm.importing.field_choice import components
 from hpc_ldm.importing.file_refs import FileRef, reading
 from hpc_ldm.importing.hints import Hints
@@ -25,6 +26,8 @@ from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, re
 from hpc_ldm.importing.time_units import TimeUnit
 
 log = logging.getLogger(__name__)
+
+_CLOCK = re.compile(r"(?i)(wall|cpu|clock|run|start|end|init|initial|reference|creation|elapsed)_time")
 
 
 def fields_in(ref: FileRef, arrays: Mapping[str, Array]) -> list[Array]:
@@ -34,7 +37,7 @@ def fields_in(ref: FileRef, arrays: Mapping[str, Array]) -> list[Array]:
     spatial = [one for one in variables if any(role in SPACE for role in roles[one.ref])]
     spatial = spatial or [one for one in variables if len(one.shape) > 1]
     timed = [one for one in spatial if "time" in roles[one.ref]]
-    timed = timed or [one for one in spatial if role_of(one.name, one.attributes) not in SPACE]
+    timed = timed or [one for one in spatial if role_of_variable(one) not in SPACE]
     grids: dict[frozenset[str], list[Array]] = {}
     for one in timed:
         named = zip(one.labels, one.shape, roles[one.ref], strict=True)
@@ -54,7 +57,7 @@ def fields_in(ref: FileRef, arrays: Mapping[str, Array]) -> list[Array]:
 def left_out_of(chosen: Sequence[Array], arrays: Mapping[str, Array]) -> list[str]:
     """Lists the other variables that vary in space."""
     others = [one for one in arrays.values() if one not in chosen and any(one.labels) and not one.is_coordinate]
-    others = [one for one in others if role_of(one.name, one.attributes) not in SPACE]
+    others = [one for one in others if role_of_variable(one) not in SPACE]
     return [one.name for one in others if any(role in SPACE for role in roles_of(one, arrays))]
 
 
@@ -169,7 +172,8 @@ def _geometry(array: Array, siblings: Mapping[str, Array], axes: Sequence[int]) 
     open_axes = [axis for axis in axes if axis not in lines or axis in counting]
     positions: dict[str, Array] = {}
     for one in along(array, siblings, {array.labels[axis] for axis in open_axes}) if open_axes else ():
-        role = role_of(one.name, one.attributes)
+        is_no_field = one.is_coordinate or len(one.labels) < len(axes)
+        role = role_of(one.name, one.attributes) if is_no_field else role_of_variable(one)
         if role in AXES and not one.fault and one not in scales.values():
             positions.setdefault(str(role), one)
     columns = [positions[role] for role in AXES if role in positions]
@@ -197,7 +201,7 @@ def _with_times(
     """A coordinate of the time's dimension counts, else a variable along it. A lone step has a scalar."""
     scale = _scale(array, siblings, time[0]) if time else None
     beside = along(array, siblings, {array.labels[axis] for axis in (*runs, *time)} if time else set())
-    beside = [one for one in beside if role_of(one.name, one.attributes) == "time" and not one.fault]
+    beside = [one for one in beside if role_of_variable(one) == "time" and not one.fault]
     beside = [one for one in beside if not time or array.labels[time[0]] in one.labels]
     # A dimension called step may only count, with the time beside it.
     beside.sort(
@@ -226,9 +230,8 @@ def _settings(array: Array, siblings: Mapping[str, Array], axes: list[int]) -> l
     beside = along(array, siblings, set()) + (
         along(array, siblings, {array.labels[axis] for axis in axes}) if axes else []
     )
-    beside = [
-        one for one in beside if not one.fault and role_of(one.name, one.attributes) not in ("time", "trajectory")
-    ]
+    beside = [one for one in beside if not (one.fault or _CLOCK.fullmatch(one.name))]
+    beside = [one for one in beside if role_of_variable(one) != "time" and role_of(one.name, {}) != "trajectory"]
     columns = {one.name: _spread(one, array, axes).ravel().astype(np.float64) for one in beside}
     columns = {name: values for name, values in columns.items() if np.isfinite(values).all()}
     count = math.prod(array.shape[axis] for axis in axes)

@@ -23,6 +23,7 @@ from hpc_ldm.importing.restarts import in_order_of_time
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xy", ".raw")
 _UNIT = r"\s*(\[.*\]|\(.*\))?"
 _TIME = re.compile(rf"(?i)(t|time|timevalue){_UNIT}")
+_TIME_OF_NODES = re.compile(rf"(t|(?i:time|timevalue)){_UNIT}|T\s*[\[(](m?s|min|h)[\])]")  # T alone is a temperature.
 _AXES = [
     re.compile(rf"(?i)((coord(inate)?s?|pos(ition)?)?[-_ .]?{axis}([-_ ]?coord(inate)?)?|points[:_]{index}){_UNIT}")
     for index, axis in enumerate("xyz")
@@ -35,6 +36,11 @@ def _columns(names: tuple[str, ...], pattern: re.Pattern[str]) -> list[int]:
     return [index for index, name in enumerate(names) if pattern.fullmatch(name)]
 
 
+def _column(names: tuple[str, ...], pattern: re.Pattern[str]) -> list[int]:
+    """Finds one column or none. Of two for the time, the word comes before the letter."""
+    return sorted(_columns(names, pattern), key=lambda column: "time" not in names[column].lower())[:1]
+
+
 def text_steps(ref: FileRef, hints: Hints) -> list[Step] | None:
     """Reads a table whose header names fields, and whose rows are nodes. Returns None for any other."""
     hints.used.add("--decimal")
@@ -43,7 +49,7 @@ def text_steps(ref: FileRef, hints: Hints) -> list[Step] | None:
     values, names = sheet
     if not names or not axes <= {"node", "field"}:
         return None
-    time = _columns(names, _TIME)[:1]
+    time = _column(names, _TIME_OF_NODES)
     times: list[float | None] = [float(found[3]) for name in names if (found := _AT_TIME.fullmatch(name))]
     if time and not times:
         t = real_array(values[:, time[0]], f"{ref.path}: {names[time[0]]}", np.float64)
@@ -61,7 +67,7 @@ def text_steps(ref: FileRef, hints: Hints) -> list[Step] | None:
 def _read(ref: FileRef, hints: Hints, time: float | None, cache: Cache) -> list[Block]:
     values, names = cache.value(ref, partial(read_sheet, ref.path, hints.decimal))
     assert names is not None
-    timed = _columns(names, _TIME)[:1]
+    timed = _column(names, _TIME_OF_NODES)
     values = values[values[:, timed[0]] == time] if timed else values
     axes = [column for axis in _AXES for column in _columns(names, axis)[:1]]
     fields = {}
@@ -89,7 +95,7 @@ def text_trajectories(ref: FileRef, hints: Hints, is_alone: bool) -> list[LazyTr
     values, names = _sheet(ref, hints)
     rows = hints.groups[0] if hints.groups and len(hints.groups) == 2 else ()
     pattern = {"time": _TIME, "x": _AXES[0]}.get(" ".join(rows))
-    own = _columns(names, pattern)[:1] if names and pattern else []
+    own = _column(names, pattern) if names and pattern else []
     parts = trajectories_in_arrays(FileRef(ref.path), {"": text_array(ref, hints, own)}, hints, is_alone)
     if own and pattern is _TIME:
         t = real_array(values[:, own[0]], f"{ref.path}: the time", np.float64)

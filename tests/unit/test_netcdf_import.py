@@ -170,6 +170,27 @@ def test_dimensions_that_say_nothing_need_axes(imported, refused):
     imported(path, "--axes", "trajectory time x", u=U[:, :, :, 0, :1], t=T)
 
 
+@pytest.mark.parametrize("name", ["T", "k", "eta", "phi", "u_x", "depth", "sea_level"])
+@pytest.mark.parametrize("space", [("x", "y"), ("node",)])
+def test_a_field_may_have_the_name_of_a_dimension(imported, name, space):
+    u = U[0] if len(space) == 2 else U[0, :, :, 0]
+    for k in range(4):
+        places = {} if len(space) == 2 else {"node_x": (space, X)}
+        stored(xr.Dataset({name: (space, u[k, ..., 0]), "p": (space, u[k, ..., 1]), **places, "t": T[k]}), f"{k}.nc")
+    store = imported("*.nc", u=[u], t=T)
+    assert store.manifest.fields == (name, "p")
+    assert len(space) == 2 or (store.manifest.extent == ((X[0], X[-1]),) and "warning" not in imported.log)
+
+
+@pytest.mark.parametrize(
+    ("name", "dimension"),
+    [("T", "run"), ("T", "setting"), ("k", "setting"), ("k", "k"), ("eta", "eta"), ("relaxation_time", "run")],
+)
+def test_a_parameter_may_have_the_name_of_a_dimension(imported, name, dimension):
+    data = xr.Dataset({"u": ((dimension, "time", "x"), U[:, :, :, 0, 0])}, {"time": T, name: (dimension, MU[:, 0])})
+    assert imported(stored(data, "u.nc"), u=U[:, :, :, 0, :1], t=T, mu=MU[:, :1]).manifest.parameters == (name,)
+
+
 def test_a_time_that_goes_back_after_a_restart(imported):
     imported(stored(plane(t=[0, 1, 1, 2]), "u.nc"), u=U[:1, [0, 2, 3], ..., :1], t=[0, 1, 2])
 

@@ -94,6 +94,14 @@ def test_one_long_table(imported):
     imported("all.csv", u=AT_NODES[:1], t=T)
 
 
+@pytest.mark.parametrize("header", ["T,p,x,y,t", "t,p,x,y,Time", "T [K],p,X,Y,T [s]", "T,p,x,y"])
+def test_a_temperature_is_not_the_time(imported, header):
+    for k in range(4):
+        rows = np.c_[AT_NODES[0, k], XY, [T[k]] * 42][:, : header.count(",") + 1]
+        np.savetxt(f"s{k}.csv", rows, delimiter=",", header=header, comments="")
+    imported("s*.csv", u=AT_NODES[:1], t=range(4) if header == "T,p,x,y" else T)
+
+
 def test_a_column_for_each_field_and_time(imported):
     names = ",".join(f"{name} (K) @ t={time}" for time in T for name in "pq")
     header = f"Model,heat.mph\nNodes,42\nX,Y,{names}"

@@ -106,7 +106,8 @@ def _members(
 
 HDF5 = ArrayReader(
     name="HDF5",
-    notes="Labels and scales, as Dedalus writes them, are [named dimensions](solver-files.md#named-dimensions). Links are followed.",
+    notes="Labels and scales, as Dedalus writes them, are [named dimensions](solver-files.md#named-dimensions). "
+    "Links are followed.",
     suffixes=(".h5", ".hdf5"),
     recognises=lambda file: h5py.is_hdf5(file.path),
     read=datasets_in,
