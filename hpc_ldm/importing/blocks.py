@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -117,3 +118,4 @@ class Step:
     origin: str
     time: float | None
     read: Callable[[Cache], list[Block]]
+    file: Path | None = None  # This is set where the step has a file to itself.

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -18,8 +19,11 @@ from hpc_ldm.importing.hints import Hints
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories, check_size, empty_snapshots, real
 from hpc_ldm.importing.node_matching import order_of, reference_advice
 from hpc_ldm.importing.placement import Placement, flags_of, placement_of
+from hpc_ldm.importing.read_ahead import read_ahead
 
 log = logging.getLogger(__name__)
+
+_LARGE_STEP = 2**15  # Files of fewer values than this take longer to open once more than to read.
 
 
 def own_times(steps: Sequence[Step]) -> list[float] | None:
@@ -62,6 +66,7 @@ class SeriesFinder:
         self._hints = hints
         self._key = key
         self._known: list[tuple[list[tuple[str, str]], FieldChoice, Placement]] = []
+        self._files: list[list[Path]] = []  # These are each run's, in the order in which runs are read.
 
     def trajectories(
         self, name: str | None, kind: str, steps: Sequence[Step], runs: Sequence[Run], t: Sequence[float] | None
@@ -90,18 +95,25 @@ class SeriesFinder:
             choice, placement = self._layout(origin, steps, first, cache)
         check_size(origin, 1, len(steps.moments), math.prod(placement.space.values()), len(choice.fields))
         run = _Run(steps, choice, placement, self._hints.has_reference_mesh)
+        is_large = placement.row_count * len(choice.fields) >= _LARGE_STEP
+        number = len(self._files)
+        self._files.append([step.file for moment in steps.moments for step in moment if step.file and is_large])
         return LazyTrajectories(
             f"{kind}, at the cells' centres" if choice.place == CELLS else kind,
             [origin],
             [len(steps.moments)],
             placement.space,
             choice.fields,
-            lambda indices: (run.read() for _ in indices),
+            lambda indices: (self._read(run, number) for _ in indices),
             None if t is None else [t],
             geometry=placement.geometry,
             locate=lambda _, time, __: steps.moments[time][-1].origin,
             generic_fields=choice.generic_fields,
         )
+
+    def _read(self, run: "_Run", number: int) -> np.ndarray:
+        read_ahead([file for files in self._files[number : number + 2] for file in files])
+        return run.read()
 
     def _layout(self, origin: str, steps: _Steps, first: Frame, cache: Cache) -> tuple[FieldChoice, Placement]:
         names = list(first.arrays)

@@ -116,7 +116,7 @@ def _xml_steps(path: Path) -> list[Step]:
     if listed := re.search(rb"\bTimeValues\s*=\s*['\"]([^'\"]+)", _head(path)):
         times = enumerate(map(float, listed[1].split()))
         return [Step(f"{path} at time {time:g}", time, partial(_read_xml, path, step)) for step, time in times]
-    return [Step(str(path), _xml_time(path), partial(_read_xml, path, None))]
+    return [Step(str(path), _xml_time(path), partial(_read_xml, path, None), path)]
 
 
 def _read_legacy(path: Path, _: Cache) -> list[Block]:
@@ -135,7 +135,7 @@ def _legacy_steps(path: Path) -> list[Step]:
         file.seek(max(0, path.stat().st_size - 1))
         if is_text and file.read() in b"0123456789.":
             log.warning("%s ends without a line break. If it was cut off, its last number is wrong.", path)
-    return [Step(str(path), _legacy_time(path), partial(_read_legacy, path))]
+    return [Step(str(path), _legacy_time(path), partial(_read_legacy, path), path)]
 
 
 def _legacy_time(path: Path) -> float | None:
@@ -172,7 +172,7 @@ def _hdf_steps(path: Path) -> list[Step]:
         read = [partial(_read_hdf, path, step, is_in_pieces) for step in range(len(times))]
         return [Step(f"{path} at time {time:g}", time, one) for time, one in zip(times, read, strict=True)]
     time = float(own[0].item()) if own and own[0].size == 1 else None
-    return [Step(str(path), time, partial(_read_hdf, path, 0, False))]
+    return [Step(str(path), time, partial(_read_hdf, path, 0, False), path)]
 
 
 def _is_vtkhdf(file: UserFile) -> bool:

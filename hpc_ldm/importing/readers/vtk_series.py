@@ -67,7 +67,7 @@ def _reader(name: str, notes: str, suffix: str, entries: Callable[[Path], _Entri
         name=name,
         notes=notes,
         recognises=lambda file: file.suffix == suffix,
-        read=lambda ref: [Step(str(file), time, partial(read_listed, file)) for file, time in entries(ref.path)],
+        read=lambda ref: [Step(str(file), time, partial(read_listed, file), file) for file, time in entries(ref.path)],
         listed=lambda path: [own for file, _ in entries(path) for own in (file, *VTK_XML.listed(file))],
     )
 
