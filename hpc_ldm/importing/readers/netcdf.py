@@ -19,7 +19,22 @@ from hpc_ldm.importing.packing import unpacked
 from hpc_ldm.importing.readers.base import ArrayReader, UserFile
 
 _AS_STORED = {"decode_cf": False, "cache": False}
+_CHUNK_CACHE_BYTES = 2**20
+_FILTERS = ("zlib", "zstd", "szip", "blosc", "bzip2", "shuffle", "fletcher32")  # With any, a chunk is read whole.
 _Opener = Callable[[str | None], AbstractContextManager[Any]]  # It opens a group as an xarray dataset.
+
+
+@contextmanager
+def _small_chunk_cache() -> Iterator[None]:
+    """Holds for the files opened meanwhile. NetCDF's usual cache keeps a second copy of what is read only once."""
+    import netCDF4
+
+    usual = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(_CHUNK_CACHE_BYTES)
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(*usual)
 
 
 @contextmanager
@@ -33,7 +48,9 @@ def open_netcdf(path: Path, group: str | None = None) -> Iterator[Any]:
     engine = "scipy" if magic in (b"CDF\x01", b"CDF\x02") else "netcdf4"
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Cannot close a netcdf_file|Duplicate dimension")
-        with xarray.open_dataset(path.absolute(), engine=engine, group=group, **_AS_STORED) as file:
+        with _small_chunk_cache():
+            file = xarray.open_dataset(path.absolute(), engine=engine, group=group, **_AS_STORED)
+        with file:
             if magic == b"CDF\x05" and path.stat().st_size < (size := _least_cdf5_size(file)):
                 raise HpcLdmError(f"{path} is truncated: its variables need {size:,} bytes. Copy it again.")
             yield file
@@ -88,9 +105,7 @@ def _arrays(path: Path, opener: _Opener, groups: list[str], is_netcdf: bool) -> 
                 variable = file.variables[name]
                 units = {"M": {"units": "seconds since 1970-01-01"}, "m": {"units": "seconds"}}
                 chunks = variable.encoding.get("chunksizes") or variable.encoding.get("chunks")
-                is_packed = not is_netcdf or any(
-                    variable.encoding.get(key) for key in ("zlib", "zstd", "szip", "blosc")
-                )
+                is_packed = not is_netcdf or any(map(variable.encoding.get, _FILTERS))
                 opened = partial(_variable, opener, group, name)
                 if variable.ndim <= 1 and variable.size <= 2**16 and variable.dtype.kind in "fiu":
                     opened = partial(nullcontext, variable.to_numpy().copy())  # type: ignore[arg-type]
