@@ -75,7 +75,7 @@ def test_predict_takes_a_state_and_warns_outside_training(cli, burgers_run, tmp_
         ("predict {run} --mu 0.2 --times 0:1 --out x.npz", "FIRST:LAST:COUNT"),
         ("predict {run} --mu 0.2 0.3 --times 1 --out x.npz", "mu has shape (2,)"),
         ("predict {run} --mu 0.2 --times 1 --out x.csv", "must end in one of: .npz"),
-        ("predict {run} --mu 0.2 --times 1 --initial {run}/config.toml --out x.npz", "not a .npy"),
+        ("predict {run} --mu 0.2 --times 1 --initial {run}/config.toml --out x.npz", "config.toml is not a"),
         ("info .", "not a dataset"),
         ("trian", "trian"),
     ],
