@@ -5,7 +5,8 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PACKAGE := $(PIP) --no-build-isolation --config-settings build-dir=build/kernels --editable
 KERNELS := CMakeLists.txt $(wildcard hpc_ldm/kernels/cpp/*)
 CPP := $(wildcard hpc_ldm/kernels/cpp/* benchmarks/*.cpp)
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+# Files keep their order, so that the short unit tests come last and no core waits for a long file.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 export PATH := $(BIN):$(PATH)
 
 .PHONY: demo install lint unit check slurm test dolfinx acceptance bench results scoreboard sanitize docs
