@@ -4,7 +4,6 @@ import os
 import re
 import secrets
 import socket
-import subprocess
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
@@ -15,6 +14,7 @@ from hpc_ldm.errors import DamagedFileError, HpcLdmError
 from hpc_ldm.files import make_folder, writing
 from hpc_ldm.machine import process_status
 from hpc_ldm.records import Record, VersionedRecord
+from hpc_ldm.slurm import has_left_its_nodes
 
 CLAIM_PATTERN = "claim-*.json"
 _CLAIM_NAME = re.compile(r"claim-[0-9a-f]{12}\.json")
@@ -57,7 +57,7 @@ class Owner(VersionedRecord):
         process = os.getpid()
         return cls(host=socket.gethostname(), process=process, process_table=table, started=_start_of(process), job=job)
 
-    def is_dead(self, silence: float, asker: "Owner") -> bool:
+    def is_dead(self, silence: float, asker: "Owner", is_same_user: bool) -> bool:
         if self.process_table and self.process_table == asker.process_table:
             try:
                 os.kill(self.process, 0)
@@ -68,7 +68,7 @@ class Owner(VersionedRecord):
                 pass
         if self.job and asker.job and self.job.cluster == asker.job.cluster:
             is_requeued = self.job.number == asker.job.number and self.job.restarts < asker.job.restarts
-            if is_requeued or _has_left_its_nodes(self.job.number):
+            if is_requeued or has_left_its_nodes(self.job.number, is_same_user):
                 return True
         return silence > _SECONDS_UNTIL_DEAD
 
@@ -144,9 +144,10 @@ def _contend(path: Path) -> None:
 def _living_owner(path: Path, now: float, me: Owner) -> str | None:
     """Clears a dead owner's claim. So it does one that is not whole: its writer has yet to look for ours."""
     try:
-        silence = now - path.stat().st_mtime
+        status = path.stat()
+        silence = now - status.st_mtime
         owner = Owner.parse(path.read_bytes(), path)
-        if not owner.is_dead(silence, me):
+        if not owner.is_dead(silence, me, status.st_uid == os.getuid()):
             return f"{owner}, last heard from {max(0, silence):.0f} s ago"
     except (FileNotFoundError, DamagedFileError):
         pass
@@ -157,12 +158,3 @@ def _living_owner(path: Path, now: float, me: Owner) -> str | None:
 def _start_of(process: int) -> str | None:
     status = process_status(process)
     return None if status is None or status[0] == "Z" else status[19]
-
-
-def _has_left_its_nodes(job: str) -> bool:
-    command = ["squeue", "--noheader", "--format=%T", f"--jobs={job}"]
-    try:
-        answer = subprocess.run(command, capture_output=True, text=True, timeout=20)
-    except (OSError, subprocess.TimeoutExpired):
-        return False
-    return answer.stdout.strip() in ("", "PENDING") if answer.returncode == 0 else "Invalid job id" in answer.stderr

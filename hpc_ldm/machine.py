@@ -8,19 +8,23 @@ from functools import cache
 from pathlib import Path
 
 from hpc_ldm.errors import HpcLdmError, TooLargeError
+from hpc_ldm.slurm import memory_on_node
 
 _USABLE_SHARE = 0.8
+_RANKS_ON_NODE = "LOCAL_WORLD_SIZE"  # torchrun sets this variable.
 # Each version of control groups has a controller's name, a folder and a file for the limit.
 _GROUP_LIMITS = {"": ("/sys/fs/cgroup", "memory.max"), "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes")}
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuses what cannot fit, before the system starts to swap or kill."""
-    total = _memory()
+    total = usable_memory()
     if size > _USABLE_SHARE * total:
+        sharing = f", as one of {_ranks_on_node()} ranks on its node" if _ranks_on_node() > 1 else ""
+        more = " Or ask Slurm for more with --mem." if memory_on_node() else ""
         raise TooLargeError(
             f"{what} would take {size / 2**30:.3g} GiB of memory, and the limit is {_USABLE_SHARE:.0%} of the "
-            f"{total / 2**30:.3g} GiB that this process may use. {remedy}"
+            f"{total / 2**30:.3g} GiB that this process may use{sharing}. {remedy}{more}"
         )
 
 
@@ -48,10 +52,22 @@ def process_status(process: int | str) -> list[str] | None:
         return None
 
 
-def _memory() -> int:
-    """The machine's bytes, or fewer under a Slurm job's, a container's or `ulimit -v`'s limit."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
-    return min(limit for limit in (*limits, *_group_limits()) if limit != resource.RLIM_INFINITY)
+def usable_memory() -> int:
+    """Returns this rank's share of the machine's bytes, or of a Slurm job's or a container's, within `ulimit -v`."""
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    share = min(machine, memory_on_node() or machine, *_group_limits()) // _ranks_on_node()
+    own = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return share if own == resource.RLIM_INFINITY else min(share, own)
+
+
+def share_memory_among(ranks: int) -> None:
+    """Notes how many ranks run on this node, where torchrun has not started them."""
+    os.environ[_RANKS_ON_NODE] = str(ranks)
+
+
+def _ranks_on_node() -> int:
+    text = os.environ.get(_RANKS_ON_NODE, "")
+    return max(1, int(text)) if text.isdecimal() else 1
 
 
 @cache

@@ -11,7 +11,7 @@ from typing import NoReturn
 
 # A job script asks by making this file, since torchrun passes on neither USR1 nor its workers' exit codes.
 STOP_FILE = "HPC_LDM_STOP_FILE"
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGHUP)
 _SECONDS_BETWEEN_LOOKS = 0.5
 
 
@@ -52,7 +52,8 @@ def stop_requests(leads: bool = True) -> Iterator[Stop]:
     """Only the leading rank looks at the file system. Only the main thread can catch signals."""
     stop = Stop(leads)
     caught = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, stop.notice) for number in caught}
+    ignored = [signal.SIGHUP] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else []  # As under nohup.
+    before = {number: signal.signal(number, stop.notice) for number in caught if number not in ignored}
     try:
         yield stop
     finally:

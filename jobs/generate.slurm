@@ -8,8 +8,9 @@
 # sbatch [RESOURCES] jobs/generate.slurm [CONFIG [DATA]] [FLAGS of hpc-ldm generate]
 
 # $0 is only Slurm's copy of this script.
-jobs=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/generate\.slurm.*|\1|p')
-source "${jobs:=$SLURM_SUBMIT_DIR/jobs}/common.sh" || exit
+jobs=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/generate\.slurm.*|\1|p' | head -1)
+[ -f "$jobs/common.sh" ] || jobs=$SLURM_SUBMIT_DIR/jobs
+source "$jobs/common.sh" || exit
 
 take_arguments config data -- "$@"
 : "${config:=burgers}" "${data:=data/$(basename "$config" .toml)}"

@@ -8,16 +8,19 @@
 # sbatch [RESOURCES] jobs/tune.slurm [SWEEP [DATA [OUT]]] [FLAGS of hpc-ldm tune]
 
 # $0 is only Slurm's copy of this script.
-jobs=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/tune\.slurm.*|\1|p')
-source "${jobs:=$SLURM_SUBMIT_DIR/jobs}/common.sh" || exit
+jobs=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/tune\.slurm.*|\1|p' | head -1)
+[ -f "$jobs/common.sh" ] || jobs=$SLURM_SUBMIT_DIR/jobs
+source "$jobs/common.sh" || exit
 
 take_arguments sweep data out -- "$@"
 : "${sweep:=$jobs/../tuning/burgers.toml}"
-: "${data:=data/$(basename "$sweep" .toml)}" "${out:=runs/tune-$(basename "$sweep" .toml)}"
+: "${data:=data/$(basename "$sweep" .toml)}"
+: "${out:=runs/tune-$(basename "$sweep" .toml)${array_task:+-$array_task}}"
 tune=(hpc-ldm tune "$sweep" --data "$data" --out "$out" "${flags[@]}")
+warn_of_starved_gpus
 
 if [ "$nodes" = 1 ]; then
-  run_or_requeue srun --mpi=none "${on_each_node[@]}" "${tune[@]}"
+  run_or_requeue srun "${on_each_node[@]}" "${tune[@]}"
   exit
 fi
 
@@ -28,20 +31,20 @@ ray_files=/tmp/hpc-ldm-ray-$SLURM_JOB_ID  # Ray's socket paths must be short
 cleanups+=(
   'kill "${ray_steps[@]}" 2>/dev/null; wait'
   'rm -rf "$ray_home" "$ray_files"'
-  'srun --quiet --overlap --mpi=none "${on_each_node[@]}" rm -rf "$ray_files" 2>/dev/null'
+  'srun --quiet --overlap "${on_each_node[@]}" rm -rf "$ray_files" 2>/dev/null'
 )
 echo '{}' >"$ray_home/ray_bootstrap_config.yaml"
 python -c 'import secrets; print(secrets.token_hex(32))' >"$ray_home/token"
 PYTHONUSERBASE=$(python -c 'import site; print(site.getuserbase())')
 export PYTHONUSERBASE RAY_AUTH_MODE=token RAY_AUTH_TOKEN_PATH=$ray_home/token RAY_USAGE_STATS_ENABLED=0 RAY_worker_niceness=0
-export XDG_CACHE_HOME=${XDG_CACHE_HOME:-$HOME/.cache} TRITON_HOME=${TRITON_HOME:-$HOME} HOME=$ray_home
+export XDG_CACHE_HOME=${XDG_CACHE_HOME:-$HOME/.cache} HOME=$ray_home
 
 head=$(address_of "$first_node"):$port
 declare -A ray_steps
 
 start_ray() {  # NODE FLAG...
-  PYTHONUNBUFFERED=1 srun --mpi=none --nodes=1 --ntasks=1 --nodelist="$1" --cpus-per-task="$cores" \
-    bash -c 'exec ray start --block --num-gpus="${SLURM_GPUS_ON_NODE:-0}" "$@"' ray "${@:2}" \
+  choose_node "$1"
+  PYTHONUNBUFFERED=1 srun "${on_node[@]}" bash "$jobs/node.sh" ray "${@:2}" \
     --node-ip-address="$(address_of "$1")" --num-cpus="$cores" --object-store-memory=100000000 \
     --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 &>"$ray_home/$1.log" &
   ray_steps[$1]=$!
@@ -58,6 +61,6 @@ await_ray() {
 
 start_ray "$first_node" --head --port="$port" --include-dashboard=false --temp-dir="$ray_files"
 await_ray
-for node in $(scontrol show hostnames "$SLURM_JOB_NODELIST" | tail -n +2); do start_ray "$node" --address="$head"; done
+for node in "${node_names[@]:1}"; do start_ray "$node" --address="$head"; done
 await_ray
 run_or_requeue "${tune[@]}" --address "$head"

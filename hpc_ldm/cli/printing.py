@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from hpc_ldm.evaluation.report.text_tables import error_tables, field_table, notes
@@ -15,7 +16,8 @@ class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = record.levelname.lower() + ":" if record.levelno > logging.INFO else time.strftime("%H:%M:%S")
         # Looked up each time: a progress bar swaps the stream to keep lines above itself.
-        sys.stderr.write(f"{prefix} {self.format(record)}\n")
+        with suppress(OSError):  # A closed terminal must not end a run before its checkpoint.
+            sys.stderr.write(f"{prefix} {self.format(record)}\n")
 
 
 def start_logging(leads: bool) -> None:

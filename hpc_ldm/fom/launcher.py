@@ -9,11 +9,15 @@ from itertools import takewhile
 from typing import Any
 
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.machine import process_status
 
 _MPI_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
 _RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMI_ID", "PALS_RANKID", "SLURM_PROCID", "PMIX_RANK")
 # Hydra's -pmi-port and Cray's PALS give a rank and no size. Slurm's size may then be that of an outer step.
 _RANKS_WITHOUT_SIZE = ("PMI_ID", "PALS_RANKID")
+_ON_NODE_SIZES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "PALS_LOCAL_SIZE")
+# An mpiexec sets one of these, and srun none.
+_FROM_MPIEXEC = ("OMPI_COMM_WORLD_SIZE", *_ON_NODE_SIZES, *_RANKS_WITHOUT_SIZE)
 # These connect a process to its launcher. Its rank's number stays, since users name scratch folders by it.
 _CONNECTION = re.compile(
     r"PMI_(FD|PORT|ID|JOBID|SPAWNED)$|PMIX_(?!MCA_|INSTALL_)|HYDI_|PRTE_LAUNCHED$"
@@ -36,10 +40,12 @@ def launched_rank() -> int:
 
 def launched_size() -> int:
     """Counts the processes that were started together. MPI is asked only if the launcher does not say."""
+    if _is_typed_in_a_step():
+        return 1
     if size := _first_number(_MPI_SIZES):
         return size
     has_no_size = _first_number(_RANKS_WITHOUT_SIZE) is not None
-    if not has_no_size and (size := _first_number(["SLURM_STEP_NUM_TASKS"])):
+    if not has_no_size and "SLURM_PROCID" in os.environ and (size := _first_number(["SLURM_STEP_NUM_TASKS"])):
         return size
     if not has_no_size and "PMIX_RANK" not in os.environ:
         return 1
@@ -48,6 +54,33 @@ def launched_size() -> int:
     except HpcLdmError:
         size = 1
     return max(size, launched_rank() + 1)  # A rank that MPI does not know of is then refused.
+
+
+def is_slurm_task() -> bool:
+    """Tells whether srun has started this process itself, and not through an mpiexec."""
+    return "SLURM_STEP_NUM_TASKS" in os.environ and _first_number(_FROM_MPIEXEC) is None
+
+
+def is_on_one_node() -> bool:
+    return _first_number(_ON_NODE_SIZES) == launched_size()
+
+
+def leave_interactive_step() -> None:
+    """Cuts a typed command off from its shell's step. Starting MPI would wait for that step's other tasks."""
+    if _is_typed_in_a_step():
+        for name in [name for name in os.environ if _CONNECTION.match(name) or name in ("PMI_SIZE", "PMI_RANK")]:
+            del os.environ[name]
+
+
+def _is_typed_in_a_step() -> bool:
+    """Tells whether the task is the shell of `srun --pty`, so that the step's other tasks do not run this command.
+
+    Such a shell has a terminal, and gives each command its own process group. A script that wraps a task does neither.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or not is_slurm_task():
+        return False
+    task = process_status(os.environ.get("SLURM_TASK_PID", "unknown"))
+    return task is None or (task[4] != "0" and int(task[2]) != os.getpgrp())
 
 
 def load_mpi(who_needs: str) -> Any:

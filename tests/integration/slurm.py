@@ -1,7 +1,8 @@
-"""A private Slurm of two nodes, inside a sandbox."""
+"""A private Slurm of two nodes, inside a sandbox. Each has four pretend GPUs: device files that nothing can use."""
 
 import os
 import re
+import stat
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager
@@ -11,6 +12,7 @@ from sandbox import Sandbox, require_programs
 from support import ROOT, launch, running, wait_until
 
 NODES = ("n1", "n2")
+_LOCAL_DRIVER = 60  # Linux keeps this major number free for experiments.
 _CONFIGURATION = """
 ClusterName=test
 SlurmctldHost=localhost(127.0.0.1)
@@ -25,13 +27,16 @@ CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
+SelectTypeParameters=CR_CPU_Memory
+DefMemPerCPU=4000
+GresTypes=gpu
+PrivateData=jobs
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
 ReturnToService=2
-NodeName=n1 NodeHostname=localhost NodeAddr=127.0.0.1 Port=7001 CPUs=1
-NodeName=n2 NodeHostname=localhost NodeAddr=127.0.0.1 Port=7002 CPUs=1
+NodeName=n1 NodeHostname=localhost NodeAddr=127.0.0.1 Port=7001 CPUs=8 RealMemory=32000 {gres}
+NodeName=n2 NodeHostname=localhost NodeAddr=127.0.0.1 Port=7002 CPUs=8 RealMemory=32000 {gres}
 PartitionName=usual Nodes=ALL Default=YES PriorityTier=1
 PartitionName=urgent Nodes=ALL PriorityTier=2
 """
@@ -45,14 +50,19 @@ class Slurm:
 
     @classmethod
     @contextmanager
-    def started(cls):
+    def started(cls, schedules_gpus=True):
         require_programs("munged", "slurmctld", "slurmd", "sbatch")
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))  # socket paths must be short
             sandbox = stack.enter_context(Sandbox.opened())
             configuration = folder / "slurm.conf"
             sandbox.environment["SLURM_CONF"] = configuration
-            configuration.write_text(_CONFIGURATION.format(folder=folder))
+            gres = "Gres=gpu:a100:4" if schedules_gpus else ""
+            configuration.write_text(_CONFIGURATION.format(folder=folder, gres=gres))
+            for index in range(4):
+                os.mknod(folder / f"gpu{index}", stat.S_IFCHR | 0o600, os.makedev(_LOCAL_DRIVER, index))
+            if schedules_gpus:
+                (folder / "gres.conf").write_text(f"Name=gpu Type=a100 File={folder}/gpu[0-3]\n")
             (folder / "munge.key").write_bytes(os.urandom(128))
 
             def start(*command):
@@ -68,8 +78,9 @@ class Slurm:
             wait_until(lambda: launch(*states).stdout.strip() == "2 idle", controller, pause=0.2, timeout=60)
             yield cls(sandbox)
 
-    def submit(self, folder, script, *arguments, options=()):
-        command = ["sbatch", "--parsable", "--nodes=2", *options, ROOT / "jobs" / script, *arguments]
+    def submit(self, folder, script, *arguments, options=(), nodes=2, jobs=ROOT / "jobs"):
+        size = [f"--nodes={nodes}"] if nodes else []
+        command = ["sbatch", "--parsable", *size, *options, jobs / script, *arguments]
         return Job(self.sandbox, folder, self.sandbox.run(*command, folder=folder).strip())
 
 
@@ -84,8 +95,12 @@ class Job:
     def __getitem__(self, name):
         return re.search(rf"\b{name}=(\S+)", self._sandbox.run("scontrol", "show", "job", self.number))[1]
 
+    def task(self, index):
+        """Returns one task of an array."""
+        return Job(self._sandbox, self._folder, f"{self.number}_{index}")
+
     def log(self):
-        path = self._folder / f"{self['JobName']}-{self.number}.log"
+        path = self._folder / f"{self['JobName']}-{self['JobId']}.log"
         return path.read_text() if path.exists() else ""
 
     def outcome(self):

@@ -51,15 +51,18 @@ def test_two_nodes_generate_what_one_process_does(undisturbed, burgers_data):
     assert list(undisturbed.glob(".*")) == []
 
 
-def test_the_time_limits_signal_requeues_and_changes_no_bit(slurm, undisturbed):
-    job = start_training(slurm, undisturbed, "signalled")
-    slurm.sandbox.run("scancel", "--batch", "--signal=USR1", job.number)
-    assert_resumed_once(job, undisturbed / "signalled", undisturbed / "run")
+@pytest.mark.parametrize(
+    "signal", ["--batch --signal=USR1", pytest.param("--signal=USR2", marks=pytest.mark.acceptance)]
+)
+def test_the_time_limits_signal_requeues_and_changes_no_bit(slurm, undisturbed, signal):
+    job = start_training(slurm, undisturbed, signal[-4:])
+    slurm.sandbox.run("scancel", *signal.split(), job.number)
+    assert_resumed_once(job, undisturbed / signal[-4:], undisturbed / "run")
 
 
 def test_a_preempted_job_goes_on_where_it_was(slurm, undisturbed):
     job = start_training(slurm, undisturbed, "preempted")
-    slurm.sandbox.run("srun", "--partition=urgent", "--nodes=2", "true")
+    slurm.sandbox.run("srun", "--partition=urgent", "--nodes=2", "--exclusive", "true")
     assert_resumed_once(job, undisturbed / "preempted", undisturbed / "run")
 
 
