@@ -10,11 +10,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_ldm.kernels import self_check
+from hpc_ldm.kernels.gpu_faults import why_no_triton
 from hpc_ldm.kernels.operators import needs_gradient
 from hpc_ldm.kernels.shapes import ButcherRows, Periodic, Shape, SlopeIndices
+from hpc_ldm.kernels.triton_cache import use_local_cache
 
 # A sample's state and activations are held in one block's registers.
-LIMITS = {"latent points": 64, "latent channels": 16, "hidden channels": 64, "stages": 8}
+LIMITS = {"latent points": 512, "latent channels": 16, "hidden channels": 64, "stages": 8}
+_MOST_ACTIVATIONS = 2**14  # Neighbours pass through shared memory, and these fill the 64 KiB of an AMD GPU.
 _SMALLEST_PRODUCT = 16  # tl.dot needs this much along each axis.
 
 
@@ -27,12 +30,18 @@ def unsupported(start: Tensor, hidden: int, rows: ButcherRows) -> str | None:
     for (name, limit), size in zip(LIMITS.items(), (math.prod(grid), latent, hidden, len(rows) - 1), strict=True):
         if size > limit:
             return f"it covers up to {limit} {name}, not {size}"
+    most_points = _MOST_ACTIVATIONS // _power_of_two(hidden)
+    if math.prod(grid) > most_points:
+        return f"it covers up to {most_points} latent points with {hidden} hidden channels, not {math.prod(grid)}"
     return _fault(start.device, tuple(grid), latent, hidden, rows)
 
 
 @cache
 def _fault(device: torch.device, grid: Shape, latent: int, hidden: int, rows: ButcherRows) -> str | None:
     """Each size is compiled by itself, so each is checked before its first use on a device."""
+    if device.type == "cuda" and (lack := why_no_triton()):
+        return lack
+    use_local_cache()
     try:
         with torch.inference_mode(False):
             inputs = self_check.rollout_inputs(2, grid, latent, hidden, 2, len(rows) - 1)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -13,16 +13,23 @@ from torch import Tensor
 from hpc_ldm.kernels import gpu_programs
 from hpc_ldm.kernels.operators import empty_like, operator
 
-# The programs' loops are chains of small dependent steps, so prefetching stages would only cost shared memory.
-OPTIONS = {"num_warps": 4, "num_stages": 1, "enable_fp_fusion": True}
+_POINTS_A_BLOCK = 64
 _DEVICES = ["cuda", "cpu"]  # The CPU goes through Triton's interpreter.
+
+
+def options(program: Any, arguments: Sequence[Any]) -> dict[str, int]:
+    """A program that holds more points at a time gets more threads, so that each has room in its registers."""
+    named = dict(zip(program.arg_names, arguments, strict=True))
+    points = named.get("block", named["points"])
+    # The programs' loops are chains of small dependent steps, so prefetching stages would only cost shared memory.
+    return {"num_warps": min(max(4, points // 16), 16), "num_stages": 1, "enable_fp_fusion": True}
 
 
 def launch(program: Any, grid: tuple[int, ...], *arguments: Any) -> None:
     first = arguments[0]
     if math.prod(grid):
         with torch.cuda.device(first.device if first.is_cuda else -1):
-            program[grid](*arguments, **OPTIONS)
+            program[grid](*arguments, **options(program, arguments))
 
 
 @cache
@@ -49,6 +56,15 @@ def _tableau(rows: tuple[float, ...], device: torch.device) -> Tensor:
 @cache
 def _slope_indices(slope_indices: tuple[int, ...], points: int, device: torch.device) -> Tensor:
     return torch.tensor([*slope_indices, *range(len(slope_indices), points)], dtype=torch.int32).to(device)
+
+
+@cache
+def _followers(slope_indices: tuple[int, ...], points: int, device: torch.device) -> Tensor:
+    """Inverts the slope indices: a column lists the points that take that point's slope, and then -1."""
+    columns: list[list[int]] = [[] for _ in range(points)]
+    for point, leader in enumerate([*slope_indices, *range(len(slope_indices), points)]):
+        columns[leader].append(point)
+    return torch.tensor(list(itertools.zip_longest(*columns, fillvalue=-1)), dtype=torch.int32).to(device)
 
 
 def _layout(
@@ -127,17 +143,19 @@ def _rollout_backward(outputs: tuple[Tensor, ...], *arguments: Any) -> None:
     slopes, raw = empty_like(thin_tape[:, :, 0], wide_tape[:, :, :3])
     steady = counts[2]
     by_evaluation = dt.new_empty(*slopes.shape[:2], *modulation.shape[3:]) if steady else modulation_gradient
-    given = (path_gradient, dt, modulation, *adjoints, *tables, thin_tape, wide_tape)
+    followers = _followers(tuple(slope_indices), sizes[0], dt.device)
+    given = (path_gradient, dt, modulation, *adjoints, *tables[:2], followers, thin_tape, wide_tape)
     written = (start_gradient, dt_gradient, by_evaluation, slopes, raw)
-    launch(gpu_programs.backward, (len(dt),), *given, *written, *counts, *sizes)
+    launch(gpu_programs.backward, (len(dt),), *given, *written, *counts, len(followers), *sizes)
     if steady:
         torch.sum(by_evaluation, 1, out=modulation_gradient[:, 0, 0])
+    block = min(sizes[0], _POINTS_A_BLOCK)
     inputs = (thin_tape[:, :, 0], *wide_tape.unbind(2)[:3])
     output_gradients = (*raw.unbind(2), slopes)
     for total, images, gradients in zip((head, *middle, tail), inputs, output_gradients, strict=True):
         parts = total.new_empty(len(dt), *total.shape)
         extents = (images.shape[1], images.stride(1), gradients.stride(1), images.shape[2], *total.shape[1:])
-        launch(gpu_programs.correlate, parts.shape[:2], images, gradients, tables[1], parts, *extents)
+        launch(gpu_programs.correlate, parts.shape[:2], images, gradients, tables[1], parts, *extents, block)
         torch.sum(parts, 0, out=total)
     torch.sum(raw[:, :, 0], (0, 1, 2), out=head_bias)
     torch.sum(slopes, (0, 1, 2), out=tail_bias)

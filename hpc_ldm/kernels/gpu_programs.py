@@ -61,6 +61,18 @@ def _convolve(
 
 
 @triton.jit
+def _collect(x: tl.tensor, followers: Pointer, most: tl.tensor) -> tl.tensor:
+    """Adds up, at each point, the values of the points in `followers[:, point]`, where -1 is none."""
+    points: tl.constexpr = x.shape[0]
+    total = tl.zeros_like(x)
+    for row in range(most):
+        follower = tl.load(followers + row * points + tl.arange(0, points))[:, None]
+        values = tl.gather(x, tl.broadcast_to(tl.maximum(follower, 0), (points, x.shape[1])), 0)
+        total += tl.where(follower >= 0, values, 0.0)
+    return total
+
+
+@triton.jit
 def _combine(coefficients: Pointer, stride: tl.constexpr, terms: tl.tensor) -> tl.tensor:
     return tl.sum(tl.load(coefficients + stride * tl.arange(0, terms.shape[0]))[:, None, None] * terms, 0)
 
@@ -132,7 +144,7 @@ def forward(
         tl.store(path + (sample * (steps + 1) + step + 1) * points * latent + thin, z)
 
 
-@triton.jit(do_not_specialize=["steps", "stages", "steady"])
+@triton.jit(do_not_specialize=["steps", "stages", "steady", "most_followers"])
 def backward(
     path_gradient: Pointer,
     dt: Pointer,
@@ -142,7 +154,7 @@ def backward(
     tail: Pointer,
     tableau: Pointer,
     neighbours: Pointer,
-    slope_indices: Pointer,
+    followers: Pointer,
     thin_tape: Pointer,
     wide_tape: Pointer,
     start_gradient: Pointer,
@@ -153,6 +165,7 @@ def backward(
     steps: int,
     stages: int,
     steady: int,
+    most_followers: int,
     points: tl.constexpr,
     latent: tl.constexpr,
     hidden: tl.constexpr,
@@ -163,7 +176,6 @@ def backward(
     sample = tl.program_id(0).to(tl.int64)
     thin = _places(points, latent)
     wide = _places(points, hidden)
-    followers = tl.where(tl.arange(0, points)[:, None] == _row(slope_indices, points), 1.0, 0.0)
     carried = tl.load(path_gradient + (sample * (steps + 1) + steps) * points * latent + thin)
     for steps_done in range(steps):
         step = steps - 1 - steps_done
@@ -179,7 +191,7 @@ def backward(
             pull = tl.load(tableau + slots * slots + stage) * carried
             pull += _combine(tableau + stage, slots, state_gradients)
             size_gradient += pull * tl.load(thin_tape + (2 * evaluation + 1) * points * latent + thin)
-            slope_gradient = _add_product(tl.zeros((points, latent), tl.float32), followers, size * pull)
+            slope_gradient = _collect(size * pull, followers, most_followers)
             tl.store(slope_gradients + evaluation * points * latent + thin, slope_gradient)
             gradient = _convolve(slope_gradient, tail, neighbours, taps, hidden)
             for layers_done in range(2):
@@ -214,16 +226,21 @@ def correlate(
     points: tl.constexpr,
     inputs: tl.constexpr,
     outputs: tl.constexpr,
+    block: tl.constexpr,
 ) -> None:
-    """One sample's part of one tap's weight gradient. The caller adds the parts: atomics would not repeat."""
+    """One sample's part of one tap's weight gradient. The caller adds the parts: atomics would not repeat.
+
+    It takes a `block` of points at a time, which bounds its shared memory.
+    """
     sample = tl.program_id(0).to(tl.int64)
     tap = tl.program_id(1)
-    neighbour = tl.load(neighbours + tap * points + tl.arange(0, points))[None, :]
-    transposed = neighbour * inputs + tl.arange(0, inputs)[:, None]
     total = tl.zeros((inputs, outputs), tl.float32)
-    for index in range(evaluations):
-        evaluation = sample * evaluations + index
-        shifted = tl.load(images + evaluation * image_stride + transposed, neighbour >= 0, 0.0)
-        gradient = tl.load(gradients + evaluation * gradient_stride + _places(points, outputs))
-        total = _add_product(total, shifted, gradient)
+    for first in range(0, points, block):
+        neighbour = tl.load(neighbours + tap * points + first + tl.arange(0, block))[None, :]
+        transposed = neighbour * inputs + tl.arange(0, inputs)[:, None]
+        for index in range(evaluations):
+            evaluation = sample * evaluations + index
+            shifted = tl.load(images + evaluation * image_stride + transposed, neighbour >= 0, 0.0)
+            gradient = tl.load(gradients + evaluation * gradient_stride + first * outputs + _places(block, outputs))
+            total = _add_product(total, shifted, gradient)
     tl.store(partial_sums + (sample * tl.num_programs(1) + tap) * inputs * outputs + _places(inputs, outputs), total)
