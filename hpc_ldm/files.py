@@ -7,7 +7,7 @@ import re
 import secrets
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hpc_ldm.errors import HpcLdmError
@@ -40,6 +40,13 @@ def accessing(path: object) -> Iterator[None]:
         raise HpcLdmError(
             f"Cannot read {path}: {os.strerror(error.errno)}. Put that right and run it again."
         ) from error
+
+
+def refresh_listing(folder: Path) -> None:
+    """Makes NFS forget the names that it found missing in a folder, which hide another node's files for a minute."""
+    for level in (folder.absolute().parent, folder):
+        with suppress(OSError):
+            os.scandir(level).close()  # Opening a folder asks the server whether it has changed.
 
 
 def require_disk(path: Path, size: float, what: str, remedy: str) -> None:

@@ -12,7 +12,7 @@ from hpc_ldm.fom.launcher import launched_size
 from hpc_ldm.machine import core_count
 from hpc_ldm.model.device import find_device
 from hpc_ldm.model.storage.location import MODEL_NAME
-from hpc_ldm.training.distributed import world_size
+from hpc_ldm.training.rendezvous import world_size
 from hpc_ldm.training.train import train
 
 
@@ -22,7 +22,7 @@ def run_all(
     if launched_size() > 1 or world_size() > 1:
         raise HpcLdmError(
             "`run` is one process, but a launcher or the variable WORLD_SIZE says that there are several. "
-            "Start `generate` with mpiexec or srun, and `train` with torchrun."
+            "Start `generate` and then `train` under the launcher, or `run` without it."
         )
     find_device(device)
     data = out / "data"

@@ -20,6 +20,7 @@ from hpc_ldm.config.loading import load_config
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.storage.model_file import read_model
+from hpc_ldm.training.batch import StagedBatch
 from hpc_ldm.training.checkpoints import checkpoint_paths, newest_checkpoint
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.model_builder import ModelBuilder
@@ -57,12 +58,18 @@ def train_arguments(config, data, run):
     return ["train", config_file(run.parent, config), "--data", data, "--out", run, "--device", "cpu"]
 
 
-def trainer_of(data, config, backend, device):
+def trainer_of(data, config, backend, device, context=None):
     config = load_config(config)
     store = DatasetStore(data)
     training_set = TrainingSet(store, config.train.stride)
     builder = ModelBuilder(config, store.manifest, training_set)
-    return Trainer(builder.model(backend).to(device), training_set, builder.train, DistributedContext(device))
+    return Trainer(
+        builder.model(backend).to(device), training_set, builder.train, context or DistributedContext(device)
+    )
+
+
+def batch_of(windows):
+    return StagedBatch(windows, torch.device("cpu")).uploaded()
 
 
 def launch(*command, timeout=240, **environment):

@@ -27,7 +27,7 @@ from hpc_ldm.cli.arguments import (
 )
 from hpc_ldm.cli.printing import print_facts, print_metrics, print_table, start_logging
 from hpc_ldm.errors import HpcLdmError, SharedError
-from hpc_ldm.fom.launcher import launched_rank
+from hpc_ldm.fom.launcher import launched_rank, leave_interactive_step
 from hpc_ldm.machine import within_memory
 
 log = logging.getLogger(__name__)
@@ -156,7 +156,7 @@ def train(
     device: Device = "auto",
     backend: Backend = "auto",
 ) -> None:
-    """Train, or resume. Runs under torchrun -m hpc_ldm.
+    """Train, or resume. Runs under torchrun -m hpc_ldm, srun or mpiexec.
 
     Args:
         out: The run's folder. The result is model.safetensors in it.
@@ -165,8 +165,10 @@ def train(
 
     settings = load_config(config, overrides)
     from hpc_ldm.training import train as training
+    from hpc_ldm.training.launch import launched_ranks
 
-    training.train(data, out, settings, device=device, backend=backend)
+    with launched_ranks(device, str(out.absolute())) as own_device:
+        training.train(data, out, settings, device=own_device, backend=backend)
 
 
 @app.command(sort_key=3)
@@ -270,6 +272,7 @@ def doctor() -> None:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may be in any script, and a locale in ASCII.
+    leave_interactive_step()
     leads = os.environ.get("RANK", str(launched_rank())) == "0"
     start_logging(leads)
     try:

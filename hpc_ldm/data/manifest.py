@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.files import sha256
+from hpc_ldm.files import refresh_listing, sha256
 from hpc_ldm.records import Record, VersionedRecord
 
 MANIFEST_NAME = "manifest.json"
@@ -94,6 +94,8 @@ class Manifest(VersionedRecord):
 
 def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST_NAME
+    if not path.is_file():
+        refresh_listing(folder)  # Another node may just have written it.
     if path.is_file():
         return Manifest.read_file(path)
     if (folder / PLAN_NAME).exists():

@@ -2,13 +2,36 @@
 
 import math
 import os
+import resource
+import threading
+import weakref
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from io import FileIO
 from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.errors import HpcLdmError
+
+
+class _OpenShards:
+    """Shards that stay open, up to a quarter of the process's files. On Lustre, every opening asks a server."""
+
+    def __init__(self) -> None:
+        self._files: dict[Path, FileIO] = {}
+        self._most = min(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 4096)
+        self._lock = threading.Lock()
+        self._closing = ExitStack()
+        weakref.finalize(self, self._closing.close)
+
+    def opened(self, path: Path) -> AbstractContextManager[FileIO]:
+        with self._lock:
+            if path not in self._files and len(self._files) < self._most:
+                self._files[path] = self._closing.enter_context(FileIO(path))
+        return nullcontext(self._files[path]) if path in self._files else FileIO(path)
 
 
 class StreamedSnapshots:
@@ -22,6 +45,7 @@ class StreamedSnapshots:
         """Takes the trajectories' numbers, and where each of their snapshots starts in its shard."""
         manifest = store.manifest
         self._store = store
+        self._shards = _OpenShards()
         self._trajectories = trajectories
         self._offsets = np.concatenate(offsets)
         self._ends = np.cumsum([len(places) for places in offsets])
@@ -39,7 +63,7 @@ class StreamedSnapshots:
         paths = (shards[owner] for owner in owners)
         for path, reads in groupby(zip(paths, rows, self._offsets[flat].tolist(), strict=True), lambda read: read[0]):
             try:
-                with path.open("rb", buffering=0) as file:
+                with self._shards.opened(path) as file:
                     if any(os.preadv(file.fileno(), [row.data], offset) < row.nbytes for _, row, offset in reads):
                         raise OSError("it is truncated")
             except OSError as error:

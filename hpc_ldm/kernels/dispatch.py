@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +26,19 @@ log = logging.getLogger(__name__)
 _ROLLOUTS = {"reference": reference.rollout, "cpu": cpu.rollout, "triton": gpu.rollout}
 _ON_THE_CPU = torch.empty(0, device="cpu")
 _NO_TRANSFORMS = "forward mode and torch.func's transforms need backend='reference'"
+
+
+class Fallback(NamedTuple):
+    """A kernel for which the reference stands in, and why."""
+
+    kernel: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"Using the slower PyTorch reference in place of the {self.kernel} kernel: {self.reason}."
+
+
+_FALLBACKS: dict[Fallback, bool] = {}
 
 
 def rollout(
@@ -122,7 +135,7 @@ def choose_backend(backend: str, x: Tensor, unsupported: Callable[[str], str | N
         return name
     if backend != "auto":
         raise HpcLdmError(f"The {name} back end cannot be used: {reason}. The back end 'auto' would fall back.")
-    _announce_fallback(name, reason)
+    announce(Fallback(name, reason))
     return "reference"
 
 
@@ -130,6 +143,13 @@ def _native_backend(x: Tensor) -> str:
     return "cpu" if x.is_cpu else "triton"
 
 
-@cache
-def _announce_fallback(name: str, reason: str) -> None:
-    log.warning("Using the slower PyTorch reference in place of the %s kernel: %s.", name, reason)
+def announce(fallback: Fallback) -> None:
+    """Warns of a fallback the first time that it is taken."""
+    if not _FALLBACKS.pop(fallback, False):
+        log.warning("%s", fallback)
+    _FALLBACKS[fallback] = True
+
+
+def fallbacks() -> list[Fallback]:
+    """Lists this process's fallbacks, with the latest last."""
+    return list(_FALLBACKS)

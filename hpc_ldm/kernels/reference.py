@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, SlopeIndices
+from hpc_ldm.kernels.tables import indices
 
 _CONVOLUTIONS = {3: functional.conv1d, 4: functional.conv2d, 5: functional.conv3d}
 _POOLS = {3: functional.avg_pool1d, 4: functional.avg_pool2d, 5: functional.avg_pool3d}
@@ -65,7 +66,7 @@ def step(
 
     for row, modulation in zip(rows[:-1], modulations, strict=True):
         slope = vector_field(combine(row), modulation, weights, periodic)
-        slopes.append(slope.flatten(2)[:, :, list(slope_indices)].view_as(slope) if slope_indices else slope)
+        slopes.append(slope.flatten(2)[:, :, indices(slope_indices, z)].view_as(slope) if slope_indices else slope)
     return combine(rows[-1])
 
 

@@ -21,7 +21,7 @@ from hpc_ldm.model.alternative import Proposal
 from hpc_ldm.model.clock import Clock
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.data_statistics import DataStatistics
-from hpc_ldm.model.integration import StepGrid, along_grid, through_times
+from hpc_ldm.model.integration import StepCounts, StepGrid, Steps, along_grid, through_times
 from hpc_ldm.model.projection import Projection
 from hpc_ldm.model.search import Search
 from hpc_ldm.model.spec import ModelSpec
@@ -87,6 +87,8 @@ class LatentDynamics(nn.Module, ABC):
     overrides `take_steps` and `backend_in_use`. The rules of `Autoencoder` for the spec and the state dict hold here.
     """
 
+    trains_on_host = False  # A kind whose kernel is on the CPU trains there, whatever the device.
+
     def __init__(self, spec: ModelSpec, latent_shape: Shape) -> None:
         super().__init__()
         assert spec.settings.time_scale is not None and spec.settings.scheme is not None
@@ -135,7 +137,7 @@ class LatentDynamics(nn.Module, ABC):
         return None
 
     def rollout(
-        self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: int | np.ndarray | None, backend: str
+        self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: Steps | None, backend: str
     ) -> Tensor:
         """Integrates from `start` at t[:, 0], and returns the states (batch, time, *latent grid, channel) at `t`.
 
@@ -148,7 +150,7 @@ class LatentDynamics(nn.Module, ABC):
         if step_counts is None:
             assert self.grid is not None
             return along_grid(take, start, s, conditions, self.grid)
-        return through_times(take, start, s, conditions, np.broadcast_to(step_counts, t.shape[1] - 1))
+        return through_times(take, start, s, conditions, StepCounts.of(step_counts, t))
 
     def latent_time(self, t: _Times) -> _Times:
         return (t - self.first_time) / self.time_scale

@@ -1,10 +1,12 @@
 """The two ways in which a rollout's steps reach the times that were asked for. All times here are latent ones."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from hpc_ldm.data.time_steps import StepKnots
 from hpc_ldm.kernels.derivatives import is_traced, plain_values
@@ -17,6 +19,23 @@ Stepper = Callable[[Tensor, Tensor, Tensor, Conditions], Tensor]
 # This many steps of all samples go into one call, which bounds the memory of the states that nobody asked for.
 _STEPS_PER_CALL = 16384
 SAME_TIME = 1e-5  # A time within this share of a step's end takes that end's state.
+
+
+class StepCounts(NamedTuple):
+    """The equal steps from each time to the next. The host plans by its own copy, so as not to wait for the device."""
+
+    on_host: np.ndarray
+    on_device: Tensor
+
+    @staticmethod
+    def of(counts: "Steps", t: Tensor) -> "StepCounts":
+        if isinstance(counts, StepCounts):
+            return counts
+        on_host = np.broadcast_to(counts, t.shape[1] - 1).astype(np.int64)
+        return StepCounts(on_host, torch.from_numpy(on_host).to(t.device))
+
+
+Steps = int | np.ndarray | StepCounts
 
 
 class _PiecewiseLinear:
@@ -49,17 +68,23 @@ class StepGrid:
         self.time_at = _PiecewiseLinear(numbers, s, steps)
 
 
-def through_times(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, counts: np.ndarray) -> Tensor:
+def through_times(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, counts: StepCounts) -> Tensor:
     """Steps from each time to the next in `counts` (time - 1,) equal steps, as training does."""
-    ends = np.cumsum(counts)
+    kept = np.append(0, np.cumsum(counts.on_host))
+    ends = functional.pad(counts.on_device, (1, 0)).cumsum(0)
 
-    def steps(numbers: np.ndarray) -> tuple[Tensor, Tensor]:
-        interval = np.searchsorted(ends, numbers, side="right")
-        target = s[:, interval + 1]
-        ds = (target - s[:, interval]) / s.new_tensor(counts[interval])
-        return target - ds * s.new_tensor(ends[interval] - numbers), ds
+    def single_steps(first: int, last: int) -> tuple[Tensor, Tensor]:
+        ds = s[:, first : last + 1].diff()
+        return s[:, first + 1 : last + 1] - ds, ds
 
-    return _walk(take, start, conditions, steps, np.append(0, ends))
+    def divided_steps(first: int, last: int) -> tuple[Tensor, Tensor]:
+        numbers = torch.arange(first, last, device=s.device)
+        after = _rank(ends, numbers)
+        target = s[:, after]
+        ds = (target - s[:, after - 1]) / counts.on_device[after - 1]
+        return target - ds * (ends[after] - numbers), ds
+
+    return _walk(take, start, conditions, single_steps if (counts.on_host == 1).all() else divided_steps, kept, ends)
 
 
 def along_grid(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, grid: StepGrid) -> Tensor:
@@ -72,13 +97,14 @@ def along_grid(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, 
     places = places - origin
     whole = (places.detach() + SAME_TIME).floor()
     kept = np.union1d(0, plain_values(whole)).astype(np.int64)
+    kept_there = torch.from_numpy(kept).to(s.device)
 
-    def steps(numbers: np.ndarray) -> tuple[Tensor, Tensor]:
-        times = grid.time_at(origin + s.new_tensor(np.arange(numbers[0], numbers[-1] + 2)))
+    def steps(first: int, last: int) -> tuple[Tensor, Tensor]:
+        times = grid.time_at(origin + s.new_tensor(np.arange(first, last + 1)))
         return times[:, :-1], times.diff()
 
     samples = torch.arange(len(s), device=s.device)[:, None]
-    states = _walk(take, start, conditions, steps, kept)[samples, _rank(s.new_tensor(kept), whole) - 1]
+    states = _walk(take, start, conditions, steps, kept, kept_there)[samples, _rank(kept_there.to(s.dtype), whole) - 1]
     is_between = places - whole > SAME_TIME
     if not (is_traced(s) or plain_values(is_between).any()):
         return states
@@ -97,12 +123,14 @@ def _walk(
     take: Stepper,
     start: Tensor,
     conditions: Conditions,
-    steps: Callable[[np.ndarray], tuple[Tensor, Tensor]],
+    steps: Callable[[int, int], tuple[Tensor, Tensor]],
     kept: np.ndarray,
+    kept_there: Tensor,
 ) -> Tensor:
     """Returns the states after the increasing numbers of steps `kept`, of which the first is zero.
 
-    `steps` gives the starts and the lengths (batch, step) of the steps with some consecutive numbers.
+    `steps` gives the starts and the lengths (batch, step) of the steps from one number to before another.
+    `kept_there` is `kept` on the device.
     """
     total = int(kept[-1])
     chunk = max(1, _STEPS_PER_CALL // max(1, len(start)))
@@ -112,9 +140,9 @@ def _walk(
         done = 0
         for first in range(0, total, chunk):
             last = min(first + chunk, total)
-            path = take(state, *steps(np.arange(first, last)), conditions)
+            path = take(state, *steps(first, last), conditions)
             reached = int(np.searchsorted(kept, last, side="right"))
-            yield path if reached - done == path.shape[1] else path[:, kept[done:reached] - first]
+            yield path if reached - done == path.shape[1] else path[:, kept_there[done:reached] - first]
             state = path[:, -1]
             done = reached
 

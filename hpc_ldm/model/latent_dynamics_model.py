@@ -14,6 +14,7 @@ from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.constraints import Constraints
 from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.integration import Steps
 from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.model.pieces import concatenated
 from hpc_ldm.model.scaling import FieldScaling
@@ -90,7 +91,7 @@ class LatentDynamicsModel(nn.Module):
         given: Tensor,
         t: Tensor,
         conditions: Conditions,
-        step_counts: int | np.ndarray | None = None,
+        step_counts: Steps | None = None,
         decode_at: Tensor | slice | None = _ALL,
         extra: Tensor | None = None,
         slopes: Tensor | None = None,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from hpc_ldm.kernels.tables import table
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 
@@ -24,7 +25,8 @@ def curvatures(model: LatentDynamicsModel, ends: Tensor, t: Tensor, mu: Tensor, 
     does not move, since it has one because the solution bends in it.
     """
     dynamics = model.dynamics
-    reaches = mu.new_tensor([_REACH * (p.high - p.low) if p.scale == "linear" else 0.0 for p in model.spec.parameters])
+    moves = tuple(_REACH * (p.high - p.low) if p.scale == "linear" else 0.0 for p in model.spec.parameters)
+    reaches = table(moves, mu.dtype, mu.device)
     in_state = (draws[:, 0] >= 0) | ~reaches.any()
     first, last = ends.detach().flatten(2).unbind(1)
     centre = last.where(in_state[:, None], first)

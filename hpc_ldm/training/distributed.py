@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from inspect import signature
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ from torch import Tensor, distributed, nn
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.operators import flatten
 from hpc_ldm.model.device import find_device
+from hpc_ldm.training.rendezvous import is_under_torchrun
 
 _Value = TypeVar("_Value")
 
@@ -44,7 +45,7 @@ class DistributedContext:
 
     def sum(self, values: Tensor) -> Tensor:
         """Adds `values` over all ranks, with gradients."""
-        return values if self.size == 1 else _Sum.apply(values)
+        return values if self.size == 1 else _Sum.apply(values.to(self.device)).to(values.device)
 
     def on_leader(self, action: Callable[[], _Value]) -> _Value:
         """Every rank gets the result, or the error."""
@@ -60,6 +61,20 @@ class DistributedContext:
             raise box[0]
         return box[0]
 
+    def on_each(self, action: Callable[[], _Value]) -> list[_Value]:
+        """Every rank acts, and gets all ranks' results, or the first of their errors."""
+
+        def attempt(_: int) -> Any:
+            try:
+                return action()
+            except HpcLdmError as error:
+                return error
+
+        results = self.map(attempt, range(self.size))
+        if error := next((result for result in results if isinstance(result, HpcLdmError)), None):
+            raise error
+        return results
+
     def map(self, function: Callable[[Any], _Value], items: Sequence[Any]) -> list[_Value]:
         """Each rank does its share, and gets every result."""
         shares: list[Any] = [[function(item) for item in items[self.share]]] * self.size
@@ -70,8 +85,9 @@ class DistributedContext:
     @torch.no_grad()
     def copy_from_leader(self, tensors: Sequence[Tensor]) -> None:
         if self.size > 1 and tensors:
-            flat = flatten(tensors)
+            flat = flatten(tensors).to(self.device)
             distributed.broadcast(flat, 0)
+            flat = flat.to(tensors[0].device)
             for tensor, values in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
                 tensor.copy_(values.view_as(tensor))
 
@@ -90,42 +106,30 @@ class _Sum(torch.autograd.Function):
         return _Sum.apply(gradient)
 
 
-def world_size() -> int:
-    text = os.environ.get("WORLD_SIZE") or "1"
-    if not text.isdecimal():
-        raise HpcLdmError(f"The variable WORLD_SIZE is {text!r}, which is no number of ranks. Unset it.")
-    return int(text)
-
-
-def _launched() -> bool:
-    """Tells whether a launcher has started several ranks. Training alone as one of them would waste the rest."""
-    if world_size() <= 1:
-        return False
-    if missing := [name for name in ("RANK", "MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]:
-        raise HpcLdmError(
-            f"The variable WORLD_SIZE is {world_size()}, but no launcher has set {', '.join(missing)}. "
-            "Start the ranks with `torchrun -m hpc_ldm`, or unset WORLD_SIZE to train alone."
-        )
-    return True
+@contextmanager
+def process_group(device: torch.device, **options: Any) -> Iterator[None]:
+    """Opens the default group. It stays open after an error, because NCCL closes it only when every rank does."""
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", **options)
+    try:
+        yield
+    except SystemExit:  # The ranks have agreed to stop.
+        distributed.destroy_process_group()
+        raise
+    distributed.destroy_process_group()
 
 
 @contextmanager
 def distributed_context(device_name: str | torch.device) -> Iterator[DistributedContext]:
     """Joins the group that torchrun describes, or one that the caller has opened."""
-    device = find_device(device_name)
-    opens = not distributed.is_initialized() and _launched()
+    opens = not distributed.is_initialized() and is_under_torchrun()
+    device = find_device(device_name, tries=not (opens or distributed.is_initialized()))
     if device.type == "cuda":
-        device = find_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}") if device.index is None else device
+        device = find_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if device.index is None else device)
         torch.cuda.set_device(device)
-    if opens:
-        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
-        grouped = distributed.is_available() and distributed.is_initialized()
-        yield (
-            DistributedContext(device, distributed.get_rank(), distributed.get_world_size())
-            if grouped
-            else DistributedContext(device)
-        )
-    finally:
-        if opens:
-            distributed.destroy_process_group()
+    with process_group(device) if opens else nullcontext():
+        if distributed.is_initialized():
+            yield DistributedContext(device, distributed.get_rank(), distributed.get_world_size())
+        else:
+            yield DistributedContext(device)

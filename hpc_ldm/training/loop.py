@@ -5,8 +5,6 @@ import math
 import time
 from collections.abc import Callable
 
-import torch
-
 from hpc_ldm.model.storage.model_file import TrainingRecord, Validation
 from hpc_ldm.progress import progress
 from hpc_ldm.stopping import Stop
@@ -58,7 +56,7 @@ def fit(
     with progress("Training", settings.steps, state.step) as advance:
         while not state.finished:
             is_overdue = time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS
-            losses, stops, saves = _agree(trainer, trainer.step(state.step), stop.requested(), is_overdue)
+            losses, (stops, saves) = trainer.step_and_vote(state.step, (stop.requested(), is_overdue))
             state.count_step(losses, time.monotonic() - started)
             advance(1)
             if state.step % _STEPS_BETWEEN_POINTS == 0:
@@ -82,13 +80,6 @@ def fit(
         raise diverged("every validation error", state.step, settings)
     if state.step < settings.steps:
         log.info("Stopping early: no better validation error in the last %d.", settings.patience)
-
-
-def _agree(trainer: Trainer, shares: dict[str, float], stops: bool, saves: bool) -> tuple[dict[str, float], bool, bool]:
-    """Adds up the ranks' shares of the losses, and tells whether any rank would stop or save, in one all-reduce."""
-    opinions = torch.tensor([*shares.values(), float(stops), float(saves)], device=trainer.model.device)
-    *totals, stop_votes, save_votes = trainer.context.sum(opinions).tolist()
-    return dict(zip(shares, totals, strict=True)), stop_votes > 0, save_votes > 0
 
 
 def _log_validation(validation: Validation, record: TrainingRecord) -> None:

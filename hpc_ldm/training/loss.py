@@ -7,10 +7,11 @@ from torch.linalg import vector_norm
 
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
-from hpc_ldm.data.windows import Windows, augmented_count
+from hpc_ldm.data.windows import augmented_count
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import ForwardPass, LatentDynamicsModel
 from hpc_ldm.model.projection import SMALLEST_NORM
+from hpc_ldm.training.batch import Batch
 from hpc_ldm.training.curvature import curvatures
 from hpc_ldm.training.distributed import DistributedContext
 
@@ -85,24 +86,24 @@ class WindowLoss(nn.Module):
         self.context = context
         self.relative_error = RelativeError(model, training_set)
 
-    def forward(self, windows: Windows) -> dict[str, Tensor]:
+    def forward(self, windows: Batch) -> dict[str, Tensor]:
         """Returns this rank's share of each term. The shares of all ranks and terms add up to the loss."""
         settings = self.settings
         has_latent_terms = settings.consistency or settings.curvature
         encoded = np.s_[:, : 2 if has_latent_terms else 1]
-        ends = self._tensor(windows.ends[encoded])
-        augmented = self._tensor(windows.augmented)
+        ends = windows.ends[encoded]
+        augmented = windows.augmented
         result: ForwardPass = self.model(
             ends,
-            self._tensor(windows.t),
-            Conditions(self._tensor(windows.mu)),
+            windows.t,
+            Conditions(windows.mu),
             windows.step_counts,
-            decode_at=self._tensor(windows.positions),
+            decode_at=windows.positions,
             extra=augmented,
-            slopes=None if windows.slopes is None else self._tensor(windows.slopes[encoded]),
+            slopes=None if windows.slopes is None else windows.slopes[encoded],
         )
         assert result.decoded is not None
-        targets = self._tensor(windows.targets).flatten(0, 1)
+        targets = windows.targets.flatten(0, 1)
         errors = self._errors(result.decoded, torch.cat([targets, augmented]))
 
         terms = {"rollout": errors[: len(targets)].sum() / (settings.batch_size * windows.positions.shape[1])}
@@ -116,7 +117,7 @@ class WindowLoss(nn.Module):
                 terms[name] = weight * penalty.sum() / encoded_count
         return terms
 
-    def _latent_terms(self, result: ForwardPass, windows: Windows) -> dict[str, Tensor]:
+    def _latent_terms(self, result: ForwardPass, windows: Batch) -> dict[str, Tensor]:
         settings = self.settings
         spread = self._spread(result.encodings.flatten(0, 1).flatten(1))
         terms = {}
@@ -124,8 +125,8 @@ class WindowLoss(nn.Module):
             distances = vector_norm((result.path[:, -1] - result.encodings[:, 1]).flatten(1), dim=1)
             terms["consistency"] = settings.consistency * (distances.sum() / settings.batch_size) / spread
         if settings.curvature:
-            t, mu, draws = map(self._tensor, (windows.t[:, [0, -1]], windows.mu, windows.curvature_draws))
-            bends = curvatures(self.model, result.encodings, t, mu, draws)
+            t = torch.stack([windows.t[:, 0], windows.t[:, -1]], 1)
+            bends = curvatures(self.model, result.encodings, t, windows.mu, windows.curvature_draws)
             terms["curvature"] = settings.curvature * (bends.sum() / settings.batch_size) / spread.detach()
         return terms
 
@@ -142,6 +143,3 @@ class WindowLoss(nn.Module):
         moments = self.context.sum(torch.stack([states, states.square()]).sum(1))
         mean, mean_square = moments / (2 * self.settings.batch_size)
         return ((mean_square - mean.square()).sum() + 1e-12).sqrt().float()
-
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(self.model.device)

@@ -18,6 +18,7 @@ from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.kinds import KINDS, possible_kinds
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
+from hpc_ldm.training.backends import place
 from hpc_ldm.training.defaults import complete_model, complete_training, step_refinement, with_steps
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.facts import complete_facts
@@ -116,7 +117,7 @@ def new_model(
         require_room_to_train(model, statistics.training_set, settings, context)
     model.initialise(statistics)
     if context:
-        model.to(context.device).backend_in_use()  # A back end that cannot serve is refused before any timing.
+        place(model, context)  # A back end that cannot serve is refused before any timing.
         for tensor in model.state_dict().values():  # Another node's arithmetic may fit a little differently.
             context.copy_from_leader([tensor] if tensor.numel() else [])
     return model

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
-from hpc_ldm.data.windows import Windows
 from hpc_ldm.machine import require_memory
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.projection import Projection, projected_errors
+from hpc_ldm.training.batch import Batch
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.loss import RelativeError
 
@@ -53,17 +53,16 @@ class ProjectedLoss(nn.Module):
         self.register_buffer("grams", torch.from_numpy(projection.grams).to(model.device), persistent=False)
         self.register_buffer("floor", self.relative_error.floor.double() / projection.size, persistent=False)
 
-    def forward(self, windows: Windows) -> dict[str, Tensor]:
+    def forward(self, windows: Batch) -> dict[str, Tensor]:
         dynamics = self.model.dynamics
         modes = len(self._projection.modes)
         start = windows.ends[:, 0, :modes]
         if windows.slopes is not None:
-            start = np.concatenate([start, dynamics.time_scale * windows.slopes[:, 0, :modes]], 1)
-        z, t, mu, positions, targets = (
-            torch.from_numpy(values).to(self.model.device)
-            for values in (start[:, None], windows.t, windows.mu, windows.positions, windows.targets)
-        )
-        path = dynamics.rollout(z, t, Conditions(mu), windows.step_counts, self.model.backend)
+            start = torch.cat([start, dynamics.time_scale * windows.slopes[:, 0, :modes]], 1)
+        positions = windows.positions
+        targets = windows.targets
+        conditions = Conditions(windows.mu)
+        path = dynamics.rollout(start[:, None], windows.t, conditions, windows.step_counts, self.model.backend)
         reached = path[torch.arange(len(path), device=path.device)[:, None], positions, 0, :modes]
         errors = projected_errors(reached, targets, self.grams, self.floor)
         if self.settings.loss == "squared":

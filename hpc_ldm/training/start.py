@@ -18,6 +18,7 @@ from hpc_ldm.training.budget import TIMED_STEPS, Pace, pilot_validator
 from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.facts import warn_of_contradictions
+from hpc_ldm.training.memory import snapshot_budget
 from hpc_ldm.training.model_builder import ModelBuilder
 from hpc_ldm.training.pilots import PilotLog, PilotSearch
 from hpc_ldm.training.screening import screen_runs, warn_of_long_gaps
@@ -38,7 +39,8 @@ def start_run(
     manifest = store.manifest
     surveyed = survey(store, context.map)
     left_out, capped = screen_runs(manifest, surveyed, config.train.outlier_factor)
-    training_set = TrainingSet(store, config.train.stride, config.train.memory * 2**30, context.map, left_out)
+    room = snapshot_budget(config.train, context)
+    training_set = TrainingSet(store, config.train.stride, room, context.map, left_out)
     warn_of_long_gaps(training_set)
     started = time.monotonic()
     builder = ModelBuilder(config, manifest, training_set).agreed(context)

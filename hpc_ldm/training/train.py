@@ -17,7 +17,7 @@ from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.survey import holds_same_data, visible_numbers
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import DamagedFileError, HpcLdmError
-from hpc_ldm.files import PathLike
+from hpc_ldm.files import PathLike, refresh_listing
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
 from hpc_ldm.machine import within_memory
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
@@ -26,6 +26,7 @@ from hpc_ldm.model.storage.model_file import TrainingRecord, read_model
 from hpc_ldm.model.surrogate import Surrogate, load
 from hpc_ldm.stopping import stop_requests
 from hpc_ldm.training import memory
+from hpc_ldm.training.backends import place
 from hpc_ldm.training.budget import pilot_validator
 from hpc_ldm.training.checkpoints import Checkpoint, TrainState, newest_checkpoint
 from hpc_ldm.training.config_file import config_of, config_path, save_config
@@ -42,6 +43,8 @@ from hpc_ldm.training.validation import Validator
 
 log = logging.getLogger(__name__)
 
+_FEW_WINDOWS = 16
+
 
 def train(
     data: PathLike,
@@ -53,7 +56,7 @@ def train(
 ) -> Surrogate:
     """Trains on a dataset, or resumes, and writes `out/model.safetensors`. A finished run is left as it is.
 
-    Under torchrun every rank must call it.
+    Under torchrun every rank must call it. Under srun or mpiexec, only the command joins the tasks.
 
     Args:
         data: The dataset's folder.
@@ -70,6 +73,7 @@ def train(
     store = DatasetStore(data)
     with distributed_context(device) as context, within_memory("Training", memory.REMEDY):
         complete_run(settings, store, Path(out), context, backend)
+    refresh_listing(Path(out))  # The leader may have written the model on another node.
     return load(Path(out), context.device, backend)
 
 
@@ -91,6 +95,7 @@ def complete_run(
         _replay(record, observe)
         return
     with _claimed(out, context) as check_claim, true_float32(), torch.inference_mode(False), torch.enable_grad():
+        refresh_listing(out)
         checkpoint = newest_checkpoint(out)
         context.on_leader(lambda: require_no_foreign_files(out, checkpoint))
         store.verify(visible_numbers(store.manifest), context.map)
@@ -149,9 +154,11 @@ def _resume(
     settings = checkpoint.record.train
     if "memory" in config.train.model_fields_set:  # It suits the machine, and changes no result.
         settings = settings.model_copy(update={"memory": config.train.memory})
-    training_set = TrainingSet(store, settings.stride, settings.memory * 2**30, context.map, checkpoint.record.left_out)
+    room = memory.snapshot_budget(settings, context)
+    training_set = TrainingSet(store, settings.stride, room, context.map, checkpoint.record.left_out)
     training_set.typical_step = checkpoint.record.spec.largest_step * step_refinement(settings)
-    model = LatentDynamicsModel(checkpoint.record.spec, backend).to(context.device)
+    model = LatentDynamicsModel(checkpoint.record.spec, backend)
+    place(model, context)
     model.load_state_dict(checkpoint.tensors["weights"])  # A trainer may project the data on the model's basis.
     memory.require_room_to_train(model, training_set, settings, context)
     trainer = Trainer(model, training_set, settings, context)
@@ -197,9 +204,17 @@ def _announce_training(trainer: Trainer) -> None:
         len(training_set.mu),
         context.size,
         torch.get_num_threads(),
-        context.device,
+        trainer.model.device,
         trainer.model.backend_in_use(),
     )
+    windows = trainer.settings.batch_size / context.size
+    if trainer.model.device.type != context.device.type:
+        log.warning("The %d GPU(s) stay idle: this kind of model trains on the CPU, where its kernel is.", context.size)
+    elif context.device.type == "cuda" and context.size > 1 and windows < _FEW_WINDOWS:
+        log.warning(
+            "Each GPU gets only %.3g windows of a batch, so fewer GPUs may be as fast. jobs/check.slurm measures that.",
+            windows,
+        )
 
 
 def _replay(record: TrainingRecord, observe: Callable[[TrainingRecord], None]) -> None:

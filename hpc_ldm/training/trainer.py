@@ -2,7 +2,9 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 
@@ -30,6 +32,15 @@ def diverged(what: str, step: int, settings: TrainSettings) -> DivergedError:
     )
 
 
+class _Evaluation(NamedTuple):
+    """What a pass over the global batch gives, alike on every rank."""
+
+    losses: dict[str, float]
+    gradient: torch.Tensor
+    norm: float
+    votes: list[bool]
+
+
 class Trainer:
     """A model with its batches, its loss and its optimiser. Every rank has one, and they step together."""
 
@@ -52,36 +63,57 @@ class Trainer:
         if projection := model.autoencoder.projection():
             self.loss = ProjectedLoss(model, projection, training_set, settings)
             plain = settings.model_copy(update={"noise": 0.0, "augmentation": 0.0, "shifts": False})
-            self._windows = WindowLoader(projected_set(training_set, projection, context), plain, context, model.spec)
+            self._windows = WindowLoader(projected_set(training_set, projection, context), plain, context, model)
         else:
             self.loss = WindowLoss(model, training_set, settings, context)
-            self._windows = WindowLoader(training_set, settings, context, model.spec)
+            self._windows = WindowLoader(training_set, settings, context, model)
         self.optimizer = SoapOrAdam(model.parameters(), settings.optimizer, settings.weight_decay)
-        self._distributed_loss = context.wrap(self.loss)
+        self._uses_ddp = not model.dynamics.trains_on_host  # DDP needs the weights on the ranks' own device.
+        self._distributed_loss = context.wrap(self.loss) if self._uses_ddp else self.loss
         self._skips = 0
         if context.size > 1:
             # DDP reorders its buckets after one pass, and with them the sums. A resumed run must round alike.
             self.gradient(0)
 
     def gradient(self, step: int) -> tuple[dict[str, float], torch.Tensor]:
-        """Returns this rank's share of "loss" and of each of its terms, and the gradient of the global batch."""
-        terms = self._distributed_loss(self._windows(step))
-        loss = reduce(torch.add, terms.values())
-        (loss * self.context.size).backward()  # DDP takes the mean over the ranks, and their shares must add up.
-        losses = {name: value.item() for name, value in {"loss": loss, **terms}.items()}
-        return losses, self.optimizer.take_gradient()
+        """Returns "loss" and each of its terms, and the gradient, all of the global batch."""
+        return self._evaluate(step, ())[:2]
 
     def step(self, step: int) -> dict[str, float]:
         """Takes one optimiser step and returns the losses of `gradient`. They are NaN if the step is skipped."""
-        losses, gradient = self.gradient(step)
+        return self.step_and_vote(step, ())[0]
+
+    def step_and_vote(self, step: int, votes: Sequence[bool]) -> tuple[dict[str, float], list[bool]]:
+        """Takes a step, and also tells for each vote whether any rank has cast it."""
+        losses, gradient, norm, outcomes = self._evaluate(step, votes)
+        return losses if self._update(step, gradient, norm) else dict.fromkeys(losses, math.nan), outcomes
+
+    def _evaluate(self, step: int, votes: Sequence[bool]) -> _Evaluation:
+        """The losses, the votes and the gradient's norm come back together, so the host waits for a GPU only once."""
+        terms = self._distributed_loss(self._windows(step))
+        loss = reduce(torch.add, terms.values())
+        # DDP takes the mean over the ranks, and their shares must add up.
+        (loss * self.context.size if self._uses_ddp else loss).backward()
+        gradient = self.optimizer.take_gradient()
+        ballots = (loss.new_full((), float(vote)) for vote in votes)
+        shares = torch.stack([loss, *terms.values(), *ballots]).detach().to(gradient.dtype)
+        if self._uses_ddp:
+            totals = self.context.sum(shares)
+        else:
+            gradient, totals = self.context.sum(torch.cat([gradient, shares])).split([len(gradient), len(shares)])
+        norm, *numbers = torch.cat([torch.linalg.vector_norm(gradient)[None], totals]).tolist()
+        losses = dict(zip(["loss", *terms], numbers, strict=False))
+        return _Evaluation(losses, gradient, norm, [count > 0 for count in numbers[len(losses) :]])
+
+    def _update(self, step: int, gradient: torch.Tensor, norm: float) -> bool:
+        """Tells whether the step is taken."""
         # Every rank holds the same gradient, so they all skip, or stop, together.
-        norm = torch.linalg.vector_norm(gradient).item()
         if not math.isfinite(norm):
             self._skips += 1
             if self._skips >= _MOST_SKIPS_IN_A_ROW:
                 raise diverged(f"for {self._skips} steps in a row, the loss or its gradient", step + 1, self.settings)
             log.warning("Step %d is skipped: the loss or its gradient is NaN or infinite.", step + 1)
-            return dict.fromkeys(losses, math.nan)
+            return False
         self._skips = 0
         if norm > _LARGEST_GRADIENT:
             gradient *= _LARGEST_GRADIENT / norm
@@ -89,4 +121,4 @@ class Trainer:
         if self.optimizer.refreshes:
             # Eigenvectors can differ between nodes, and the ranks would drift apart.
             self.context.copy_from_leader([*self.optimizer.weights, *self.optimizer.state().values()])
-        return losses
+        return True

@@ -11,9 +11,11 @@ from support import DEVICE, SMALL_BURGERS, changed, trainer_of
 
 import hpc_ldm
 from hpc_ldm import HpcLdmError
+from hpc_ldm.config.schema import ModelSettings
 from hpc_ldm.doctor import triton_fault
 from hpc_ldm.kernels import dispatch, gpu, gpu_launch, reference
 from hpc_ldm.kernels.self_check import TOLERANCE, rollout_difference, rollout_inputs
+from hpc_ldm.model.conv.defaults import MOST_LATENT_POINTS
 from hpc_ldm.model.conv.mirror_padding import MirrorPadding
 from hpc_ldm.model.tableau import TABLEAUX
 
@@ -27,7 +29,7 @@ def inputs_on_device(*sizes):
 @pytest.fixture
 def unchecked():
     gpu._fault.cache_clear()
-    dispatch._announce_fallback.cache_clear()
+    dispatch._FALLBACKS.clear()
     yield
     gpu._fault.cache_clear()
 
@@ -68,6 +70,16 @@ def test_periodic_padding_matches_the_reference(grid, periodic):
 def test_a_mirror_matches_the_reference():
     inputs = inputs_on_device(1, (11,), 2, 16, 2, 2)
     assert rollout_difference(gpu.rollout, inputs, ROWS, MirrorPadding((3,), (0,)).slope_indices) < TOLERANCE
+
+
+@pytest.mark.parametrize(("grid", "mirrored"), [((16, 16), ()), ((MOST_LATENT_POINTS,), (0,)), ((2, 3), (0, 1))])
+def test_the_largest_grids_of_the_defaults_and_many_ghosts_match_the_reference(monkeypatch, grid, mirrored):
+    mirror = MirrorPadding(grid, mirrored)
+    padded = tuple(mirror.added(torch.empty(1, *grid, 1)).shape[1:-1])
+    inputs = inputs_on_device(1, padded, 2, ModelSettings().channels, 1, 2)
+    assert rollout_difference(gpu.rollout, inputs, ROWS, mirror.slope_indices) < TOLERANCE
+    monkeypatch.setattr(gpu, "_fault", lambda *_: None)
+    assert gpu.unsupported(inputs[0], ModelSettings().channels, ROWS) is None
 
 
 def test_a_rollout_is_one_launch_and_without_gradients_keeps_no_tape(monkeypatch):
@@ -129,7 +141,8 @@ def test_doctor_passes_the_real_kernel(unchecked):
 @pytest.mark.parametrize(
     ("grid", "hidden", "dtype", "reason"),
     [
-        ((65,), 8, torch.float32, "64 latent points, not 65"),
+        ((513,), 8, torch.float32, "512 latent points, not 513"),
+        ((257,), 33, torch.float32, "256 latent points with 33 hidden channels, not 257"),
         ((4,), 65, torch.float32, "64 hidden channels, not 65"),
         ((4,), 8, torch.float64, "not torch.float64"),
     ],

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from support import changed, heat, tiny, trainer_of
+from support import batch_of, changed, heat, tiny, trainer_of
 
 import hpc_ldm
 from hpc_ldm.data.windows import draw_windows
@@ -49,7 +49,7 @@ def test_the_differences_are_those_of_a_known_field(tmp_path, scale, a, b):
 
 def test_it_trains_the_vector_field_alone(tmp_path):
     trainer = trainer_for(tmp_path, [heat(1.0), heat(2.0)], consistency=0.0)
-    trainer.loss(draw_windows(trainer.training_set, trainer.settings, 0))["curvature"].backward()
+    trainer.loss(batch_of(draw_windows(trainer.training_set, trainer.settings, 0)))["curvature"].backward()
     moved = [name for name, weight in trainer.model.named_parameters() if weight.grad is not None and weight.grad.any()]
     assert moved and all(name.startswith("dynamics.") for name in moved)
 

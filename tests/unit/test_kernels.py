@@ -237,7 +237,7 @@ def test_the_cpp_guards_its_own_memory():
     ("grid", "dtype", "reason"), [((16,), torch.float64, "float64"), ((2, 2, 2), torch.float32, "1D and 2D")]
 )
 def test_only_auto_falls_back_and_says_so_once(caplog, grid, dtype, reason):
-    dispatch._announce_fallback.cache_clear()
+    dispatch._FALLBACKS.clear()
     start, dt, modulation, *weights = (tensor.to(dtype) for tensor in rollout_inputs(2, grid, 1, 4, 2, 2))
     with caplog.at_level(logging.WARNING):
         for _ in range(2):

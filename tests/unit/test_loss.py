@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from support import SMALL_BURGERS, changed, trainer_of
+from support import SMALL_BURGERS, batch_of, changed, trainer_of
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import hpc_ldm
@@ -40,7 +40,7 @@ def test_each_term_is_its_formula(burgers_data):
         "consistency": distances.mean() / np.sqrt(at_ends.var(0).sum()),
         "anchor": np.sqrt(np.mean(corrections**2, (1, 2))).mean(),
     }
-    found = {name: term.item() for name, term in trainer.loss(windows).items()}
+    found = {name: term.item() for name, term in trainer.loss(batch_of(windows)).items()}
     assert found == pytest.approx({name: WEIGHTS.get(name, 1) * term for name, term in unweighted.items()}, rel=1e-4)
 
 

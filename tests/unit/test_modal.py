@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
 from siblings import X, linear_system, linear_systems, pulse, rod, stiff_decay, string, van_der_pol
-from support import assert_same_weights, changed, decaying_waves, modal, stopped_copy, trainer_of
+from support import assert_same_weights, batch_of, changed, decaying_waves, modal, stopped_copy, trainer_of
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
@@ -218,7 +218,9 @@ def test_the_loss_on_coordinates_is_the_loss_on_the_mesh(two_fields, loss):
     trainer = trainer_of(folder / "data", config, "cpu", torch.device("cpu"))
     on_the_mesh = WindowLoss(trainer.model, trainer.training_set, trainer.settings, trainer.context)
     windows = draw_windows(trainer.training_set, trainer.settings, 3, with_slopes="second_order" in config["model"])
-    assert trainer.gradient(3)[0]["rollout"] == pytest.approx(on_the_mesh(windows)["rollout"].item(), rel=1e-3)
+    assert trainer.gradient(3)[0]["rollout"] == pytest.approx(
+        on_the_mesh(batch_of(windows))["rollout"].item(), rel=1e-3
+    )
 
 
 def test_a_step_reads_no_snapshot(two_fields):

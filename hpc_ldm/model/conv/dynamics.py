@@ -8,6 +8,7 @@ from torch import Tensor
 from hpc_ldm.config.schema import AXES
 from hpc_ldm.kernels import dispatch, reference
 from hpc_ldm.kernels.shapes import Shape, vector_field_weight_shapes
+from hpc_ldm.kernels.tables import indices, table
 from hpc_ldm.model.base import LatentDynamics
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.conv.film import Film
@@ -34,7 +35,7 @@ class ConvDynamics(LatentDynamics):
         self.periodic = axes_with("periodic", settings, len(grid))
         mirrored = axes_with("mirror", settings, len(grid))
         self.mirror_padding = MirrorPadding(grid, mirrored) if mirrored else None
-        self.modulating = [index for index, parameter in enumerate(spec.parameters) if parameter.scale not in AXES]
+        self.modulating = tuple(index for index, p in enumerate(spec.parameters) if p.scale not in AXES)
         self.source_channel = SourceChannel(spec, grid) if len(self.modulating) < len(spec.parameters) else None
         self.film = Film(settings, self.clock, len(self.modulating))
         shapes = vector_field_weight_shapes(len(grid), channels, settings.channels)
@@ -55,7 +56,7 @@ class ConvDynamics(LatentDynamics):
         if self.film.steady:
             stage_times = s[:, :1, None]
         else:
-            stage_times = torch.addcmul(s[..., None], ds[..., None], ds.new_tensor(self.tableau.c))
+            stage_times = torch.addcmul(s[..., None], ds[..., None], table(self.tableau.c, ds.dtype, ds.device))
         path = dispatch.rollout(
             self.kernel_state(start, conditions),
             (self.clock.elapsed(s, ds) * self.scaling.pace(conditions.mu)).to(start.dtype),
@@ -96,7 +97,7 @@ class ConvDynamics(LatentDynamics):
         return state[..., :-1] if self.source_channel else state
 
     def _modulation(self, stage_times: Tensor, conditions: Conditions) -> Tensor:
-        return self.film(stage_times, self.scaling(conditions.mu)[:, self.modulating])
+        return self.film(stage_times, self.scaling(conditions.mu)[:, indices(self.modulating, stage_times)])
 
     def _kernel_weights(self) -> list[Tensor]:
         weights = self.convolutions.in_order()

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,6 +10,7 @@ from hpc_ldm.kernels.shapes import DenseInputs, Shape
 from hpc_ldm.model.base import LatentDynamics
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.gaussian_process import GaussianProcess
+from hpc_ldm.model.integration import Steps
 from hpc_ldm.model.modal.conversion import THETAS, quick_conversion
 from hpc_ldm.model.modal.splines import Splines
 from hpc_ldm.model.modal.terms import Terms
@@ -63,6 +63,8 @@ class ModalField(LatentDynamics):
     They do so as polynomials, and b also through a Gaussian process. Under `model.second_order` this is the
     coordinates' acceleration. All arithmetic is in float64.
     """
+
+    trains_on_host = True
 
     powers: Tensor  # Each monomial has the numbers of its factors among the scaled parameters, and then 1.
     largest_norm: Tensor
@@ -150,7 +152,7 @@ class ModalField(LatentDynamics):
         return path[:, :, None].to(start.dtype)
 
     def rollout(
-        self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: int | np.ndarray | None, backend: str
+        self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: Steps | None, backend: str
     ) -> Tensor:
         systems = self.systems(start, conditions)
         return super().rollout(start.double(), t, systems, step_counts, backend).to(start.dtype)
