@@ -13,8 +13,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.machine import core_count
+from hpc_ldm.slurm import cores_of_task
 
 _OBJECT_STORE_BYTES = 100 * 2**20  # Trials pass only numbers through it.
 _LONGEST_PARENT = 12  # Ray's socket paths break past 107 bytes
@@ -24,7 +27,6 @@ _QUIET = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",  # A trial's last report has only its status.
-    "TUNE_MAX_PENDING_TRIALS_PG": "1",  # A later proposal has more results to go by.
 }
 
 
@@ -38,12 +40,21 @@ def missing_libraries() -> str | None:
 def ray_session(address: str | None) -> Iterator[str | None]:
     """Yields the user's home, if Ray's processes have another. Ray reads its variables when it is imported."""
     with ExitStack() as stack:
-        stack.enter_context(_environment(_QUIET))
+        stack.enter_context(_environment(_QUIET | _for_amd()))
         if address:
             _connect(address=address)
         home = None if address else _start_private(stack)
         stack.callback(import_module("ray").shutdown)
         yield home
+
+
+def _for_amd() -> dict[str, str]:
+    """Ray refuses Slurm's ROCR_VISIBLE_DEVICES without HIP's own variable, which numbers those GPUs from zero."""
+    given = os.environ.get("ROCR_VISIBLE_DEVICES")
+    if given is None or "HIP_VISIBLE_DEVICES" in os.environ:
+        return {}
+    count = len([name for name in given.split(",") if name not in ("", "-1", "NoDevFiles")])
+    return {"HIP_VISIBLE_DEVICES": ",".join(map(str, range(count)))}
 
 
 def _start_private(stack: ExitStack) -> str:
@@ -68,7 +79,8 @@ def _start_private(stack: ExitStack) -> str:
     _connect(
         address="local",
         include_dashboard=False,
-        num_cpus=core_count(),  # Ray ignores the affinity
+        num_cpus=min(core_count(), cores_of_task() or core_count()),  # Ray ignores the affinity, and Slurm.
+        num_gpus=torch.cuda.device_count(),  # Ray would also count those that this build of torch cannot use.
         object_store_memory=_OBJECT_STORE_BYTES,
         _temp_dir=folder,
     )

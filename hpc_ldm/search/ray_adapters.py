@@ -29,7 +29,8 @@ class TrialStoreSearcher(Searcher):
         self._check_claim = check_claim
         self._waiting = [trial for trial in trial_store.trials.values() if not trial.is_over]
         self._numbers: dict[str, int] = {}
-        self.remaining = len(self._waiting) + max(0, sweep.size - len(trial_store.trials))
+        self._warnings: set[str] = set()
+        self.remaining = len(self._waiting) + trial_store.trials_to_add()
 
     def suggest(self, trial_id: str) -> dict[str, Any]:
         self._check_claim()
@@ -42,6 +43,9 @@ class TrialStoreSearcher(Searcher):
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
         trial = self._trial_store.trials[self._numbers[trial_id]]
+        for warning in set(result.get("warnings", "").splitlines()) - self._warnings:
+            self._warnings.add(warning)
+            log.warning("In trial %d: %s", trial.number, warning)
         if "status" in result:
             self.conclude(trial_id, result["status"], result["message"])
         elif "share" in result and all(share < result["share"] for share, _ in trial.history):
@@ -53,7 +57,7 @@ class TrialStoreSearcher(Searcher):
 
     def conclude(self, trial_id: str, status: str, message: str = "") -> None:
         trial = self._trial_store.trials[self._numbers[trial_id]]
-        if trial.status == "running":
+        if trial.status == "running" != status:
             self._trial_store.write(trial, status=status, message=message)
             outcome = message or f"validation error {trial.error:.3e}"
             log.info("Trial %d %s (%s): %s", trial.number, status, describe_point(trial.point), outcome)

@@ -1,14 +1,16 @@
 """A sweep's file: a config, and the settings that its trials vary. All of it is checked before Ray starts."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice, product
 from typing import Annotated, Any, Self
 
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from hpc_ldm.config.loading import RawSettings, explain, read_settings, validate_config, with_settings
+from hpc_ldm.config.resuming import flat_settings
 from hpc_ldm.config.schema import HELD_BACK, Config, Section
 from hpc_ldm.errors import HpcLdmError, suggestion
 
@@ -20,7 +22,8 @@ class SearchSettings(Section):
     """How a sweep runs. Only a sweep's file has this section."""
 
     trials: int = Field(16, ge=1, le=10_000)
-    """Trials in all, the listed points among them. Without a space, only those points run."""
+    """Trials in all, the listed points among them. Without a space, only those points run. No point is tried
+    twice, so a small space has fewer."""
     seed: int = Field(0, ge=0, lt=2**31)
     """Seeds Optuna's draws."""
     grace: float = Field(0.25, gt=0, le=1)
@@ -62,6 +65,12 @@ class Range(Section):
             return [float(self.low), float(self.high)]
         return sorted({self.low, self.low + 1, self.high})  # A setting may take only even numbers.
 
+    def values(self, count: int) -> Iterable[Any]:
+        """Yields every integer, or `count` evenly spaced numbers."""
+        if isinstance(self.low, int) and isinstance(self.high, int):
+            return range(self.low, self.high + 1)
+        return (self.low + (self.high - self.low) * index / count for index in range(count))
+
 
 class Choice(Section):
     """A dimension of the space that is a list of values."""
@@ -71,6 +80,9 @@ class Choice(Section):
     @property
     def extremes(self) -> list[Any]:
         return self.choices
+
+    def values(self, count: int) -> Iterable[Any]:
+        return {_hashable(choice): choice for choice in self.choices}.values()
 
 
 @dataclass(frozen=True)
@@ -85,6 +97,33 @@ class Sweep:
     @property
     def size(self) -> int:
         return max(self.search.trials if self.space else 0, len(self.points))
+
+    def identity(self, point: Point) -> Hashable:
+        """Points that give the same settings are one, though one may leave out what the other states."""
+        values = self._unvaried | point
+        return tuple(_hashable(values[name]) for name in sorted(self._unvaried))
+
+    @cached_property
+    def _unvaried(self) -> Point:
+        settings = flat_settings(self.config)
+        return {name: settings[name] for names in (self.space, *self.points) for name in names}
+
+    def grid(self) -> Iterator[Point]:
+        """Yields the space's points, or as many as a sweep can ever need."""
+        axes = [list(islice(dimension.values(self.size), self.size)) for dimension in self.space.values()]
+        return (dict(zip(self.space, values, strict=True)) for values in product(*axes) if values)
+
+    def trials_to_add(self, tried: Sequence[Point]) -> int:
+        """Counts the trials that follow those at these points. A small space has fewer than `search.trials` asks."""
+        known = set(map(self.identity, tried))
+        listed = set(map(self.identity, self.points)) - known
+        wanted = max(self.search.trials - len(tried) if self.space else 0, len(listed))
+        new = set(listed)
+        for point in self.grid():
+            if len(new) >= wanted:
+                break
+            new |= {self.identity(point)} - known
+        return len(new)
 
     def config_at(self, point: Point) -> Config:
         return with_settings(self.config, point, f"the trial with {describe_point(point)}")
@@ -104,6 +143,12 @@ class Sweep:
             first = {name: options[0] for name, options in values.items()}
             yield from (first | {name: value} for name, options in values.items() for value in options)
         yield from (dict(zip(values, corner, strict=True)) for corner in islice(corners, _CHECKED_CORNERS) if corner)
+
+
+def _hashable(value: Any) -> Hashable:
+    if isinstance(value, dict):
+        return tuple(sorted((key, _hashable(inner)) for key, inner in value.items()))
+    return tuple(map(_hashable, value)) if isinstance(value, list | tuple) else value
 
 
 def describe_value(value: object) -> str:

@@ -73,7 +73,10 @@ class TrialStore:
         self.trials = {trial.number: trial for trial in trials}
 
     def is_complete(self) -> bool:
-        return len(self.trials) >= self.sweep.size and all(trial.is_over for trial in self.trials.values())
+        return not self.trials_to_add() and all(trial.is_over for trial in self.trials.values())
+
+    def trials_to_add(self) -> int:
+        return self.sweep.trials_to_add([trial.point for trial in self.trials.values()])
 
     def run_folder(self, number: int) -> Path:
         return self._folder / f"{number:04d}"

@@ -1,9 +1,12 @@
 """`tune`: starts a sweep in its folder, or resumes it."""
 
 import logging
+import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+
+import torch
 
 from hpc_ldm.claims import claim
 from hpc_ldm.data.dataset import DatasetStore
@@ -11,9 +14,11 @@ from hpc_ldm.data.regrid import Nodes
 from hpc_ldm.data.survey import survey
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import partial_name, partial_paths
+from hpc_ldm.kernels.gpu_faults import gpu_is_expected, why_no_gpu
 from hpc_ldm.search.cluster import missing_libraries, ray_session
 from hpc_ldm.search.ranking import BEST_NAME, prepare_ranking, write_ranking
-from hpc_ldm.search.sweep import SearchSettings, Sweep, describe_point
+from hpc_ldm.search.slots import Slots
+from hpc_ldm.search.sweep import Sweep, describe_point
 from hpc_ldm.search.trial_store import TrialStore
 from hpc_ldm.stopping import Stop, stop_requests
 from hpc_ldm.training.screening import screen_runs, warn_without_validation
@@ -74,16 +79,23 @@ def _run_trials(
     from hpc_ldm.search.ray_adapters import ResumableAsha, StopOnRequest, TrialStoreSearcher
     from hpc_ldm.search.trial import TrialRunner
 
-    needs = _resources(sweep.search, [node["Resources"] for node in ray.nodes() if node["Alive"]])
+    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    slots = Slots.of(sweep.search, nodes)
+    needs = slots.needs
     searcher = TrialStoreSearcher(sweep, trial_store, check)
-    runner = TrialRunner(sweep, data, "cuda" if needs["GPU"] else "cpu", home)
+    workers_on_node = min(max(slots.on_nodes), searcher.remaining) * sweep.search.workers
+    runner = TrialRunner(sweep, data, "cuda" if needs["GPU"] else "cpu", workers_on_node, home)
+    total = len(trial_store.trials) + trial_store.trials_to_add()
     log.info(
-        "Running %d of %d trials, each on %g CPU(s) and %g GPU(s), on %d Ray node(s).",
-        *(searcher.remaining, sweep.size, needs["CPU"], needs["GPU"], len(ray.nodes())),
+        "Running %d of %d trials, %d at a time, each on %g CPU(s) and %g GPU(s), on %d Ray node(s).",
+        *(searcher.remaining, total, min(slots.count, searcher.remaining), needs["CPU"], needs["GPU"], len(nodes)),
     )
+    _warn_of_idle_gpus(slots, searcher.remaining, int(sum(node.get("GPU", 0) for node in nodes)))
+    # All workers start at once, and each later point is proposed only when a slot is free, from all results so far.
+    os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(slots.count)  # The session puts the variables back.
 
     def trial(task: dict[str, str]) -> None:
-        runner.run(task)
+        runner.run(task, ray_tune.report)
 
     try:
         ray_tune.Tuner(
@@ -92,6 +104,7 @@ def _run_trials(
                 search_alg=searcher,
                 scheduler=ResumableAsha(sweep, trial_store, searcher),
                 num_samples=searcher.remaining,
+                max_concurrent_trials=slots.count,
                 reuse_actors=True,  # Each trial would otherwise wait for torch's import.
             ),
             run_config=ray_tune.RunConfig("sweep", str(scratch), stop=StopOnRequest(stop.requested), verbose=0),
@@ -100,15 +113,11 @@ def _run_trials(
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _resources(search: SearchSettings, nodes: list[dict[str, float]]) -> dict[str, float]:
-    """Works out what a trial needs, and refuses more than any node has, for which Ray would wait for ever."""
-    gpus = search.gpus
-    if gpus is None:
-        gpus = 1 if any(node.get("GPU") for node in nodes) else 0
-    needs = {"CPU": float(search.workers * search.cpus), "GPU": float(search.workers * gpus)}
-    if not any(all(node.get(name, 0) >= amount for name, amount in needs.items()) for node in nodes):
-        raise HpcLdmError(
-            f"A trial needs {needs['CPU']:g} CPU(s) and {needs['GPU']:g} GPU(s), and no node has so many. "
-            "Lower search.workers, search.cpus or search.gpus."
+def _warn_of_idle_gpus(slots: Slots, trials: int, gpus: int) -> None:
+    if idle := gpus - slots.busy_gpus(trials):
+        log.warning(
+            "%d of the %d GPU(s) stay idle. Ask for fewer, or change search.trials, workers, cpus or gpus.", idle, gpus
         )
-    return needs
+    if not gpus and gpu_is_expected():
+        reason = "Ray has none. Start it with --num-gpus." if torch.cuda.is_available() else why_no_gpu()
+        log.warning("The trials use the CPUs, and leave the GPUs idle: %s", reason)

@@ -106,12 +106,16 @@ class _Sum(torch.autograd.Function):
         return _Sum.apply(gradient)
 
 
-@contextmanager
-def process_group(device: torch.device, **options: Any) -> Iterator[None]:
-    """Opens the default group. It stays open after an error, because NCCL closes it only when every rank does."""
+def open_group(device: torch.device, **options: Any) -> None:
     if device.type == "cuda":
         torch.cuda.set_device(device)
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", **options)
+
+
+@contextmanager
+def process_group(device: torch.device, **options: Any) -> Iterator[None]:
+    """Opens the default group. It stays open after an error, because NCCL closes it only when every rank does."""
+    open_group(device, **options)
     try:
         yield
     except SystemExit:  # The ranks have agreed to stop.

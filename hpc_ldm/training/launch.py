@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import distributed
@@ -19,10 +20,11 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def launched_ranks(device_name: str, work: str) -> Iterator[torch.device]:
+def launched_ranks(device_name: str, work: str, **options: Any) -> Iterator[torch.device]:
     """Yields this process's device, inside a process group of the launcher's tasks.
 
     `work` names what the task is to do, such as its run's folder. Tasks that differ in it each work alone.
+    The options are those of `init_process_group`.
     """
     rendezvous = meet()
     if not rendezvous:
@@ -36,7 +38,7 @@ def launched_ranks(device_name: str, work: str) -> Iterator[torch.device]:
         if len(set(_gather(rendezvous, "work", ascii(work)))) == 1:
             require_one_gpu_each(ranks)
             store = distributed.PrefixStore("group", rendezvous.store)
-            with process_group(device, store=store, rank=rendezvous.rank, world_size=rendezvous.size):
+            with process_group(device, store=store, rank=rendezvous.rank, world_size=rendezvous.size, **options):
                 yield device
             return
     log.info("The %d tasks have different folders, so each trains alone.", rendezvous.size)

@@ -11,6 +11,7 @@ from support import HPC_LDM, SMALL_BURGERS, changed, config_file, launch, runnin
 import hpc_ldm
 from hpc_ldm.claims import CLAIM_PATTERN
 from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.machine import core_count
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.search.sweep import load_sweep
 from hpc_ldm.search.trial_store import TrialStore
@@ -19,6 +20,13 @@ SWEEP = changed(SMALL_BURGERS, train={"steps": 80, "validations": 4}) | {
     "points": [{"train.learning_rate": 1e30}],
     "space": {"train.learning_rate": {"low": 1e-5, "high": 2e-2, "log": True}, "model.channels": {"choices": [8, 16]}},
 }
+
+SECOND_WORKER_HAS_NO_KERNELS = """import sys
+class Finder:
+    def find_spec(self, name, *_):
+        if name == "_hpc_ldm_portable" and sys.modules["torch"].distributed.get_rank():
+            raise ImportError("no kernels")
+sys.meta_path.insert(0, Finder())"""
 
 
 def tune_command(sandbox, folder, sweep, data):
@@ -45,9 +53,11 @@ def test_a_sweep_survives_interruptions_and_beats_its_median(sandbox, burgers_da
         wait_until(lambda: not sandbox.processes(), pause=0.2, timeout=60)
         assert kept.items() <= over(out).items()
         kept = over(out)
+        assert len(trials_in(out)) - len(kept) <= core_count(), "a point was proposed before its slot was free"
     result = launch(*command)
     assert result.returncode == 0, result.stderr
     assert kept.items() < over(out).items()
+    assert f" {min(core_count(), 16 - len(kept))} at a time" in result.stderr
     assert sandbox.processes() == []
     assert sandbox.unreachable() == 0
 
@@ -77,8 +87,13 @@ def test_a_sweep_survives_interruptions_and_beats_its_median(sandbox, burgers_da
 def test_a_trial_of_two_workers_trains_what_one_does(sandbox, burgers_data, tmp_path):
     config = changed(SMALL_BURGERS, train={"steps": 20, "validations": 2, "optimizer": "adam"})
     sweep = config | {"search": {"workers": 2}, "points": [{"train.learning_rate": 1e30}, {"train.seed": 0}]}
-    result = launch(*tune_command(sandbox, tmp_path, sweep, burgers_data))
+    # The second worker has no kernels, and Slurm has given the job two GPUs that PyTorch cannot use.
+    (tmp_path / "sitecustomize.py").write_text(SECOND_WORKER_HAS_NO_KERNELS)
+    job = {"PYTHONPATH": str(tmp_path), "ROCR_VISIBLE_DEVICES": "2,3", "SLURM_GPUS_ON_NODE": "2"}
+    result = launch(*tune_command(sandbox, tmp_path, sweep, burgers_data), **job)
     assert result.returncode == 0, result.stderr
+    assert result.stderr.count("warning: In trial 0: Using the slower PyTorch reference") == 1
+    assert "for rank 1 on" in result.stderr and "The trials use the CPUs, and leave the GPUs idle" in result.stderr
     assert "each on 2 CPU(s)" in result.stderr
     assert [trial["status"] for _, trial in sorted(trials_in(tmp_path / "out").items())] == ["diverged", "finished"]
     assert sandbox.processes() == []
