@@ -11,12 +11,14 @@ from typing import Literal
 import numpy as np
 import torch
 
+from hpc_ldm import slurm
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.fom.libraries import why_not_petsc
 from hpc_ldm.fom.problems import PROBLEMS
 from hpc_ldm.fom.ranks import mpi_library
 from hpc_ldm.fom.solver import Solver
 from hpc_ldm.kernels import cpu, cpu_dense, gpu, native
+from hpc_ldm.kernels.gpu_faults import why_no_gpu, why_not_on
 from hpc_ldm.kernels.self_check import TOLERANCE, dense_difference, dense_inputs, largest_difference
 from hpc_ldm.model.tableau import TABLEAUX
 from hpc_ldm.search.cluster import missing_libraries
@@ -37,16 +39,16 @@ class Finding:
 def examine() -> list[Finding]:
     checks = {
         "versions": _versions,
-        "CPU kernels": _cpu_kernels,
+        "CPU kernels": cpu_kernels,
         "GPU": _gpu,
         "MPI": _mpi,
         "PETSc": _petsc,
         "sweeps": _sweeps,
     }
-    return [Finding(subject, *_attempt(check)) for subject, check in checks.items()]
+    return [Finding(subject, *attempt(check)) for subject, check in checks.items()]
 
 
-def _attempt(check: Callable[[], Verdict]) -> Verdict:
+def attempt(check: Callable[[], Verdict]) -> Verdict:
     try:
         return check()
     except Exception as error:  # Reporting it is the point, and the other checks still run.
@@ -58,7 +60,7 @@ def _versions() -> Verdict:
     return "ok", ", ".join([f"Python {platform.python_version()}", *libraries])
 
 
-def _cpu_kernels() -> Verdict:
+def cpu_kernels() -> Verdict:
     if reason := cpu.unsupported(torch.empty(0, 16, 1)):
         return "FAILED", reason
     name = native.chosen_instructions()
@@ -70,8 +72,10 @@ def _cpu_kernels() -> Verdict:
 
 def _gpu() -> Verdict:
     if not torch.cuda.is_available():
-        return "absent", "PyTorch sees none"
+        return ("FAILED", why_no_gpu()) if slurm.gpus_on_node() else ("absent", why_no_gpu())
     devices = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    if fault := next(filter(None, map(why_not_on, devices)), None):
+        return "FAILED", fault
     if fault := triton_fault(devices):
         return "FAILED", f"the Triton kernel cannot be used, so the PyTorch reference would run: {fault}"
     return "ok", f"{len(devices)} x {torch.cuda.get_device_name()}; the Triton kernel agrees with the reference"

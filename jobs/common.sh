@@ -14,6 +14,7 @@ command -v hpc-ldm >/dev/null || fail "hpc-ldm is not installed. Run make instal
 source "$jobs/allocation.sh"
 source "$jobs/requeue.sh"
 source "$jobs/mpi.sh"
+device=
 
 # NAME... -- ARGUMENT...: leading arguments that are not flags go into the NAMEs, and the rest into $flags.
 # In a job array, %a stands for the task's number.
@@ -28,15 +29,15 @@ take_arguments() {
   flags=("$@")
 }
 
-# Moves --device from $flags into $device.
-take_device() {
-  device=auto
+# FLAG NAME: moves the value of a flag that the script gives itself from $flags into NAME.
+take_flag() {
+  local flag=$1 name=$2
   set -- "${flags[@]}"
   flags=()
   while [ $# -gt 0 ]; do
     case $1 in
-      --device) device=${2:-} && shift $(($# > 1)) ;;
-      --device=*) device=${1#*=} ;;
+      "$flag") [ $# -gt 1 ] || fail "$flag needs a value." && printf -v "$name" %s "$2" && shift ;;
+      "$flag"=*) printf -v "$name" %s "${1#*=}" ;;
       *) flags+=("$1") ;;
     esac
     shift
@@ -45,7 +46,7 @@ take_device() {
 
 # Sets $torchrun to a command that starts one on each node, with a rank for each GPU or else one on all its cores.
 prepare_torchrun() {
-  torchrun=(srun --kill-on-bad-exit "${on_each_node[@]}" bash "$jobs/node.sh" torchrun "$device" "$cores"
+  torchrun=(srun --kill-on-bad-exit "${on_each_node[@]}" bash "$jobs/node.sh" torchrun "${device:-auto}" "$cores"
     --nnodes="$nodes" --master-addr="$(address_of "$first_node")" --master-port="$port")
 }
 

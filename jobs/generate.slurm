@@ -13,5 +13,6 @@ jobs=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/generate\
 source "$jobs/common.sh" || exit
 
 take_arguments config data -- "$@"
+take_flag --out data
 : "${config:=burgers}" "${data:=data/$(basename "$config" .toml)}"
 generate "$config" "$data" "${flags[@]}"

@@ -13,9 +13,11 @@ jobs=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/train\.sl
 source "$jobs/common.sh" || exit
 
 take_arguments config data run -- "$@"
-take_device
-: "${config:=burgers}" "${data:=data/$(basename "$config" .toml)}"
-: "${run:=runs/$(basename "$config" .toml)${array_task:+-$array_task}}"
+take_flag --data data
+take_flag --out run
+take_flag --device device
+[ -n "$data" ] || : "${config:=burgers}" "${data:=data/$(basename "$config" .toml)}"
+: "${run:=runs/$(basename "${config:-$data}" .toml)${array_task:+-$array_task}}"
 warn_of_starved_gpus
 
 overrides=()
@@ -25,7 +27,7 @@ for index in "${!flags[@]}"; do
     --set=*) overrides+=("${flags[index]}") ;;
   esac
 done
-ensure_data "$config" "$data" "${overrides[@]}"
+[ -z "$config" ] || ensure_data "$config" "$data" "${overrides[@]}"
 
 prepare_torchrun
-run_or_requeue "${torchrun[@]}" -m hpc_ldm train "$config" --data "$data" --out "$run" "${flags[@]}"
+run_or_requeue "${torchrun[@]}" -m hpc_ldm train ${config:+"$config"} --data "$data" --out "$run" "${flags[@]}"

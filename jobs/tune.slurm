@@ -13,6 +13,8 @@ jobs=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's|^ *Command=\(.*\)/tune\.slu
 source "$jobs/common.sh" || exit
 
 take_arguments sweep data out -- "$@"
+take_flag --data data
+take_flag --out out
 : "${sweep:=$jobs/../tuning/burgers.toml}"
 : "${data:=data/$(basename "$sweep" .toml)}"
 : "${out:=runs/tune-$(basename "$sweep" .toml)${array_task:+-$array_task}}"

@@ -27,10 +27,11 @@ def _check_model(_: type, name: str) -> None:
     model_path(name)
 
 
-def _check_data(_: type, folder: Path) -> None:
+def _check_data(_: type, folder: Path | None) -> None:
     from hpc_ldm.data.manifest import read_manifest
 
-    read_manifest(folder)
+    if folder:
+        read_manifest(folder)
 
 
 def _check_device(_: type, name: str) -> None:

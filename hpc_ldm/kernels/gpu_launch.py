@@ -20,7 +20,7 @@ _DEVICES = ["cuda", "cpu"]  # The CPU goes through Triton's interpreter.
 def options(program: Any, arguments: Sequence[Any]) -> dict[str, int]:
     """A program that holds more points at a time gets more threads, so that each has room in its registers."""
     named = dict(zip(program.arg_names, arguments, strict=True))
-    points = named.get("block", named["points"])
+    points = named["block" if "block" in named else "points"]
     # The programs' loops are chains of small dependent steps, so prefetching stages would only cost shared memory.
     return {"num_warps": min(max(4, points // 16), 16), "num_stages": 1, "enable_fp_fusion": True}
 

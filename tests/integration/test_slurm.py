@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from slurm import Slurm
+from slurm import NODES, Slurm
 from support import ROOT, SMALL_BURGERS, assert_same_weights, changed, config_file, snapshots, wait_until
 
 from hpc_ldm.config.loading import load_config
@@ -106,6 +106,20 @@ def test_a_sweep_spans_both_nodes(slurm, undisturbed, tmp_path):
     assert load_config(tmp_path / "sweep/best.toml").train.seed in (1, 2)
     assert list(tmp_path.glob(".*")) == []
     wait_until(lambda: not [line for line in slurm.sandbox.processes() if "ray" in line], pause=0.5, timeout=20)
+
+
+@pytest.mark.parametrize("gpus", [1, pytest.param(0, marks=pytest.mark.acceptance)])
+def test_the_check_tries_every_node_and_names_what_fails(slurm, undisturbed, tmp_path, gpus):
+    """A pretend GPU fails, and the other checks still run."""
+    small = [undisturbed / "settings.toml", undisturbed / "my data", "--set", "train.batch_size=1"]
+    job = slurm.submit(tmp_path, "check.slurm", *small if gpus else [], options=gpus * ["--gpus-per-node=1"])
+    assert job.outcome() == ("FAILED" if gpus else "COMPLETED"), job.log()
+    lines = ["MPI ok: 2 rank(s)", "all-reduce ok: gloo", "shared folder ok", "train.batch_size"]
+    for rank, node in enumerate(NODES):
+        lines += [f"{node}, rank {rank}: device {'FAILED' if gpus else 'ok'}", f"{node}, rank {rank}: CPU kernels ok"]
+    lines += ["A check failed."] if gpus else ["On all 2 ranks, messages add", "a run is worth", "checks passed"]
+    assert [line for line in lines if line not in job.log()] == [], job.log()
+    assert list(tmp_path.glob(".*")) == []
 
 
 def test_a_function_starts_an_mpi_program_in_a_job(slurm, tmp_path):
