@@ -7,6 +7,9 @@ KERNELS := CMakeLists.txt $(wildcard hpc_ldm/kernels/cpp/*)
 CPP := $(wildcard hpc_ldm/kernels/cpp/* benchmarks/*.cpp)
 # Files keep their order, so that the short unit tests come last and no core waits for a long file.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+# A stamp's name holds what was asked for, so that another GPU or PETSC_DIR installs again, and leaving it out does not.
+TORCH := $(if $(GPU),$(VENV)/.torch-$(GPU))
+PETSC := $(VENV)/.petsc$(if $(PETSC_DIR),-$(firstword $(shell echo '$(PETSC_DIR) $(PETSC_ARCH)' | cksum)))
 export PATH := $(BIN):$(PATH)
 
 .PHONY: demo install lint unit check slurm test dolfinx acceptance bench results scoreboard sanitize docs
@@ -14,7 +17,7 @@ export PATH := $(BIN):$(PATH)
 demo: $(VENV)/.package
 	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
 
-install: $(VENV)/.package $(VENV)/.tools $(VENV)/.dev $(VENV)/.petsc
+install: $(VENV)/.package $(VENV)/.tools $(VENV)/.dev $(PETSC)
 
 lint: $(VENV)/.package $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -59,13 +62,18 @@ docs: $(VENV)/.package
 	$(BIN)/python scripts/reference_pages.py
 
 $(VENV)/.base: constraints.txt
-	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	@scripts/require-tools.sh $(PYTHON)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(PIP) pip scikit-build-core nanobind cmake ninja
 	scripts/install-torch.sh $(VENV)
 	@touch $@
 
-$(VENV)/.package: $(VENV)/.base pyproject.toml $(KERNELS)
+$(VENV)/.torch-%: $(VENV)/.base
+	scripts/install-torch.sh $(VENV)
+	@rm -f $(VENV)/.torch-*
+	@touch $@
+
+$(VENV)/.package: $(VENV)/.base pyproject.toml $(KERNELS) | $(TORCH)
 	$(PACKAGE) .
 	@touch $@
 
@@ -73,10 +81,13 @@ $(VENV)/.tools: $(VENV)/.base pyproject.toml
 	$(PIP) --group check
 	@touch $@
 
-$(VENV)/.dev: $(VENV)/.base pyproject.toml
+# A GPU build of torch brings its own Triton, which for ROCm is another package with the same files.
+$(VENV)/.dev: $(VENV)/.base pyproject.toml $(TORCH)
 	$(PIP) --group dev
+	test "$$(uname)" != Linux || $(BIN)/python -c 'import triton' 2>/dev/null || $(PIP) triton
 	@touch $@
 
-$(VENV)/.petsc: $(VENV)/.base scripts/install-petsc.sh
+$(PETSC): $(VENV)/.base scripts/install-petsc.sh
 	scripts/install-petsc.sh $(VENV)
-	@touch $@
+	@rm -f $(VENV)/.petsc-*
+	@touch $@ $(VENV)/.petsc

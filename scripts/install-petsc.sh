@@ -1,12 +1,18 @@
 #!/usr/bin/env bash
 # Installs mpi4py, PETSc and petsc4py into a virtual environment. PETSc has no wheels, so they are
-# built once per machine and MPI, and kept in a cache that every checkout shares.
+# built once per machine and MPI, and kept in a cache that every checkout shares. PETSC_DIR names one to use instead.
 set -euo pipefail
 
 venv=$(cd "${1:?usage: install-petsc.sh VENV}" && pwd)
 pins=$(cd "$(dirname "$0")/.." && pwd)/constraints.txt
 pip() { "$venv/bin/python" -m pip "$@" --quiet --constraint "$pins"; }
 export PATH="$venv/bin:$PATH"
+
+[ -z "${PETSC_DIR:-}" ] || exec "$(dirname "$0")/use-petsc.sh" "$venv"
+if [ -f "$venv/.uses-petsc-dir" ]; then  # What was built for that PETSc would not work with ours.
+  "$venv/bin/python" -m pip uninstall --quiet --yes mpi4py petsc4py
+  rm -f "$venv/.uses-petsc-dir" "$venv/bin/mpiexec"
+fi
 
 has_lapack() {
   echo 'char dgetrf_(void); int main(void) { return dgetrf_(); }' |
