@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "layer.hpp"
+#include "parallel.hpp"
 
 namespace {
 
@@ -74,14 +75,12 @@ using Gradients = std::vector<Gradient>;
 // Sums the workers' gradients in a fixed order, so that a run repeats bit for bit.
 template <class Worker>
 void gather_gradients(std::vector<Worker>& workers, float* weights, int threads) {
-#pragma omp parallel for schedule(dynamic) num_threads(threads) if (workers.size() > 1)
-  for (std::size_t i = 0; i < workers[0].gradients.size(); ++i) {
-    [[maybe_unused]] const FlushDenormals flush;
+  parallel_for(static_cast<int>(workers[0].gradients.size()), workers.size() > 1 ? threads : 1, [&](int i) {
     for (Worker& worker : workers) worker.gradients[i].flush();
     Gradient& total = workers[0].gradients[i];
     for (std::size_t worker = 1; worker < workers.size(); ++worker) total += workers[worker].gradients[i];
     total.unpack(weights);
-  }
+  });
 }
 
 }  // namespace

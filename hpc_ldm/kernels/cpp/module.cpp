@@ -320,7 +320,7 @@ DEFINE_MODULE(MODULE_NAME, m) {
   m.def("dense_rollout_backward", dense_rollout_backward);
   m.def("instruction_sets", instruction_sets);
   m.attr("code_digest") = CODE_DIGEST;
-#if defined(_OPENMP)
+#if defined(_OPENMP) || defined(CALLS_LIBGOMP)
   m.attr("threaded") = true;
 #else
   m.attr("threaded") = false;
