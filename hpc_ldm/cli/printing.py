@@ -16,7 +16,7 @@ class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = record.levelname.lower() + ":" if record.levelno > logging.INFO else time.strftime("%H:%M:%S")
         # Looked up each time: a progress bar swaps the stream to keep lines above itself.
-        with suppress(OSError):  # A closed terminal must not end a run before its checkpoint.
+        with suppress(OSError):  # A terminal closes a moment before its signal asks the run to stop.
             sys.stderr.write(f"{prefix} {self.format(record)}\n")
 
 

@@ -2,9 +2,11 @@
 
 import json
 import os
+import pty
 import random
 import shutil
 import signal
+import subprocess
 import time
 from pathlib import Path
 
@@ -31,6 +33,7 @@ from hpc_ldm.claims import CLAIM_PATTERN
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.fom.generate import generate_dataset
 from hpc_ldm.model.storage.model_file import read_model
+from hpc_ldm.stopping import stop_requests
 from hpc_ldm.training.checkpoints import checkpoint_paths, newest_checkpoint
 
 KILLS = [3, pytest.param(20, marks=pytest.mark.acceptance)]
@@ -117,6 +120,30 @@ def test_a_second_job_is_refused_and_a_signal_saves_the_first(cli, burgers_data,
     assert "train.seed was 0 and is 1" in cli(*arguments, "--set", "train.seed=1")[2]
     assert cli(*arguments)[0] == 0
     assert_same_weights(run, burgers_run)
+
+
+def test_a_closed_terminal_leaves_a_checkpoint(burgers_data, tmp_path):
+    screen, terminal = pty.openpty()
+    command = ["setsid", "--ctty", "--wait", *HPC_LDM, *train_arguments(SMALL_BURGERS, burgers_data, tmp_path / "run")]
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
+    with subprocess.Popen(command, **streams, env=os.environ | {"TERM": "xterm"}) as process:
+        os.close(terminal)
+        shown = b""
+        while "━".encode() not in shown:
+            shown += os.read(screen, 4096)
+        os.close(screen)
+        assert process.wait(60) == os.EX_TEMPFAIL
+    assert newest_checkpoint(tmp_path / "run").header.step < 300 and owners(tmp_path / "run") == []
+
+
+def test_usr2_asks_to_stop_and_nohup_keeps_a_hang_up_ignored():
+    before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    with stop_requests() as stop:
+        signal.raise_signal(signal.SIGHUP)
+        assert not stop.requested()
+        signal.raise_signal(signal.SIGUSR2)
+        assert stop.requested()
+    signal.signal(signal.SIGHUP, before)
 
 
 def test_a_killed_rank_ends_the_others_and_one_rank_resumes(cli, burgers_data, tmp_path):

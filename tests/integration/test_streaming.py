@@ -2,6 +2,7 @@ import os
 import shutil
 import tracemalloc
 from dataclasses import asdict
+from io import FileIO
 
 import h5py
 import numpy as np
@@ -12,6 +13,7 @@ from support import SMALL_BURGERS, assert_same_weights, changed, decaying_waves
 
 import hpc_ldm
 from hpc_ldm.config.schema import TrainSettings
+from hpc_ldm.data import streaming
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.shards import snapshot_offsets
 from hpc_ldm.data.training_set import TrainingSet
@@ -64,6 +66,19 @@ def test_a_shard_that_shrinks_meanwhile_is_named(store, tmp_path):
     os.truncate(path, 100)
     with pytest.raises(hpc_ldm.HpcLdmError, match=f"{path.name} is truncated"):
         training_set.u[np.arange(3)]
+
+
+def test_shards_are_opened_once_and_within_the_limit_on_files(burgers_data, monkeypatch):
+    opened = []
+    monkeypatch.setattr(streaming, "FileIO", lambda path: opened.append(path) or FileIO(path))
+    held = TrainingSet(DatasetStore(burgers_data), 1)
+    for limit, again in ((1024, 0), (8, 2)):
+        monkeypatch.setattr(streaming.resource, "getrlimit", lambda _, limit=limit: (limit, limit))
+        streamed = TrainingSet(DatasetStore(burgers_data), 1, budget=0)
+        opened.clear()
+        for _ in range(2):
+            np.testing.assert_array_equal(streamed.u[held.starts], held.u[held.starts])
+        assert (len(set(opened)), len(opened)) == (4, 4 + again)
 
 
 def test_compressed_snapshots_are_not_read_as_numbers(tmp_path):
