@@ -27,7 +27,7 @@ Results go to standard output and the log to standard error. A flag marked … t
 | 0 | Done. |
 | 1 | A check of `doctor` failed, or there is a fault in hpc-ldm. |
 | 2 | Bad input, or something else that you can put right. The message names it. |
-| 75, 130 | Stopped by TERM or USR1, or by Ctrl-C. The same command [resumes](../cluster.md#when-a-job-is-killed). |"""
+| 75, 130 | Stopped by a signal, or by Ctrl-C. The same command [resumes](../cluster.md#when-a-job-is-killed). |"""
 SETTINGS = """\
 # Settings
 

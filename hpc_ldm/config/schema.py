@@ -312,7 +312,8 @@ class TrainSettings(Section):
     """An [outlying run](../own-data.md#failed-and-outlying-runs) that reaches this many times as far as the others
     is left out of training. 0 keeps every run."""
     memory: float = Field(2.0, gt=0)
-    """GiB for each rank's training snapshots. More of them are streamed from the shards, with the same result."""
+    """GiB for each rank's training snapshots. More of them are streamed from the shards, with the same result.
+    The default shrinks to 40 % of a rank's share of the node's or the job's memory."""
 
 
 class SettingsOrigin(Record):
