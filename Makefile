@@ -87,7 +87,7 @@ $(VENV)/.dev: $(VENV)/.base pyproject.toml $(TORCH)
 	test "$$(uname)" != Linux || $(BIN)/python -c 'import triton' 2>/dev/null || $(PIP) triton
 	@touch $@
 
-$(PETSC): $(VENV)/.base scripts/install-petsc.sh
+$(PETSC): $(VENV)/.base scripts/install-petsc.sh $(if $(PETSC_DIR),scripts/use-petsc.sh)
 	scripts/install-petsc.sh $(VENV)
 	@rm -f $(VENV)/.petsc-*
 	@touch $@ $(VENV)/.petsc

@@ -9,9 +9,10 @@ pip() { "$venv/bin/python" -m pip "$@" --quiet --constraint "$pins"; }
 export PATH="$venv/bin:$PATH"
 
 [ -z "${PETSC_DIR:-}" ] || exec "$(dirname "$0")/use-petsc.sh" "$venv"
-if [ -f "$venv/.uses-petsc-dir" ]; then  # What was built for that PETSc would not work with ours.
+marks=("$venv"/lib/python*/site-packages/petsc_dir.pth)
+if [ -f "${marks[0]}" ]; then  # What was built for that PETSc would not work with ours.
   "$venv/bin/python" -m pip uninstall --quiet --yes mpi4py petsc4py
-  rm -f "$venv/.uses-petsc-dir" "$venv/bin/mpiexec"
+  rm -f "${marks[@]}" "$venv/bin/mpiexec"
 fi
 
 has_lapack() {

@@ -42,5 +42,16 @@ pip install --force-reinstall --no-deps "$wheels"/*.whl
 rm -f "$venv/bin/mpiexec"
 launcher=$(dirname "$MPICC")/mpiexec
 [ ! -x "$launcher" ] || { printf '#!/bin/bash\nexec %q "$@"\n' "$launcher" >"$venv/bin/mpiexec" && chmod +x "$venv/bin/mpiexec"; }
-"$venv/bin/python" -c 'from mpi4py import MPI; from petsc4py import PETSc'
-touch "$venv/.uses-petsc-dir"
+
+# Python and torch load the system's OpenSSL and C++ library first, and conda's PETSc needs its own newer ones.
+# So this file, which also marks the environment, loads such a library as Python starts.
+preloads=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/petsc_dir.pth
+: >"$preloads"
+until reason=$("$venv/bin/python" -c 'import ssl, torch; from mpi4py import MPI; from petsc4py import PETSc' 2>&1); do
+  older=$(grep -oP -m1 '[^/ ]+(?=: version \S+ not found)' <<<"$reason") || true
+  [ -f "$build/lib/$older" ] && ! grep -qF "$older" "$preloads" ||
+    fail "The PETSc in $PETSC_DIR does not load: $(tail -1 <<<"$reason")"
+  echo "$venv now uses PETSc's $older, because the system's is too old for it."
+  "$venv/bin/python" -S -c 'import os, sys; path = os.path.abspath(sys.argv[1])
+print(f"import ctypes, os; os.path.exists({path!r}) and ctypes.CDLL({path!r})")' "$build/lib/$older" >>"$preloads"
+done
