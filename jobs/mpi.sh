@@ -16,21 +16,23 @@ find_launcher() {
     [[ $plugin != cray_shasta || -d /opt/cray ]] || continue
     launcher=("${srun[@]}" --mpi="$plugin") && joins "$total" && return
   done
-  # Both mpiexecs start a daemon on each node with srun, which must not copy the job's request for GPUs.
+  # An mpiexec starts a daemon on each node with srun, which must not copy the job's request. One node needs none.
+  local variables=(SLURM_GRES=none SLURM_OVERLAP=1 SLURM_WHOLE=1)
+  ((nodes > 1)) || variables=(HYDRA_RMK=user HYDRA_LAUNCHER=fork {OMPI,PRTE}_MCA_{ras,plm}=^slurm)
   local spread=(-ppn "$1")
   if mpiexec --version 2>&1 | grep -qE 'Open MPI|OpenRTE'; then spread=(--map-by "ppr:$1:node:oversubscribe" --bind-to none); fi
-  launcher=(env SLURM_GRES=none SLURM_OVERLAP=1 SLURM_WHOLE=1 mpiexec -n "$total" "${spread[@]}") && joins "$total"
+  launcher=(env "${variables[@]}" mpiexec -n "$total" "${spread[@]}") && joins "$total"
 }
 
 # Tells whether $launcher starts one world of so many ranks, and keeps what it printed in $mpi_output.
 joins() {
   local program="from mpi4py import MPI; assert MPI.COMM_WORLD.allreduce(1) == $1, 'The ranks do not find each other.'"
-  mpi_output=$(timeout --kill-after=10 120 "${launcher[@]}" python -c "$program" 2>&1 </dev/null)
+  mpi_output=$(timeout --kill-after=10 120 "${launcher[@]}" python -c "$program" 2>&1 </dev/null | tr -d '\0')
 }
 
 why_no_launcher() {
   echo "MPI does not join the ranks of srun or mpiexec. Load the MPI that mpi4py was built for in $site, or set" \
-    "SLURM_MPI_TYPE there to one of \`srun --mpi=list\`. The last attempt said: $(tail -5 <<<"$mpi_output")"
+    "SLURM_MPI_TYPE there to one of \`srun --mpi=list\`. The last attempt said: $(grep -v '^-*$' <<<"$mpi_output" | tail -12)"
 }
 
 # CONFIG DATA [FLAG...], with one rank on each core, or else with processes on one node.

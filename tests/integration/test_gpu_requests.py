@@ -100,6 +100,19 @@ def test_generating_gets_a_rank_for_each_core_and_says_that_gpus_are_idle(submit
         assert "GPU(s) stay idle" in job.log().splitlines()[1]
 
 
+@pytest.mark.parametrize(("nodes", "plugins"), [(1, ""), (2, ""), (2, "pmix")])
+def test_mpiexec_starts_the_ranks_that_no_plugin_of_srun_joins(slurm, jobs, tmp_path, nodes, plugins):
+    """The site hides PMI-2 from MPICH, as if it were Open MPI 5."""
+    site = tmp_path / "site.sh"
+    hides = f'srun() {{ if [ "$1" = --mpi=list ]; then echo {plugins}; else command srun "$@"; fi; }}'
+    site.write_text(f"source {jobs}/site.sh\n{hides}\n")
+    (tmp_path / "hpc-ldm.then").write_text('touch "rank-$PMI_RANK-of-$PMI_SIZE"')
+    options = ["--ntasks-per-node=2", "--gpus-per-task=1", f"--export=HPC_LDM_SITE={site}"]
+    job = slurm.submit(tmp_path, "generate.slurm", options=options, nodes=nodes, jobs=jobs)
+    assert job.outcome() == "COMPLETED", job.log()
+    assert len(list(tmp_path.glob(f"rank-?-of-{2 * nodes}"))) == 2 * nodes, job.log()
+
+
 @pytest.mark.parametrize(
     ("options", "flags", "expected", "said"),
     [
