@@ -57,11 +57,11 @@ void correlate_inputs(const Correlation& job, Filter& gradient, int block, int i
   if constexpr (Inputs > 1) correlate_inputs<Inputs / 2, Columns>(job, gradient, block, input);
 }
 
-// Adds to `gradient`.
+// Adds to `gradient`. A tile's inputs lie in one vector.
 inline void correlate(const Correlation& job, Filter& gradient) {
   for (int block = 0; block < blocks_of(gradient.outputs); ++block) {
     if (gradient.columns == 3)
-      correlate_inputs<kRegisters / 4, 3>(job, gradient, block, 0);
+      correlate_inputs<std::min(kLanes, kRegisters / 4), 3>(job, gradient, block, 0);
     else
       correlate_inputs<std::min(kLanes, 8), 1>(job, gradient, block, 0);
   }

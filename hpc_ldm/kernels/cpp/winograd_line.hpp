@@ -17,7 +17,7 @@ ALWAYS_INLINE void transform_line(const Vec* in, int blocks, Grid grid, int firs
 
 constexpr int kLineTiles = 4;
 // Only AVX-512 folds a broadcast into its product. Elsewhere two blocks of outputs share it, and the planes take turns.
-constexpr int kLineBlocks = kRegisters >= 32 ? 1 : 2;
+constexpr int kLineBlocks = kLanes >= 16 ? 1 : 2;
 
 // Counts the planes that fit in three quarters of the registers.
 constexpr int planes_at_once(int sums_a_plane) {
