@@ -10,8 +10,8 @@ from hpc_ldm.evaluation.report_folder import current_metrics, require_no_foreign
 from hpc_ldm.fom.generate import generate_dataset
 from hpc_ldm.fom.launcher import launched_size
 from hpc_ldm.machine import core_count
-from hpc_ldm.model.device import find_device
 from hpc_ldm.model.storage.location import MODEL_NAME
+from hpc_ldm.training.launch import lone_device
 from hpc_ldm.training.rendezvous import world_size
 from hpc_ldm.training.train import train
 
@@ -24,7 +24,7 @@ def run_all(
             "`run` is one process, but a launcher or the variable WORLD_SIZE says that there are several. "
             "Start `generate` and then `train` under the launcher, or `run` without it."
         )
-    find_device(device)
+    lone_device(device)
     data = out / "data"
     report = out / "report"
     require_no_foreign_report(report)

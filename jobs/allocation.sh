@@ -28,6 +28,7 @@ most_gpus=$(printf '%s\n' "${gpus_on[@]}" | sort -n | tail -1)
 # Each step lays out its own tasks and GPUs. srun would take sbatch's flags from these variables.
 unset "${!SLURM_NTASKS@}" "${!SLURM_GPUS@}" SLURM_NPROCS SLURM_CPUS_PER_TASK SRUN_CPUS_PER_TASK SLURM_CPUS_PER_GPU \
   SLURM_MEM_PER_GPU SLURM_GRES SLURM_GRES_FLAGS SLURM_GPU_BIND SLURM_TRES_BIND SLURM_TRES_PER_TASK
+unset "${!PMI_@}" PMIX_RANK PMIX_NAMESPACE SLURM_STEP_NUM_TASKS  # A job that is submitted from a step inherits these.
 export SLURM_EXPORT_ENV=ALL  # sbatch's --export would otherwise leave a step without its path.
 
 # A step that names no GPUs copies the job's request, which may be one for each task, or none under --exclusive.

@@ -2,6 +2,7 @@
 #
 # bash node.sh torchrun DEVICE CORES ARGUMENT...
 # bash node.sh ray ARGUMENT...
+# bash node.sh hpc-ldm ARGUMENT...
 set -euo pipefail
 
 node=${SLURMD_NODENAME:-$HOSTNAME}
@@ -31,6 +32,7 @@ fi
 
 trap '' USR1 USR2  # Either would end torchrun or Ray before the work is saved.
 if [ "$1" = ray ]; then exec ray start --block --num-gpus="$gpus" "${@:2}"; fi
+if [ "$1" = hpc-ldm ]; then exec "$@"; fi
 
 device=$2
 cores=$3

@@ -22,7 +22,7 @@ tune=(hpc-ldm tune "$sweep" --data "$data" --out "$out" "${flags[@]}")
 warn_of_starved_gpus
 
 if [ "$nodes" = 1 ]; then
-  run_or_requeue srun "${on_each_node[@]}" "${tune[@]}"
+  run_or_requeue srun "${on_each_node[@]}" bash "$jobs/node.sh" "${tune[@]}"
   exit
 fi
 

@@ -27,7 +27,7 @@ from hpc_ldm.cli.arguments import (
 )
 from hpc_ldm.cli.printing import print_facts, print_metrics, print_table, start_logging
 from hpc_ldm.errors import HpcLdmError, SharedError
-from hpc_ldm.fom.launcher import launched_rank, leave_interactive_step
+from hpc_ldm.fom.launcher import launched_rank, leave_inherited_step
 from hpc_ldm.machine import within_memory
 
 log = logging.getLogger(__name__)
@@ -272,7 +272,7 @@ def doctor() -> None:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may be in any script, and a locale in ASCII.
-    leave_interactive_step()
+    leave_inherited_step()
     leads = os.environ.get("RANK", str(launched_rank())) == "0"
     start_logging(leads)
     try:

@@ -4,8 +4,9 @@ import ctypes
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import takewhile
+from pathlib import Path
 from typing import Any
 
 from hpc_ldm.errors import HpcLdmError
@@ -40,7 +41,7 @@ def launched_rank() -> int:
 
 def launched_size() -> int:
     """Counts the processes that were started together. MPI is asked only if the launcher does not say."""
-    if _is_typed_in_a_step():
+    if _has_inherited_a_step():
         return 1
     if size := _first_number(_MPI_SIZES):
         return size
@@ -65,21 +66,28 @@ def is_on_one_node() -> bool:
     return _first_number(_ON_NODE_SIZES) == launched_size()
 
 
-def leave_interactive_step() -> None:
-    """Cuts a typed command off from its shell's step. Starting MPI would wait for that step's other tasks."""
-    if _is_typed_in_a_step():
+def leave_inherited_step() -> None:
+    """Cuts a command off from a step that is not its own. Starting MPI would wait for that step's other tasks."""
+    if _has_inherited_a_step():
         for name in [name for name in os.environ if _CONNECTION.match(name) or name in ("PMI_SIZE", "PMI_RANK")]:
             del os.environ[name]
 
 
-def _is_typed_in_a_step() -> bool:
-    """Tells whether the task is the shell of `srun --pty`, so that the step's other tasks do not run this command.
+def _has_inherited_a_step() -> bool:
+    """Tells whether a step's variables are only inherited, so that its other tasks do not run this command.
 
-    Such a shell has a terminal, and gives each command its own process group. A script that wraps a task does neither.
+    The shell of `srun --pty` has a terminal, and gives each command its own process group. A script that wraps a task
+    does neither. A batch script has the variables of the step from which it was submitted.
     """
-    if "SLURM_PTY_PORT" not in os.environ or not is_slurm_task():
+    if not is_slurm_task():
         return False
-    task = process_status(os.environ.get("SLURM_TASK_PID", "unknown"))
+    number = os.environ.get("SLURM_TASK_PID", "unknown")
+    with suppress(OSError):
+        if b"/slurm_script\0" in Path(f"/proc/{number}/cmdline").read_bytes():
+            return True
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    task = process_status(number)
     return task is None or (task[4] != "0" and int(task[2]) != os.getpgrp())
 
 

@@ -28,10 +28,7 @@ def launched_ranks(device_name: str, work: str, **options: Any) -> Iterator[torc
     """
     rendezvous = meet()
     if not rendezvous:
-        device = find_device(device_name)
-        if "SLURM_JOB_ID" in os.environ:
-            _warn_of_idle_gpus([Resources.of_this_process(device)], device_name)
-        yield device
+        yield lone_device(device_name)
         return
     with ending_together(rendezvous):
         device, ranks = _take_place(rendezvous, device_name)
@@ -43,6 +40,14 @@ def launched_ranks(device_name: str, work: str, **options: Any) -> Iterator[torc
             return
     log.info("The %d tasks have different folders, so each trains alone.", rendezvous.size)
     yield device
+
+
+def lone_device(name: str) -> torch.device:
+    """Finds the device of a process without peers. Only in a Slurm job are the other GPUs its own to leave idle."""
+    device = find_device(name)
+    if "SLURM_JOB_ID" in os.environ:
+        _warn_of_idle_gpus([Resources.of_this_process(device)], name)
+    return device
 
 
 def _take_place(rendezvous: Rendezvous, device_name: str) -> tuple[torch.device, list[Resources]]:

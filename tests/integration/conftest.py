@@ -2,6 +2,13 @@
 
 import pytest
 from sandbox import Sandbox
+from slurm import Slurm
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    with Slurm.started() as cluster:
+        yield cluster
 
 
 @pytest.fixture

@@ -34,12 +34,6 @@ WAYS = {
 
 
 @pytest.fixture(scope="module")
-def slurm():
-    with Slurm.started() as cluster:
-        yield cluster
-
-
-@pytest.fixture(scope="module")
 def jobs(tmp_path_factory):
     """A copy of the scripts, whose site puts the reporters first on the path."""
     folder = shutil.copytree(ROOT / "jobs", tmp_path_factory.mktemp("site") / "jobs")
@@ -202,11 +196,12 @@ def test_a_running_job_is_not_taken_for_gone_when_squeue_hides_it(submit, slurm,
 def test_a_command_in_an_interactive_step_is_alone_and_a_wrapped_task_is_not(slurm, tmp_path):
     count = f"{sys.executable} -c 'from hpc_ldm.fom.launcher import launched_size; print(launched_size())'"
     typed = f"{count} >alone; srun -n2 timeout 60 {count} >nested; mpiexec -n 3 {count} >mpi"
-    (tmp_path / "typed").write_text(f"export SLURM_OVERLAP=1; {typed}; exit\n")
+    batch = f'sbatch --output=batch --wrap "{count}"; until [ -s batch ]; do sleep 0.1; done'
+    (tmp_path / "typed").write_text(f"export SLURM_OVERLAP=1; {batch}; {typed}; exit\n")
     terminal = "import pty, sys; pty.spawn(sys.argv[1:])"
     shell = f'{sys.executable} -c "{terminal}" srun -N1 -n4 --mpi=pmi2 --pty bash --norc'
     slurm.sandbox.run(
         "bash", "-c", f"{{ cat typed; until [ -s mpi ]; do sleep 0.1; done; }} | {shell}", folder=tmp_path
     )
-    found = [(tmp_path / name).read_text().replace("\n", "") for name in ("alone", "nested", "mpi")]
-    assert found == ["1", "22", "333"]
+    found = [(tmp_path / name).read_text().replace("\n", "") for name in ("batch", "alone", "nested", "mpi")]
+    assert found == ["1", "1", "22", "333"]

@@ -3,7 +3,6 @@
 import sys
 
 import pytest
-from slurm import Slurm
 from support import SMALL_BURGERS, changed, launch, train_arguments
 
 import hpc_ldm
@@ -31,12 +30,6 @@ sys.modules["mpi4py"] = None
 from hpc_ldm.training.launch import launched_ranks
 with launched_ranks("cpu", "run" + os.environ["PMI_RANK"]):
     print(torch.distributed.is_initialized(), torch.get_num_threads())"""
-
-
-@pytest.fixture(scope="module")
-def slurm():
-    with Slurm.started() as cluster:
-        yield cluster
 
 
 @pytest.fixture(scope="module")

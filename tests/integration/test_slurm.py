@@ -2,19 +2,13 @@
 
 import numpy as np
 import pytest
-from slurm import NODES, Slurm
+from slurm import NODES
 from support import ROOT, SMALL_BURGERS, assert_same_weights, changed, config_file, snapshots, wait_until
 
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.model.storage.model_file import read_model
 
 RECIPE = changed(SMALL_BURGERS, train={"steps": 400, "validations": 8})
-
-
-@pytest.fixture(scope="module")
-def slurm():
-    with Slurm.started() as cluster:
-        yield cluster
 
 
 @pytest.fixture(scope="module")
