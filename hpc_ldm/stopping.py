@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import filterfalse
 from pathlib import Path
 from typing import NoReturn
 
@@ -26,15 +25,10 @@ class Stop:
         self._launcher = os.getppid() if "TORCHELASTIC_RUN_ID" in os.environ else None
         self._signal: int | None = None
         self._requested = False
-        self._terminals = list(filter(os.isatty, (1, 2)))
 
     def notice(self, number: int, _: object) -> None:
         if number == signal.SIGINT == self._signal:
             raise KeyboardInterrupt
-        if number == signal.SIGHUP:  # Writing to a closed terminal fails, which would end the run without its work.
-            with Path(os.devnull).open("w") as nowhere:
-                for descriptor in filterfalse(os.isatty, self._terminals):
-                    os.dup2(nowhere.fileno(), descriptor)
         self._signal = number
         self._requested = True
 

@@ -4,10 +4,10 @@ import logging
 import sys
 import time
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 from hpc_ldm.evaluation.report.text_tables import error_tables, field_table, notes
+from hpc_ldm.progress import ForgivingStream
 
 
 class _Lines(logging.Handler):
@@ -16,8 +16,7 @@ class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = record.levelname.lower() + ":" if record.levelno > logging.INFO else time.strftime("%H:%M:%S")
         # Looked up each time: a progress bar swaps the stream to keep lines above itself.
-        with suppress(OSError):  # A terminal closes a moment before its signal asks the run to stop.
-            sys.stderr.write(f"{prefix} {self.format(record)}\n")
+        ForgivingStream(sys.stderr).write(f"{prefix} {self.format(record)}\n")
 
 
 def start_logging(leads: bool) -> None:

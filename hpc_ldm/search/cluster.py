@@ -13,8 +13,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.machine import core_count
 from hpc_ldm.slurm import cores_of_task
@@ -58,6 +56,8 @@ def _for_amd() -> dict[str, str]:
 
 
 def _start_private(stack: ExitStack) -> str:
+    import torch
+
     from hpc_ldm.search.janitor import cleared_afterwards, descendants
 
     home = str(Path.home())

@@ -6,15 +6,12 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-import torch
-
 from hpc_ldm.claims import claim
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.regrid import Nodes
 from hpc_ldm.data.survey import survey
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import partial_name, partial_paths
-from hpc_ldm.kernels.gpu_faults import gpu_is_expected, why_no_gpu
 from hpc_ldm.search.cluster import missing_libraries, ray_session
 from hpc_ldm.search.ranking import BEST_NAME, prepare_ranking, write_ranking
 from hpc_ldm.search.slots import Slots
@@ -114,6 +111,10 @@ def _run_trials(
 
 
 def _warn_of_idle_gpus(slots: Slots, trials: int, gpus: int) -> None:
+    import torch
+
+    from hpc_ldm.kernels.gpu_faults import gpu_is_expected, why_no_gpu
+
     if idle := gpus - slots.busy_gpus(trials):
         log.warning(
             "%d of the %d GPU(s) stay idle. Ask for fewer, or change search.trials, workers, cpus or gpus.", idle, gpus
