@@ -25,6 +25,7 @@ from hpc_ldm.cli.arguments import (
     Words,
     with_negative_lists,
 )
+from hpc_ldm.cli.imports import importing_torch
 from hpc_ldm.cli.printing import print_facts, print_metrics, print_table, start_logging
 from hpc_ldm.errors import HpcLdmError, SharedError
 from hpc_ldm.fom.launcher import launched_rank, leave_inherited_step
@@ -62,7 +63,8 @@ def run(
     from hpc_ldm.config.loading import load_config
 
     settings = load_config(config, overrides)
-    from hpc_ldm.pipeline import run_all
+    with importing_torch():
+        from hpc_ldm.pipeline import run_all
 
     out = out or Path("runs", Path(config).stem)
     print_metrics(run_all(settings, out, solver, device, backend, skips_failed=bool(failed), keeps_shards=keep_shards))
@@ -164,8 +166,9 @@ def train(
     from hpc_ldm.config.loading import load_config
 
     settings = load_config(config, overrides)
-    from hpc_ldm.training import train as training
-    from hpc_ldm.training.launch import launched_ranks
+    with importing_torch():
+        from hpc_ldm.training import train as training
+        from hpc_ldm.training.launch import launched_ranks
 
     with launched_ranks(device, str(out.absolute())) as own_device:
         training.train(data, out, settings, device=own_device, backend=backend)
@@ -188,7 +191,8 @@ def evaluate(
         out: The report's folder.
         everything: Take every trajectory, in place of a seeded 100 of each split.
     """
-    from hpc_ldm.evaluation import evaluate as evaluation
+    with importing_torch():
+        from hpc_ldm.evaluation import evaluate as evaluation
 
     print_metrics(evaluation.evaluate(model, data, out, all_trajectories=everything, device=device, backend=backend))
 
@@ -225,7 +229,8 @@ def predict(
     request = PredictRequest(
         parse_times(times, decimal), parse_numbers("--mu", mu), params, decimal, initial, out, files
     )
-    from hpc_ldm.predicting.predict import predict_to_file
+    with importing_torch():
+        from hpc_ldm.predicting.predict import predict_to_file
 
     predict_to_file(model, request, device, backend)
 
