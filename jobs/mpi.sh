@@ -20,7 +20,9 @@ find_launcher() {
   local variables=(SLURM_GRES=none SLURM_OVERLAP=1 SLURM_WHOLE=1)
   ((nodes > 1)) || variables=(HYDRA_RMK=user HYDRA_LAUNCHER=fork {OMPI,PRTE}_MCA_{ras,plm}=^slurm)
   local spread=(-ppn "$1")
-  if mpiexec --version 2>&1 | grep -qE 'Open MPI|OpenRTE'; then spread=(--map-by "ppr:$1:node:oversubscribe" --bind-to none); fi
+  if mpiexec --version 2>&1 | grep -qE 'Open MPI|OpenRTE'; then
+    spread=(--map-by "ppr:$1:node:oversubscribe" --bind-to none)
+  fi
   launcher=(env "${variables[@]}" mpiexec -n "$total" "${spread[@]}") && joins "$total"
 }
 
@@ -32,7 +34,8 @@ joins() {
 
 why_no_launcher() {
   echo "MPI does not join the ranks of srun or mpiexec. Load the MPI that mpi4py was built for in $site, or set" \
-    "SLURM_MPI_TYPE there to one of \`srun --mpi=list\`. The last attempt said: $(grep -v '^-*$' <<<"$mpi_output" | tail -12)"
+    "SLURM_MPI_TYPE there to one of \`srun --mpi=list\`. The last attempt said:" \
+    "$(grep -v '^-*$' <<<"$mpi_output" | tail -12)"
 }
 
 # CONFIG DATA [FLAG...], with one rank on each core, or else with processes on one node.
