@@ -18,18 +18,19 @@ printf '%s\\n' "${CUDA_VISIBLE_DEVICES-}" "${HIP_VISIBLE_DEVICES-}" "${OMP_NUM_T
 if [ -f "$name.then" ]; then source "$name.then"; fi
 if [ "$name" = ray ]; then echo Ray runtime started && exec sleep 600; fi
 """
-# Each way has sbatch's flags, and the GPUs that its nodes get.
+# Each way has sbatch's flags, and the GPUs that they ask for. Slurm may spread some in several ways, but seven only unevenly.
 WAYS = {
-    "--nodes=2 --gpus-per-node=4": [4, 4],
-    "--gres=gpu:2 --cpus-per-task=4": [2],
-    "--gres=gpu:a100:3 --cpus-per-gpu=2 --mem-per-gpu=3G --gpu-bind=single:1": [3],
-    "--nodes=1 --ntasks-per-node=4 --gpus-per-task=1": [4],
-    "--ntasks=6 --gpus-per-task=1 --cpus-per-task=2": [4, 2],
-    "--gpus=4 --ntasks-per-gpu=1": [4],
-    "--nodes=2 --gpus=8": [4, 4],
-    "--exclusive": [4],
-    "--gpus=1 --export=NONE": [1],
-    "--gpus=2 --export=VAR=x --hint=nomultithread": [2],
+    "--nodes=2 --gpus-per-node=4": 8,
+    "--gres=gpu:2 --cpus-per-task=4": 2,
+    "--gres=gpu:a100:3 --cpus-per-gpu=2 --mem-per-gpu=3G --gpu-bind=single:1": 3,
+    "--nodes=1 --ntasks-per-node=4 --gpus-per-task=1": 4,
+    "--ntasks=6 --gpus-per-task=1 --cpus-per-task=2": 6,
+    "--gpus=4 --ntasks-per-gpu=1": 4,
+    "--nodes=2 --gpus=8": 8,
+    "--nodes=2 --gpus=7": 7,
+    "--exclusive": 4,
+    "--gpus=1 --export=NONE": 1,
+    "--gpus=2 --export=VAR=x --hint=nomultithread": 2,
 }
 
 
@@ -62,24 +63,24 @@ def reports(folder, program, job):
     return [path.read_text().splitlines() for path in sorted(folder.glob(f"{program}.*.{job['JobId']}.*.seen"))]
 
 
-def counts(found):
-    return sorted((len(set(re.findall(r"\d+", gpus))) for gpus, *_ in found), reverse=True)
+def total(found):
+    return sum(len(set(re.findall(r"\d+", gpus))) for gpus, *_ in found)
 
 
 def test_training_gets_a_rank_for_each_gpu(submit, tmp_path):
     for way, job in {way: submit("train.slurm", way) for way in WAYS}.items():
         found = reports(tmp_path, "torchrun", job)
-        assert counts(found) == WAYS[way], way
+        assert total(found) == WAYS[way], way
         for gpus, _, _, arguments in found:
             assert f"--nproc-per-node={len(gpus.split(','))} --nnodes={len(found)} " in arguments, way
             assert re.findall(r"--device (\w+)", arguments) == ["cuda"], way
-        assert f"{sum(WAYS[way])} GPU(s)" in job.log().splitlines()[0] and "idle" not in job.log()
+        assert f"{WAYS[way]} GPU(s)" in job.log().splitlines()[0] and "idle" not in job.log()
 
 
 def test_a_sweep_gets_every_gpu(submit, tmp_path):
     for way, job in {way: submit("tune.slurm", way) for way in WAYS}.items():
-        found = reports(tmp_path, "ray" if len(WAYS[way]) > 1 else "hpc-ldm", job)
-        assert counts(found) == WAYS[way], way
+        found = reports(tmp_path, "ray", job) or reports(tmp_path, "hpc-ldm", job)
+        assert total(found) == WAYS[way], way
         for gpus, for_hip, _, arguments in found if len(found) > 1 else ():
             count = len(gpus.split(","))
             assert f"--num-gpus={count} " in arguments and for_hip == ",".join(map(str, range(count))), way
@@ -118,7 +119,7 @@ def test_mpiexec_starts_the_ranks_that_no_plugin_of_srun_joins(slurm, jobs, tmp_
     ],
 )
 def test_the_first_lines_say_what_is_used_and_what_is_short(submit, tmp_path, options, flags, expected, said):
-    job = submit("train.slurm", options, "burgers", "data", *flags.split(), "--set", "train.seed=1")
+    job = submit("train.slurm", f"--nodes=1 {options}", "burgers", "data", *flags.split(), "--set", "train.seed=1")
     ((_, _, threads, arguments),) = reports(tmp_path, "torchrun", job)
     ranks = int(re.search(r"--nproc-per-node=(\d+)", arguments)[1])
     assert (ranks, *re.findall(r"--device[ =](\S+)", arguments), int(threads)) == expected
@@ -148,7 +149,7 @@ open("waiting", "w"); time.sleep(600)'
         fi
         until [ -f done ]; do sleep 0.1; done"""
     )
-    array = submit("train.slurm", "--array=0-1 --gpus=2", "burgers", "data", "--set", "train.seed=%a")
+    array = submit("train.slurm", "--array=0-1 --nodes=1 --gpus=2", "burgers", "data", "--set", "train.seed=%a")
     first, last = map(array.task, (0, 1))
     wait_until(lambda: (tmp_path / "waiting").exists() and len(list(tmp_path.glob("*.seen"))) == 2)
     assert last["JobId"] == array.number
