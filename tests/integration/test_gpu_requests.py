@@ -18,7 +18,7 @@ printf '%s\\n' "${CUDA_VISIBLE_DEVICES-}" "${HIP_VISIBLE_DEVICES-}" "${OMP_NUM_T
 if [ -f "$name.then" ]; then source "$name.then"; fi
 if [ "$name" = ray ]; then echo Ray runtime started && exec sleep 600; fi
 """
-# Each way has sbatch's flags, and the GPUs that they ask for. Slurm may spread some in several ways, but seven only unevenly.
+# Each way has sbatch's flags and their GPUs. Slurm may spread some in several ways, but seven only unevenly.
 WAYS = {
     "--nodes=2 --gpus-per-node=4": 8,
     "--gres=gpu:2 --cpus-per-task=4": 2,
