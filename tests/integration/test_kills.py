@@ -124,7 +124,8 @@ def test_a_second_job_is_refused_and_a_signal_saves_the_first(cli, burgers_data,
 
 def test_a_closed_terminal_leaves_a_checkpoint(burgers_data, tmp_path):
     screen, terminal = pty.openpty()
-    command = ["setsid", "--ctty", "--wait", *HPC_LDM, *train_arguments(SMALL_BURGERS, burgers_data, tmp_path / "run")]
+    in_terminal = ["env", "--default-signal=HUP", "setsid", "--ctty", "--wait"]  # The tests may run under nohup.
+    command = [*in_terminal, *HPC_LDM, *train_arguments(SMALL_BURGERS, burgers_data, tmp_path / "run")]
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
     with subprocess.Popen(command, **streams, env=os.environ | {"TERM": "xterm"}) as process:
         os.close(terminal)
