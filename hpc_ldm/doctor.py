@@ -72,7 +72,7 @@ def cpu_kernels() -> Verdict:
 
 def _gpu() -> Verdict:
     if not torch.cuda.is_available():
-        return ("FAILED", why_no_gpu()) if slurm.gpus_on_node() else ("absent", why_no_gpu())
+        return "FAILED" if slurm.gpus_on_node() else "absent", why_no_gpu()
     devices = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
     if fault := next(filter(None, map(why_not_on, devices)), None):
         return "FAILED", fault

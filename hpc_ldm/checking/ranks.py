@@ -10,8 +10,8 @@ import torch
 
 from hpc_ldm.doctor import Verdict, triton_fault
 from hpc_ldm.files import refresh_listing, write_atomically
-from hpc_ldm.kernels.gpu_faults import why_no_gpu
 from hpc_ldm.machine import core_count, usable_memory
+from hpc_ldm.model.device import gpu_fault
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.placement import node_name
 
@@ -21,7 +21,7 @@ _ROUNDS = 20
 
 def device(wanted: str, found: torch.device) -> Verdict:
     if wanted != "cpu" and found.type == "cpu":
-        return "FAILED", why_no_gpu()
+        return "FAILED", gpu_fault(torch.device(wanted)) or "the GPU failed its first kernel, and has passed a second"
     name = f"{found}, {torch.cuda.get_device_name(found)}" if found.type == "cuda" else "the CPU"
     threads = f"{torch.get_num_threads()} thread(s) on {core_count()} core(s)"
     return "ok", f"{name}, {threads}, {usable_memory() / 2**30:.1f} GiB of the node's memory"

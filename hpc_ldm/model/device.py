@@ -22,7 +22,7 @@ def find_device(name: str | torch.device, tries: bool = True) -> torch.device:
         raise HpcLdmError(f"{name!r} is not a device. Choose from: auto, cpu, cuda, cuda:N.") from error
     if device.type not in ("cpu", "cuda"):
         raise HpcLdmError(f"The device {name!r} is not supported. Choose from: auto, cpu, cuda, cuda:N.")
-    fault = _fault(device, tries) if device.type == "cuda" else None
+    fault = gpu_fault(device, tries) if device.type == "cuda" else None
     if not fault:
         return device
     if name != "auto":
@@ -32,7 +32,8 @@ def find_device(name: str | torch.device, tries: bool = True) -> torch.device:
     return torch.device("cpu")
 
 
-def _fault(device: torch.device, tries: bool) -> str | None:
+def gpu_fault(device: torch.device, tries: bool = True) -> str | None:
+    """Says why a GPU cannot be used, or returns None."""
     if not torch.cuda.is_available():
         return why_no_gpu()
     if (device.index or 0) >= torch.cuda.device_count():
