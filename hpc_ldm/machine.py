@@ -39,9 +39,13 @@ def within_memory(what: str, remedy: str) -> Iterator[None]:
         raise
 
 
+def usable_cores() -> list[int]:
+    """Lists the cores that this process may use."""
+    return sorted(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
+
+
 def core_count() -> int:
-    """Counts the cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(usable_cores())
 
 
 def process_status(process: int | str) -> list[str] | None:

@@ -9,6 +9,7 @@ import torch
 
 from hpc_ldm import slurm
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.machine import usable_cores
 from hpc_ldm.records import Record
 
 
@@ -27,7 +28,7 @@ class Resources(Record):
         usable = indices if device.type == "cuda" else []
         return Resources(
             node=node_name(),
-            cores=tuple(sorted(os.sched_getaffinity(0))),
+            cores=tuple(usable_cores()),
             gpus={str(torch.cuda.get_device_properties(index).uuid): index for index in usable},
             allocated_gpus=slurm.gpus_on_node(),
         )
