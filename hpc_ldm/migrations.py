@@ -78,9 +78,14 @@ def _settings_from_1(content: Content, tensors: Tensors) -> None:
             content[section] = values | content[section]
 
 
+def _dataset_from_1(content: Content, tensors: Tensors) -> None:
+    content["inputs"] = []  # So its shards have none either.
+
+
 def _plan_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None  # Version 1 did not record where settings came from. config/resuming.py infers it.
     content["problem"] |= {"scheme": "backward-euler", "save_every": 1}
+    content["sampling"] |= {"signals": 1}
     content |= {"earlier_code": [], "geometry": None}
 
 
@@ -88,7 +93,7 @@ def _model_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None
     content["spec"] = content.pop("description")
     content["spec"]["settings"] |= {"kind": "conv"} | _OFF_IN_1["model"]
-    content["spec"] |= {"step_knots": None, "periods": None}
+    content["spec"] |= {"step_knots": None, "periods": None, "inputs": []}
     content |= {"dataset_values": None, "left_out": [], "capped": [], "validation_split": None}
     train = content["train"]
     train |= {"outlier_factor": 0.0} | _OFF_IN_1["train"]
@@ -109,6 +114,8 @@ def _sweep_from_1(content: Content, tensors: Tensors) -> None:
     content["dataset_values"] = None
     content["config"]["model"] |= {"kind": "conv"} | _OFF_IN_1["model"]
     content["config"]["train"] |= {"outlier_factor": 0.0} | _OFF_IN_1["train"]
+    if sampling := content["config"]["sampling"]:
+        sampling["signals"] = 1
     content["search"] = {
         "trials": 16,
         "seed": 0,
@@ -122,7 +129,7 @@ def _sweep_from_1(content: Content, tensors: Tensors) -> None:
 
 # Each format maps a version to the migration that leads from it to the next.
 MIGRATIONS: dict[Format, dict[int, Migration]] = {
-    "dataset": {1: _unchanged},  # manifest.json
+    "dataset": {1: _dataset_from_1},  # manifest.json
     "plan": {1: _plan_from_1},  # plan.json, and its copy in a generated dataset's manifest
     "model": {1: _model_from_1},  # model.safetensors and best.safetensors
     "checkpoint": {1: _checkpoint_from_1},  # checkpoints/step-*.safetensors

@@ -108,6 +108,7 @@ def import_(
     axes: str | None = None,
     size: Words = (),
     params: str | None = None,
+    inputs: Words = (),
     times: Words = (),
     coords: Words = (),
     cells: str | None = None,
@@ -117,6 +118,7 @@ def import_(
     decimal: Decimal = None,
     params_in: Orientation = None,
     times_in: Orientation = None,
+    inputs_in: Orientation = None,
     failed: Literal["trim", "skip"] | None = None,
 ) -> None:
     """Make a dataset of your own simulations, and print what was understood.
@@ -128,6 +130,8 @@ def import_(
             Without time, each array is one step.
         size: AXIS=N, for an axis in brackets. trajectory=N also says how many runs the files make.
         params: FILE[:KEY] with the parameters of each trajectory.
+        inputs: [NAME=]FILE[:KEY] with the signals that drive the runs: an array (trajectory, time, input), or a
+            table (time, input) for each. A column named t or time gives a table times of its own.
         times: FILE[:KEY] for all trajectories, or one for each.
         coords: FILE[:KEY] with the nodes of a mesh, or one for each side of a grid. A mesh's own file makes it the
             reference mesh of runs whose nodes lie elsewhere.
@@ -137,13 +141,14 @@ def import_(
         seed: Seeds the splits.
         params_in: Where the trajectories are in a square table of parameters.
         times_in: The same for times.
+        inputs_in: The same for a table of one input.
         failed: Keep the good start of a run that ends in NaN, or leave the run out. By default it is refused.
     """
     from hpc_ldm.cli.info import facts_of_import
     from hpc_ldm.data.splits import HoldOut
     from hpc_ldm.importing.import_files import Flags, import_files
 
-    flags = Flags(snapshots, axes, size, params, times, coords, cells, decimal, params_in, times_in)
+    flags = Flags(snapshots, axes, size, params, times, coords, cells, decimal, params_in, times_in, inputs, inputs_in)
     print_facts(facts_of_import(*import_files(flags, out, HoldOut(val, test, seed), failed), out))
 
 
@@ -206,7 +211,9 @@ def predict(
     out: Path,
     mu: Words = (),
     params: str | None = None,
+    inputs: Words = (),
     initial: str | None = None,
+    at: str | None = None,
     decimal: Decimal = None,
     device: Device = "cpu",
     backend: Backend = "auto",
@@ -219,15 +226,18 @@ def predict(
         mu: One value for each parameter.
         params: FILE[:KEY] with a row of parameters for each query, in place of --mu. A header may give the
             columns in any order.
+        inputs: [NAME=]FILE[:KEY] with the signals: a row for each of --times, or any rows with a column named t or
+            time. For --params, they may differ by query as import's do by trajectory.
         initial: FILE[:KEY] with the state at the first time, or one for each row: an array (*space, field), or any
             file that import reads without flags. By default the training data's, at its own time.
+        at: FILE[:KEY] with a row of coordinates for each point to answer at, in place of the whole field.
     """
     from hpc_ldm.cli.numbers import names_file, parse_numbers, parse_times
     from hpc_ldm.predicting.request import PredictRequest
 
     files = list(filter(names_file, times))
     request = PredictRequest(
-        parse_times(times, decimal), parse_numbers("--mu", mu), params, decimal, initial, out, files
+        parse_times(times, decimal), parse_numbers("--mu", mu), params, decimal, initial, out, files, inputs, at
     )
     with importing_torch():
         from hpc_ldm.predicting.predict import predict_to_file

@@ -5,6 +5,8 @@ from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from hpc_ldm.config.schema import for_each_field
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.manifest import MANIFEST_NAME, PLAN_NAME
@@ -12,8 +14,6 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.model.storage.location import CHECKPOINTS_NAME, MODEL_NAME, names_shipped_model
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
     from hpc_ldm.model.storage.model_file import TrainingRecord
 
@@ -40,7 +40,7 @@ def facts_about(name: str, verify: bool) -> Facts:
     raise HpcLdmError(f"{path} is not a dataset, a model file, or a run with a checkpoint.")
 
 
-def facts_of_import(trajectories: "LazyTrajectories", ranges: "np.ndarray", out: Path) -> Facts:
+def facts_of_import(trajectories: "LazyTrajectories", ranges: np.ndarray, out: Path) -> Facts:
     store = DatasetStore(out)
     count = len(trajectories.lengths)
     for index in _ends(count, _MOST_TRAJECTORIES):
@@ -54,6 +54,9 @@ def facts_of_import(trajectories: "LazyTrajectories", ranges: "np.ndarray", out:
         store.manifest.parameters, [] if trajectories.mu is None else trajectories.mu.T, strict=True
     ):
         yield f"parameter {name}", f"[{values.min():g}, {values.max():g}]"
+    if trajectories.inputs:
+        for name, values in zip(store.manifest.inputs, np.concatenate(trajectories.inputs).T, strict=True):
+            yield f"input {name}", f"[{values.min():g}, {values.max():g}]"
 
 
 def _ends(count: int, most: int) -> list[int | None]:
@@ -64,7 +67,7 @@ def _ends(count: int, most: int) -> list[int | None]:
 def _course(trajectories: "LazyTrajectories", index: int) -> str:
     """Describes a trajectory by its times, its parameters, and its files in their order."""
     length = trajectories.lengths[index]
-    t = range(length) if trajectories.times is None else trajectories.times[index]
+    t = trajectories.times_of(index)
     mu = () if trajectories.mu is None else trajectories.mu[index]
     parameters = (
         f", at ({', '.join(f'{value:g}' for value in mu[:6])}{', ...' if len(mu) > 6 else ''})" if len(mu) else ""
@@ -83,6 +86,8 @@ def _dataset(store: DatasetStore, verified: bool) -> Facts:
     yield "space", " x ".join(map(str, manifest.space)) + (" mesh nodes" if manifest.coords else " grid")
     yield "fields", ", ".join(manifest.fields)
     yield "parameters", ", ".join(manifest.parameters) or "none"
+    if manifest.inputs:
+        yield "inputs", ", ".join(manifest.inputs)
     yield "splits", ", ".join(f"{len(numbers)} {name}" for name, numbers in manifest.splits.items())
     if failed := manifest.provenance.get("failed"):
         yield "left out", f"{len(failed)} failed simulation(s), which {MANIFEST_NAME} lists"
@@ -111,6 +116,8 @@ def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None)
         yield f"field {field.name}", f"[{field.low:.4g}, {field.high:.4g}]"
     for parameter in spec.parameters:
         yield f"parameter {parameter.name}", f"[{parameter.low:g}, {parameter.high:g}], {parameter.scale}"
+    for one in spec.inputs:
+        yield f"input {one.name}", f"[{one.low:g}, {one.high:g}]"
     yield "trained times", f"[{spec.first_time:g}, {spec.last_time:g}]"
     period = f", every {settings.period:.7g}" if settings.time_input == "periodic" else ""
     yield "time input", f"{settings.time_input}{period}"

@@ -88,24 +88,27 @@ class ProblemSettings(Section):
 class SamplingSettings(Section):
     """The parameters to solve for. Each list has one entry per parameter."""
 
-    low: list[float]
+    low: list[float] = []
     """Lower corner of the training box."""
-    high: list[float]
+    high: list[float] = []
     """Upper corner of the training box."""
-    points: list[Annotated[int, Field(ge=2)]] = Field(min_length=1)
+    points: list[Annotated[int, Field(ge=2)]] = []
     """Equally spaced values along each side of the box. Their grid makes `train` and `val`."""
+    signals: int = Field(1, ge=1, le=1_000_000)
+    """Simulations at each point of that grid, each with [inputs](../inputs.md#simulating) drawn for it. A problem that
+    has inputs and no parameters needs only this setting."""
     outer_low: list[float] | None = None
     """Lower corner of the box that `extrap` is taken from, outside the training box. By default `low`."""
     outer_high: list[float] | None = None
     """Upper corner of that box. By default `high`."""
     interp: int | None = Field(None, ge=0)
-    """How many of the grid's midpoints make `interp`. All of them by default."""
+    """How many of the grid's midpoints make `interp`. By default all, each with a fifth as many `signals`."""
     extrap: int = Field(0, ge=0, le=1_000_000)
     """Size of `extrap`: equally spaced for one parameter, uniformly drawn for several."""
     validation_share: float = Field(0.2, ge=0, lt=1)
     """The share of the grid that becomes `val`. Corners stay in `train`."""
     seed: int = Field(0, ge=0)
-    """Seeds those choices."""
+    """Seeds those choices, and the inputs."""
     shard_size: int = Field(4, ge=1)
     """Trajectories in a shard: the unit of work of a rank, and the most that it can lose."""
 
@@ -118,6 +121,8 @@ class SamplingSettings(Section):
         corners = (self.outer[0], self.low, self.high, self.outer[1])
         if any(len(corner) != len(self.points) for corner in corners):
             raise ValueError("low, high, points, outer_low and outer_high differ in length")
+        if not self.points and self.signals == 1:
+            raise ValueError("low, high and points are needed, or signals for a problem without parameters")
         if not all(a <= b < c <= d for a, b, c, d in zip(*corners, strict=True)):
             raise ValueError("each parameter needs outer_low <= low < high <= outer_high")
         if self.extrap and self.outer == (self.low, self.high):
@@ -146,6 +151,13 @@ class Regression(Section):
     """The degree of the nonlinear terms, as polynomials in the parameters."""
     left_out: tuple[str, ...] = Field((), strict=False)
     """The names of parameters that no polynomial depends on, such as one that only shapes the initial state."""
+    input_degrees: tuple[Annotated[int, Field(ge=1, le=32)], ...] = Field((), strict=False)
+    """The highest power of each input in the forcing, which has the products of those powers too. Without them, it is
+    linear in the inputs."""
+    input_slopes: bool = False
+    """The forcing has the inputs' slopes in time too, as it must where an input sets a boundary value."""
+    bilinear: bool = False
+    """The vector field has the products of each coordinate with each input, as where an input is a coefficient."""
     intervals: int = Field(16, ge=1, le=256)
     """Pieces of the forcing's spline, in the trained times or in a period."""
     closure: int = Field(0, ge=0, le=256)

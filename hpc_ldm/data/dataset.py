@@ -1,5 +1,6 @@
 """Datasets as users and the rest of the package read them."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, overload
@@ -9,7 +10,8 @@ import numpy as np
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.manifest import read_manifest
 from hpc_ldm.data.shards import open_trajectory, snapshot_offsets
-from hpc_ldm.data.trajectory import Trajectory, check_times, real_array
+from hpc_ldm.data.signals import Signal
+from hpc_ldm.data.trajectory import Excerpt, Trajectory, check_times, real_array
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.files import PathLike
 
@@ -34,7 +36,7 @@ class DatasetStore:
         self._verified: dict[str, tuple[int, ...] | None] = {}
 
     def geometry(self) -> Geometry:
-        return Geometry.read(self.folder, self.manifest)
+        return Geometry.read(self._root, self.manifest)
 
     def verify(self, numbers: Iterable[int], shared_map: SharedMap = map) -> None:
         """Compares the checksums of these trajectories' shards now. The ranks share the work, and fail together."""
@@ -60,7 +62,7 @@ class DatasetStore:
         with open_trajectory(self.shard_of(number), number) as group:
             return snapshot_offsets(group["u"], np.dtype(self.manifest.precision))
 
-    def read(self, number: int, snapshots: slice | np.ndarray = np.s_[:]) -> Trajectory:
+    def read(self, number: int, snapshots: slice | np.ndarray = np.s_[:]) -> Excerpt:
         path = self.shard_of(number)
         manifest = self.manifest
         with open_trajectory(path, number) as group:
@@ -73,7 +75,13 @@ class DatasetStore:
                     f"manifest says {expected[0]} and {expected[1]}"
                 )
             check_times(t, f"{path}: t of trajectory {number}")
-            return Trajectory(t=t[snapshots], mu=mu, u=u[snapshots])
+            signal = None
+            if manifest.inputs:
+                signal = Signal(t, real_array(group["inputs"], f"{path}, trajectory {number}: inputs", np.float64))
+                if signal.values.shape != (len(t), len(manifest.inputs)):
+                    self._refuse(f"{path}: the inputs of trajectory {number} have the shape {signal.values.shape}")
+            inputs = signal.values[snapshots] if signal else None
+            return Excerpt(t=t[snapshots], mu=mu, u=u[snapshots], inputs=inputs, signal=signal)
 
     def _refuse(self, fault: str | None) -> None:
         if fault:
@@ -106,7 +114,8 @@ class Split(Sequence[Trajectory]):
     def __getitem__(self, index: int | slice) -> "Trajectory | Split":
         if isinstance(index, slice):
             return Split(self._store, self._numbers[index])
-        return self._store.read(self._numbers[index])
+        one = self._store.read(self._numbers[index])
+        return Trajectory(t=one.t, mu=one.mu, u=one.u, inputs=one.inputs)
 
     def __repr__(self) -> str:
         return f"Split({len(self)} trajectories)"
@@ -137,6 +146,19 @@ class Dataset(Mapping[str, Split]):
 
     def __repr__(self) -> str:
         return f"Dataset({str(self._store.folder)!r}, { ({name: len(split) for name, split in self.items()}) })"
+
+
+def folder_of(data: "PathLike | Dataset") -> Path:
+    """Finds a dataset's folder. An open one stays where it was, even if the working directory has changed."""
+    if isinstance(data, Dataset):
+        store = data._store
+        return store.folder if store.folder.absolute() == store._root else store._root
+    if not isinstance(data, str | os.PathLike):
+        raise HpcLdmError(
+            f"data is a {type(data).__name__}. Give a dataset's folder, or all that open_dataset returns. "
+            "write_dataset makes a dataset of trajectories."
+        )
+    return Path(data)
 
 
 def open_dataset(path: PathLike) -> Dataset:

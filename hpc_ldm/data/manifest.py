@@ -53,6 +53,7 @@ class Manifest(VersionedRecord):
     space: tuple[int, ...]
     fields: tuple[str, ...]
     parameters: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
     precision: Precision = "float32"
     train_until: float | None = None
     validate_until: float | None = None

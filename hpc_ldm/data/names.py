@@ -1,4 +1,4 @@
-"""The names of fields and parameters."""
+"""The names of fields, parameters and inputs."""
 
 import logging
 import unicodedata
@@ -9,7 +9,7 @@ from hpc_ldm.errors import HpcLdmError
 
 log = logging.getLogger(__name__)
 
-_STEMS = {"fields": "u", "parameters": "mu"}
+_STEMS = {"fields": "u", "parameters": "mu", "inputs": "input"}
 _LONGEST = 200
 
 

@@ -41,6 +41,8 @@ def write_trajectories(
             group = file.create_group(str(number))
             group.create_dataset("t", data=trajectory.t, fletcher32=True)
             group.create_dataset("mu", data=trajectory.mu, fletcher32=len(trajectory.mu) > 0)
+            if trajectory.inputs is not None:
+                group.create_dataset("inputs", data=trajectory.inputs, fletcher32=True)
             _write_snapshots(group, trajectory.u, np.dtype(precision() if precision else trajectory.u.dtype))
             check()
             numbers.append(number)
@@ -78,6 +80,12 @@ def open_trajectory(path: Path, number: int) -> Iterator[h5py.Group]:
         raise HpcLdmError(
             f"HDF5 cannot read trajectory {number} of {path} ({error}). Write the dataset again."
         ) from error
+
+
+def stored_trajectory(path: Path, number: int) -> Trajectory:
+    """Reads a trajectory whole and unchecked, to write it again."""
+    with open_trajectory(path, number) as group:
+        return Trajectory(**{key: values[()] for key, values in group.items()})
 
 
 def snapshot_offsets(u: h5py.Dataset, dtype: np.dtype) -> np.ndarray:

@@ -50,7 +50,7 @@ def survey(store: DatasetStore, shared_map: SharedMap = map) -> Survey:
         check_scale(ends, f"The field {name} of {store.folder}")
     arrays = store.geometry().arrays()
     check_scale(np.asarray(arrays.get("coords", manifest.extent or 0)), f"The domain of {store.folder}")
-    labels = [*(getattr(manifest, key) for key in _LABELS), manifest.splits["train"], numbers]
+    labels = [*(getattr(manifest, key) for key in _LABELS), manifest.splits["train"], numbers, *manifest.inputs]
     digest = hashlib.sha256(json.dumps(labels).encode())
     for part in (*(values.tobytes() for values in arrays.values()), *(run.digest for run in runs)):
         digest.update(part)
@@ -80,4 +80,6 @@ def _survey_run(store: DatasetStore, trained: frozenset[int], number: int) -> Su
             ranges.append(field_ranges(u[: measured - first]))
     check_units(t, one.mu, name)
     digest.update(one.mu.tobytes())
+    if one.signal:
+        digest.update(one.signal.values[:visible].tobytes())
     return SurveyedRun(one.mu, joined_ranges(ranges), digest.digest())

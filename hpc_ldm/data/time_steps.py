@@ -7,7 +7,7 @@ import numpy as np
 # Each knot has a time, and the number of steps that lead to it from the first. Steps are equal between two knots.
 StepKnots = tuple[tuple[float, float], ...]
 
-_SLACK = 1e-2  # Times that were rounded to float32 must not double the steps.
+SLACK = 1e-2  # Times that were rounded to float32 must not double the steps.
 _MOST_STEPS_IN_A_MEAN_GAP = 3
 _MOST_STEPS_IN_A_GAP = 256
 _MOST_KNOTS = 1024
@@ -22,7 +22,7 @@ def typical_step(times: Sequence[np.ndarray]) -> float:
 
 def steps_between(t: np.ndarray, largest_step: float) -> np.ndarray:
     """Counts the steps between neighbouring times of (batch, time), so that none is longer than allowed."""
-    return np.maximum(1, np.ceil(np.diff(t).max(axis=0, initial=0.0) / largest_step - _SLACK))
+    return np.maximum(1, np.ceil(np.diff(t).max(axis=0, initial=0.0) / largest_step - SLACK))
 
 
 def step_knots(times: Sequence[np.ndarray], step: float, refinement: float) -> StepKnots:
@@ -42,6 +42,6 @@ def step_knots(times: Sequence[np.ndarray], step: float, refinement: float) -> S
         covered += np.diff(knots.clip(t[0], t[-1])) / widths
     counts = np.divide(counted, covered, out=widths / step, where=counted > 0)
     numbers = refinement * np.r_[0, counts.cumsum()]
-    is_even = np.allclose(widths / counts, widths.sum() / counts.sum(), _SLACK, 0)
+    is_even = np.allclose(widths / counts, widths.sum() / counts.sum(), SLACK, 0)
     kept = np.s_[:: len(widths)] if is_even else np.s_[:]
     return tuple(zip(knots[kept].tolist(), numbers[kept].tolist(), strict=True))

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from hpc_ldm.data.dataset import DatasetStore, SharedMap
 from hpc_ldm.data.outliers import usual_runs
 from hpc_ldm.data.polynomials import lagrange_weights, slope_weights
+from hpc_ldm.data.signals import Signal
 from hpc_ldm.data.splits import kept_count, training_snapshots
 from hpc_ldm.data.streaming import StreamedSnapshots
 from hpc_ldm.data.survey import VALUES_A_READ
@@ -30,6 +31,7 @@ class _Summary:
     """What the first pass over the data finds in one trajectory."""
 
     mu: np.ndarray
+    signal: Signal | None
     ranges: np.ndarray  # (lowest and highest, field)
     initial_digest: bytes
     offsets: np.ndarray | None  # A streamed trajectory has these places in its shard.
@@ -79,6 +81,8 @@ class TrainingSet:
             self.u = np.empty((len(self.t), *snapshot), dtype)
             summaries = [summarise(index, self.u[start:]) for index, start in enumerate(self.starts)]
         self.mu = np.stack([one.mu for one in summaries])
+        # If the runs have inputs, each has a signal with all its rows in [0, T1], whatever the stride.
+        self.signals = [one.signal for one in summaries if one.signal]
         ranges = np.stack([one.ranges for one in summaries])
         self.low, self.high = joined_ranges(ranges).astype(dtype)
         # A field's size is measured from zero, or from the nearer end of a range without it: an offset would hide it.
@@ -169,4 +173,5 @@ class TrainingSet:
             if out is not None:
                 out[first : last + 1] = u
         offsets = store.offsets(number)[::stride][:length].copy() if out is None else None
-        return _Summary(one.mu, joined_ranges(ranges), digest, offsets)
+        signal = one.signal and one.signal.until(self.times[index][-1])
+        return _Summary(one.mu, signal, joined_ranges(ranges), digest, offsets)

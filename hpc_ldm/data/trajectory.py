@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_ldm.data.manifest import Precision
+from hpc_ldm.data.signals import Signal
 from hpc_ldm.errors import HpcLdmError
 
 log = logging.getLogger(__name__)
@@ -14,6 +15,7 @@ log = logging.getLogger(__name__)
 LARGEST_TRAJECTORY = 8 * 2**30  # This is in bytes.
 MOST_NODES = 2**22
 MOST_TRAJECTORIES = 1_000_000
+MOST_INPUTS = 64
 _VALUES_A_BLOCK = 2**20
 _LEAST_VARIATION = 1e-3  # float32 keeps four digits of this share of a field's size.
 _SMALLEST_IN_FLOAT32 = 1e-30  # Below this, a field's details are denormal numbers or zero.
@@ -28,11 +30,20 @@ class Trajectory:
         t: Increasing times (time,).
         mu: The parameters (parameter,).
         u: The snapshots (time, *space, field), where space is 1 to 3 sides of a grid, or a mesh's nodes.
+        inputs: The signals that drive it (time, input), which are taken as linear in time between their rows.
     """
 
     t: np.ndarray
     mu: np.ndarray
     u: np.ndarray
+    inputs: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Excerpt(Trajectory):
+    """Some or all snapshots of a stored simulation. A rollout through them needs the inputs between them too."""
+
+    signal: Signal | None
 
 
 def real_array(values: Any, name: str, dtype: type[np.floating] | Precision) -> np.ndarray:
@@ -150,4 +161,23 @@ def checked(trajectory: Trajectory, name: str, checks_values: bool = True) -> Tr
         )
     check_times(t, f"{name}: t")
     check_units(t, mu, name)
-    return Trajectory(t=t, mu=mu, u=u)
+    return Trajectory(t=t, mu=mu, u=u, inputs=checked_inputs(trajectory.inputs, len(t), f"{name}: inputs"))
+
+
+def checked_inputs(values: Any, times: int, name: str) -> np.ndarray | None:
+    """Returns (time, input) in float64, or None if there are none. A lone input needs no axis."""
+    if values is None:
+        return None
+    inputs = real_array(values, name, np.float64)
+    if inputs.ndim not in (1, 2) or len(inputs) != times:
+        raise HpcLdmError(f"{name} has shape {inputs.shape}. It must be (time, input), with {times} times.")
+    if inputs[0].size > MOST_INPUTS:
+        raise HpcLdmError(
+            f"{name} has {inputs[0].size} columns, and the limit is {MOST_INPUTS}. Give a field's few coefficients."
+        )
+    check_scale(inputs[np.abs(inputs) > _LARGEST_SCALE], name)
+    return inputs.reshape(times, -1) if inputs.size else None
+
+
+def input_count(trajectory: Trajectory) -> int:
+    return 0 if trajectory.inputs is None else trajectory.inputs.shape[1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.augmentation import Periods, augment, shifted
+from hpc_ldm.data.signals import with_rows
 from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.data.training_set import TrainingSet
 
@@ -20,6 +21,7 @@ class Windows:
     t: np.ndarray  # (window, time), with the time of every Runge-Kutta step
     step_counts: np.ndarray  # (time - 1,), which is above one where the data has a long gap
     mu: np.ndarray  # (window, parameter)
+    inputs: np.ndarray | None  # (window, time, input)
     ends: np.ndarray  # (window, first and last, *space, field)
     slopes: np.ndarray | None  # The ends have these slopes in time, for a model of second order.
     positions: np.ndarray  # (window, decoded): where in its window each target lies
@@ -98,10 +100,17 @@ def draw_windows(
         at_ends, targets = (shifted(u, shares, periods) for u in (at_ends, targets))
         slopes = None if slopes is None else shifted(slopes, shares, periods)
     originals = targets[: len(copy_draws), 0]
+    inputs = None
+    if training_set.signals:  # A stride or an interpolation would step over their rows.
+        signals = [training_set.signals[index] for index in trajectory]
+        t, own_places = with_rows(t, [signal.t for signal in signals])
+        positions = np.take_along_axis(own_places[share], positions, 1)
+        inputs = np.stack([signal.at(times) for signal, times in zip(signals, t, strict=True)])[share]
     return Windows(
         t=t[share],
         step_counts=steps_between(t, training_set.typical_step * settings.stride / settings.substeps).astype(np.int64),
         mu=training_set.mu[trajectory[share]],
+        inputs=inputs,
         ends=at_ends,
         slopes=slopes,
         positions=positions,

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,14 @@ from hpc_ldm.data.manifest import Manifest, Precision, Shard
 from hpc_ldm.data.names import names_for
 from hpc_ldm.data.new_folder import new_dataset_folder
 from hpc_ldm.data.outliers import find_outliers, with_parameters
-from hpc_ldm.data.shards import open_trajectory, shard_at, shard_name, write_shard, write_trajectories
+from hpc_ldm.data.shards import shard_at, shard_name, stored_trajectory, write_shard, write_trajectories
 from hpc_ldm.data.splits import HoldOut
 from hpc_ldm.data.trajectory import (
     Trajectory,
     check_scale,
     checked,
     field_ranges,
+    input_count,
     joined_ranges,
     precision_for,
     real_array,
@@ -46,6 +47,7 @@ class Labels:
     parameters: Sequence[str] | None = None
     origin: Mapping[str, str] = field(default_factory=dict)
     trajectories: Sequence[str] = ()  # Warnings call the trajectories by these names, or else by their numbers.
+    inputs: Sequence[str] | None = None
 
 
 def write_dataset(
@@ -55,6 +57,7 @@ def write_dataset(
     coords: Any = None,
     fields: Sequence[str] | None = None,
     parameters: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
     seed: int = 0,
 ) -> None:
     """Writes a new dataset, holding one trajectory at a time. It appears whole or not at all.
@@ -67,10 +70,12 @@ def write_dataset(
             uniform grid.
         fields: A name for each field.
         parameters: A name for each parameter.
+        inputs: A name for each input.
         seed: Seeds the choice of `val`.
     """
     geometry = Geometry() if coords is None else Geometry.of_nodes(coords, "coords")
-    store_dataset(path, trajectories, Labels(geometry, fields, parameters), HoldOut(val=0.2, test=0, seed=seed))
+    labels = Labels(geometry, fields, parameters, inputs=inputs)
+    store_dataset(path, trajectories, labels, HoldOut(val=0.2, test=0, seed=seed))
 
 
 def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, hold_out: HoldOut) -> np.ndarray:
@@ -92,6 +97,7 @@ def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, ho
             space=intake.shape[:-1],
             fields=intake.fields,
             parameters=intake.parameters,
+            inputs=intake.inputs,
             precision=intake.precision,
             train_until=train_until,
             validate_until=validate_until,
@@ -147,10 +153,8 @@ class _Intake:
 
         def widened(number: int) -> _Numbered:
             low, high = self._ranges[number]
-            with open_trajectory(folder / shard.file, number) as group:
-                return number, Trajectory(
-                    t=group["t"][()], mu=group["mu"][()], u=np.where(low == high, low, group["u"])
-                )
+            one = stored_trajectory(folder / shard.file, number)
+            return number, replace(one, u=np.where(low == high, low, one.u))
 
         return write_shard(folder / shard.file, map(widened, shard.trajectories))
 
@@ -169,6 +173,7 @@ class _Intake:
         self.shape = first.u.shape[1:]
         self.fields = names_for("fields", self._labels.fields, self.shape[-1])
         self.parameters = names_for("parameters", self._labels.parameters, len(first.mu))
+        self.inputs = names_for("inputs", self._labels.inputs, input_count(first))
         coords = self._labels.geometry.coords
         if coords is not None and self.shape[:-1] != (len(coords),):
             raise HpcLdmError(f"{name}: u has shape {first.u.shape}; coords need (time, {len(coords)}, field).")
@@ -180,6 +185,8 @@ class _Intake:
             )
         if len(trajectory.mu) != len(self.parameters):
             raise HpcLdmError(f"{name} has {len(trajectory.mu)} parameters, and the first has {len(self.parameters)}.")
+        if (count := input_count(trajectory)) != len(self.inputs):
+            raise HpcLdmError(f"{name} has {count} inputs, and the first has {len(self.inputs)}. Give all the same.")
 
     def _measure(self, ranges: np.ndarray) -> None:
         self.range: np.ndarray = joined_ranges([self.range, ranges]) if self._ranges else ranges

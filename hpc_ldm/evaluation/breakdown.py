@@ -54,7 +54,7 @@ def error_breakdown(
             for name, baseline in baselines.items():
                 if pod and (covered := baseline.covers(one.t)).any():
                     values = np.ma.masked_all(len(one.t))
-                    estimate = pod.snapshots(baseline.predict(z[0], one.t[covered], one.mu))
+                    estimate = pod.snapshots(baseline.predict(z[0], one.t[covered], one))
                     values[covered] = relative_error(one.u[covered], estimate)
                     add_by_interval(means, (split, name), values, spans)
                     add_by_interval(beside, (split, name), np.ma.masked_where(~covered, errors["surrogate"]), spans)
@@ -76,9 +76,11 @@ def _baselines(pod: PodProjection, store: DatasetStore, trained: Sequence[int], 
     if (paths := TrainingPaths.of(pod, store, trained, stride)) is None:
         return {}
     validation = validation_paths(pod, store, trained)
-    interpolation = PodInterpolation(paths, validation if store.manifest.splits.get("val") else [])
+    baselines: dict[str, Baseline] = {}
+    if not store.manifest.inputs:  # An interpolation over the parameters cannot know of them.
+        baselines["pod_interpolation"] = PodInterpolation(paths, validation if store.manifest.splits.get("val") else [])
     inference = OperatorInference.of(paths, validation)
-    return {"pod_interpolation": interpolation} | ({"operator_inference": inference} if inference else {})
+    return baselines | ({"operator_inference": inference} if inference else {})
 
 
 def _wins(name: str, breakdown: dict[str, Any], ours: dict[str, Any]) -> list[dict[str, Any]]:

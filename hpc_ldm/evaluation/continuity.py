@@ -7,7 +7,7 @@ import numpy as np
 
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.time_steps import steps_between
-from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.evaluation.indicators import largest, relative_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 
@@ -17,7 +17,7 @@ _MOST_STEPS = 300_000
 
 
 def time_continuity(
-    numpy_model: NumpyModel, one: Trajectory, training: TrainSettings, trained_snapshots: int
+    numpy_model: NumpyModel, one: Excerpt, training: TrainSettings, trained_snapshots: int
 ) -> dict[str, Any]:
     """Steps divide the data's, or are multiples of it. Each grid is scored at the data's times that it contains."""
     stride = training.stride
@@ -26,7 +26,8 @@ def time_continuity(
     longest = max(data_step, numpy_model.model.spec.largest_step)  # A longer gap is divided first.
     steps = steps_between(one.t[None], longest).sum()
     grids = [(1, substeps) for substeps in _SUBSTEPS if substeps * steps <= _MOST_STEPS]
-    grids += [(skip, 1) for skip in sorted({*_SKIPS, stride}) if skip == 1 or 2 * skip <= intervals]
+    skips = [1] if one.signal else sorted({*_SKIPS, stride})  # No step may pass a row of the inputs.
+    grids += [(skip, 1) for skip in skips if skip == 1 or 2 * skip <= intervals]
     rows = []
     finest = None
     for skip, substeps in grids:
@@ -46,5 +47,5 @@ def time_continuity(
             }
         )
     order = numpy_model.model.dynamics.tableau.order
-    training_step = data_step * stride / (training.substeps or 1)
+    training_step = min(data_step * stride / (training.substeps or 1), data_step if one.signal else np.inf)
     return {"mu": one.mu.tolist(), "order": order, "training_step": training_step, "steps": rows}

@@ -1,5 +1,6 @@
 """Each field's sign and integral over a rollout, in the data, in the predictions and before the model's constraints."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,12 @@ from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.quadrature import integral_drift, quadrature_rules
 from hpc_ldm.data.regrid import Nodes
 from hpc_ldm.data.splits import spread_snapshots
-from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.evaluation.indicators import finite
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 
 
-def drift(numpy_model: NumpyModel, mesh: Geometry, whole: Trajectory) -> dict[str, Any]:
+def drift(numpy_model: NumpyModel, mesh: Geometry, whole: Excerpt) -> dict[str, Any]:
     """Maps each field to its constraints and, for each source, to its lowest value and its integral's largest drift.
 
     A drift is a share of the largest integral of the field's size. A field that is not conserved takes the rule
@@ -21,7 +22,7 @@ def drift(numpy_model: NumpyModel, mesh: Geometry, whole: Trajectory) -> dict[st
     """
     model = numpy_model.model
     chosen = spread_snapshots(len(whole.t))
-    one = Trajectory(t=whole.t[chosen], mu=whole.mu, u=whole.u[chosen])
+    one = replace(whole, t=whole.t[chosen], u=whole.u[chosen])
     sources = {
         "data": one.u,
         "surrogate": numpy_model.predict(one),

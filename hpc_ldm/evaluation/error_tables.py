@@ -78,9 +78,10 @@ def _errors(model: Surrogate, trajectory: Trajectory, spans: dict[str, range], r
         for length in WINDOW_LENGTHS:
             snapshots = window_starts(span, length, random)[:, None] + np.arange(length)
             if len(snapshots):
-                prediction = model.predict(u[snapshots[:, 0]], t[snapshots], mu)
+                inputs = None if trajectory.inputs is None else trajectory.inputs[snapshots]
+                prediction = model.predict(u[snapshots[:, 0]], t[snapshots], mu, inputs=inputs)
                 windows[name, length] = relative_error(u[snapshots.ravel()], prediction.reshape(-1, *u.shape[1:]))
-    prediction = model.predict(u[0], t, mu)
+    prediction = model.predict(u[0], t, mu, inputs=trajectory.inputs)
     parts = {name: slice(span.start, span.stop) for name, span in spans.items() if span} | {"all": slice(None)}
     fields = {name: field_errors(u[part], prediction[part]) for name, part in parts.items()}
     return Errors(relative_error(u, prediction), windows, fields)

@@ -7,7 +7,8 @@ import numpy as np
 
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.names import order_by_name
-from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.data.signals import Signal
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import PathLike
 from hpc_ldm.model.storage.model_file import ModelFile
@@ -16,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 class MatchedStore(DatasetStore):
-    """A dataset whose fields and parameters are read in a model's order. One that cannot suit the model is refused."""
+    """A dataset whose fields, parameters and inputs are read in a model's order. One that cannot suit the model is refused."""
 
     def __init__(self, folder: PathLike, model: ModelFile) -> None:
         super().__init__(folder)
@@ -29,16 +30,23 @@ class MatchedStore(DatasetStore):
         self._parameters = order_by_name(
             "parameters", [one.name for one in spec.parameters], manifest.parameters, folder
         )
-        self.is_reordered = any(order != sorted(order) for order in (self._fields, self._parameters))
+        self._inputs = order_by_name("inputs", [one.name for one in spec.inputs], manifest.inputs, folder)
+        self.is_reordered = any(order != sorted(order) for order in (self._fields, self._parameters, self._inputs))
         names = {
             "fields": tuple(manifest.fields[index] for index in self._fields),
             "parameters": tuple(manifest.parameters[index] for index in self._parameters),
+            "inputs": tuple(manifest.inputs[index] for index in self._inputs),
         }
         self.manifest = manifest.model_copy(update=names)
 
-    def read(self, number: int, snapshots: slice | np.ndarray = np.s_[:]) -> Trajectory:
+    def read(self, number: int, snapshots: slice | np.ndarray = np.s_[:]) -> Excerpt:
         one = super().read(number, snapshots)
-        return replace(one, mu=one.mu[self._parameters], u=one.u.take(self._fields, -1)) if self.is_reordered else one
+        if not self.is_reordered:
+            return one
+        if one.signal:
+            signal = Signal(one.signal.t, one.signal.values[:, self._inputs])
+            one = replace(one, inputs=signal.values[snapshots], signal=signal)
+        return replace(one, mu=one.mu[self._parameters], u=one.u.take(self._fields, -1))
 
 
 def _check_shapes(model: ModelFile, store: DatasetStore) -> None:
@@ -50,6 +58,11 @@ def _check_shapes(model: ModelFile, store: DatasetStore) -> None:
         raise HpcLdmError(
             f"The model takes snapshots of shape {takes[0]} and {takes[1]} parameter(s), but {store.folder} has "
             f"shape {has[0]} and {has[1]}. Give a dataset like the one it was trained on."
+        )
+    if len(spec.inputs) != len(manifest.inputs):
+        raise HpcLdmError(
+            f"The model takes the inputs {[one.name for one in spec.inputs]}, but {store.folder} has "
+            f"{list(manifest.inputs)}. Give a dataset like the one it was trained on."
         )
 
 

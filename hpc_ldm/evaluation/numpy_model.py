@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 
@@ -17,11 +17,11 @@ class NumpyModel:
     def __init__(self, model: LatentDynamicsModel) -> None:
         self.model = model
 
-    def predict(self, one: Trajectory, step_counts: int | np.ndarray | None = None) -> np.ndarray:
+    def predict(self, one: Excerpt, step_counts: int | np.ndarray | None = None) -> np.ndarray:
         """Returns (time, *space, field). Without `step_counts`, it takes the steps that a user's query does."""
         return self.model.predict(*self._query(one), step_counts)[0].numpy(force=True)
 
-    def latent_path(self, one: Trajectory) -> np.ndarray:
+    def latent_path(self, one: Excerpt) -> np.ndarray:
         """Returns (time, *latent grid, channel)."""
         return self.model.latent_path(*self._query(one))[0].numpy(force=True)
 
@@ -33,7 +33,7 @@ class NumpyModel:
         """Encodes snapshots (snapshot, *space, field) and decodes them again."""
         return self.model.decode(self.model.encode(self._tensor(u))).numpy(force=True)
 
-    def _query(self, one: Trajectory) -> tuple[torch.Tensor, torch.Tensor, Conditions]:
+    def _query(self, one: Excerpt) -> tuple[torch.Tensor, torch.Tensor, Conditions]:
         return self._tensor(one.u[:1]), self._tensor(one.t[None]), Conditions.of([one], self.model.device)
 
     def _tensor(self, values: np.ndarray) -> torch.Tensor:

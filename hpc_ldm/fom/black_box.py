@@ -15,12 +15,13 @@ import numpy as np
 
 from hpc_ldm.data.geometry import Geometry, checked_cells
 from hpc_ldm.data.names import names_for, numbered
-from hpc_ldm.data.trajectory import Trajectory, checked, in_float32
+from hpc_ldm.data.trajectory import Trajectory, checked, in_float32, input_count
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.failures import SimulationError, StalledGroupError
 from hpc_ldm.fom.launcher import hidden_launcher, load_mpi
 from hpc_ldm.fom.petsc_world import petsc_world, started_petsc
 from hpc_ldm.fom.ranks import Group, Ranks
+from hpc_ldm.fom.sampling import Seed
 from hpc_ldm.fom.user_code import file_and_name, users_error
 from hpc_ldm.fom.world_usage import world_uses
 
@@ -39,7 +40,9 @@ class BlackBox:
     def __init__(self, function: Any, name: str, count: int) -> None:
         self._function = function
         self._name = name
-        self._comm_argument = _comm_argument(function)
+        self._comm_argument = _argument(function, "comm")
+        rng = _argument(function, "rng")
+        self.draws = rng is not None and rng.default is rng.empty  # One with a default is the user's own business.
         self._longest_call = 0.0
         given = getattr(function, "parameters", numbered("mu", count))
         self.parameters = names_for("parameters", given, len(given))
@@ -48,6 +51,9 @@ class BlackBox:
     def fields(self, count: int) -> tuple[str, ...]:
         return names_for("fields", getattr(self._function, "fields", None), count)
 
+    def inputs(self, count: int) -> tuple[str, ...]:
+        return names_for("inputs", getattr(self._function, "inputs", None), count) if count else ()
+
     def dry_run(self, candidates: np.ndarray, ranks: Ranks) -> None:
         """Does not call the function, because one call may take hours."""
         if self._comm_argument and self._comm_argument.default is inspect.Parameter.empty and not find_spec("mpi4py"):
@@ -55,20 +61,21 @@ class BlackBox:
         if ranks.size > ranks.sharing:
             self._check_world_usage()
 
-    def solver(self, library: str, group: Group | None) -> Callable[[np.ndarray], Trajectory | None]:
+    def solver(self, library: str, group: Group | None) -> Callable[[np.ndarray, Seed], Trajectory | None]:
         """Only the first rank of a group gets the trajectory."""
         return partial(self._solve_together, group) if group else self._solve_alone
 
-    def _solve_alone(self, mu: np.ndarray) -> Trajectory:
+    def _solve_alone(self, mu: np.ndarray, seed: Seed) -> Trajectory:
         has_comm = self._comm_argument and find_spec("mpi4py")
-        return self._checked(self._call(mu, load_mpi(f"{self._name} needs").COMM_SELF if has_comm else None), mu)
+        communicator = load_mpi(f"{self._name} needs").COMM_SELF if has_comm else None
+        return self._checked(self._call(mu, seed, communicator), mu)
 
-    def _solve_together(self, group: Group, mu: np.ndarray) -> Trajectory | None:
+    def _solve_together(self, group: Group, mu: np.ndarray, seed: Seed) -> Trajectory | None:
         """A failure on any rank is raised on all."""
         result = None
         cause = None
         try:
-            result = self._call(mu, group.communicator)
+            result = self._call(mu, seed, group.communicator)
         except SimulationError as error:
             cause = str(error)
         digest = None if self._comm_argument else _digest(result)
@@ -93,8 +100,10 @@ class BlackBox:
             )
         return self._checked(result, mu)
 
-    def _call(self, mu: np.ndarray, communicator: Any) -> Any:
+    def _call(self, mu: np.ndarray, seed: Seed, communicator: Any) -> Any:
         function = partial(self._function, mu.copy())
+        if self.draws:
+            function = partial(function, rng=np.random.default_rng(seed))
         if self._comm_argument and communicator:
             is_positional = self._comm_argument.kind is inspect.Parameter.POSITIONAL_ONLY
             function = partial(function, communicator) if is_positional else partial(function, comm=communicator)
@@ -120,7 +129,8 @@ class BlackBox:
         except HpcLdmError as error:
             raise SimulationError(str(error)) from error
         self.fields(u.shape[-1])
-        return Trajectory(t=one.t, mu=mu, u=u)
+        self.inputs(input_count(one))
+        return Trajectory(t=one.t, mu=mu, u=u, inputs=one.inputs)
 
     def _check_world_usage(self) -> None:
         """Refuses a solve on all ranks while they hold different parameters. It only warns whoever takes `comm`."""
@@ -135,9 +145,9 @@ class BlackBox:
             log.warning("%s, uses MPI.COMM_WORLD. A solve on it mixes parameters: use `comm` for that.", places[0])
 
 
-def _comm_argument(function: Any) -> inspect.Parameter | None:
+def _argument(function: Any, name: str) -> inspect.Parameter | None:
     with suppress(TypeError, ValueError):  # A compiled function may have no signature.
-        return inspect.signature(function).parameters.get("comm")
+        return inspect.signature(function).parameters.get(name)
     return None
 
 

@@ -51,6 +51,11 @@ def has_condition(kind: type[Problem], name: str) -> bool:
     return True
 
 
+def draws_inputs(kind: type[Problem]) -> bool:
+    """Without `draw_inputs`, a member called `inputs` is the class's own business."""
+    return inspect.getattr_static(kind, "draw_inputs") is not vars(Problem)["draw_inputs"]
+
+
 def _are_integers(values: object) -> bool:
     return np.asarray(values).dtype.kind in "iu"
 

@@ -12,12 +12,14 @@ from hpc_ldm.data.names import names_for
 from hpc_ldm.data.trajectory import LARGEST_TRAJECTORY, MOST_NODES, Trajectory
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.domain import Domain, domain_of
-from hpc_ldm.fom.members import has_mesh
+from hpc_ldm.fom.members import draws_inputs, has_mesh
 from hpc_ldm.fom.part import Part
 from hpc_ldm.fom.problems import Problem
 from hpc_ldm.fom.ranks import Group, Ranks
+from hpc_ldm.fom.sampling import Seed
 from hpc_ldm.fom.solver import Solver
-from hpc_ldm.fom.system import Discretisation
+from hpc_ldm.fom.stepping import step_times
+from hpc_ldm.fom.system import Discretisation, give_inputs
 from hpc_ldm.fom.user_code import users_code
 from hpc_ldm.machine import require_memory
 
@@ -41,6 +43,7 @@ class Pde:
             raise HpcLdmError(f"{settings.name} needs problem.steps and problem.final_time. Set them.")
         self.parameters = names_for("parameters", kind.parameters, len(kind.parameters))
         self.positive = kind.positive
+        self.draws = draws_inputs(kind)
         self.geometry = self._domain.geometry
         self.fields(len(kind.fields))
         nodes = math.prod(self._domain.space)
@@ -55,6 +58,9 @@ class Pde:
     def fields(self, count: int) -> tuple[str, ...]:
         return names_for("fields", self._kind.fields, count)
 
+    def inputs(self, count: int) -> tuple[str, ...]:
+        return names_for("inputs", self._kind.inputs or None, count) if count else ()
+
     def dry_run(self, candidates: np.ndarray, ranks: Ranks) -> None:
         """Calls each method once, so that a slip is named. It is enough that one of the `candidates` for mu passes."""
         self._check_size(ranks.sharing)
@@ -68,8 +74,9 @@ class Pde:
                 errors.append(error)
         raise errors[0]
 
-    def solver(self, library: str, group: Group | None) -> Callable[[np.ndarray], Trajectory]:
-        return Solver(self._kind, self._settings, library, group.communicator if group else None).solve
+    def solver(self, library: str, group: Group | None) -> Callable[[np.ndarray, Seed], Trajectory]:
+        solver = Solver(self._kind, self._settings, library, group.communicator if group else None)
+        return lambda mu, seed: solver.solve(mu, seed=seed)
 
     @property
     def _resolution(self) -> str:
@@ -95,6 +102,7 @@ class Pde:
         with users_code(self._settings.name, "on a first try"), np.errstate(all="ignore"):
             problem = self._kind(elements, mu)
             problem.linear = False  # type: ignore[misc]  # The solver checks that claim.
+            give_inputs(problem, step_times(self._settings)[:: self._settings.save_every], np.random.default_rng(0))
             shape = (len(self._kind.fields), elements.points.shape[1])
             start = self._shaped("initial", problem.initial(elements.points), shape)
             u = start[:, elements.cells]

@@ -18,7 +18,7 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.black_box import BlackBox
 from hpc_ldm.fom.failures import Failure
 from hpc_ldm.fom.ranks import Ranks
-from hpc_ldm.fom.sampling import parameter_sets
+from hpc_ldm.fom.sampling import Seed, parameter_sets, signal_seed
 from hpc_ldm.fom.simulator import simulator_of
 from hpc_ldm.fom.user_code import code_digest
 from hpc_ldm.provenance import provenance
@@ -49,11 +49,12 @@ class DatasetRequest(VersionedRecord):
 
 @dataclass(frozen=True)
 class Task:
-    """The work for one shard: its file, the numbers and parameters to solve, and what the file holds already."""
+    """The work for one shard: its file, the numbers, parameters and seeds to solve, and what the file holds already."""
 
     file: str
     numbers: list[int]
     mu: np.ndarray
+    seeds: list[Seed]
     kept: Shard | None
 
 
@@ -89,7 +90,11 @@ class Plan:
         """Deals these trajectories into their shards, of which `shards` holds those that have a file."""
         size = self.request.sampling.shard_size
         members = {shard_name(index): list(same) for index, same in groupby(sorted(numbers), lambda n: n // size)}
-        return [Task(file, own, self.mu[own], shards.get(file)) for file, own in members.items()]
+        sampling = self.request.sampling
+        return [
+            Task(file, own, self.mu[own], [signal_seed(sampling, number) for number in own], shards.get(file))
+            for file, own in members.items()
+        ]
 
     def splits_of(self, shards: list[Shard]) -> dict[str, tuple[int, ...]]:
         """Leaves out the trajectories that no shard holds. None moves to another split."""
@@ -106,8 +111,8 @@ class Plan:
         settings = self.settings
         simulator = self.simulator
         shards = sorted(shards, key=lambda shard: shard.trajectories)
-        may_differ = isinstance(simulator, BlackBox) or self.request.earlier_code
-        t, (*space, fields) = _common_form(shards if may_differ else shards[:1], folder)
+        may_differ = isinstance(simulator, BlackBox) or simulator.draws or self.request.earlier_code
+        t, (*space, fields), inputs = _common_form(shards if may_differ else shards[:1], folder)
         shares = (settings.train_fraction, settings.train_fraction + settings.validation_fraction)
         ends = [None if settings.train_fraction == 1 else t[max(1, round(share * (len(t) - 1)))] for share in shares]
         solvers = solvers_of(shards)
@@ -116,6 +121,7 @@ class Plan:
             space=tuple(space),
             fields=simulator.fields(fields),
             parameters=simulator.parameters,
+            inputs=simulator.inputs(inputs),
             train_until=ends[0],
             validate_until=ends[1],
             splits=self.splits_of(shards),
@@ -137,8 +143,14 @@ class Plan:
         for name, lowest in zip(names, sampling.outer[0], strict=True):
             if name in self.simulator.positive and lowest <= 0:
                 raise HpcLdmError(f"sampling.outer_low puts {name} at {lowest:g}. It must be positive.")
-        if math.prod(sampling.points) > MOST_TRAJECTORIES:
-            raise HpcLdmError(f"sampling.points asks for more than {MOST_TRAJECTORIES:,} trajectories. Lower it.")
+        if sampling.signals > 1 and not self.simulator.draws:
+            raise HpcLdmError(
+                f"sampling.signals is {sampling.signals}, but {self.settings.name} draws no inputs, so the simulations "
+                "would be alike. Give a class the method draw_inputs(self, t, rng), or a function the argument rng."
+            )
+        if math.prod(sampling.points) * sampling.signals > MOST_TRAJECTORIES:
+            asking = "sampling.points" if sampling.signals == 1 else "sampling.points, times sampling.signals,"
+            raise HpcLdmError(f"{asking} asks for more than {MOST_TRAJECTORIES:,} trajectories. Lower it.")
 
 
 def solvers_of(shards: list[Shard], *others: str) -> str:
@@ -146,16 +158,22 @@ def solvers_of(shards: list[Shard], *others: str) -> str:
     return " and ".join(sorted({*names, *others}))
 
 
-def _common_form(shards: list[Shard], folder: Path) -> tuple[np.ndarray, tuple[int, ...]]:
-    """The first trajectory's times, and the shape of every snapshot."""
+def _common_form(shards: list[Shard], folder: Path) -> tuple[np.ndarray, tuple[int, ...], int]:
+    """Returns the first trajectory's times, the shape of every snapshot, and the number of every run's inputs."""
+    inputs = set()
     forms: dict[tuple[int, ...], np.ndarray] = {}
     for file, number in ((shard.file, number) for shard in shards for number in shard.trajectories):
         with open_trajectory(folder / file, number) as group:
             forms.setdefault(group["u"].shape[1:], group["t"][()])
+            inputs.add(group["inputs"].shape[1] if "inputs" in group else 0)
+    if len(inputs) > 1:
+        raise HpcLdmError(
+            f"The simulations in {folder} have {sorted(inputs)} inputs. Give all the same, and choose another --out."
+        )
     if len(forms) > 1:
         raise HpcLdmError(
             f"The snapshots in {folder} have the shapes {list(forms)}. "
             "Make the function give one, and choose another --out."
         )
     shape, t = forms.popitem()
-    return t, shape
+    return t, shape, inputs.pop()

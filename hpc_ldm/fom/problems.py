@@ -6,6 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from hpc_ldm.data.signals import Signal
+from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import PathLike
 from hpc_ldm.fom.elements import Elements, apply
 
@@ -32,10 +34,12 @@ class Problem(ABC):
     parameters: ClassVar[tuple[str, ...]]
     positive: ClassVar[tuple[str, ...]] = ()  # The problem is ill-posed unless these parameters are positive.
     fields: ClassVar[tuple[str, ...]] = ("u",)
+    inputs: ClassVar[tuple[str, ...]] = ()  # These name the columns of `draw_inputs`.
     linear: ClassVar[bool] = False  # R and the flux are affine in u.
     # A linear problem's Jacobian may have a period, over which its factors are reused.
     period: ClassVar[float | None] = None
     _typical_sizes: np.ndarray | float = 1.0  # The solver sets one for each field.
+    _signal: Signal | None = None  # The solver draws it.
 
     def __init__(self, elements: Elements, mu: np.ndarray) -> None:
         self.elements = elements
@@ -59,6 +63,16 @@ class Problem(ABC):
         For diffusion that is -k du/dn, so Robin's condition is h * (u - outside).
         """
         return np.zeros_like(u)
+
+    def draw_inputs(self, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Returns this simulation's inputs (time, input) at the snapshots' times `t`. `rng` is seeded for it alone."""
+        return np.empty((len(t), 0))
+
+    def inputs_at(self, t: float) -> np.ndarray:
+        """Returns the inputs (input,) at any time, for `initial`, `residual` and the boundary conditions."""
+        if self._signal is None:
+            raise HpcLdmError("inputs_at needs a method draw_inputs(self, t, rng), and cannot be called in __init__.")
+        return self._signal.at(np.asarray(t))
 
     def jacobian(self, u: np.ndarray, t: float) -> np.ndarray:
         """Returns the derivative (field, corner, field, corner, cell) of `residual` in `u`, at the time `t`.

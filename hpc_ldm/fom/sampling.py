@@ -1,28 +1,41 @@
 """The paper's parameter sets."""
 
+import math
+
 import numpy as np
 
 from hpc_ldm.config.schema import SamplingSettings
 from hpc_ldm.data.splits import choose_validation
 
 
+Seed = int | tuple[int, ...]
+_TESTED_SIGNALS = 0.2  # Each midpoint gets this share of a grid point's signals.
+
+
+def signal_seed(sampling: SamplingSettings, number: int) -> Seed:
+    """Seeds a trajectory's inputs, which then depend on no other trajectory and no number of ranks."""
+    return sampling.seed, 3, number
+
+
 def parameter_sets(sampling: SamplingSettings) -> dict[str, np.ndarray]:
     """Returns the parameters (trajectory, parameter) of each split that is not empty."""
     axes = [np.linspace(*side) for side in zip(sampling.low, sampling.high, sampling.points, strict=True)]
-    grid = _product(axes)
+    grid = _product(axes).repeat(sampling.signals, 0)
     validates = choose_validation(grid, sampling.validation_share, sampling.seed)
     midpoints = _product([(axis[:-1] + axis[1:]) / 2 for axis in axes])
+    usual = math.ceil(_TESTED_SIGNALS * sampling.signals)
+    needed = usual if sampling.interp is None else min(sampling.signals, math.ceil(sampling.interp / len(midpoints)))
     sets = {
         "train": grid[~validates],
         "val": grid[validates],
-        "interp": _subset(midpoints, sampling.interp, sampling.seed),
+        "interp": _subset(midpoints.repeat(needed, 0), sampling.interp, sampling.seed),
         "extrap": (_spaced_outside if len(axes) == 1 else _drawn_outside)(sampling),
     }
     return {name: mu for name, mu in sets.items() if len(mu)}
 
 
 def _product(axes: list[np.ndarray]) -> np.ndarray:
-    return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+    return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes)) if axes else np.empty((1, 0))
 
 
 def _subset(mu: np.ndarray, count: int | None, seed: int) -> np.ndarray:

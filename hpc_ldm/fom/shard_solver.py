@@ -19,16 +19,18 @@ from threadpoolctl import threadpool_limits
 
 from hpc_ldm.config.schema import ProblemSettings
 from hpc_ldm.data.manifest import Shard
-from hpc_ldm.data.shards import open_trajectory, write_shard
+from hpc_ldm.data.shards import stored_trajectory, write_shard
 from hpc_ldm.data.trajectory import Trajectory
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.failures import Failure, SimulationError, StalledGroupError
 from hpc_ldm.fom.launcher import hidden_launcher
 from hpc_ldm.fom.plan import Task, solvers_of
 from hpc_ldm.fom.ranks import Group
+from hpc_ldm.fom.sampling import Seed
 from hpc_ldm.fom.simulator import simulator_of
 from hpc_ldm.fom.staging import write_receipt
 
+_Solve = Callable[[np.ndarray, Seed], Trajectory | None]
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _worker: "ShardSolver"  # A worker process keeps one, so that it reads and prepares the mesh once.
 
@@ -68,17 +70,15 @@ class ShardSolver:
         return Outcome(task, shard, failures)
 
     @cached_property
-    def _solve(self) -> Callable[[np.ndarray], Trajectory | None]:
+    def _solve(self) -> _Solve:
         return simulator_of(self.settings, self.parameters).solver(self.library, self.group)
 
-    def _solved(
-        self, solve: Callable[[np.ndarray], Trajectory | None], task: Task, failures: list[Failure]
-    ) -> Iterator[tuple[int, Trajectory]]:
+    def _solved(self, solve: _Solve, task: Task, failures: list[Failure]) -> Iterator[tuple[int, Trajectory]]:
         """Yields the trajectories that succeed. A failure is put on the disk at once, since the job may be killed."""
         writes = self.group is None or self.group.rank == 0
-        for number, mu in zip(task.numbers, task.mu, strict=True):
+        for number, mu, seed in zip(task.numbers, task.mu, task.seeds, strict=True):
             try:
-                trajectory = solve(mu)
+                trajectory = solve(mu, seed)
             except SimulationError as error:
                 failure = Failure(trajectory=number, mu=tuple(mu), cause=str(error))
                 has_stalled = isinstance(error, StalledGroupError)
@@ -95,8 +95,7 @@ class ShardSolver:
         """Merges in what the shard holds already, by number, so that its bytes are those of a single go."""
 
         def read(number: int) -> tuple[int, Trajectory]:
-            with open_trajectory(self.folder / task.file, number) as group:
-                return number, Trajectory(t=group["t"][()], mu=group["mu"][()], u=group["u"][()])
+            return number, stored_trajectory(self.folder / task.file, number)
 
         return heapq.merge(solved, map(read, task.kept.trajectories), key=itemgetter(0)) if task.kept else solved
 

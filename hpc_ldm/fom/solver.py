@@ -14,6 +14,7 @@ from hpc_ldm.fom.failures import SimulationError
 from hpc_ldm.fom.libraries import backend_of
 from hpc_ldm.fom.part import Part
 from hpc_ldm.fom.problems import Problem
+from hpc_ldm.fom.sampling import Seed
 from hpc_ldm.fom.scipy_backend import KrylovBackend
 from hpc_ldm.fom.stepping import step_times, stepped_states
 from hpc_ldm.fom.system import Discretisation, System
@@ -48,12 +49,16 @@ class Solver:
 
                 self._new_backend = partial(MultigridBackend, assembly, part, settings.tolerance)
 
-    def solve(self, mu: np.ndarray, dtype: type[np.floating] = np.float32) -> Trajectory:
-        """Solves in float64 and stores as `dtype`. Of a group's ranks, all but the first get no snapshots."""
+    def solve(self, mu: np.ndarray, dtype: type[np.floating] = np.float32, seed: Seed = 0) -> Trajectory:
+        """Solves in float64 and stores as `dtype`. Of a group's ranks, all but the first get no snapshots.
+
+        A problem that has inputs draws them from the `seed`.
+        """
         part = self.discretisation.part
         every = self._settings.save_every
         t = step_times(self._settings)
         system = System(self.discretisation, mu, self._settings.name)
+        inputs = system.draw_inputs(t[::every], np.random.default_rng(seed))
         # The back end is new, so that no solve depends on the one before.
         states = stepped_states(system, self._new_backend(), self._settings)
         u = np.empty((len(t[::every]), system.assembly.size), dtype)
@@ -82,7 +87,8 @@ class Solver:
             name = self.discretisation.kind.__name__
             warn_once(f"{name}.dirichlet fixed no node. To find a side despite rounding, compare with np.isclose.")
         whole = part.whole(u.reshape(len(u), len(part.nodes), self.discretisation.assembly.fields))
-        return Trajectory(t=t[::every], mu=mu, u=u[:0] if whole is None else self._domain.snapshots(whole))
+        snapshots = u[:0] if whole is None else self._domain.snapshots(whole)
+        return Trajectory(t=t[::every], mu=mu, u=snapshots, inputs=inputs)
 
     def _named(self, mu: np.ndarray) -> str:
         names = self.discretisation.kind.parameters

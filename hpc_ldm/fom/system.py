@@ -5,16 +5,32 @@ from typing import TypeVar
 
 import numpy as np
 
+from hpc_ldm.data.names import names_for
+from hpc_ldm.data.signals import Signal
+from hpc_ldm.data.trajectory import checked_inputs
+from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.fom.assembly import Assembly
 from hpc_ldm.fom.boundary import UNCONSTRAINED, Constraints, DirichletNodes, FluxFacets
 from hpc_ldm.fom.domain import Domain
 from hpc_ldm.fom.failures import SimulationError
-from hpc_ldm.fom.members import has_condition
+from hpc_ldm.fom.members import draws_inputs, has_condition
 from hpc_ldm.fom.part import Part
 from hpc_ldm.fom.problems import Problem
 from hpc_ldm.fom.user_code import users_error
 
 _Result = TypeVar("_Result")
+
+
+def give_inputs(problem: Problem, t: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    """Lets a problem draw its inputs (time, input), if it has any, and keeps them for its `inputs_at`."""
+    if not draws_inputs(type(problem)):
+        return None
+    inputs = checked_inputs(problem.draw_inputs(t.copy(), rng), len(t), "The result of draw_inputs")
+    if inputs is None:
+        raise HpcLdmError("draw_inputs returns no inputs. Return an array (time, input).")
+    names_for("inputs", problem.inputs or None, inputs.shape[1])
+    problem._signal = Signal(t, inputs.copy())
+    return problem._signal.values
 
 
 class Discretisation:
@@ -43,6 +59,9 @@ class System:
         self._mu = mu
         self._name = name
         self.problem = self._guarded(lambda: discretisation.kind(self.part.elements, mu.copy()))
+
+    def draw_inputs(self, t: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+        return self._guarded(lambda: give_inputs(self.problem, t, rng))
 
     def initial(self) -> np.ndarray:
         points = self.part.elements.points

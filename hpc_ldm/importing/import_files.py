@@ -1,4 +1,4 @@
-"""`import`: joins snapshots, parameters, times and coordinates, and streams them into a dataset."""
+"""`import`: joins snapshots, parameters, inputs, times and coordinates, and streams them into a dataset."""
 
 import logging
 import math
@@ -24,6 +24,7 @@ from hpc_ldm.importing.file_refs import find_files
 from hpc_ldm.importing.grouping import CUTTING_FLAGS
 from hpc_ldm.importing.hints import Hints
 from hpc_ldm.importing.holes import without_holes
+from hpc_ldm.importing.input_files import read_inputs
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
 from hpc_ldm.importing.own_axes import read_times, reference_file, reference_geometry
 from hpc_ldm.importing.readers import read_tables, user_file
@@ -48,6 +49,8 @@ class Flags:
     decimal: Decimal | None
     params_in: str | None
     times_in: str | None
+    inputs: Sequence[str] = ()
+    inputs_in: str | None = None
     used: set[str] = field(default_factory=set)
 
     def tables(self, flag: str, arguments: Sequence[str], usual_keys: tuple[str, ...] = ()) -> list[Table]:
@@ -71,6 +74,7 @@ class Flags:
             "--decimal": self.decimal and "no table is read from text",
             "--params-in": self.params_in and not self.params and "there are no --params",
             "--times-in": self.times_in and not self.times and "there are no --times",
+            "--inputs-in": self.inputs_in and not self.inputs and "there are no --inputs",
         }
         for flag, reason in reasons.items():
             if reason and flag not in self.used:
@@ -96,7 +100,14 @@ def import_files(
     origin = {"imported as": trajectories.kind}
     if trajectories.time_unit:
         origin["time in"] = str(trajectories.time_unit)
-    labels = Labels(trajectories.geometry, trajectories.fields, trajectories.parameters, origin, trajectories.origins)
+    labels = Labels(
+        trajectories.geometry,
+        trajectories.fields,
+        trajectories.parameters,
+        origin,
+        trajectories.origins,
+        trajectories.input_names,
+    )
     return trajectories, store_dataset(out, _trajectories(trajectories), labels, hold_out)
 
 
@@ -116,6 +127,8 @@ def _understand(flags: Flags) -> LazyTrajectories:
     trajectories = _in_runs(find_trajectories(flags.snapshots, hints), times, hints)
     if params and "--params" not in flags.used:
         trajectories = _with_parameters(trajectories, params)
+    if flags.inputs:
+        trajectories = _with_inputs(trajectories, flags)
     if reference:
         trajectories = replace(trajectories, geometry=reference_geometry(reference, trajectories))
     elif coords:
@@ -179,6 +192,13 @@ def _with_parameters(trajectories: LazyTrajectories, params: Table) -> LazyTraje
     return replace(trajectories, mu=reading.values, parameters=reading.names)
 
 
+def _with_inputs(trajectories: LazyTrajectories, flags: Flags) -> LazyTrajectories:
+    flags.used.add("--decimal")
+    times = [trajectories.times_of(index) for index in range(len(trajectories.lengths))]
+    found = read_inputs(flags.inputs, times, flags.decimal, flags.inputs_in)
+    return replace(trajectories, inputs=found.at_snapshots(times), input_names=found.names)
+
+
 def _parse_size(text: str) -> tuple[str, int]:
     name, _, value = text.partition("=")
     if name not in NAMES or not (value.isdecimal() and len(value) < 20 and int(value) > 0):
@@ -224,9 +244,9 @@ def _trajectories(trajectories: LazyTrajectories) -> Iterator[Trajectory]:
     with progress("Importing", len(trajectories.lengths)) as advance:
         index = 0
         for u in trajectories.snapshots():  # `enumerate` would hold each while the next is read.
-            t = np.arange(len(u)) if trajectories.times is None else trajectories.times[index]
+            inputs = trajectories.inputs[index][: len(u)] if trajectories.inputs else None
             mu = np.empty(0) if trajectories.mu is None else trajectories.mu[index]
-            yield Trajectory(t=t, mu=mu, u=u.reshape(len(u), *space, -1))
+            yield Trajectory(t=trajectories.times_of(index), mu=mu, u=u.reshape(len(u), *space, -1), inputs=inputs)
             del u
             index += 1  # noqa: SIM113
             advance(1)

@@ -38,9 +38,15 @@ class LazyTrajectories:
     # Each trajectory may have named numbers beside it. Those that differ among all the trajectories are parameters.
     settings: Sequence[Mapping[str, float]] | None = None
     generic_fields: tuple[str, ...] | None = None  # These names stand in where the files' own mean nothing.
+    inputs: Sequence[np.ndarray] | None = None  # Each trajectory may have (time, input), with at least its times.
+    input_names: tuple[str, ...] | None = None
 
     def snapshots(self) -> Iterator[np.ndarray]:
         return self.read(range(len(self.lengths)))
+
+    def times_of(self, trajectory: int) -> np.ndarray:
+        """Without times, the snapshots are at 0, 1, 2 and so on."""
+        return np.arange(float(self.lengths[trajectory])) if self.times is None else self.times[trajectory]
 
     def origin_of(self, trajectory: int, time: int, field: int) -> str:
         return self.locate(trajectory, time, field) if self.locate else self.origins[trajectory]
@@ -63,6 +69,7 @@ class LazyTrajectories:
             mu=None if self.mu is None else self.mu[list(kept)],
             locate=lambda trajectory, time, field: self.origin_of(kept[trajectory], time, field),
             settings=self.settings and [self.settings[index] for index in kept],
+            inputs=self.inputs and [self.inputs[index] for index in kept],
         )
 
     def at_nodes(self, nodes: np.ndarray, geometry: Geometry) -> "LazyTrajectories":

@@ -33,6 +33,7 @@ def _path(
     dt: Tensor,
     limits: Tensor,
     forcing: Tensor,
+    signals: Tensor,
     operators: Tensor,
     hidden: Tensor,
     systems: Tensor,
@@ -53,6 +54,7 @@ def _gradients(
     dt: Tensor,
     limits: Tensor,
     forcing: Tensor,
+    signals: Tensor,
     operators: Tensor,
     hidden: Tensor,
     systems: Tensor,
@@ -60,8 +62,8 @@ def _gradients(
     factors: list[int],
     path_gradient: Tensor,
     instructions: str,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    return empty_like(path[:, 0], dt, limits, forcing, operators, hidden)
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+    return empty_like(path[:, 0], dt, limits, forcing, signals, operators, hidden)
 
 
 @operator(_gradients, ["cpu"])
@@ -77,7 +79,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 def _differentiate(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
     if gradient is None:  # derivatives.py has sent it through the reference.
-        return (None,) * 10
+        return (None,) * 11
     return *_rollout_backward(*ctx.saved_tensors, ctx.tableau, ctx.factors, gradient, ctx.instructions), *[None] * 4
 
 

@@ -11,7 +11,7 @@ from hpc_ldm.kernels.shapes import ButcherRows, DenseInputs, Factors
 
 
 def features(z: Tensor, hidden: Tensor, factors: Factors) -> Tensor:
-    """Takes the states (batch, state, size) to (batch, state, feature). `hidden` is (batch, 1 + size, neuron)."""
+    """Takes the states, each followed by its signals, from (batch, state, entry) to (batch, state, feature)."""
     affine = functional.pad(z, (1, 0), value=1.0)
     values = affine
     for left, right in _by_degree(factors, z.shape[-1]):
@@ -28,6 +28,7 @@ def rollout(inputs: DenseInputs, systems: Tensor, factors: Factors, rows: Butche
         for stage, row in enumerate(rows):
             z = path[-1] + dt * sum(weight * slope for weight, slope in zip(row, slopes, strict=False) if weight)
             if stage < len(row):
+                z = torch.cat([z, inputs.signals[:, step, stage]], 1) if inputs.signals.numel() else z
                 slope = (features(z[:, None], hidden, factors) @ operators)[:, 0]
                 slopes.append(slope + inputs.forcing[:, step, stage] if inputs.forcing.numel() else slope)
         path.append(z * (z.square().sum(1, keepdim=True) / squared_limits).clamp_min(1.0).rsqrt())

@@ -62,7 +62,7 @@ def coder_inputs(batch: int, grid: Shape, layout: CoderLayout) -> list[Tensor]:
 
 
 def dense_inputs(
-    size: int, neurons: int, products: int, stages: int, is_forced: bool, limit: float
+    size: int, neurons: int, products: int, stages: int, is_forced: bool, limit: float, signals: int = 0
 ) -> tuple[DenseInputs, Tensor, Factors]:
     """Draws five samples of three systems, of which one has none. Returns the samples' systems and the factors too."""
     generator = torch.Generator().manual_seed(size)
@@ -70,16 +70,17 @@ def dense_inputs(
     def normal(*shape: int) -> Tensor:
         return _normal(generator, *shape).double()
 
-    squares = [(1 + k % size, 1 + k // size % size) for k in range(products)]
-    factors = (*squares, *((1 + size + k, 1) for k in range(products // 2)))
-    features = 1 + size + len(factors) + neurons
+    squares = [(1 + k % size, 1 + k // size % size if k % 2 else size + signals) for k in range(products)]
+    factors = (*squares, *((1 + size + signals + k, 1) for k in range(products // 2)))
+    features = 1 + size + signals + len(factors) + neurons
     inputs = DenseInputs(
         normal(5, size) / math.sqrt(size),
         0.1 * normal(5, 4),
         limit + 0.1 * normal(3).abs(),
         normal(5, 4, stages, size) if is_forced else normal(0),
+        normal(5, 4, stages, signals) if signals else normal(0),
         normal(3, features, size) / math.sqrt(features),
-        normal(3, 1 + size, neurons),
+        normal(3, 1 + size + signals, neurons),
     )
     return inputs, torch.tensor([2, 0, 0, 2, 2]), factors
 

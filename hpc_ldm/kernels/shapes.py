@@ -24,16 +24,29 @@ Factors = tuple[tuple[int, int], ...]
 class DenseInputs(NamedTuple):
     """The tensors of a dense rollout that have gradients, all in float64. Several samples may follow one system.
 
-    The slope is features @ operators + forcing. The features are 1, the state, the products and the neurons, which
-    are tanh((1, state) @ hidden). A step that ends with a norm above the limit is scaled back to it.
+    The slope is features @ operators + forcing. The features are 1, the state, the signals, the products and the
+    neurons, which are tanh((1, state, signals) @ hidden). A step that ends with a norm above the limit is scaled back.
     """
 
     start: Tensor  # (batch, size)
     dt: Tensor  # (batch, step)
     limits: Tensor  # (system,)
     forcing: Tensor  # (batch, step, stage, size), or empty for none
+    signals: Tensor  # (batch, step, stage, signal), or empty for none
     operators: Tensor  # (system, feature, size)
-    hidden: Tensor  # (system, 1 + size, neuron)
+    hidden: Tensor  # (system, 1 + size + signal, neuron)
+
+
+class SparseLevel(NamedTuple):
+    """The points of one level of a decoder that some of its outputs need, as tables of places in lists of points.
+
+    A convolution's table has the place of each tap's point. The place after the list's last stands for the padding.
+    """
+
+    corners: Tensor  # Each upsampled point blends these points (point, corner) of the coarser level.
+    shares: Tensor  # They have these weights (point, corner).
+    inner: Tensor  # The first convolution reads these upsampled points (point, tap).
+    outer: Tensor  # The second reads these points (point, tap) of the first.
 
 
 @dataclass(frozen=True)

@@ -15,14 +15,18 @@ import torch
 from torch import Tensor, nn
 
 from hpc_ldm.config.schema import ModelSettings, Scheme
+from hpc_ldm.data.signals import with_rows
+from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.kernels.dispatch import choose_backend
 from hpc_ldm.kernels.shapes import Shape
+from hpc_ldm.kernels.tables import table
 from hpc_ldm.model.alternative import Proposal
 from hpc_ldm.model.clock import Clock
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.data_statistics import DataStatistics
-from hpc_ldm.model.integration import StepCounts, StepGrid, Steps, along_grid, through_times
+from hpc_ldm.model.integration import StepCounts, StepGrid, Steps, along_grid, interpolated, through_rows, through_times
 from hpc_ldm.model.projection import Projection
+from hpc_ldm.model.scaling import input_scaling
 from hpc_ldm.model.search import Search
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.tableau import TABLEAUX
@@ -83,8 +87,9 @@ class Autoencoder(nn.Module, ABC):
 class LatentDynamics(nn.Module, ABC):
     """The latent ODE dz/ds = f(s, z; conditions) in the latent time s = (t - first_time) / time_scale.
 
-    An implementation needs only `vector_field`, which takes the time from `clock`. One with a fused kernel also
-    overrides `take_steps` and `backend_in_use`. The rules of `Autoencoder` for the spec and the state dict hold here.
+    An implementation needs only `vector_field`, which takes the time from `clock` and the inputs from `inputs_at`. One
+    with a fused kernel also overrides `take_steps` and `backend_in_use`. The rules of `Autoencoder` for the spec and
+    the state dict hold here.
     """
 
     trains_on_host = False  # A kind whose kernel is on the CPU trains there, whatever the device.
@@ -96,6 +101,7 @@ class LatentDynamics(nn.Module, ABC):
         self.first_time = spec.first_time
         self.time_scale = spec.settings.time_scale
         self.clock = Clock(spec)
+        self.input_scaling = input_scaling(spec)
         self.tableau = TABLEAUX[spec.settings.scheme]
         knots = spec.step_knots
         self.grid = StepGrid(knots, spec.largest_step, self.first_time, self.time_scale) if knots else None
@@ -143,14 +149,33 @@ class LatentDynamics(nn.Module, ABC):
 
         start        (batch, *latent grid, channel)
         t            (batch, time), in the data's time and in float64, because float32 would merge close times
-        step_counts  (time - 1,), or one number: the equal steps from each time to the next; None takes the grid's
+        step_counts  (time - 1,), or one number: the equal steps from each time to the next; None takes the grid's,
+                     and ends one at each row of the inputs
         """
         s = self.latent_time(t)
         take = partial(self.take_steps, backend=backend)
-        if step_counts is None:
-            assert self.grid is not None
+        if step_counts is not None:
+            return through_times(take, start, s, conditions, StepCounts.of(step_counts, t))
+        assert self.grid is not None
+        if conditions.inputs is None:
             return along_grid(take, start, s, conditions, self.grid)
-        return through_times(take, start, s, conditions, StepCounts.of(step_counts, t))
+        times, rows = (plain_values(values) for values in (t, conditions.inputs.t))
+        if np.array_equal(times, rows):
+            return through_rows(take, start, s, conditions, self.grid)
+        times, places = with_rows(times, rows)
+        path = through_rows(take, start, self.latent_time(t.new_tensor(times)), conditions, self.grid)
+        return path[np.arange(len(path))[:, None], places]
+
+    def inputs_at(self, s: Tensor, conditions: Conditions) -> Tensor:
+        """Returns the scaled inputs (batch, ..., input) at the latent times s (batch, ...)."""
+        if conditions.inputs is None:
+            return s.new_empty(*s.shape, 0)
+        rows, values = conditions.inputs
+        return self.input_scaling(interpolated(self.latent_time(rows), values, s.flatten(1))).unflatten(1, s.shape[1:])
+
+    def stage_times(self, s: Tensor, ds: Tensor) -> Tensor:
+        """Takes the steps (batch, step) to the times (batch, step, stage) of their stages."""
+        return torch.addcmul(s[..., None], ds[..., None], table(self.tableau.c, ds.dtype, ds.device))
 
     def latent_time(self, t: _Times) -> _Times:
         return (t - self.first_time) / self.time_scale

@@ -11,7 +11,7 @@ from hpc_ldm.data.regrid import Nodes
 from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.facts import sides
-from hpc_ldm.model.facts.courses import Course, clock_gain, order_errors
+from hpc_ldm.model.facts.courses import Course, are_few, clock_gain, order_errors
 from hpc_ldm.model.facts.fast_start import START_SHARE, fast_start
 from hpc_ldm.model.facts.integrals import Integrals, find_integrals
 from hpc_ldm.model.facts.noise import ORDER, noise_level
@@ -77,6 +77,11 @@ class DataStatistics:
     def is_nonnegative(self) -> list[bool]:
         """Tells for each field whether no training snapshot is negative by more than a solver's rounding."""
         return ((self.training_set.high > 0) & (self.training_set.low >= -1e-7 * self.training_set.high)).tolist()
+
+    @cached_property
+    def has_varied_inputs(self) -> bool:
+        """Tells whether the runs have enough different signals for their effect to be told from the time's."""
+        return not are_few(len({signal.values.tobytes() for signal in self.training_set.signals}), 0)
 
     @cached_property
     def integrals(self) -> Integrals:
@@ -186,7 +191,17 @@ class DataStatistics:
         mu = (2 * data.mu[run] - data.mu.min(0) - data.mu.max(0)) / np.ptp(data.mu, axis=0).clip(1e-300)
         pieces = np.array_split(numbers, math.ceil(len(numbers) / self._most))
         rows = [(self._standard(piece).reshape(len(piece), -1) - self._pod.mean) @ modes for piece in pieces]
-        return Course(data.t[numbers], mu, np.concatenate(rows) / math.sqrt(data.snapshot_size))
+        t = data.t[numbers]
+        inputs = None
+        if data.signals:
+            mean, spread = self._input_moments
+            inputs = (data.signals[run].at(t) - mean) / spread
+        return Course(t, mu, np.concatenate(rows) / math.sqrt(data.snapshot_size), inputs)
+
+    @cached_property
+    def _input_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        values = np.concatenate([signal.values for signal in self.training_set.signals])
+        return values.mean(0), np.where(np.ptp(values, axis=0) > 0, values.std(0), np.inf)
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:

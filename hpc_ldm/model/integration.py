@@ -1,4 +1,4 @@
-"""The two ways in which a rollout's steps reach the times that were asked for. All times here are latent ones."""
+"""The three ways in which a rollout's steps reach the times that were asked for. All times here are latent ones."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_ldm.data.time_steps import StepKnots
+from hpc_ldm.data.time_steps import SLACK, StepKnots
 from hpc_ldm.kernels.derivatives import is_traced, plain_values
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.pieces import concatenated
@@ -117,6 +117,38 @@ def along_grid(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, 
         for z, time, length, rows in zip(*(values.split(_STEPS_PER_CALL) for values in sides), strict=True)
     )
     return concatenated(ends, s.numel()).unflatten(0, s.shape)
+
+
+def through_rows(take: Stepper, start: Tensor, s: Tensor, conditions: Conditions, grid: StepGrid) -> Tensor:
+    """Ends a step at each time, where an input may change its slope, and takes none longer than the grid's.
+
+    A sample that needs fewer steps than its batch fills up with steps of length zero, so the batch changes nothing.
+    """
+    places = grid.number_at(s)
+    counts = (places.detach().diff() - SLACK).ceil().clamp_min(1)
+    most = plain_values(counts).max(tuple(range(plain_values(counts).ndim - 1)), initial=1)
+    kept = np.append(0, np.cumsum(most)).astype(np.int64)
+    kept_there = torch.from_numpy(kept).to(s.device)
+
+    def steps(first: int, last: int) -> tuple[Tensor, Tensor]:
+        numbers = np.arange(first, last + 1)
+        gaps = np.minimum(kept.searchsorted(numbers, side="right") - 1, len(most) - 1)
+        shares = (s.new_tensor(numbers - kept[gaps]) / counts[:, gaps]).clamp_max(1)
+        times = grid.time_at(torch.lerp(places[:, gaps], places[:, gaps + 1], shares))
+        return times[:, :-1], times.diff()
+
+    return _walk(take, start, conditions, steps, kept, kept_there)
+
+
+def interpolated(rows: Tensor, values: Tensor, s: Tensor) -> Tensor:
+    """Takes values (batch, row, input) at the times `rows` (batch, row) linearly to the times s (batch, time)."""
+    if rows.shape[1] == 1:
+        return values.expand(-1, s.shape[1], -1)
+    samples = torch.arange(len(s), device=s.device)[:, None]
+    before = _rank(rows[:, 1:-1].detach().contiguous(), s) if rows.shape[1] > 2 else torch.zeros_like(s).long()
+    first, last = (rows[samples, number] for number in (before, before + 1))
+    shares = (s - first) / torch.where(last > first, last - first, 1.0)
+    return torch.lerp(values[samples, before], values[samples, before + 1], shares[..., None])
 
 
 def _walk(

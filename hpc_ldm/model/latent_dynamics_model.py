@@ -162,6 +162,7 @@ class LatentDynamicsModel(nn.Module):
             if self.dynamics.grid:
                 ends = self.dynamics.grid.number_at.of_array(self.dynamics.latent_time(times[:, [0, -1]]))
                 total = (ends[:, 1] - ends[:, 0]).max(initial=0.0)
+                total = np.maximum(total, t.shape[1] - 1) if self.spec.inputs else total
             else:
                 counts = steps_between(times, self.spec.largest_step)
                 total = counts.sum()

@@ -1,6 +1,7 @@
 """Checks what a caller asks of a surrogate, and brings it into one shape."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from hpc_ldm.data.names import order_by_name
 from hpc_ldm.data.trajectory import check_query_times, real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.derivatives import plain_values
-from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.model.conditions import Conditions, Inputs
 from hpc_ldm.model.spec import ModelSpec
 
 _MOST_PLAIN = 2**24  # A plain query gives at most so many values.
@@ -29,49 +30,79 @@ class Query:
     outside: list[tuple[str, float, float, float]]  # These leave their trained ranges.
 
 
-def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any) -> Query:
+def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any, inputs: Any = None) -> Query:
     shape = (*spec.space, len(spec.fields))
-    names = [parameter.name for parameter in spec.parameters]
-    u0 = _tensor("u0", u0, getattr(torch, spec.precision))
-    t = _tensor("t", t, torch.float64)
-    labels = _labels(mu)
-    mu = torch.atleast_1d(_tensor("mu", [] if mu is None else mu, torch.float64))
+    u0 = as_tensor("u0", u0, getattr(torch, spec.precision))
+    t = as_tensor("t", t, torch.float64)
+    mu = parse_parameters(spec, mu)
     if shape not in (u0.shape, u0.shape[1:]):
         raise HpcLdmError(
             f"u0 has shape {tuple(u0.shape)}, but the model takes (*space, field) = {shape}, or a batch of those."
         )
-    if mu.ndim > 2 or mu.shape[-1] != len(names):
-        raise HpcLdmError(
-            f"mu has shape {tuple(mu.shape)}, but the model takes ({len(names)},) or (batch, {len(names)}): "
-            f"{', '.join(names) or 'it has no parameters'}."
-        )
-    if set(labels) & set(names):
-        mu = mu[..., order_by_name("parameters", names, labels, "mu")]
     if t.ndim not in (1, 2) or t.shape[-1] == 0:
         raise HpcLdmError(f"t has shape {tuple(t.shape)}, but it must be (time,) or (batch, time), from u0's time.")
     leading = {"u0": u0.shape[: u0.ndim - len(shape)], "t": t.shape[:-1], "mu": mu.shape[:-1]}
-    sizes = {name: axes[0] for name, axes in leading.items() if axes}
-    batches = set(sizes.values()) - {1}
-    if len(batches) > 1:
-        raise HpcLdmError(f"The batch sizes differ: {', '.join(f'{name} has {n}' for name, n in sizes.items())}.")
+    inputs = parse_inputs(spec, inputs, t.shape[-1])
+    batch = common_batch(leading | ({} if inputs is None else {"inputs": inputs.shape[:-2]}))
     t = torch.atleast_2d(t)
     mu = torch.atleast_2d(mu)
     times = _rows(t)
     parameters = _rows(mu)
     for row in times[(times[:, 1:] <= times[:, :-1]).any(1)]:
         check_query_times(row, "t")
-    for parameter, values in zip(spec.parameters, parameters.T, strict=True):
-        parameter.check(values)
-    batch = batches.pop() if batches else 1
-    u0 = u0.reshape(-1, *shape)
-    conditions = Conditions(mu.to(device).expand(batch, -1))
-    return Query(
-        u0.to(device),
-        t.to(device).expand(batch, -1),
-        conditions,
-        bool(sizes),
-        list(spec.outside_training(times, parameters)),
-    )
+    outside = list(spec.outside_training(times, parameters, None if inputs is None else _rows(inputs)))
+    size = 1 if batch is None else batch
+    t = t.to(device).expand(size, -1)
+    signals = None if inputs is None else Inputs(t, inputs.to(device).expand(size, -1, -1))
+    conditions = Conditions(mu.to(device).expand(size, -1), signals)
+    return Query(u0.reshape(-1, *shape).to(device), t, conditions, batch is not None, outside)
+
+
+def parse_parameters(spec: ModelSpec, mu: Any) -> Tensor:
+    """Returns (parameter,) or (batch, parameter), in the model's order."""
+    names = [parameter.name for parameter in spec.parameters]
+    values = torch.atleast_1d(as_tensor("mu", [] if mu is None else mu, torch.float64))
+    if values.ndim > 2 or values.shape[-1] != len(names):
+        raise HpcLdmError(
+            f"mu has shape {tuple(values.shape)}, but the model takes ({len(names)},) or (batch, {len(names)}): "
+            f"{', '.join(names) or 'it has no parameters'}."
+        )
+    values = _by_name("parameters", names, values, mu, "mu")
+    for parameter, column in zip(spec.parameters, _rows(values).T, strict=True):
+        parameter.check(column)
+    return values
+
+
+def parse_inputs(spec: ModelSpec, inputs: Any, times: int | None, name: str = "inputs") -> Tensor | None:
+    """Returns (time, input), or without `times` (input,), perhaps after a batch axis. A lone input needs no axis."""
+    names = [one.name for one in spec.inputs]
+    if inputs is None and not names:
+        return None
+    shape = (len(names),) if times is None else (times, len(names))
+    if inputs is None:
+        raise HpcLdmError(f"This model is driven by {', '.join(names)}. Give them as {name}, of the shape {shape}.")
+    values = as_tensor(name, inputs, torch.float64)
+    if not names:
+        if values.numel():
+            raise HpcLdmError(f"This model was trained without inputs. Leave out {name}.")
+        return None
+    values = values[..., None] if len(names) == 1 and values.shape == shape[:-1] else values
+    if shape not in (values.shape, values.shape[1:]):
+        rows = "" if times is None else "a row for each time and "
+        raise HpcLdmError(
+            f"{name} has shape {tuple(values.shape)}, but the model takes {shape}, or a batch of those: {rows}a column "
+            f"for each of {', '.join(names)}."
+        )
+    return _by_name("inputs", names, values, inputs, name)
+
+
+def common_batch(leading: Mapping[str, Sequence[int]]) -> int | None:
+    """Takes the arguments' batch axes, of which each has one or none, to the size that they broadcast to."""
+    sizes = {name: axes[0] for name, axes in leading.items() if axes}
+    batches = set(sizes.values()) - {1}
+    if len(batches) > 1:
+        raise HpcLdmError(f"The batch sizes differ: {', '.join(f'{name} has {n}' for name, n in sizes.items())}.")
+    return max(batches, default=1) if sizes else None
 
 
 def plain_query(spec: ModelSpec, u0: Any, t: Any, mu: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -90,9 +121,10 @@ def plain_query(spec: ModelSpec, u0: Any, t: Any, mu: Any) -> tuple[np.ndarray, 
     return (u0, t, mu) if suits_scales and 0 < len(t) * u0.size <= _MOST_PLAIN and (t[1:] > t[:-1]).all() else None
 
 
-def _labels(values: Any) -> list[str]:
-    """Returns the names along the last axis of a pandas table or series, or none for anything else."""
-    return list(map(str, values.axes[-1])) if hasattr(values, "iloc") else []
+def _by_name(kind: str, names: list[str], values: Tensor, given: Any, where: str) -> Tensor:
+    """Orders the last axis as the model does, if it was given as a pandas table or series with the model's names."""
+    labels = list(map(str, given.axes[-1])) if hasattr(given, "iloc") else []
+    return values[..., order_by_name(kind, names, labels, where)] if set(labels) & set(names) else values
 
 
 def _rows(tensor: Tensor) -> np.ndarray:
@@ -101,7 +133,7 @@ def _rows(tensor: Tensor) -> np.ndarray:
     return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
 
 
-def _tensor(name: str, values: Any, dtype: torch.dtype) -> Tensor:
+def as_tensor(name: str, values: Any, dtype: torch.dtype) -> Tensor:
     kind = np.float32 if dtype == torch.float32 else np.float64
     if not isinstance(values, Tensor):
         return torch.from_numpy(real_array(values, name, kind).copy())

@@ -84,5 +84,11 @@ class ParameterScaling(nn.Module):
         return torch.stack(columns, -1) if columns else mu
 
 
+def input_scaling(spec: ModelSpec) -> Scaling:
+    """Maps each input's trained range to [-1, 1]."""
+    low, high = torch.tensor([[x.low for x in spec.inputs], [x.high for x in spec.inputs]], dtype=torch.float64)
+    return Scaling((low + high) / 2, (high - low) / 2)
+
+
 def _rate_offset(parameter: ParameterRange) -> float:
     return 0.3 * parameter.high or 1.0

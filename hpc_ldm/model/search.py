@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.spec import ModelSpec
 
@@ -19,7 +19,7 @@ class SearchTask:
     stride: int
     is_open: Callable[[str], bool]
     spec_with: Callable[[Mapping[str, Any]], ModelSpec]
-    validation: Callable[[], Iterator[Trajectory]]  # These are some snapshots of some runs, up to T2.
+    validation: Callable[[], Iterator[Excerpt]]  # These are some snapshots of some runs, up to T2.
     has_own_runs: bool  # Otherwise the validation runs are training runs.
     rival: float  # Another kind is expected to reach this error, so a search that stays above it may give up.
     later_rival: float  # It is expected to have this one on times that it has not seen.

@@ -41,6 +41,14 @@ class ParameterRange(Record):
             )
 
 
+class InputRange(Record):
+    """An input's name, and its range in the training set."""
+
+    name: str
+    low: float
+    high: float
+
+
 class ModelSpec(Record):
     """Everything about a model but its weights. The ranges are the training set's, and the settings have no gaps."""
 
@@ -48,6 +56,7 @@ class ModelSpec(Record):
     space: tuple[int, ...]
     fields: tuple[FieldRange, ...]
     parameters: tuple[ParameterRange, ...]
+    inputs: tuple[InputRange, ...] = ()
     first_time: float
     last_time: float
     largest_step: float
@@ -56,11 +65,20 @@ class ModelSpec(Record):
     periods: Periods = None  # Without them, as in format version 1, augmented copies and a source's bump do not wrap.
     precision: Precision = "float32"  # Physical snapshots have this type.
 
-    def outside_training(self, t: np.ndarray, mu: np.ndarray) -> Iterator[tuple[str, float, float, float]]:
-        """The name, the furthest value and the trained range of each that leaves it. mu is (batch, parameter)."""
+    def outside_training(
+        self, t: np.ndarray, mu: np.ndarray, inputs: np.ndarray | None = None
+    ) -> Iterator[tuple[str, float, float, float]]:
+        """Yields the name, the furthest value and the trained range of each that leaves it.
+
+        mu is (batch, parameter), and the inputs are (row, input).
+        """
         ranges = [*((p.name, p.low, p.high) for p in self.parameters), ("t", self.first_time, self.last_time)]
         lowest = [*mu.min(0, initial=np.inf).tolist(), t.min(initial=np.inf)]
         highest = [*mu.max(0, initial=-np.inf).tolist(), t.max(initial=-np.inf)]
+        if inputs is not None:
+            ranges += [(one.name, one.low, one.high) for one in self.inputs]
+            lowest += inputs.min(0, initial=np.inf).tolist()
+            highest += inputs.max(0, initial=-np.inf).tolist()
         for (name, low, high), least, most in zip(ranges, lowest, highest, strict=True):
             slack = _ROUNDING * (high - low or abs(high))
             for value in sorted({min(least, high), max(most, low)}):

@@ -43,7 +43,7 @@ class Surrogate:
         self._warns = _warns
         self._is_strict = _is_strict
 
-    def predict(self, u0: Any, t: Any, mu: Any = None) -> Any:
+    def predict(self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None) -> Any:
         """Computes the solution from an initial state. A parameter or time outside the trained range warns.
 
         Args:
@@ -54,8 +54,8 @@ class Surrogate:
         Returns:
             The snapshots (time, *space, field). If an argument has a leading batch axis, so has the result.
         """
-        answer = self._direct_answer(u0, t, mu) if self._direct_query else None
-        return self._answer(u0, t, mu, decodes=True) if answer is None else answer
+        answer = self._direct_answer(u0, t, mu) if self._direct_query and inputs is None else None
+        return self._answer(u0, t, mu, inputs, decodes=True) if answer is None else answer
 
     def latent(self, u0: Any, t: Any, mu: Any = None) -> Any:
         """Computes the latent path behind `predict`, and decodes nothing.
@@ -68,7 +68,7 @@ class Surrogate:
         Returns:
             The latent states (time, *latent grid, channel), with a leading batch axis if an argument has one.
         """
-        return self._answer(u0, t, mu, decodes=False)
+        return self._answer(u0, t, mu, None, decodes=False)
 
     def __repr__(self) -> str:
         spec = self._model.spec
@@ -76,10 +76,10 @@ class Surrogate:
         parameters = [parameter.name for parameter in spec.parameters]
         return f"Surrogate(space={spec.space}, {fields=}, {parameters=}, backend={self._model.backend_in_use()!r})"
 
-    def _answer(self, u0: Any, t: Any, mu: Any, decodes: bool) -> Any:
+    def _answer(self, u0: Any, t: Any, mu: Any, inputs: Any, decodes: bool) -> Any:
         single_thread_after_fork()
         model = self._model
-        query = parse_query(model.spec, model.device, u0, t, mu)
+        query = parse_query(model.spec, model.device, u0, t, mu, inputs)
         _require_room(model, query, decodes)
         self._warn(query.outside, plain_values(query.u0))
         with true_float32(), within_memory("This query", _SMALLER):

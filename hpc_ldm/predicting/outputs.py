@@ -21,20 +21,25 @@ class Predictions:
     """The answers of one `predict` command. `trajectories` computes each one when it is written."""
 
     spec: ModelSpec
-    mesh: Geometry
+    mesh: Geometry  # It is the model's, or has the points that were asked for as its nodes.
     t: np.ndarray
     mu: np.ndarray  # (parameter,), or for a table (row, parameter)
     trajectories: Iterable[np.ndarray]
+    inputs: np.ndarray | None = None  # (time, input), after the same rows as mu
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self.mu.shape[:-1], len(self.t), *self.spec.space, len(self.spec.fields))
+        space = self.spec.space if self.mesh.coords is None else self.mesh.coords.shape[:1]
+        return (*self.mu.shape[:-1], len(self.t), *space, len(self.spec.fields))
 
     def beside(self) -> dict[str, np.ndarray]:
         """Returns every array of the file but u."""
         fields = np.array([field.name for field in self.spec.fields], np.str_)
         parameters = np.array([parameter.name for parameter in self.spec.parameters], np.str_)
-        return {"t": self.t, "mu": self.mu, "fields": fields, "parameters": parameters, **self.mesh.arrays()}
+        arrays = {"t": self.t, "mu": self.mu, "fields": fields, "parameters": parameters, **self.mesh.arrays()}
+        if self.inputs is not None:
+            arrays |= {"inputs": self.inputs, "input_names": np.array([one.name for one in self.spec.inputs], np.str_)}
+        return arrays
 
 
 def is_prediction(path: Path) -> bool:
@@ -48,7 +53,7 @@ def is_prediction(path: Path) -> bool:
                 keys = {name.removesuffix(".npy") for name in archive.namelist()}
     except (OSError, RuntimeError, ValueError, zipfile.BadZipFile):
         return False
-    return keys - set(MESH_ARRAYS) == {"t", "mu", "u", "fields", "parameters"}
+    return keys - {*MESH_ARRAYS, "inputs", "input_names"} == {"t", "mu", "u", "fields", "parameters"}
 
 
 def prepare_file(path: Path, inputs: Sequence[Path]) -> None:

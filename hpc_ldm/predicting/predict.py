@@ -5,15 +5,17 @@ import math
 
 import numpy as np
 
+from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.signals import Signal, with_rows
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import require_disk
 from hpc_ldm.machine import require_memory
 from hpc_ldm.model.storage.location import model_path
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
-from hpc_ldm.model.surrogate import Surrogate, restore
+from hpc_ldm.model.surrogate import Surrogate, surrogate_of
 from hpc_ldm.predicting.initial_states import read_states
 from hpc_ldm.predicting.outputs import Predictions, prepare_file
-from hpc_ldm.predicting.request import WRITERS, PredictRequest, asked_parameters
+from hpc_ldm.predicting.request import WRITERS, PredictRequest, asked_inputs, asked_parameters, asked_points
 from hpc_ldm.predicting.series_files import prepare_series, remove_stale_series
 
 log = logging.getLogger(__name__)
@@ -27,7 +29,14 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
     mu = asked_parameters(request, spec)
     rows = np.atleast_2d(mu)
     row_count = len(mu) if mu.ndim == 2 else None
-    size = len(t) * math.prod(spec.space) * len(spec.fields) * np.dtype(spec.precision).itemsize
+    surrogate = surrogate_of(model_file, model, device, backend, warns=False)
+    points = asked_points(request, surrogate._locator.dimensions) if request.at else None
+    size = (
+        len(t)
+        * (math.prod(spec.space) if points is None else len(points))
+        * len(spec.fields)
+        * np.dtype(spec.precision).itemsize
+    )
     require_memory(2 * size, "The result", "Ask for fewer times.")
     require_disk(out, size * len(rows), "The result", "Ask for fewer times or parameters.")
     inputs = [model_path(model), *request.input_paths()]
@@ -42,18 +51,37 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
             request.initial, spec, model_file.mesh, len(rows), t[0] if len(t) else 0.0, request.decimal
         )
         lead_in = []
-    surrogate = Surrogate(restore(model_file, device, backend), _warns=False)
     times = np.concatenate([lead_in, t])
     starts = np.broadcast_to(starts, (len(rows), *starts.shape[1:]))
-    trajectories = (surrogate.predict(u0, times, row)[len(lead_in) :] for u0, row in zip(starts, rows, strict=True))
-    predictions = Predictions(spec, model_file.mesh, t, mu, trajectories)
+    signals = asked_inputs(request, spec, len(rows), times[0] if len(times) else 0.0)
+    trajectories = (
+        _answer(surrogate, u0, times, row, signal, points)[len(lead_in) :]
+        for u0, row, signal in zip(starts, rows, signals or [None] * len(rows), strict=True)
+    )
+    given = np.stack([signal.at(t) for signal in signals]).reshape(*mu.shape[:-1], len(t), -1) if signals else None
+    predictions = Predictions(spec, model_file.mesh if points is None else Geometry(points), t, mu, trajectories, given)
     WRITERS[out.suffix](out, predictions)
     if out.suffix == ".xdmf":
         remove_stale_series(out, row_count, inputs)
-    for name, value, low, high in spec.outside_training(t, rows):
+    used = [signal.at(_with_rows(times, signal)) for signal in signals]
+    for name, value, low, high in spec.outside_training(t, rows, np.concatenate(used) if used else None):
         log.warning("%s = %.10g is outside [%.10g, %.10g], which the model was trained on.", name, value, low, high)
     numbered = ", numbered by row" if out.suffix == ".xdmf" and mu.ndim > 1 else ""
     log.info("Wrote u %s to %s%s.", predictions.shape, out, numbered)
+
+
+def _answer(
+    surrogate: Surrogate, u0: np.ndarray, t: np.ndarray, mu: np.ndarray, signal: Signal | None, at: np.ndarray | None
+) -> np.ndarray:
+    """A signal's own rows join the query's times. Only the times that were asked for are decoded."""
+    if signal is None:
+        return surrogate.predict(u0, t, mu, at=at)
+    times = _with_rows(t, signal)
+    return surrogate._answer(u0, times, mu, signal.at(times), at, kept=times.searchsorted(t))
+
+
+def _with_rows(t: np.ndarray, signal: Signal) -> np.ndarray:
+    return with_rows(t[None], [signal.t])[0][0]
 
 
 def _stored_start(model: ModelFile, t: np.ndarray) -> tuple[np.ndarray, list[float]]:

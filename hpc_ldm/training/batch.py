@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hpc_ldm.data.windows import Windows
+from hpc_ldm.model.conditions import Conditions, Inputs
 from hpc_ldm.model.integration import StepCounts
 
 _ALIGNMENT = 16  # Each array starts at a multiple of these bytes, as Triton's loads assume.
@@ -25,6 +26,11 @@ class Batch:
     augmented: Tensor
     curvature_draws: Tensor
     slopes: Tensor | None = None
+    inputs: Tensor | None = None
+
+    @property
+    def conditions(self) -> Conditions:
+        return Conditions(self.mu, None if self.inputs is None else Inputs(self.t, self.inputs))
 
 
 class StagedBatch:

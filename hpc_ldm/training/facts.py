@@ -52,10 +52,12 @@ def time_inputs(second_order: bool, statistics: DataStatistics) -> list[TimeInpu
 
     Runs with different parameters hardly share a period unless a forcing sets it. In a few runs the clock can
     stand in for any term that the regression lacks, so little is ruled out there, unless even a lone run has no use
-    for it.
+    for it. Inputs are the likeliest cause of what happens, and a clock is tried only if it cannot stand in for them.
     """
-    gain = statistics.clock_gain(second_order)
     forced: TimeInput = "periodic" if statistics.period else "transient"
+    if statistics.training_set.signals:
+        return ["none", forced] if statistics.has_varied_inputs else ["none"]
+    gain = statistics.clock_gain(second_order)
     if gain >= _SURELY_FORCED and not are_few(*statistics.training_set.mu.shape):
         return [forced, "transient"] if statistics.period else [forced]
     if gain < _LIKELY_FORCED and len(statistics.training_set.mu) == 1:

@@ -8,7 +8,6 @@ from torch.linalg import vector_norm
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.data.windows import augmented_count
-from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import ForwardPass, LatentDynamicsModel
 from hpc_ldm.model.projection import SMALLEST_NORM
 from hpc_ldm.training.batch import Batch
@@ -96,7 +95,7 @@ class WindowLoss(nn.Module):
         result: ForwardPass = self.model(
             ends,
             windows.t,
-            Conditions(windows.mu),
+            windows.conditions,
             windows.step_counts,
             decode_at=windows.positions,
             extra=augmented,
@@ -125,8 +124,7 @@ class WindowLoss(nn.Module):
             distances = vector_norm((result.path[:, -1] - result.encodings[:, 1]).flatten(1), dim=1)
             terms["consistency"] = settings.consistency * (distances.sum() / settings.batch_size) / spread
         if settings.curvature:
-            t = torch.stack([windows.t[:, 0], windows.t[:, -1]], 1)
-            bends = curvatures(self.model, result.encodings, t, windows.mu, windows.curvature_draws)
+            bends = curvatures(self.model, result.encodings, windows.t, windows.conditions, windows.curvature_draws)
             terms["curvature"] = settings.curvature * (bends.sum() / settings.batch_size) / spread.detach()
         return terms
 

@@ -17,7 +17,7 @@ from hpc_ldm.model.base import ModelKind
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.kinds import KINDS, possible_kinds
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.model.spec import FieldRange, ModelSpec, ParameterRange
+from hpc_ldm.model.spec import FieldRange, InputRange, ModelSpec, ParameterRange
 from hpc_ldm.training.backends import place
 from hpc_ldm.training.defaults import complete_model, complete_training, step_refinement, with_steps
 from hpc_ldm.training.distributed import DistributedContext
@@ -91,6 +91,7 @@ class ModelBuilder:
             space=manifest.space,
             fields=tuple(_field_range(name, i, training_set, settings) for i, name in enumerate(manifest.fields)),
             parameters=parameters,
+            inputs=_input_ranges(manifest.inputs, training_set),
             first_time=float(training_set.t.min()),
             last_time=float(training_set.held_back(self.train.hold_back or 0.0).last_times.max()),
             largest_step=data_step / refinement,
@@ -129,6 +130,12 @@ def _parameter_ranges(names: Sequence[str], mu: np.ndarray, settings: ModelSetti
         ranges.append(ParameterRange(name=name, low=values.min(), high=values.max(), scale=scale))
         ranges[-1].check(values)
     return tuple(ranges)
+
+
+def _input_ranges(names: Sequence[str], training_set: TrainingSet) -> tuple[InputRange, ...]:
+    columns = np.concatenate([signal.values for signal in training_set.signals]).T if names else ()
+    pairs = zip(names, columns, strict=True)
+    return tuple(InputRange(name=name, low=values.min(), high=values.max()) for name, values in pairs)
 
 
 def _field_range(name: str, index: int, training_set: TrainingSet, settings: ModelSettings) -> FieldRange:

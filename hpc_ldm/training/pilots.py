@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from hpc_ldm.config.schema import HELD_BACK, Config, Kind, TrainSettings
-from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.errors import DamagedFileError, DivergedError, TooLargeError
 from hpc_ldm.model.alternative import Alternative
 from hpc_ldm.model.kinds import KINDS
@@ -97,7 +97,7 @@ class PilotSearch:
     progress: PilotLog
     save: Callable[[PilotLog], None]
     validator_for: Callable[[TrainSettings], Validator]
-    validation: Callable[[], Iterator[Trajectory]]
+    validation: Callable[[], Iterator[Excerpt]]
     has_own_runs: bool  # The dataset has a `val` split.
     has_later_times: bool  # It has times after the trained ones to validate on, so a pilot holds none back.
     budget: float  # The whole run has this many seconds, unless its steps are stated.

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.machine import require_memory
-from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.projection import Projection, projected_errors
 from hpc_ldm.training.batch import Batch
@@ -61,8 +60,7 @@ class ProjectedLoss(nn.Module):
             start = torch.cat([start, dynamics.time_scale * windows.slopes[:, 0, :modes]], 1)
         positions = windows.positions
         targets = windows.targets
-        conditions = Conditions(windows.mu)
-        path = dynamics.rollout(start[:, None], windows.t, conditions, windows.step_counts, self.model.backend)
+        path = dynamics.rollout(start[:, None], windows.t, windows.conditions, windows.step_counts, self.model.backend)
         reached = path[torch.arange(len(path), device=path.device)[:, None], positions, 0, :modes]
         errors = projected_errors(reached, targets, self.grams, self.floor)
         if self.settings.loss == "squared":

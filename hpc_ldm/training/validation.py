@@ -12,7 +12,7 @@ from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.manifest import Manifest
 from hpc_ldm.data.splits import intervals, kept_count, spread_snapshots
-from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.training.distributed import DistributedContext
@@ -122,7 +122,7 @@ class Validator:
         return Errors(float(means[0]), float(means[-1]), float(outlook))
 
 
-def validation_runs(store: DatasetStore, stride: int, passed_over: Collection[int]) -> Iterator[Trajectory]:
+def validation_runs(store: DatasetStore, stride: int, passed_over: Collection[int]) -> Iterator[Excerpt]:
     """Reads some snapshots of some of the validator's runs, for a search that measures errors by itself."""
     for number in _numbers(store.manifest, passed_over, _SEARCH_RUNS):
         spans = intervals(store.manifest, store.times(number))

@@ -10,6 +10,7 @@ from support import batch_of, changed, heat, tiny, trainer_of
 import hpc_ldm
 from hpc_ldm.data.windows import draw_windows
 from hpc_ldm.model.base import LatentDynamics
+from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.training.curvature import curvatures
 
 
@@ -39,7 +40,8 @@ def test_the_differences_are_those_of_a_known_field(tmp_path, scale, a, b):
     model = SimpleNamespace(spec=spec, dynamics=Polynomial(spec, a, b), latent_shape=(3, 1), backend="auto")
     ends = np.random.default_rng(0).uniform(-1, 1, (2, 2, 3, 1))
     arrays = [ends, [[0.5, 0.9], [0.75, 1.0]], [[1.2], [1.7]], [[0.6, 0.9], [-0.8, 0.5]]]
-    found = curvatures(model, *(torch.tensor(np.array(values)) for values in arrays))
+    states, t, mu, draws = (torch.tensor(np.array(values)) for values in arrays)
+    found = curvatures(model, states, t, Conditions(mu), draws)
 
     along_chords = 2 * a * np.linalg.norm((np.diff(ends, axis=1)[:, 0, :, 0] * [[0.6], [0.8]]) ** 2, axis=1)
     in_mu = 2 * b * 1.5 * (0.2 * 0.5) ** 2 * np.sqrt(3)

@@ -261,17 +261,20 @@ def test_an_instruction_set_that_the_processor_lacks_is_refused(monkeypatch):
     st.sampled_from(list(TABLEAUX)),
     st.booleans(),
     st.sampled_from([0.7, 100]),
+    st.integers(0, 3),
 )
-def test_a_dense_rollout_matches_the_reference(instructions, size, neurons, products, scheme, is_forced, limit):
+def test_a_dense_rollout_matches_the_reference(
+    instructions, size, neurons, products, scheme, is_forced, limit, signals
+):
     tableau = TABLEAUX[scheme]
-    inputs, systems, factors = dense_inputs(size, neurons, products, len(tableau.b), is_forced, limit)
+    inputs, systems, factors = dense_inputs(size, neurons, products, len(tableau.b), is_forced, limit, signals)
     assert dense_difference(cpu_dense.rollout, inputs, systems, factors, tableau.rows) < 1e-9
     norms = cpu_dense.rollout(inputs, systems, factors, tableau.rows)[:, 1:].norm(dim=2)
     assert (norms <= inputs.limits[systems, None] + 1e-12).all()
 
 
 def test_a_dense_rollout_has_the_derivatives_of_its_differences():
-    inputs, systems, factors = dense_inputs(3, 2, 4, 2, True, 0.7)
+    inputs, systems, factors = dense_inputs(3, 2, 4, 2, True, 0.7, 2)
 
     def rollout(*tensors):
         return dispatch.dense_rollout(DenseInputs(*tensors), systems, factors, ROWS, "cpu")

@@ -7,6 +7,7 @@ import torch
 from scipy.interpolate import CubicSpline, RBFInterpolator
 
 from hpc_ldm.evaluation.baselines.paths import TrainingPaths, Transform, ValidationPath
+from hpc_ldm.model.conditions import Driven
 from hpc_ldm.model.gaussian_process import GaussianProcess
 
 _PROCESS_RUNS = (4, 256)
@@ -39,9 +40,9 @@ class PodInterpolation:
         """Marks the times that all training trajectories share. It has no dynamics to go further."""
         return (self._t[0] <= t) & (t <= self._t[-1])
 
-    def predict(self, start: np.ndarray, t: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def predict(self, start: np.ndarray, t: np.ndarray, run: Driven) -> np.ndarray:
         """Returns the coefficients (time, mode). It cannot take the initial state into account."""
-        return self._coefficients(self._at, t, mu)[:, : self.modes]
+        return self._coefficients(self._at, t, run.mu)[:, : self.modes]
 
     def _coefficients(self, at: Interpolant, t: np.ndarray, mu: np.ndarray) -> np.ndarray:
         coefficients = at(mu[None])

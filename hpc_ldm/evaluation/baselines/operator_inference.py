@@ -9,7 +9,8 @@ from itertools import product
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from hpc_ldm.evaluation.baselines.paths import TrainingPaths, Transform, ValidationPath
+from hpc_ldm.evaluation.baselines.paths import TrainingPaths, Transform, ValidationPath, inputs_at
+from hpc_ldm.model.conditions import Driven
 
 _MODES = (2, 4, 8, 12, 16, 24, 32, 48)
 _MOST_QUADRATIC_MODES = 16
@@ -22,7 +23,10 @@ _LARGEST_COEFFICIENT = 1e6  # The data's are about 1, so a rollout that passes t
 
 @dataclass(frozen=True)
 class OperatorInference:
-    """z' = c + z A + (z x z) H from one snapshot to the next, where c and A are affine in the parameters."""
+    """z' = c + z A + (z x z) H + (w, w') B from one snapshot to the next, with the inputs w and w' at the two.
+
+    c, A and B are affine in the parameters.
+    """
 
     modes: int
     is_quadratic: bool
@@ -30,6 +34,7 @@ class OperatorInference:
     transform: Transform
     step: float
     size: float  # Coefficients are divided by this.
+    input_sizes: np.ndarray  # The inputs are divided by these.
     weights: np.ndarray  # (ridge, unknown, mode): several fits advance together, and the first is the model.
 
     @staticmethod
@@ -54,13 +59,16 @@ class OperatorInference:
     def covers(self, t: np.ndarray) -> np.ndarray:
         return t - t[0] <= _MOST_STEPS * self.step
 
-    def predict(self, start: np.ndarray, t: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def predict(self, start: np.ndarray, t: np.ndarray, run: Driven) -> np.ndarray:
         """Returns the coefficients (time, mode), from those of the state at t[0]."""
-        return self._rollouts(start[None], [t], mu[None])[0][0]
+        return self._rollouts(start[None], [t], [run])[0][0]
 
-    def features(self, z: np.ndarray, mu: np.ndarray) -> np.ndarray:
-        """Takes (..., run, mode) and the `scaled` parameters to (..., run, unknown)."""
-        affine = np.concatenate([np.ones_like(z[..., :1]), z], -1)
+    def features(self, z: np.ndarray, mu: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Takes (..., run, mode), the `scaled` parameters and the inputs (run, both ends, input) to (..., run, unknown)."""
+        drive = (inputs / self.input_sizes).reshape(len(inputs), -1)
+        affine = np.concatenate(
+            [np.ones_like(z[..., :1]), z, np.broadcast_to(drive, (*z.shape[:-1], drive.shape[1]))], -1
+        )
         linear = (mu[:, :, None] * affine[..., None, :]).reshape(*z.shape[:-1], -1)
         if not self.is_quadratic:
             return linear
@@ -70,14 +78,16 @@ class OperatorInference:
     def scaled(self, mu: np.ndarray) -> np.ndarray:
         return np.concatenate([np.ones((len(mu), 1)), self.transform(mu)], 1)
 
-    def _rollouts(self, starts: np.ndarray, times: Sequence[np.ndarray], mu: np.ndarray) -> list[np.ndarray]:
+    def _rollouts(self, starts: np.ndarray, times: Sequence[np.ndarray], runs: Sequence[Driven]) -> list[np.ndarray]:
         """Returns (ridge, time, mode) for each run."""
         steps = max(1, *(math.ceil((t[-1] - t[0]) / self.step) for t in times))
-        scaled = self.scaled(mu)
+        scaled = self.scaled(np.stack([run.mu for run in runs]))
+        offsets = self.step * np.arange(steps + 1)
+        inputs = np.stack([inputs_at(run.signal, t[0] + offsets) for run, t in zip(runs, times, strict=True)])
         z = np.empty((steps + 1, len(self.weights), len(starts), self.modes))
         z[0] = starts[:, : self.modes] / self.size
         for step in range(steps):
-            z[step + 1] = self.features(z[step], scaled) @ self.weights
+            z[step + 1] = self.features(z[step], scaled, inputs[:, step : step + 2]) @ self.weights
         has_diverged = ~(np.abs(z).max((0, 3)) < _LARGEST_COEFFICIENT)
         z[:, has_diverged] = 0
         splines = (CubicSpline(np.arange(steps + 1), z[:, :, run]) for run in range(len(starts)))
@@ -90,9 +100,7 @@ class OperatorInference:
         """Returns each ridge's mean error."""
         kept = [self.covers(one.t) for one in validation]
         times = [one.t[its] for one, its in zip(validation, kept, strict=True)]
-        paths = self._rollouts(
-            np.stack([one.z[0] for one in validation]), times, np.stack([one.mu for one in validation])
-        )
+        paths = self._rollouts(np.stack([one.z[0] for one in validation]), times, validation)
         errors = np.concatenate(
             [[one.errors(z, its)[:, -1] for z in path] for one, its, path in zip(validation, kept, paths, strict=True)],
             1,
@@ -110,13 +118,16 @@ def _fits(paths: TrainingPaths) -> Iterator[OperatorInference]:
     run, time = np.divmod(np.random.default_rng(0).permutation(runs * (times - 1))[:_EQUATIONS], times - 1)
     size = float(np.sqrt(np.mean(paths.z**2) * rank)) or 1.0
     step = float(np.diff(paths.t).mean())
+    input_sizes = np.abs(paths.inputs).max((0, 1))
+    input_sizes[input_sizes == 0] = np.inf
+    inputs = paths.inputs[run[:, None], time[:, None] + np.arange(2)]
     for scale, transform in (pair for pair in paths.transforms() if pair[0] != "sqrt"):
         for modes, is_quadratic in product(dict.fromkeys(min(count, rank) for count in _MODES), (False, True)):
-            model = OperatorInference(modes, is_quadratic, scale, transform, step, size, np.empty(0))
-            unknowns = (1 + paths.mu.shape[1]) * (1 + modes)
+            model = OperatorInference(modes, is_quadratic, scale, transform, step, size, input_sizes, np.empty(0))
+            unknowns = (1 + paths.mu.shape[1]) * (1 + modes + 2 * len(input_sizes))
             if unknowns > _MOST_UNKNOWNS or (is_quadratic and modes > _MOST_QUADRATIC_MODES):
                 continue
-            features = model.features(paths.z[run, time, :modes] / size, model.scaled(paths.mu[run]))
+            features = model.features(paths.z[run, time, :modes] / size, model.scaled(paths.mu[run]), inputs)
             energies, vectors = np.linalg.eigh(features.T @ features / len(run))
             moments = vectors.T @ (features.T @ paths.z[run, time + 1, :modes] / size) / len(run)
             yield replace(model, weights=vectors @ (moments / (energies.clip(0) + _RIDGES[:, None])[..., None]))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.signals import Signal
 from hpc_ldm.data.splits import intervals, spread_snapshots, training_snapshots
 from hpc_ldm.evaluation.baselines.projection import PodProjection
 from hpc_ldm.evaluation.selection import seeded_sample
@@ -22,6 +23,10 @@ _TRANSFORMS = {"linear": np.positive, "sqrt": np.sqrt, "log": np.log}
 Transform = Callable[[np.ndarray], np.ndarray]
 
 
+def inputs_at(signal: Signal | None, t: np.ndarray) -> np.ndarray:
+    return signal.at(t) if signal else np.empty((len(t), 0))
+
+
 @dataclass(frozen=True)
 class TrainingPaths:
     """The training runs, at the times that all of them cover."""
@@ -29,6 +34,7 @@ class TrainingPaths:
     t: np.ndarray
     mu: np.ndarray  # (run, parameter)
     z: np.ndarray  # (run, time, mode)
+    inputs: np.ndarray  # (run, time, input)
 
     @staticmethod
     def of(pod: PodProjection, store: DatasetStore, trained: Sequence[int], stride: int) -> "TrainingPaths | None":
@@ -36,18 +42,21 @@ class TrainingPaths:
         room = _TRAINING_COEFFICIENTS * stride // (pod.rank * len(store.times(trained[0])))
         mu = []
         splines = []
+        signals = []
         for number in seeded_sample(trained, int(np.clip(room, 8, _TRAINING_RUNS))):
             t = store.times(number)
             seen = training_snapshots(store.manifest, t, stride)
             if len(t[seen]) > 1 and np.diff(t).min() > _SHORTEST_GAP * np.ptp(t):
                 one = store.read(number, seen)
                 mu.append(one.mu)
+                signals.append(one.signal)
                 splines.append(CubicSpline(one.t, pod.coefficients(one.u)))
         if not splines:
             return None
         t = splines[0].x
         t = t[(max(one.x[0] for one in splines) <= t) & (t <= min(one.x[-1] for one in splines))]
-        return TrainingPaths(t, np.array(mu), np.array([one(t) for one in splines])) if len(t) > 1 else None
+        inputs = np.array([inputs_at(signal, t) for signal in signals])
+        return TrainingPaths(t, np.array(mu), np.array([one(t) for one in splines]), inputs) if len(t) > 1 else None
 
     def transforms(self) -> Iterator[tuple[str, Transform]]:
         """Yields each transform that changes something. It applies to the parameters that are always positive."""
@@ -74,6 +83,7 @@ class ValidationPath:
     z: np.ndarray  # (time, mode)
     norms: np.ndarray  # The snapshots have these squared norms, in the units of z.
     judged: np.ndarray  # Where a training run stands in, these are its later times.
+    signal: Signal | None
 
     def errors(self, z: np.ndarray, kept: np.ndarray) -> np.ndarray:
         """Takes a prediction at the `kept` times, and returns its errors (time, mode) if it ends with each mode."""
@@ -93,6 +103,8 @@ def validation_paths(pod: PodProjection, store: DatasetStore, trained: Sequence[
             one = store.read(number, np.unique(snapshots))
             first = spans["train"].stop if spans["validation"] and not own else 0
             paths.append(
-                ValidationPath(one.t, one.mu, pod.coefficients(one.u), pod.norms(one.u), np.unique(snapshots) >= first)
+                ValidationPath(
+                    one.t, one.mu, pod.coefficients(one.u), pod.norms(one.u), np.unique(snapshots) >= first, one.signal
+                )
             )
     return paths

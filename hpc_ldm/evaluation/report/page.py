@@ -6,11 +6,11 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.report import error_plots, text_tables
 from hpc_ldm.evaluation.report.canvas import data_url, style
-from hpc_ldm.evaluation.report.solution_plots import solution_figure
+from hpc_ldm.evaluation.report.solution_plots import input_figure, solution_figure
 from hpc_ldm.model.storage.model_file import ModelFile
 
 
@@ -18,7 +18,7 @@ def render_page(
     metrics: dict[str, Any],
     model_file: ModelFile,
     numpy_model: NumpyModel,
-    shown: Mapping[str, Trajectory],
+    shown: Mapping[str, Excerpt],
     checksum: str,
 ) -> str:
     record = model_file.record
@@ -36,6 +36,8 @@ def render_page(
         }
         if parameters:
             figures["parameters"] = error_plots.parameter_space(metrics["trajectories"], parameters)
+        if record.spec.inputs:
+            figures["inputs"] = input_figure(record.spec.inputs, shown)
         pictures = {name: data_url(figure) for name, figure in figures.items()}
     template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
     page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(template)

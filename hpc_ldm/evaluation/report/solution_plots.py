@@ -1,6 +1,6 @@
 """The full-order solution, the surrogate, the error and the latent state, side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,18 @@ from matplotlib.tri import Triangulation
 from hpc_ldm.data.geometry import Geometry, spanning
 from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.data.topology import POLYGON, Topology
-from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.evaluation.indicators import pointwise_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
-from hpc_ldm.evaluation.report.canvas import as_text, describe_point, panels
+from hpc_ldm.evaluation.report.canvas import as_text, describe_point, panels, split_colour
+from hpc_ldm.model.spec import InputRange
 
 _MOST_FIELDS = 4
 _MOST_DRAWN = 512  # A panel has fewer pixels along a side, and each value that is drawn costs hundreds of bytes.
 _DOTS_AREA = 18_000  # This is about the area of a panel, in square points.
 
 
-def solution_figure(
-    numpy_model: NumpyModel, mesh: Geometry, split: str, one: Trajectory, ends: Sequence[float]
-) -> Figure:
+def solution_figure(numpy_model: NumpyModel, mesh: Geometry, split: str, one: Excerpt, ends: Sequence[float]) -> Figure:
     """A line over all times. Otherwise the last snapshot, unless that has all but faded."""
     spec = numpy_model.model.spec
     coords = None if mesh.coords is None else spanning(mesh.coords)
@@ -62,6 +61,19 @@ def solution_figure(
     if not is_line and one.t[last] > spec.last_time:
         moment += ", beyond the trained times"
     figure.suptitle(describe_point(split, names, one.mu) + moment, fontsize=11)
+    return figure
+
+
+def input_figure(inputs: Sequence[InputRange], shown: Mapping[str, Excerpt]) -> Figure:
+    """Draws the signals of the trajectories that are shown, over the ranges that training saw."""
+    figure, (row,) = panels(1, min(len(inputs), _MOST_FIELDS), (4.0, 2.7))
+    for index, (axes, one) in enumerate(zip(row, inputs, strict=False)):
+        axes.axhspan(one.low, one.high, color="#eef1f5", label="training range")
+        for split, run in shown.items():
+            assert run.signal
+            axes.plot(run.signal.t, run.signal.values[:, index], color=split_colour(split), label=as_text(split))
+        axes.set(xlabel="time", ylabel=as_text(one.name))
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=1 + len(shown))
     return figure
 
 

@@ -12,9 +12,10 @@ namespace {
 
 using Doubles = std::vector<double>;
 
-// The sizes and the tables of a rollout. Its features are 1, the state, the products and then the neurons.
+// The sizes and the tables of a rollout. Its features are 1, the state, the signals, the products and the neurons.
 struct DensePlan {
   Index size;
+  Index signals;
   Index neurons;
   Index steps;
   int stages;
@@ -22,7 +23,8 @@ struct DensePlan {
   std::vector<int> factors;  // [product][2]: the two earlier features that make it
 
   Index products() const { return static_cast<Index>(factors.size()) / 2; }
-  Index first_neuron() const { return 1 + size + products(); }
+  Index first_product() const { return 1 + size + signals; }
+  Index first_neuron() const { return first_product() + products(); }
   Index features() const { return first_neuron() + neurons; }
   double weight(int row, int stage) const { return tableau[row * stages + stage]; }
 };
@@ -33,8 +35,9 @@ struct DenseSample {
   Number* dt;         // [step]
   Number* limit;      // one number
   Number* forcing;    // [step][stage][size], or null
+  Number* signals;    // [step][stage][signal]
   Number* operators;  // [feature][size]
-  Number* hidden;     // [1 + size][neuron]
+  Number* hidden;     // [1 + size + signal][neuron]
 };
 
 ALWAYS_INLINE void add_scaled(double* __restrict out, double factor, const double* __restrict x, Index count) {
@@ -120,6 +123,8 @@ class DenseRollout {
         if (out.forcing) std::copy_n(gradient, size, out.forcing + (step * stages + stage) * size);
         pull_back_slope(&features_[stage * plan_.features()], in, out);
         std::copy_n(&feature_gradient_[1], size, &row_gradients_[stage * size]);
+        std::copy_n(feature_gradient_.data() + 1 + size, plan_.signals,
+                    out.signals + (step * stages + stage) * plan_.signals);
       }
       for (int stage = 0; stage < stages; ++stage) add_scaled(next, 1, &row_gradients_[stage * size], size);
       add_scaled(next, 1, path_gradient + step * size, size);
@@ -142,11 +147,12 @@ class DenseRollout {
       double* const features = &features_[stage * plan_.features()];
       features[0] = 1;
       combine(stage, state, in.dt[step], features + 1);
+      std::copy_n(in.signals + (step * plan_.stages + stage) * plan_.signals, plan_.signals, features + 1 + size);
       for (Index k = 0; k < plan_.products(); ++k)
-        features[1 + size + k] = features[plan_.factors[2 * k]] * features[plan_.factors[2 * k + 1]];
+        features[plan_.first_product() + k] = features[plan_.factors[2 * k]] * features[plan_.factors[2 * k + 1]];
       double* const neurons = features + plan_.first_neuron();
       std::fill_n(neurons, plan_.neurons, 0.);
-      add_rows(neurons, features, in.hidden, 1 + size, plan_.neurons);
+      add_rows(neurons, features, in.hidden, plan_.first_product(), plan_.neurons);
       for (Index k = 0; k < plan_.neurons; ++k) neurons[k] = 1 - 2 / (std::exp(2 * neurons[k]) + 1);
       double* const slope = &slopes_[stage * size];
       std::fill_n(slope, size, 0.);
@@ -169,14 +175,14 @@ class DenseRollout {
     double* const inner = gradient + plan_.first_neuron();
     const double* const activations = features + plan_.first_neuron();
     for (Index k = 0; k < neurons; ++k) inner[k] *= 1 - activations[k] * activations[k];
-    for (Index k = 0; neurons && k <= size; ++k) {
+    for (Index k = 0; neurons && k < plan_.first_product(); ++k) {
       gradient[k] += dot(in.hidden + k * neurons, inner, neurons);
       add_scaled(out.hidden + k * neurons, features[k], inner, neurons);
     }
     for (Index k = plan_.products() - 1; k >= 0; --k) {
       const int left = plan_.factors[2 * k], right = plan_.factors[2 * k + 1];
-      gradient[left] += gradient[1 + size + k] * features[right];
-      gradient[right] += gradient[1 + size + k] * features[left];
+      gradient[left] += gradient[plan_.first_product() + k] * features[right];
+      gradient[right] += gradient[plan_.first_product() + k] * features[left];
     }
   }
 

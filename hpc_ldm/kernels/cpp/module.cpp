@@ -14,6 +14,7 @@
 #include "dense_rollout.hpp"
 #include "parallel.hpp"
 #include "rollout.hpp"
+#include "sparse_level.hpp"
 
 namespace nb = nanobind;
 
@@ -205,26 +206,57 @@ void coder_backward(Input in, Input weights, int outputs, std::vector<int> width
   gather_gradients(workers, weight_gradient.data(), threads);
 }
 
+// Checks a table [point][entry] of places among so many points.
+PointTable point_table(const Indices& table, Index points, const char* what) {
+  require(table.ndim() == 2 && table.shape(1) > 0, what);
+  for (std::size_t i = 0; i < table.size(); ++i) require(table.data()[i] >= 0 && table.data()[i] < points, what);
+  return {table.data(), static_cast<Index>(table.shape(0)), static_cast<Index>(table.shape(1))};
+}
+
+void sparse_level(Input coarse, Indices corners, Input shares, Indices inner, Indices outer, Input weights, Output out,
+                  int threads) {
+  require(threads > 0, "thread count");
+  require(coarse.ndim() == 3 && channels_of(coarse) > 0, "number of axes");
+  const int channels = channels_of(coarse);
+  const Index batch = coarse.shape(0);
+  const PointTable blend = point_table(corners, coarse.shape(1), "table of corners");
+  const PointTable first = point_table(inner, blend.points + 1, "inner table");
+  const PointTable second = point_table(outer, first.points + 1, "outer table");
+  require(first.entries == second.entries, "outer table");
+  for (Index point = 0; point < second.points; ++point) require(second.centre(point) < first.points, "outer table");
+  const SparsePlan plan(channels, blend, sized(shares, corners.size(), "table of shares"), first, second,
+                        sized(weights, 2 * (first.entries * channels + 1) * channels, "weight vector"));
+  sized(out, batch * second.points * channels, "output");
+  const nb::gil_scoped_release unlocked;
+  const auto task = [&](SparseLevel& worker, Index i) {
+    worker.run(coarse.data() + i * coarse.shape(1) * channels, out.data() + i * second.points * channels);
+  };
+  for_each_sample<SparseLevel>(batch, threads, task, plan);
+}
+
 // A batch's inputs, or their gradients. The samples of a system share its limit and its weights.
 template <class Array>
 struct DenseBatch {
-  Array dt, limits, forcing, operators, hidden;
+  Array dt, limits, forcing, signals, operators, hidden;
 
   void check(const DensePlan& plan, const Indices& systems) const {
     const Index batch = systems.size();
     const Index count = limits.size();
     sized(dt, batch * plan.steps, "array of steps");
     sized(forcing, forcing.size() ? batch * plan.steps * plan.stages * plan.size : 0, "forcing");
+    sized(signals, batch * plan.steps * plan.stages * plan.signals, "array of signals");
     sized(operators, count * plan.features() * plan.size, "array of operators");
-    sized(hidden, count * (1 + plan.size) * plan.neurons, "hidden layer");
+    sized(hidden, count * plan.first_product() * plan.neurons, "hidden layer");
     for (Index i = 0; i < batch; ++i) require(systems.data()[i] >= 0 && systems.data()[i] < count, "system");
   }
 
   DenseSample<typename Array::Scalar> sample(const DensePlan& plan, Index i, Index system) const {
-    return {dt.data() + i * plan.steps, limits.data() + system,
+    return {dt.data() + i * plan.steps,
+            limits.data() + system,
             forcing.size() ? forcing.data() + i * plan.steps * plan.stages * plan.size : nullptr,
+            signals.data() + i * plan.steps * plan.stages * plan.signals,
             operators.data() + system * plan.features() * plan.size,
-            hidden.data() + system * (1 + plan.size) * plan.neurons};
+            hidden.data() + system * plan.first_product() * plan.neurons};
   }
 };
 
@@ -232,22 +264,24 @@ DensePlan dense_plan(const DenseBatch<DoubleInput>& in, const Indices& systems, 
                      const std::vector<int>& factors) {
   require(in.dt.ndim() == 2 && in.operators.ndim() == 3 && in.hidden.ndim() == 3, "number of axes");
   const DensePlan plan{channels_of(in.operators),
+                       static_cast<Index>(in.hidden.shape(1)) - 1 - channels_of(in.operators),
                        channels_of(in.hidden),
                        static_cast<Index>(in.dt.shape(1)),
                        stages_of(tableau.size()),
                        tableau,
                        factors};
-  require(plan.size > 0 && factors.size() % 2 == 0, "size");
-  for (Index k = 0; k < 2 * plan.products(); ++k) require(factors[k] >= 0 && factors[k] <= plan.size + k / 2, "factor");
+  require(plan.size > 0 && plan.signals >= 0 && factors.size() % 2 == 0, "size");
+  for (Index k = 0; k < 2 * plan.products(); ++k)
+    require(factors[k] >= 0 && factors[k] < plan.first_product() + k / 2, "factor");
   in.check(plan, systems);
   return plan;
 }
 
-void dense_rollout(DoubleInput start, DoubleInput dt, DoubleInput limits, DoubleInput forcing, DoubleInput operators,
-                   DoubleInput hidden, Indices systems, std::vector<double> tableau, std::vector<int> factors,
-                   DoubleOutput path, int threads) {
+void dense_rollout(DoubleInput start, DoubleInput dt, DoubleInput limits, DoubleInput forcing, DoubleInput signals,
+                   DoubleInput operators, DoubleInput hidden, Indices systems, std::vector<double> tableau,
+                   std::vector<int> factors, DoubleOutput path, int threads) {
   require(threads > 0, "thread count");
-  const DenseBatch<DoubleInput> in{dt, limits, forcing, operators, hidden};
+  const DenseBatch<DoubleInput> in{dt, limits, forcing, signals, operators, hidden};
   const DensePlan plan = dense_plan(in, systems, tableau, factors);
   const Index batch = systems.size();
   const Index path_size = (plan.steps + 1) * plan.size;
@@ -262,13 +296,15 @@ void dense_rollout(DoubleInput start, DoubleInput dt, DoubleInput limits, Double
 
 // One thread takes all the samples of a system, since they add to the same gradients.
 void dense_rollout_backward(DoubleInput path, DoubleInput dt, DoubleInput limits, DoubleInput forcing,
-                            DoubleInput operators, DoubleInput hidden, Indices systems, std::vector<double> tableau,
-                            std::vector<int> factors, DoubleInput path_gradient, DoubleOutput start_gradient,
-                            DoubleOutput dt_gradient, DoubleOutput limit_gradient, DoubleOutput forcing_gradient,
-                            DoubleOutput operator_gradient, DoubleOutput hidden_gradient, int threads) {
+                            DoubleInput signals, DoubleInput operators, DoubleInput hidden, Indices systems,
+                            std::vector<double> tableau, std::vector<int> factors, DoubleInput path_gradient,
+                            DoubleOutput start_gradient, DoubleOutput dt_gradient, DoubleOutput limit_gradient,
+                            DoubleOutput forcing_gradient, DoubleOutput signal_gradient, DoubleOutput operator_gradient,
+                            DoubleOutput hidden_gradient, int threads) {
   require(threads > 0, "thread count");
-  const DenseBatch<DoubleInput> in{dt, limits, forcing, operators, hidden};
-  const DenseBatch<DoubleOutput> out{dt_gradient, limit_gradient, forcing_gradient, operator_gradient, hidden_gradient};
+  const DenseBatch<DoubleInput> in{dt, limits, forcing, signals, operators, hidden};
+  const DenseBatch<DoubleOutput> out{dt_gradient,     limit_gradient,    forcing_gradient,
+                                     signal_gradient, operator_gradient, hidden_gradient};
   const DensePlan plan = dense_plan(in, systems, tableau, factors);
   out.check(plan, systems);
   const Index batch = systems.size();
@@ -316,6 +352,7 @@ DEFINE_MODULE(MODULE_NAME, m) {
   m.def("coder_tape_size", [](Input in, int outputs, std::vector<int> widths, bool is_decoder) {
     return coder_plan(in, outputs, widths, is_decoder, {}).tape.used * kLanes;
   });
+  m.def("sparse_level", sparse_level);
   m.def("dense_rollout", dense_rollout);
   m.def("dense_rollout_backward", dense_rollout_backward);
   m.def("instruction_sets", instruction_sets);

@@ -38,7 +38,7 @@ def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
     widths = given.widths or _widths(sides, statistics.rank(1e-2) / channels)
     boundary = given.boundary or _boundary(statistics)
     gaps = {"latent_channels": channels, "widths": widths, "modes": modes, "boundary": boundary}
-    settings = given.model_copy(update=gaps | {"embedding": _embedding(given)})
+    settings = given.model_copy(update=gaps | {"embedding": _embedding(given, bool(spec.inputs))})
     periodic = axes_with("periodic", settings, len(sides))
     closed = [axis for axis in periodic if statistics.is_closed(axis)]
     factor = 2 ** len(widths)
@@ -58,12 +58,12 @@ def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
     )
 
 
-def _embedding(given: ModelSettings) -> int:
+def _embedding(given: ModelSettings, has_inputs: bool) -> int:
     """An equation is affine in a rate, and an affine modulation carries that past the trained range."""
     if given.embedding is not None:
         return given.embedding
     has_only_a_rate = given.parameter_scales == ["rate"] and given.time_input == "none" and not given.fast_start
-    return 0 if has_only_a_rate else _EMBEDDING
+    return 0 if has_only_a_rate and not has_inputs else _EMBEDDING
 
 
 def _modes(statistics: DataStatistics) -> int:

@@ -8,7 +8,7 @@ from torch import Tensor
 from hpc_ldm.config.schema import AXES
 from hpc_ldm.kernels import dispatch, reference
 from hpc_ldm.kernels.shapes import Shape, vector_field_weight_shapes
-from hpc_ldm.kernels.tables import indices, table
+from hpc_ldm.kernels.tables import indices
 from hpc_ldm.model.base import LatentDynamics
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.conv.film import Film
@@ -21,9 +21,10 @@ from hpc_ldm.model.spec import ModelSpec
 
 
 class ConvDynamics(LatentDynamics):
-    """dz/ds = pace(s, mu) conv(tanh(film(conv(tanh(film(conv(tanh(conv(z))))))))), where film depends on s and mu.
+    """dz/ds = pace(s, mu) conv(tanh(film(conv(tanh(film(conv(tanh(conv(z))))))))), where film is the modulation.
 
-    The kernels see a larger state than z: it may have a source channel, and ghost points around the latent grid.
+    That depends on s, mu and the inputs. The kernels see a larger state than z: it may have a source channel, and ghost
+    points around the latent grid.
     """
 
     def __init__(self, spec: ModelSpec, latent_shape: Shape) -> None:
@@ -37,7 +38,7 @@ class ConvDynamics(LatentDynamics):
         self.mirror_padding = MirrorPadding(grid, mirrored) if mirrored else None
         self.modulating = tuple(index for index, p in enumerate(spec.parameters) if p.scale not in AXES)
         self.source_channel = SourceChannel(spec, grid) if len(self.modulating) < len(spec.parameters) else None
-        self.film = Film(settings, self.clock, len(self.modulating))
+        self.film = Film(settings, self.clock, len(self.modulating), len(spec.inputs))
         shapes = vector_field_weight_shapes(len(grid), channels, settings.channels)
         if self.source_channel:
             wider = vector_field_weight_shapes(len(grid), channels + 1, settings.channels)
@@ -53,10 +54,7 @@ class ConvDynamics(LatentDynamics):
 
     def take_steps(self, start: Tensor, s: Tensor, ds: Tensor, conditions: Conditions, backend: str) -> Tensor:
         """One kernel call takes every step. The modulation does not depend on the state, so it is computed first."""
-        if self.film.steady:
-            stage_times = s[:, :1, None]
-        else:
-            stage_times = torch.addcmul(s[..., None], ds[..., None], table(self.tableau.c, ds.dtype, ds.device))
+        stage_times = s[:, :1, None] if self.film.steady else self.stage_times(s, ds)
         path = dispatch.rollout(
             self.kernel_state(start, conditions),
             (self.clock.elapsed(s, ds) * self.scaling.pace(conditions.mu)).to(start.dtype),
@@ -97,7 +95,8 @@ class ConvDynamics(LatentDynamics):
         return state[..., :-1] if self.source_channel else state
 
     def _modulation(self, stage_times: Tensor, conditions: Conditions) -> Tensor:
-        return self.film(stage_times, self.scaling(conditions.mu)[:, indices(self.modulating, stage_times)])
+        mu = self.scaling(conditions.mu)[:, indices(self.modulating, stage_times)]
+        return self.film(stage_times, mu, self.inputs_at(stage_times, conditions))
 
     def _kernel_weights(self) -> list[Tensor]:
         weights = self.convolutions.in_order()

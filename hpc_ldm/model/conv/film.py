@@ -1,4 +1,4 @@
-"""From time and parameters to the scales and shifts of the vector field's hidden channels."""
+"""From time, parameters and inputs to the scales and shifts of the vector field's hidden channels."""
 
 import torch
 from torch import Tensor, nn
@@ -10,13 +10,13 @@ from hpc_ldm.model.clock import Clock, sinusoidal_encoding
 class Film(nn.Module):
     """Feature-wise linear modulation (FiLM): a small network that gives each hidden channel a scale and a shift."""
 
-    def __init__(self, settings: ModelSettings, clock: Clock, parameters: int) -> None:
+    def __init__(self, settings: ModelSettings, clock: Clock, parameters: int, signals: int) -> None:
         super().__init__()
         self.settings = settings
         self._clock = clock
-        self.steady = not clock.input_count
+        self.steady = not (clock.input_count or signals)
         parameter_inputs = parameters * (settings.encoding_size if settings.parameter_input == "sinusoidal" else 1)
-        inputs = max(1, clock.input_count + parameter_inputs)
+        inputs = max(1, clock.input_count + parameter_inputs + signals)
         width = settings.embedding or 0
         hidden: list[nn.Module] = []
         for size in (inputs, width) if width else ():
@@ -29,17 +29,18 @@ class Film(nn.Module):
                 output.bias.mul_(0.1)
             output.bias.view(2, 2, -1)[:, 0] += 1
 
-    def forward(self, time: Tensor, mu: Tensor) -> Tensor:
+    def forward(self, time: Tensor, mu: Tensor, signals: Tensor) -> Tensor:
         """Returns the modulation (batch, step, stage, layer, scale and shift, channel).
 
-        The latent time is (batch, step, stage) and the scaled mu is (batch, parameter), both in float64.
+        The latent time is (batch, step, stage) and the scaled mu is (batch, parameter). `signals` has the scaled
+        inputs (batch, step, stage, input). All are in float64.
         """
         settings = self.settings
         if settings.parameter_input == "sinusoidal":
             mu = sinusoidal_encoding(mu, settings.encoding_size, settings.encoding_base).flatten(1)
         inputs = mu[:, None, None].expand(*time.shape, -1)
         if not self.steady:
-            inputs = torch.cat([*self._clock.inputs(time), inputs], -1)
+            inputs = torch.cat([*self._clock.inputs(time), inputs, signals], -1)
         elif mu.shape[1] == 0:
             inputs = torch.zeros_like(time)[..., None]
         rows = inputs.to(next(self.parameters()).dtype).flatten(0, 2)

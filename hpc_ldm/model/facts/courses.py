@@ -1,7 +1,7 @@
 """Runs as paths of a few POD coefficients, and what regressions on those say of the equation behind them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,10 +22,11 @@ class Course:
     t: np.ndarray
     mu: np.ndarray
     coefficients: np.ndarray
+    inputs: np.ndarray | None = None  # They are (time, input), and have a spread of one.
 
     def with_slopes(self, time_scale: float) -> "Course":
         slopes = np.gradient(self.coefficients, self.t / time_scale, axis=0)
-        return Course(self.t, self.mu, np.c_[self.coefficients, slopes])
+        return replace(self, coefficients=np.c_[self.coefficients, slopes])
 
 
 def are_few(runs: int, parameters: int) -> bool:
@@ -72,6 +73,9 @@ class _Rows:
         numbers = np.add.outer(offsets, starts[runs] + firsts)
         self.t = np.concatenate([course.t for course in courses])[numbers]
         self.states = np.concatenate([course.coefficients for course in courses])[numbers]
+        self._inputs = np.concatenate([np.empty((len(c.t), 0)) if c.inputs is None else c.inputs for c in courses])[
+            numbers
+        ]
         mu = np.stack([course.mu[:_PARAMETERS] for course in courses])[runs]
         self.affine = np.c_[np.ones(len(mu)), mu]
         places = (self.t[0] - self.t.min()) / np.ptp(self.t) * (_TIME_BUMPS - 1)
@@ -79,11 +83,12 @@ class _Rows:
         self._folds = (firsts // 2 if are_few(len(courses), mu.shape[1]) else runs) % _FOLDS
 
     def terms(self, offset: int) -> np.ndarray:
-        """These are affine in the state and in the parameters, and quadratic in the state's leading modes."""
+        """These are affine in the state, the inputs and the parameters, and quadratic in the state's leading modes."""
         state = self.states[offset]
         leading = state[:, :_QUADRATIC_MODES]
         first, second = np.triu_indices(leading.shape[1])
-        return np.c_[_products(np.c_[np.ones(len(state)), state], self.affine), leading[:, first] * leading[:, second]]
+        linear = np.c_[np.ones(len(state)), state, self._inputs[offset]]
+        return np.c_[_products(linear, self.affine), leading[:, first] * leading[:, second]]
 
     def error(self, targets: np.ndarray, terms: np.ndarray) -> float:
         """Returns a ridge regression's relative error on the folds that it leaves out in turn. 1 means no skill."""

@@ -11,7 +11,7 @@ import torch
 
 from hpc_ldm.config.schema import ParameterScale, Regression, TimeInput
 from hpc_ldm.errors import TooLargeError
-from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.model.conditions import Conditions, Inputs
 from hpc_ldm.model.modal.least_squares import LeastSquares, unknowns
 from hpc_ldm.model.modal.reduction import Reduction
 from hpc_ldm.model.modal.rollouts import leading
@@ -133,13 +133,17 @@ class Fitter:
         """Looks at the Jacobian's eigenvalues, in the first and the last states of some runs."""
         terms = field.terms
         extremes = 2 * len(field.spec.parameters) if len(terms.monomials) > 1 or terms.nonlinear else 0
-        runs = self.reduction.runs[: extremes + 1]
+        runs = self.reduction.runs[: _LINEARISED_RUNS if terms.inputs else extremes + 1]
         places = [(run, index) for run in runs[:_LINEARISED_RUNS] for index in ((0, -1) if terms.nonlinear else (0,))]
         z = np.zeros((len(places), 1, terms.size))
         z[:, 0, : terms.modes] = [leading(run.rows[index], self.reduction.rank, terms.modes) for run, index in places]
-        mu = torch.from_numpy(np.stack([run.mu for run, _ in places]))
+        conditions = Conditions.of([run for run, _ in places], "cpu")
+        if conditions.inputs:  # They may be coefficients, so the two states get each one's largest and smallest value.
+            values = conditions.inputs.values
+            is_first = torch.tensor([[index == 0] for _, index in places])
+            conditions = Conditions(conditions.mu, Inputs.steady(values.amax(1).where(is_first, values.amin(1))))
         nudged = torch.from_numpy(z + 1e-6 * np.eye(terms.size + 1, terms.size))
-        slopes = field.vector_field(nudged, mu.new_zeros(len(mu)), Conditions(mu)).numpy()
+        slopes = field.vector_field(nudged, nudged.new_zeros(len(z)), conditions).numpy()
         step = self._task.statistics.training_set.typical_step / field.time_scale
         rates = step * np.linalg.eigvals((slopes[:, :-1] - slopes[:, -1:]) / 1e-6)
         lasting = np.abs(rates.imag) * np.exp(rates.real.clip(max=0))
@@ -152,4 +156,5 @@ def rollout_work(field: ModalField) -> float:
     assert field.spec.step_knots
     terms = field.terms
     each_stage = (1 + terms.size + terms.nonlinear + terms.neurons) * terms.size + 30 * terms.neurons + 100
+    each_stage += field.input_features.count * (terms.size + 30) if field.input_features else 0
     return field.spec.step_knots[-1][1] * len(field.tableau.b) * each_stage

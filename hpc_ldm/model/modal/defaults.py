@@ -15,6 +15,8 @@ _FIRST_MODES = 16
 def check_settings(given: ModelSettings, sides: Shape) -> None:
     if given.modes == 0:
         raise HpcLdmError("model.modes = 0 would leave a modal model no state. Give at least 1, or leave it out.")
+    if given.second_order and given.regression and given.regression.input_slopes:
+        raise HpcLdmError("model.regression has input_slopes, which are not for model.second_order. Leave them out.")
     if given.second_order and given.regression and given.regression.rule in THETAS:
         raise HpcLdmError(f"The rule {given.regression.rule!r} is not for model.second_order. Take 'polynomial'.")
 

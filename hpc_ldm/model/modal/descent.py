@@ -8,7 +8,7 @@ from typing import Any
 
 from hpc_ldm.model.modal.candidates import Candidate
 from hpc_ldm.model.modal.judge import Judge, Outcome
-from hpc_ldm.model.modal.space import DEPENDENCE, SIZES, TERMS, Space
+from hpc_ldm.model.modal.space import DEPENDENCE, DRIVE, SIZES, TERMS, Space
 from hpc_ldm.model.search import EXACT, SearchTask
 
 _SEARCHED = ("model.modes", "model.degree", "model.neurons", "model.regression", "train.substeps")
@@ -21,6 +21,7 @@ _WORK_EXPONENT = 0.08  # Ten times the work must pay with an error that is a six
 _FREE_WORK = 1e6  # Less than this hardly shows in a query.
 _NONLINEAR_MARGIN = 1.5  # Many nonlinear terms fit a little validation data by luck.
 _PARAMETER_MARGIN = 1.05  # A parameter that gains less than this is left out, which keeps weak modes stable.
+_DRIVE_MARGIN = 1.2  # The inputs' slopes, and their products with the state, must gain this.
 _HOPELESS = 4.0  # A descent seldom gains more than this factor from other terms.
 # A clock can memorise the trained times, so it must be better by a margin, and gains little below an error of 1e-4.
 _CLOCK_MARGIN = 1.3
@@ -57,7 +58,11 @@ class _Search:
             for family in self._space.first_guesses():
                 families.append(min(family, key=self._score))
                 if len(families) == 1:
-                    families[0] = reduce(self._walk, DEPENDENCE, families[0])
+                    families[0] = reduce(self._walk, (*DRIVE, *DEPENDENCE), families[0])
+                else:
+                    families[-1] = min(
+                        families[-1], self._space.driven_like(families[-1], families[0]), key=self._score
+                    )
                 if self._score(families[-1]) < _PROMISING:  # It may be exact, which spares the other families.
                     families[-1] = reduce(self._walk, SIZES, families[-1])
             for candidate in sorted(families, key=self._score)[:_DESCENTS]:
@@ -91,6 +96,8 @@ class _Search:
             error = margin * math.sqrt(_floored(outcome.error, _MEMORISED) * outcome.later)
         if candidate.degree > 1 or candidate.neurons:
             error *= _NONLINEAR_MARGIN
+        if candidate.regression.input_slopes or candidate.regression.bilinear:
+            error *= _DRIVE_MARGIN
         error /= _PARAMETER_MARGIN ** len(candidate.regression.left_out)
         return error * outcome.instability * _floored(outcome.work / _FREE_WORK, 1.0) ** _WORK_EXPONENT
 
@@ -126,7 +133,9 @@ class _Search:
             options = self._space.options(key, candidate)
             value = candidate.value(key)
             here = options.index(value) if value in options else 0
-            near = options if len(options) <= 5 or key in DEPENDENCE else options[max(0, here - 2) : here + 3]
+            near = (
+                options if len(options) <= 5 or key in (*DRIVE, *DEPENDENCE) else options[max(0, here - 2) : here + 3]
+            )
             moves = (move for other in near if other != value for move in self._space.moves(candidate, key, other))
             best = min(moves, key=self._score, default=candidate)
             if not self._score(best) < _BETTER * self._score(candidate):

@@ -16,9 +16,9 @@ _MOST_STATES = 2**22  # A longer path is left to the general query, which takes 
 
 
 def direct_query(autoencoder: Autoencoder, dynamics: LatentDynamics) -> DirectQuery | None:
-    """A model with a forcing or a closure has none, since those take longer than the overhead."""
+    """A model with a forcing, a closure or inputs has none, since those take longer than the overhead."""
     assert isinstance(autoencoder, PodAutoencoder) and isinstance(dynamics, ModalField)
-    return None if dynamics.forcing or dynamics.closure else _Direct(autoencoder, dynamics)
+    return None if dynamics.forcing or dynamics.closure or dynamics.spec.inputs else _Direct(autoencoder, dynamics)
 
 
 class _Direct:
@@ -65,7 +65,7 @@ class _Direct:
         start /= self._size
         limit = np.array([HEADROOM * max(self._largest_norm, np.linalg.norm(start))])
         try:
-            system = (limit, np.empty(0), *self._system(mu))
+            system = (limit, np.empty(0), np.empty(0), *self._system(mu))
         except np.linalg.LinAlgError:
             return None
         z = cpu_dense.array_rollout(start, (times[1:] - times[:-1])[None], *system, *self._tables)[0, whole]

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from hpc_ldm.config.schema import HELD_BACK
+from hpc_ldm.data.signals import Signal
 from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.model.modal.candidates import Candidate, Fitter, rollout_work
 from hpc_ldm.model.modal.reduction import ReducedRun, reduction_of
@@ -54,7 +55,9 @@ class Judge:
         self._rolled = 0.0
         projection = self.reduction.projection
         zero_level = task.statistics.training_set.zero_level
-        self._validation = [ReducedRun(one.t, one.mu, projection.rows(one.u, zero_level)) for one in task.validation()]
+        self._validation = [
+            ReducedRun(one.t, one.mu, projection.rows(one.u, zero_level), one.signal) for one in task.validation()
+        ]
         self._training = [_thinned(run) for run in self.reduction.runs[: _TRAINING_RUNS if task.has_own_runs else 0]]
         self._has_later_times = any(run.t[-1] > self.spec.last_time for run in self._validation)
         self._probes = self._probing_runs()
@@ -138,21 +141,33 @@ class Judge:
         return next((factor for spans, factor in _INSTABILITIES.items() if reached[: spans + 1].any()), 1.0)
 
     def _probing_runs(self) -> list[ReducedRun]:
-        """Each has a run's initial state, and parameters of which each is drawn from another run's."""
+        """Each has a run's initial state and inputs, and parameters of which each is drawn from another run's."""
         runs = self.reduction.runs
         random = np.random.default_rng(0)
         mu = np.stack([run.mu for run in runs])
         count = min(len(runs), 4) if not mu.size else min(len(runs) ** mu.shape[1], _PROBES)
         t = np.linspace(0, _FAR * (self.spec.last_time - self.spec.first_time), _FAR + 1)
         drawn = random.permuted(mu[np.arange(count) % len(runs)], axis=0)
-        return [ReducedRun(run.t[0] + t, one, run.rows[:1]) for run, one in zip(cycle(runs), drawn, strict=False)]
+        return [
+            ReducedRun(run.t[0] + t, one, run.rows[:1], _prolonged(run.signal))
+            for run, one in zip(cycle(runs), drawn, strict=False)
+        ]
 
 
 def _thinned(run: ReducedRun) -> ReducedRun:
     kept = spread_snapshots(len(run.t), _SNAPSHOTS)
-    return ReducedRun(run.t[kept], run.mu, run.rows[kept])
+    return replace(run, t=run.t[kept], rows=run.rows[kept])
 
 
 def _early(run: ReducedRun) -> ReducedRun:
     count = max(2, int(_EARLY * len(run.t)))
-    return ReducedRun(run.t[:count], run.mu, run.rows[:count])
+    return replace(run, t=run.t[:count], rows=run.rows[:count])
+
+
+def _prolonged(signal: Signal | None) -> Signal | None:
+    """Plays a signal forwards and backwards in turn, for as long as a probe lasts, and then holds it."""
+    if signal is None:
+        return None
+    rows = np.pad(np.arange(len(signal.t)), (0, (_FAR - 1) * (len(signal.t) - 1)), "reflect")
+    t = signal.t[0] + np.r_[0, np.abs(np.diff(signal.t[rows])).cumsum()]
+    return Signal(np.r_[t, 2 * t[-1] - t[0]], signal.values[np.r_[rows, rows[-1]]])

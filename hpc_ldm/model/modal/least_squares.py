@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.integrate import cumulative_simpson
 from scipy.linalg import qr, solve_triangular
 from scipy.sparse import csr_array
 
@@ -13,6 +14,7 @@ from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels import reference_dense
 from hpc_ldm.machine import require_memory
+from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.modal.conversion import THETAS, exact_conversion
 from hpc_ldm.model.modal.reduction import ReducedRun, Reduction
 from hpc_ldm.model.modal.rollouts import leading, rollouts
@@ -22,7 +24,7 @@ from hpc_ldm.model.modal.vector_field import ModalField, Refined
 _EQUATIONS = 4096  # The fit takes about this many, or more where there are many unknowns.
 _EQUATIONS_AN_UNKNOWN = 6
 _MOST_IN_A_RUN = 1024  # A run that gets its own forcing has at most so many.
-_CONSTANT_RIDGE = 1e-3  # The constant term's ridge is this share of the linear terms'.
+_CONSTANT_RIDGE = 1e-3  # The constant term and the inputs have this share of the linear terms' ridge.
 _SMOOTHING = 1e-4  # A run's own forcing is flat where no equation sets it.
 _NEURON_INPUTS = 8
 _UNIT = 15.0  # A unit of training in every weight at once changes the slope by so many times the residual.
@@ -34,11 +36,13 @@ class _Run:
     """A run's weighted equations. Time is counted in steps of the data."""
 
     z: np.ndarray
+    inputs: np.ndarray  # They are scaled, and (snapshot, input).
     monomials: np.ndarray
     differences: csr_array
     integrals: csr_array
     slopes: csr_array | None
     splines: np.ndarray  # These are the integrals (equation, spline) of the forcing's functions.
+    drive: np.ndarray  # These are the integrals (equation, feature) of the inputs' features.
     own_forcing: np.ndarray | None  # Under a closure, this takes what the equations leave to those functions' weights.
     chosen: np.ndarray  # These equations enter the fit that all runs share.
 
@@ -81,7 +85,7 @@ class LeastSquares:
         states = np.concatenate([run.states(run.z) for run in self._runs])
         self._spreads = np.sqrt(np.mean(states**2, 0)).clip(1e-9)
         self._largest_norm = float(np.linalg.norm(states, axis=1).max())
-        self._hidden = self._random_neurons(states)
+        self._hidden = self._random_neurons(np.c_[states, np.concatenate([run.inputs for run in self._runs])])
         self._features = [self._integrated(run, run.z) for run in self._runs]
         pairs = list(zip(self._runs, self._features, strict=True))
         matrix = np.concatenate([self._columns(run, run.shared(features)) for run, features in pairs])
@@ -112,7 +116,8 @@ class LeastSquares:
         if field.hidden:
             outputs = np.linalg.norm(self._by_term(self._weights)[1][0, len(terms.factors) :], axis=1)
             shares = np.linalg.norm(left) / np.maximum(outputs, np.linalg.norm(left) + 1e-300)
-            field.hidden.unit.copy_(torch.from_numpy(shares / np.r_[1, self._spreads.clip(1e-2)][:, None]))
+            spreads = np.r_[1, self._spreads.clip(1e-2), np.ones(terms.inputs)]
+            field.hidden.unit.copy_(torch.from_numpy(shares / spreads[:, None]))
 
     def _corrected(self, field: ModalField) -> list[np.ndarray]:
         """Returns each run's left-hand sides, less the rule's error on the field's rollout of that run."""
@@ -150,29 +155,52 @@ class LeastSquares:
             own_forcing = np.linalg.solve(splines.T @ splines + roughness.T @ roughness, splines.T)
         monomials = field.monomials(torch.from_numpy(run.mu[None]))[0].numpy()
         z = leading(run.rows, self._rank, terms.modes)
-        return _Run(z, monomials, differences, integrals, rule.slopes, splines, own_forcing, chosen)
+        inputs = field.inputs_at(torch.from_numpy(s[None]), Conditions.of([run], "cpu"))[0].numpy()
+        drive = differences @ self._antiderivatives(run, s) / self._per_step
+        return _Run(z, inputs, monomials, differences, integrals, rule.slopes, splines, drive, own_forcing, chosen)
+
+    def _antiderivatives(self, run: ReducedRun, s: np.ndarray) -> np.ndarray:
+        """Integrates the inputs' features up to each time, once for each order of the equation.
+
+        Inputs are linear between their rows, so this is as a rollout has them, whichever rule the states take.
+        """
+        field = self._field
+        features = field.input_features
+        if not (features and run.signal):
+            return np.empty((len(s), 0))
+        rows = field.latent_time(run.signal.until(run.t[-1]).t)
+        times = np.interp(np.arange(2 * len(rows) - 1) / 2, np.arange(len(rows)), rows)
+        inputs = field.inputs_at(torch.from_numpy(times[None]), Conditions.of([run], "cpu"))[0]
+        values = features.monomials(inputs).numpy()
+        for _ in range(field.terms.size // field.terms.modes):
+            values = cumulative_simpson(values, x=times, axis=0, initial=0)
+        return np.c_[inputs.numpy()[:, : features.slope_count], values][2 * rows.searchsorted(s)]
 
     def _random_neurons(self, states: np.ndarray) -> np.ndarray:
-        """Each neuron looks at the leading modes and the parameters, and bends near one of the states."""
+        """Each neuron looks at the leading modes, the inputs and the parameters, and bends near one of the states."""
         terms = self._field.terms
         random = np.random.default_rng(0)
-        hidden = np.zeros((terms.nonlinear_monomials, 1 + terms.size, terms.neurons))
+        hidden = np.zeros((terms.nonlinear_monomials, 1 + terms.size + terms.inputs, terms.neurons))
         inputs = np.flatnonzero(np.arange(terms.size) % terms.modes < _NEURON_INPUTS)
         # Weak modes count for less, though for more than their size.
         widths = np.sqrt(self._spreads[inputs] * self._spreads[inputs].sum())
         hidden[0, 1 + inputs] = random.normal(size=(len(inputs), terms.neurons)) / widths[:, None]
+        hidden[0, 1 + terms.size :] = random.normal(size=(terms.inputs, terms.neurons)) / math.sqrt(terms.inputs or 1)
         hidden[0, 0] = -np.einsum("ij,ji->i", random.choice(states, terms.neurons), hidden[0, 1:])
         hidden[1:, 0] = random.normal(0, 0.2, hidden[1:, 0].shape)
         return hidden
 
     def _integrated(self, run: _Run, z: np.ndarray) -> np.ndarray:
-        """Returns the integrals (equation, feature) along the coordinates z, and then those of a shared forcing."""
+        """Returns the integrals (equation, feature) along the coordinates z, of a shared forcing and of the inputs."""
         needed = np.unique(run.integrals.indices)
         hidden = np.tensordot(run.monomials[: len(self._hidden)], self._hidden, 1)
-        states = torch.from_numpy(run.states(z)[needed])
-        features = reference_dense.features(states, torch.from_numpy(hidden), self._field.terms.factors).numpy()
+        states = torch.from_numpy(np.c_[run.states(z), run.inputs][needed])
+        terms = self._field.terms
+        features = reference_dense.features(states, torch.from_numpy(hidden), terms.factors).numpy()
+        if terms.inputs:
+            features = np.delete(features, 1 + terms.size + np.arange(terms.inputs), 1)
         integrals = (run.integrals if len(needed) == len(z) else run.integrals[:, needed]) @ features
-        return np.concatenate([integrals, run.splines], 1) if self._field.forcing else integrals
+        return np.concatenate([integrals, *([run.splines] if self._field.forcing else []), run.drive], 1)
 
     def _columns(self, run: _Run, features: np.ndarray) -> np.ndarray:
         shapes = [term.start.shape for term in _fitted(self._field)]
@@ -201,6 +229,8 @@ class LeastSquares:
         linear = self._by_term(ridges)[0]
         linear[:] = regression.ridge
         linear[:, 0] *= _CONSTANT_RIDGE
+        if features := self._field.input_features:
+            self._by_term(ridges)[-1][:, : features.linear_count] = _CONSTANT_RIDGE * regression.ridge
         return ridges
 
     def _solve(self, regression: Regression, target: np.ndarray) -> np.ndarray:
@@ -251,4 +281,4 @@ class LeastSquares:
 
 
 def _fitted(field: ModalField) -> list[Refined]:
-    return [term for term in (field.linear, field.nonlinear, field.forcing) if term]
+    return [term for term in (field.linear, field.nonlinear, field.forcing, field.drive) if term]

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from hpc_ldm.data.signals import Signal
 from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.machine import require_memory
@@ -30,11 +31,12 @@ _VALUES = 2**28  # The basis is made of about as many.
 
 @dataclass(frozen=True)
 class ReducedRun:
-    """A run's times, its parameters and its projected snapshots."""
+    """A run's times, its parameters, its projected snapshots and its inputs."""
 
     t: np.ndarray
     mu: np.ndarray
     rows: np.ndarray
+    signal: Signal | None
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,7 @@ def _reduced(data: TrainingSet, projection: Projection, last_time: float) -> Red
     runs = []
     for run in [run for run in dict.fromkeys(order.tolist()) if has_a_gap[run]][: int(np.clip(room, *_RUNS))]:
         t = data.t[data.starts[run] :][: data.lengths[run]]
-        runs.append(ReducedRun(t[t <= last_time], data.mu[run], projection.run(data, run)[t <= last_time]))
+        signal = data.signals[run] if data.signals else None
+        runs.append(ReducedRun(t[t <= last_time], data.mu[run], projection.run(data, run)[t <= last_time], signal))
     typical = np.median([projection.norms(run.rows).mean(0) for run in runs], 0)
     return Reduction(projection, runs, np.where(typical > 0, SMALLEST_NORM * typical, 1.0))

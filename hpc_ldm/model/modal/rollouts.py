@@ -28,5 +28,5 @@ def rollouts(field: ModalField, runs: Sequence[ReducedRun], rank: int) -> Iterat
         starts = np.zeros((len(indices), 1, field.terms.size))
         starts[:, 0, : field.terms.modes] = [leading(runs[index].rows[0], rank, field.terms.modes) for index in indices]
         t = torch.from_numpy(np.stack([runs[index].t for index in indices]))
-        conditions = Conditions(torch.from_numpy(np.stack([runs[index].mu for index in indices])))
+        conditions = Conditions.of([runs[index] for index in indices], "cpu")
         yield indices, field.rollout(torch.from_numpy(starts), t, conditions, None, "auto")[:, :, 0]

@@ -11,18 +11,23 @@ from hpc_ldm.config.schema import ParameterScale, Regression, TimeInput
 from hpc_ldm.model.modal.candidates import Candidate
 from hpc_ldm.model.modal.conversion import THETAS
 from hpc_ldm.model.modal.judge import Judge
+from hpc_ldm.model.modal.terms import input_term_count
 from hpc_ldm.model.search import SearchTask
 
 # These say how the terms depend on the parameters. A wrong guess there hides what any other setting would gain.
 DEPENDENCE = ("parameter_degree", "scales", "left_out")
+# These say how the inputs drive the terms, and the same holds of them.
+DRIVE = ("input_degrees", "input_slopes", "bilinear")
 # A descent settles the first settings before it tries the second, which cost more.
 SIZES = ("ridge", "nonlinear_ridge", "damping", "modes", "intervals", "corrections", "fineness")
-TERMS = (*DEPENDENCE, "degree", "nonlinear_parameter_degree", "span", "rule", "closure", "neurons")
+TERMS = (*DRIVE, *DEPENDENCE, "degree", "nonlinear_parameter_degree", "span", "rule", "closure", "neurons")
 _MODES = (1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96)
 _RIDGES = tuple(float(f"1e{power}") for power in range(-20, 3))
 _FIRST_RIDGES = (1e-13, 1e-9, 1e-5)
 _UNEQUAL_RIDGES = ((1e-12, 1e-10), (1e-9, 1e-7), (1e-6, 1e-4))  # Each pair is a linear and a nonlinear ridge.
 _DAMPINGS = (0.03, 0.3, 1.0, 3.0)
+_INPUT_DEGREES = (1, 2, 3, 5, 7, 9, 12, 16, 20, 24)
+_MOST_INPUT_TERMS = 200
 _WIDE_MODES = 24
 # Each family of first guesses has at most so many modes, a degree and neurons.
 _FAMILIES = ((32, 1, 0), (16, 2, 0), (8, 3, 0), (8, 1, 128))
@@ -46,6 +51,7 @@ class Space:
         runs = judge.reduction.runs
         self._distinct = len(np.unique(np.stack([run.mu for run in runs]), axis=0))
         self._varied = [p.name for p in judge.spec.parameters if p.high > p.low]
+        self._inputs = len(judge.spec.inputs)
         self._gaps = max(len(run.t) for run in runs) - 1
         gaps = np.concatenate([np.diff(run.t) for run in runs])
         takes_euler = np.ptp(gaps) < 1e-2 * gaps.mean() and not given.second_order
@@ -89,11 +95,15 @@ class Space:
                     guesses.append(self._with(fine_spline, parameter_degree=0, ridge=1e2))
                 yield guesses
 
+    def driven_like(self, candidate: Candidate, other: Candidate) -> Candidate:
+        """Gives a candidate the terms for the inputs that another has."""
+        return self._with(candidate, **{key: other.value(key) for key in DRIVE})
+
     def options(self, key: str, candidate: Candidate) -> Sequence[Any]:
         """Lists a setting's values in order. One that does nothing to this candidate has none."""
         if not self._is_open(key):
             return [candidate.value(key)]
-        is_nonlinear = candidate.degree > 1 or candidate.neurons > 0
+        is_nonlinear = candidate.degree > 1 or candidate.neurons > 0 or candidate.regression.bilinear
         is_forced = candidate.time_input != "none" and not candidate.regression.closure
         left_out = candidate.regression.left_out
         used = len(self._varied) - len(left_out)
@@ -103,12 +113,15 @@ class Space:
         toggled = [tuple(sorted({*left_out} ^ {name})) for name in self._varied if has_polynomials]
         options: dict[str, Sequence[Any]] = {
             "ridge": _RIDGES,
-            "nonlinear_ridge": _RIDGES if is_nonlinear or is_forced else (),
+            "nonlinear_ridge": _RIDGES if is_nonlinear or is_forced or candidate.regression.input_degrees else (),
             "modes": self.modes,
             "parameter_degree": degrees,
             "nonlinear_parameter_degree": degrees[:2] if is_nonlinear else (),
             "scales": self._scales(),
             "left_out": [names for names in toggled if len(names) < len(self._varied)],
+            "input_degrees": self._input_degrees(candidate.regression.input_degrees),
+            "input_slopes": (False, True) if self._inputs and not self._judge.spec.settings.second_order else (),
+            "bilinear": (False, True) if self._inputs else (),
             "intervals": () if candidate.time_input == "none" else self._intervals(candidate.time_input),
             "corrections": (0, 2, 6, 16)[: 2 if candidate.regression.corrections == 0 else None],
             "fineness": (1, 2, 4, 8, 16, 32),
@@ -124,7 +137,7 @@ class Space:
     def moves(self, candidate: Candidate, key: str, value: Any) -> list[Candidate]:
         """Returns the candidates that try a value. New nonlinear terms are tried with several ridges."""
         moved = candidate.changed(**{key: value})
-        if key in ("degree", "neurons") and value > candidate.value(key):
+        if key in ("degree", "neurons", "bilinear") and value > candidate.value(key):
             return [self._with(moved, nonlinear_ridge=ridge) for ridge in _FIRST_RIDGES]
         if key == "damping":  # Less damping under a heavier ridge is about as firm, so the two must move together.
             decades = round(_DAMPING_EXPONENT * math.log10(candidate.regression.damping / value))
@@ -149,6 +162,18 @@ class Space:
         logarithmic = tuple("log" if 0 < 1.5 * p.low < p.high else "linear" for p in parameters)
         return list(dict.fromkeys([("linear",) * len(parameters), found, logarithmic]))  # type: ignore[list-item]
 
+    def _input_degrees(self, present: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """Linear inputs try any degree, since low ones may gain nothing. After that, one input's changes a little."""
+        if not self._inputs:
+            return []
+        degrees = present or (1,) * self._inputs
+        options = [(), *((n,) * self._inputs for n in _INPUT_DEGREES[:3] if not present)]
+        for index, degree in enumerate(degrees):
+            place = _INPUT_DEGREES.index(degree)
+            others = [1, *_INPUT_DEGREES[max(0, place - 2) : place + 3]] if present else _INPUT_DEGREES[1::2]
+            options += [(*degrees[:index], other, *degrees[index + 1 :]) for other in others]
+        return [one for one in dict.fromkeys(options) if input_term_count(one) <= _MOST_INPUT_TERMS]
+
     def _intervals(self, time_input: TimeInput) -> list[int]:
         gaps = self._gaps
         period = self._judge.spec.settings.period or self._task.statistics.period
@@ -158,7 +183,7 @@ class Space:
 
     def _time_inputs(self) -> list[TimeInput]:
         found = self._plain.time_input
-        if not self._task.is_open("model.time_input"):
+        if not self._task.is_open("model.time_input") or (self._inputs and not self._task.statistics.has_varied_inputs):
             return [found]
         return list(dict.fromkeys([found, "none", *(["transient"] if self._closures[-1] else [])]))  # type: ignore[list-item]
 

@@ -1,16 +1,18 @@
 """Which terms a modal vector field has."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement
 
 from hpc_ldm.config.schema import Regression
-from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.errors import HpcLdmError, TooLargeError
 from hpc_ldm.kernels.shapes import Factors
 from hpc_ldm.model.spec import ModelSpec
 
 # Only so many leading modes make products of each degree, or the terms would outnumber any data.
 _MULTIPLIED_MODES = {2: 24, 3: 8}
+_MOST_INPUT_MONOMIALS = 1024
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,8 @@ class Terms:
 
     modes: int
     size: int  # The state has this many numbers: the modes, or twice as many under `model.second_order`.
+    inputs: int
+    input_powers: tuple[tuple[int, ...], ...]  # Each monomial of the inputs has a power of each, lowest degree first.
     factors: Factors
     neurons: int
     regression: Regression
@@ -41,21 +45,52 @@ class Terms:
         degrees = (regression.parameter_degree, regression.nonlinear_parameter_degree)
         monomials = tuple(one for n in range(max(degrees) + 1) for one in combinations_with_replacement(varied, n))
         linear, nonlinear = (sum(1 for one in monomials if len(one) <= degree) for degree in degrees)
-        factors = _factors(settings.modes, size, settings.degree)
-        return Terms(settings.modes, size, factors, settings.neurons, regression, monomials, linear, nonlinear)
+        inputs = len(spec.inputs)
+        if len(regression.input_degrees) not in (0, inputs):
+            raise HpcLdmError(
+                f"model.regression has {len(regression.input_degrees)} input_degrees, but the inputs are "
+                f"{[one.name for one in spec.inputs]}. Give one for each."
+            )
+        powers = _input_powers(regression.input_degrees, inputs)
+        factors = _factors(settings.modes, size, settings.degree, inputs, regression.bilinear)
+        return Terms(
+            settings.modes, size, inputs, powers, factors, settings.neurons, regression, monomials, linear, nonlinear
+        )
 
     @property
     def nonlinear(self) -> int:
-        """Counts the features after the constant and the state."""
+        """Counts the features after the constant, the state and the inputs."""
         return len(self.factors) + self.neurons
 
 
+def input_term_count(degrees: tuple[int, ...]) -> float:
+    """Counts the monomials that these `input_degrees` make. Beyond the limit, it is infinite."""
+    try:
+        return len(_input_powers(degrees, len(degrees)))
+    except TooLargeError:
+        return math.inf
+
+
 @cache
-def _factors(modes: int, size: int, degree: int) -> Factors:
+def _input_powers(degrees: tuple[int, ...], inputs: int) -> tuple[tuple[int, ...], ...]:
+    """No monomial's degree is more than one above the highest input's own, which keeps few for many inputs."""
+    powers: list[tuple[int, ...]] = [()]
+    highest = max(degrees) + 1 if degrees else 1
+    for degree in degrees or (1,) * inputs:
+        powers = [(*one, power) for one in powers for power in range(min(degree, highest - sum(one)) + 1)]
+        if len(powers) > _MOST_INPUT_MONOMIALS:
+            raise TooLargeError(f"The input_degrees {degrees} make over {_MOST_INPUT_MONOMIALS} terms. Lower them.")
+    return tuple(sorted(reversed(powers[1:]), key=sum))
+
+
+@cache
+def _factors(modes: int, size: int, degree: int, inputs: int, is_bilinear: bool) -> Factors:
     numbers: dict[tuple[int, ...], int] = {(mode,): 1 + mode for mode in range(modes)}
     factors: list[tuple[int, int]] = []
     for n in range(2, degree + 1):
         for product in combinations_with_replacement(range(min(modes, _MULTIPLIED_MODES[n])), n):
-            numbers[product] = 1 + size + len(factors)
+            numbers[product] = 1 + size + inputs + len(factors)
             factors.append((numbers[product[:-1]], numbers[product[-1:]]))
+    if is_bilinear:
+        factors += [(1 + mode, 1 + size + index) for index in range(inputs) for mode in range(modes)]
     return tuple(factors)
