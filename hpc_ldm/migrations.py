@@ -94,7 +94,7 @@ def _model_from_1(content: Content, tensors: Tensors) -> None:
     content["spec"] = content.pop("description")
     content["spec"]["settings"] |= {"kind": "conv"} | _OFF_IN_1["model"]
     content["spec"] |= {"step_knots": None, "periods": None, "inputs": []}
-    content |= {"dataset_values": None, "left_out": [], "capped": [], "validation_split": None}
+    content |= {"dataset_values": None, "left_out": [], "capped": [], "validation_split": None, "extra_loss": None}
     train = content["train"]
     train |= {"outlier_factor": 0.0} | _OFF_IN_1["train"]
     if train["learning_rate"] is None:  # Version 1 worked the rate out again at every step.

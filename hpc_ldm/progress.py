@@ -1,4 +1,4 @@
-"""A bar on a terminal, plain lines in a log."""
+"""A bar on a terminal or in a notebook, and plain lines in a log."""
 
 import errno
 import logging
@@ -16,6 +16,9 @@ from rich.progress import MofNCompleteColumn, Progress
 log = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_LINES = 15.0
+_SECONDS_BETWEEN_BARS = 0.5
+_BAR_WIDTH = 30
+_NOTEBOOK_KERNELS = ("ipykernel", "marimo", "pyodide_kernel")
 
 
 class ForgivingStream:
@@ -37,10 +40,52 @@ class ForgivingStream:
         return getattr(self._stream, name)
 
 
+class _Notebook(logging.Handler):
+    """A cell's output: the log's lines, and under them a bar that is drawn again in its place."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar = ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        self._write(f"{prefix}{self.format(record)}\n", self._bar)
+
+    def draw(self, bar: str) -> None:
+        self._write("", bar)
+
+    def _write(self, lines: str, bar: str) -> None:
+        erased = f"\r{' ' * len(self._bar)}\r" if self._bar else ""
+        self._bar = bar
+        print(erased + lines + bar, end="", flush=True)
+
+
+@contextmanager
+def shown_in_notebooks() -> Iterator[None]:
+    """Shows the log and the progress in a notebook, unless the user has set the log's level or shows it already."""
+    logger = logging.getLogger("hpc_ldm")
+    if sys.modules.keys().isdisjoint(_NOTEBOOK_KERNELS) or logger.level or logger.isEnabledFor(logging.INFO):
+        yield
+        return
+    handler = _Notebook()
+    propagates = logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        handler.draw("")
+        logger.removeHandler(handler)
+        logger.setLevel(logging.NOTSET)
+        logger.propagate = propagates
+
+
 @contextmanager
 def progress(title: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes the amount of work just finished."""
-    if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
+    notebook = next((one for one in logging.getLogger("hpc_ldm").handlers if isinstance(one, _Notebook)), None)
+    if not notebook and sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
         console = Console(file=cast(TextIO, ForgivingStream(sys.stderr)))
         with Progress(*columns, console=console, transient=True, refresh_per_second=2) as bar:
@@ -53,8 +98,19 @@ def progress(title: str, total: int, done: int = 0) -> Iterator[Callable[[int], 
     def advance(amount: int) -> None:
         nonlocal done, last_line
         done += amount
-        if time.monotonic() - last_line >= _SECONDS_BETWEEN_LINES:
-            log.info("%s: %d of %d", title, done, total)
+        if time.monotonic() - last_line >= (_SECONDS_BETWEEN_BARS if notebook else _SECONDS_BETWEEN_LINES):
+            show()
             last_line = time.monotonic()
 
+    def show() -> None:
+        if notebook:
+            filled = "#" * (_BAR_WIDTH * done // max(1, total))
+            notebook.draw(f"{title} [{filled:<{_BAR_WIDTH}}] {done} of {total}")
+        else:
+            log.info("%s: %d of %d", title, done, total)
+
+    if notebook:
+        show()
     yield advance
+    if notebook:
+        notebook.draw("")

@@ -14,7 +14,7 @@ def smooth_signal(random, time_scale=1.0):
     return lambda t: np.sqrt(2 / 64) * np.cos(np.multiply.outer(t, frequencies) + phases).sum(-1)
 
 
-def travelling_source(seed, end=10.0, step=0.1):
+def travelling_source(seed, end=10.0, step=0.1, swing=4 / 3):
     """z_t = 0.05 z_xx - 0.02 z + A(t) cos(pi x - P(t)) on a ring, from zero.
 
     The statistics of A and P are those of Regazzoni, Pagani, Salvador, Dede' and Quarteroni (2024), test case 1.
@@ -23,7 +23,7 @@ def travelling_source(seed, end=10.0, step=0.1):
     amplitude, phase = (smooth_signal(random) for _ in range(2))
 
     def inputs(t):
-        return np.stack([2 / 5 + 2 / 15 * amplitude(t), 4 / 3 * phase(t)], -1)
+        return np.stack([2 / 5 + 2 / 15 * amplitude(t), swing * phase(t)], -1)
 
     t = np.linspace(0, end, round(end / step) + 1)
     nodes, weights = np.polynomial.legendre.leggauss(5)
@@ -55,7 +55,7 @@ def driven_burgers(seed, end=4.0, step=0.04, points=64):
 
 
 def heated_modes(t, inputs, diffusivity=1.0, points=16):
-    """Solves u_t = diffusivity u_xx + a(t) sin x + b(t) sin 2x from zero, exactly, for inputs that are piecewise linear."""
+    """Solves u_t = diffusivity u_xx + a(t) sin x + b(t) sin 2x from zero, exactly for piecewise linear inputs."""
     x = np.linspace(0, np.pi, points)
     system = np.zeros((6, 6))
     system[:2, :2] = np.diag([-diffusivity, -4 * diffusivity])

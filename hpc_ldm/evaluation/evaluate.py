@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from hpc_ldm.data.dataset import Dataset, folder_of
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.evaluation.breakdown import error_breakdown
 from hpc_ldm.evaluation.continuity import time_continuity
@@ -26,17 +27,18 @@ from hpc_ldm.evaluation.stability import zero_stability
 from hpc_ldm.files import PathLike, make_folder
 from hpc_ldm.fom.plan import DatasetRequest
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
-from hpc_ldm.model.storage.model_file import read_model
-from hpc_ldm.model.surrogate import Surrogate, restore
+from hpc_ldm.model.surrogate import Surrogate, named_file, restore
+from hpc_ldm.progress import shown_in_notebooks
 
 log = logging.getLogger(__name__)
 
 SAMPLE_SIZE = 100
 
 
+@shown_in_notebooks()
 def evaluate(
-    model: PathLike,
-    data: PathLike,
+    model: PathLike | Surrogate,
+    data: PathLike | Dataset,
     out: PathLike,
     *,
     all_trajectories: bool = False,
@@ -46,8 +48,8 @@ def evaluate(
     """Measures a model's errors on a dataset, and writes the report.
 
     Args:
-        model: A run folder, a model file, or a shipped model: "burgers" or "adr".
-        data: The dataset's folder. It must have the model's shapes. Fields and parameters are matched by name.
+        model: A surrogate, a run folder, a model file, or a shipped model: "burgers" or "adr".
+        data: A dataset or its folder. It must have the model's shapes. Fields, parameters and inputs go by name.
         out: The folder that gets `metrics.json` and `index.html`.
         all_trajectories: Whether to take every trajectory, in place of a seeded 100 of each larger split.
         device: "cpu", "cuda", "cuda:N", or "auto" for a GPU where there is one.
@@ -57,7 +59,8 @@ def evaluate(
         The content of `metrics.json`.
     """
     single_thread_after_fork()
-    model_file = read_model(model)
+    name, model_file = named_file(model)
+    data = data if isinstance(data, str) else folder_of(data)
     store = MatchedStore(data, model_file)
     folder = Path(out)
     record = model_file.record
@@ -82,7 +85,7 @@ def evaluate(
         shown = {split: store.read(number) for split, number in medians.items()}
         metrics = {
             "format_version": 1,
-            "model": str(model),
+            "model": name,
             "data": str(data),
             "intervals": {"train_until": manifest.train_until, "validate_until": manifest.validate_until},
             "sample": {split: [len(numbers), len(manifest.splits[split])] for split, numbers in selection.items()},

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 class MatchedStore(DatasetStore):
-    """A dataset whose fields, parameters and inputs are read in a model's order. One that cannot suit the model is refused."""
+    """A dataset whose fields, parameters and inputs are read in a model's order. One that cannot suit is refused."""
 
     def __init__(self, folder: PathLike, model: ModelFile) -> None:
         super().__init__(folder)

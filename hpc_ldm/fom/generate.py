@@ -22,13 +22,14 @@ from hpc_ldm.fom.plan import Plan, Task, solvers_of
 from hpc_ldm.fom.ranks import Ranks, mpi_ranks
 from hpc_ldm.fom.shard_solver import ShardSolver, in_processes
 from hpc_ldm.fom.staging import DatasetStaging, EarlierWork
-from hpc_ldm.progress import progress
+from hpc_ldm.progress import progress, shown_in_notebooks
 
 log = logging.getLogger(__name__)
 
 _FAILURES_LOGGED_AT_ONCE = 3
 
 
+@shown_in_notebooks()
 def generate(
     config: ConfigLike, out: PathLike, *, failed: Literal["skip"] | None = None, keep_shards: bool = False
 ) -> Dataset:

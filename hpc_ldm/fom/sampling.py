@@ -7,7 +7,6 @@ import numpy as np
 from hpc_ldm.config.schema import SamplingSettings
 from hpc_ldm.data.splits import choose_validation
 
-
 Seed = int | tuple[int, ...]
 _TESTED_SIGNALS = 0.2  # Each midpoint gets this share of a grid point's signals.
 

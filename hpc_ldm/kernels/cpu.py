@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hpc_ldm.kernels import native
 from hpc_ldm.kernels.operators import empty_like, flatten, needs_gradient, operator
-from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, SlopeIndices
+from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, SlopeIndices, SparseLevel
 
 
 def unsupported(x: Tensor) -> str | None:
@@ -54,6 +54,14 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
         native.chosen_instructions(),
     )
     return _coder(*tensors, *settings, needs_gradient(*tensors))[0]
+
+
+def sparse_level(coarse: Tensor, tables: SparseLevel, weights: Sequence[Tensor]) -> Tensor:
+    """It has no backward pass, and so needs no operator."""
+    out = coarse.new_empty(len(coarse), len(tables.outer), coarse.shape[2])
+    arguments = (tensor.contiguous() for tensor in (coarse, *tables, flatten(weights)))
+    call(native.chosen_instructions(), "sparse_level", *arguments, out)
+    return out
 
 
 def call(instructions: str, function: str, *arguments: Any) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hpc_ldm.errors import HpcLdmError, suggestion
 from hpc_ldm.kernels import cpu, cpu_dense, gpu, reference, reference_dense
-from hpc_ldm.kernels.derivatives import is_transformed, with_higher_derivatives
+from hpc_ldm.kernels.derivatives import is_traced, is_transformed, with_higher_derivatives
 from hpc_ldm.kernels.shapes import (
     ButcherRows,
     CoderLayout,
@@ -17,6 +17,7 @@ from hpc_ldm.kernels.shapes import (
     Factors,
     Periodic,
     SlopeIndices,
+    SparseLevel,
     check_coder,
     check_rollout,
 )
@@ -89,6 +90,15 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: st
     if choose_backend(backend, x, unsupported) != "cpu":
         return definition(x, *weights)
     return with_higher_derivatives(cpu.coder(x, weights, layout), definition, (x, *weights))
+
+
+def sparse_level(coarse: Tensor, tables: SparseLevel, weights: Sequence[Tensor], backend: str = "auto") -> Tensor:
+    """Upsamples (batch, point, channel), and applies a residual block, at the points of the tables.
+
+    Derivatives and other devices take the reference, which on so few points is quick enough to need no warning.
+    """
+    is_fused = backend in ("auto", "cpu") and not is_traced(coarse, *weights) and cpu.unsupported(coarse) is None
+    return (cpu if is_fused else reference).sparse_level(coarse, tables, weights)
 
 
 def dense_rollout(

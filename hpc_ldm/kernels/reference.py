@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, SlopeIndices
+from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, SlopeIndices, SparseLevel
 from hpc_ldm.kernels.tables import indices
 
 _CONVOLUTIONS = {3: functional.conv1d, 4: functional.conv2d, 5: functional.conv3d}
@@ -102,6 +102,22 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
         hidden = hidden + _convolve(functional.elu(inner), take(), take(), periodic)
     out = _convolve(hidden, take(), take(), periodic).movedim(1, -1)
     return from_patches(out) if layout.is_decoder else out
+
+
+def sparse_convolution(x: Tensor, taps: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """Convolves (batch, point, channel) at the points whose `taps` are given. The weight is (tap and input, output)."""
+    return (
+        functional.pad(x, (0, 0, 0, 1)).index_select(1, taps.flatten()).unflatten(1, taps.shape).flatten(2) @ weight
+        + bias
+    )
+
+
+def sparse_level(coarse: Tensor, tables: SparseLevel, weights: Sequence[Tensor]) -> Tensor:
+    hidden = (coarse[:, tables.corners] * tables.shares[..., None]).sum(2)
+    inner = sparse_convolution(functional.elu(hidden), tables.inner, *weights[:2])
+    centre = tables.inner.shape[1] // 2
+    skipped = hidden[:, tables.inner[tables.outer[:, centre], centre]]
+    return skipped + sparse_convolution(functional.elu(inner), tables.outer, *weights[2:])
 
 
 def to_patches(u: Tensor) -> Tensor:

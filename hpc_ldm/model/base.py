@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -47,6 +47,13 @@ class Encoding:
     penalties: Mapping[str, Tensor] = field(default_factory=dict)
 
 
+class NodeDecoder(NamedTuple):
+    """A decoder for some nodes alone."""
+
+    decode: Callable[[Tensor], Tensor]  # It gives a new tensor (batch, node, field) of scaled values.
+    size: int  # One state takes about so many values on the way.
+
+
 class Autoencoder(nn.Module, ABC):
     """The encoder and the decoder, between scaled snapshots and latent states.
 
@@ -71,6 +78,11 @@ class Autoencoder(nn.Module, ABC):
     @abstractmethod
     def decode(self, z: Tensor, backend: str) -> Tensor:
         """Decodes (batch, *latent grid, channel) to a new tensor of scaled snapshots (batch, *space, field)."""
+
+    def node_decoder(self, nodes: np.ndarray, backend: str) -> NodeDecoder:
+        """Prepares to decode these nodes of a flattened snapshot, with frozen weights. This one decodes them all."""
+        size = math.prod(self.spec.space) * len(self.spec.fields)
+        return NodeDecoder(lambda z: self.decode(z, backend).flatten(1, -2)[:, nodes], size)
 
     def initialise(self, statistics: DataStatistics, scale: Callable[[np.ndarray], Tensor]) -> None:
         """Starts a new model's weights from the training set. `scale` makes physical snapshots ready to encode."""

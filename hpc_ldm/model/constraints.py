@@ -38,11 +38,14 @@ class Constraints(nn.Module):
         """Returns the integrals (snapshot, field) of (snapshot, *space, field), or None if none is conserved."""
         return (u.flatten(1, -2) * self.weights.to(u.dtype)).sum(1) if self.conserves else None
 
-    def forward(self, u: Tensor, totals: Tensor | None) -> Tensor:
-        """Takes (snapshot, *space, field), and the `totals` of each one's initial state, or of one for all."""
+    def forward(self, u: Tensor, totals: Tensor | None, found: Tensor | None = None) -> Tensor:
+        """Takes (snapshot, *space, field), and the `totals` of each one's initial state, or of one for all.
+
+        If `u` has only some nodes, `found` has the totals of its whole snapshots, less their negative values.
+        """
         if self.clamps:
             u = u.clamp(min=self.lowest)
-        if totals is None or (found := self.totals(u)) is None:
+        if totals is None or (found := self.totals(u) if found is None else found) is None:
             return u
         wanted = totals.masked_fill(self.is_nonnegative & (totals < 0), 0.0)
         scales = self.is_conserved & self.is_nonnegative & (found > 0)

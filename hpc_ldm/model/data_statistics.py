@@ -1,11 +1,13 @@
 """What the training set shows of its problem. The defaults are made of these."""
 
 import math
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 
 from hpc_ldm.config.schema import ParameterScale
+from hpc_ldm.data.augmentation import Periods
 from hpc_ldm.data.quadrature import quadrature_rules
 from hpc_ldm.data.regrid import Nodes
 from hpc_ldm.data.splits import spread_snapshots
@@ -70,6 +72,18 @@ class DataStatistics:
 
     def is_periodic(self, axis: int) -> bool:
         return self.nodes.lattice is not None and sides.is_periodic(self._along(axis))
+
+    def periods(self, periodic: Collection[int]) -> Periods:
+        """Returns the periods of these sides. The last node of one that is closed repeats its first."""
+        return tuple(
+            None if axis not in periodic else 1.0 if self.is_closed(axis) else side / max(1, side - 1)
+            for axis, side in enumerate(self.nodes.sides)
+        )
+
+    @cached_property
+    def found_periods(self) -> Periods:
+        """The periods of the sides that the snapshots show to be periodic."""
+        return self.periods([axis for axis in range(len(self.nodes.sides)) if self.is_periodic(axis)])
 
     def is_flat(self, axis: int) -> bool:
         return self.nodes.lattice is not None and sides.is_flat(self._along(axis), self.noise)

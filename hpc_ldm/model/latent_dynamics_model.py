@@ -16,15 +16,14 @@ from hpc_ldm.model.constraints import Constraints
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.integration import Steps
 from hpc_ldm.model.kinds import KINDS
-from hpc_ldm.model.pieces import concatenated
+from hpc_ldm.model.pieces import concatenated, piece_size
+from hpc_ldm.model.readout import Readout
 from hpc_ldm.model.scaling import FieldScaling
 from hpc_ldm.model.spec import ModelSpec
 
 MOST_STEPS = 10_000_000
 _ALL = slice(None)
-# A piece of a query has about this many values of snapshots or of latent states, and this many rollouts at most.
-_VALUES_A_PIECE = 2**20
-_ROLLOUTS_A_PIECE = 256
+_ROLLOUTS_A_PIECE = 256  # A piece of a query has at most so many.
 
 
 @dataclass(frozen=True)
@@ -129,23 +128,25 @@ class LatentDynamicsModel(nn.Module):
         return ForwardPass(encodings, path, encoding.penalties, decoded)
 
     def predict(
-        self, u0: Tensor, t: Tensor, conditions: Conditions, step_counts: int | np.ndarray | None = None
+        self,
+        u0: Tensor,
+        t: Tensor,
+        conditions: Conditions,
+        step_counts: int | np.ndarray | None = None,
+        readout: Readout | None = None,
+        kept: np.ndarray | None = None,
     ) -> Tensor:
-        """Returns physical snapshots (batch, time, *space, field), from the states u0 (batch or 1, *space, field)."""
-        size = _piece(u0.shape[1:].numel())
-        totals = self.constraints.totals(u0.to(self.scaling.centre.dtype))
+        """Returns physical snapshots (batch, time, *space, field), from the states u0 (batch or 1, *space, field).
 
-        def snapshots() -> Iterator[Tensor]:
-            done = 0
-            for path in self._paths(u0, t, conditions, step_counts):
-                for z in path.flatten(0, 1).split(size):
-                    its_totals = totals
-                    if totals is not None and len(totals) > 1:
-                        its_totals = totals[torch.arange(done, done + len(z), device=z.device) // t.shape[1]]
-                    yield self.constraints(self.decode(z), its_totals)
-                    done += len(z)
+        A `readout` may give something else for each snapshot, and `kept` picks some of the times by their numbers.
+        """
+        paths = (path if kept is None else path[:, kept] for path in self._paths(u0, t, conditions, step_counts))
+        shape = t.shape if kept is None else (len(t), len(kept))
+        pieces = (readout or self.whole_field()).pieces(paths, u0.to(self.scaling.centre.dtype))
+        return concatenated(pieces, math.prod(shape)).unflatten(0, shape)
 
-        return concatenated(snapshots(), t.numel()).unflatten(0, t.shape)
+    def whole_field(self) -> Readout:
+        return Readout(self.decode, self.constraints, (*self.spec.space, len(self.spec.fields)))
 
     def latent_path(self, u0: Tensor, t: Tensor, conditions: Conditions) -> Tensor:
         """Returns the latent states (batch, time, *latent shape) behind `predict`."""
@@ -188,19 +189,13 @@ class LatentDynamicsModel(nn.Module):
         counts, steps = self.default_steps(t) if step_counts is None else (step_counts, 0)
         # Rollouts at different times keep each other's steps too.
         states = t.shape[1] if len(_distinct_rows(t)) == 1 else max(t.shape[1], steps)
-        size = min(_ROLLOUTS_A_PIECE, _piece(states * math.prod(self.latent_shape)))
+        size = min(_ROLLOUTS_A_PIECE, piece_size(states * math.prod(self.latent_shape)))
         if len(u0) > 1:
-            size = min(size, _piece(u0.shape[1:].numel()))
+            size = min(size, piece_size(u0.shape[1:].numel()))
         for first in range(0, max(1, len(t)), size):
             rows = slice(first, first + size)
             given = u0 if len(u0) == 1 else u0[rows]
             yield self(given[:, None], t[rows], conditions.rows(rows), counts, decode_at=None).path
-
-
-def _piece(values: int) -> int:
-    """Counts how many things of this size make a piece. Each thread gets as many as every other."""
-    threads = torch.get_num_threads()
-    return threads * math.ceil(_VALUES_A_PIECE / values / threads)
 
 
 def _distinct_rows(t: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Results that are computed a piece at a time."""
 
+import math
 from collections.abc import Iterator
 from itertools import chain
 
@@ -7,6 +8,14 @@ import torch
 from torch import Tensor
 
 from hpc_ldm.kernels.derivatives import is_traced
+
+_VALUES_A_PIECE = 2**20  # A piece of a query has about so many values of snapshots or of latent states.
+
+
+def piece_size(values: int) -> int:
+    """Counts how many things of this size make a piece. Each thread gets as many as every other."""
+    threads = torch.get_num_threads()
+    return threads * math.ceil(_VALUES_A_PIECE / values / threads)
 
 
 def concatenated(pieces: Iterator[Tensor], length: int, axis: int = 0) -> Tensor:

@@ -29,6 +29,15 @@ class Query:
     batched: bool
     outside: list[tuple[str, float, float, float]]  # These leave their trained ranges.
 
+    def plain_conditions(self, with_mu: bool, with_inputs: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Returns the parameters (batch, parameter) and the inputs (batch, time, input), as far as they are wanted."""
+        inputs = self.conditions.inputs
+        values = plain_values(inputs.values) if inputs and with_inputs else None
+        return (
+            _rows(self.conditions.mu) if with_mu else None,
+            None if values is None else values.reshape(-1, *values.shape[-2:]),
+        )
+
 
 def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any, inputs: Any = None) -> Query:
     shape = (*spec.space, len(spec.fields))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -9,6 +10,7 @@ from hpc_ldm.kernels.derivatives import is_traced
 from hpc_ldm.model.spec import ModelSpec, ParameterRange
 
 _TRANSFORMS: dict[str, Callable[[Tensor], Tensor]] = {"sqrt": torch.sqrt, "log": torch.log}
+_MOST_LOGARITHMS = 5.0  # A parameter with a transform has a scale of at most so many times its value.
 
 
 class Scaling(nn.Module):
@@ -82,6 +84,20 @@ class ParameterScaling(nn.Module):
             for values, p in zip(mu.unbind(1), self.ranges, strict=True)
         ]
         return torch.stack(columns, -1) if columns else mu
+
+
+def parameter_sizes(parameters: Sequence[ParameterRange], mu: np.ndarray) -> np.ndarray:
+    """Returns the scale (batch, parameter) on which the model varies at mu: the trained range, or less near zero."""
+    sizes = np.empty(mu.shape)
+    for size, values, p in zip(sizes.T, mu.T, parameters, strict=True):
+        size[:] = p.high - p.low or abs(p.high) or 1.0
+        if p.scale == "log":
+            size[:] = values * min(np.log(p.high / p.low) or 1.0, _MOST_LOGARITHMS)
+        elif p.scale == "sqrt":
+            size[:] = np.minimum(size, (_MOST_LOGARITHMS * values).clip(1e-3 * size))
+        elif p.scale == "rate":
+            size[:] = np.minimum(size, values + _rate_offset(p))
+    return sizes
 
 
 def input_scaling(spec: ModelSpec) -> Scaling:

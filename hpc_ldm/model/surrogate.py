@@ -2,30 +2,41 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_ldm.config.schema import for_each_field
+from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.point_location import Locator
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import PathLike
 from hpc_ldm.kernels.derivatives import plain_values
-from hpc_ldm.kernels.operators import needs_gradient
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
-from hpc_ldm.machine import require_memory, within_memory
+from hpc_ldm.machine import within_memory
+from hpc_ldm.model import parts
 from hpc_ldm.model.base import DirectQuery
 from hpc_ldm.model.device import find_device
+from hpc_ldm.model.differencing import DifferenceWatch, could_be_differenced
+from hpc_ldm.model.info import ModelInfo
+from hpc_ldm.model.jacobian import parameter_jacobian
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.model.query import Query, parse_query, plain_query
-from hpc_ldm.model.spec import ModelSpec
+from hpc_ldm.model.query import parse_query, plain_query
+from hpc_ldm.model.query_guards import SMALLER, negative_fields, require_finite, require_room
+from hpc_ldm.model.readout import Readout
+from hpc_ldm.model.sensors import SensorPlacer
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
 
-_NEGLIGIBLE = 1e-2
-_SMALLER = "Ask for fewer times, or for a part of the batch at a time."
+
+class _Source(NamedTuple):
+    """The name that a model was opened by, and its file's content."""
+
+    name: str
+    file: ModelFile
 
 
 class Surrogate:
@@ -35,60 +46,189 @@ class Surrogate:
     NumPy array out. A tensor in gives a tensor out, with gradients.
     """
 
-    def __init__(self, _model: LatentDynamicsModel, /, _warns: bool = True, _is_strict: bool = True) -> None:
+    def __init__(
+        self,
+        _model: LatentDynamicsModel,
+        _source: _Source | None = None,
+        /,
+        _warns: bool = True,
+        _is_strict: bool = True,
+    ) -> None:
         """It `_warns` outside the trained ranges. An evaluation, which reports a diverged model, is not strict."""
         if not isinstance(_model, LatentDynamicsModel):
             raise HpcLdmError("Surrogate's constructor is private. Open a model with hpc_ldm.load(...).")
         self._model = _model
+        self._source = _source
         self._warns = _warns
         self._is_strict = _is_strict
+        self._watch = DifferenceWatch(_model.spec)
 
-    def predict(self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None) -> Any:
-        """Computes the solution from an initial state. A parameter or time outside the trained range warns.
+    def predict(self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None, at: Any = None) -> Any:
+        """Computes the solution from an initial state. A parameter, input or time outside the trained range warns.
 
         Args:
             u0: The state (*space, field) at the first time.
             t: Increasing times (time,), of which the first is that of `u0`.
             mu: The parameters (parameter,). A model without any needs none.
+            inputs: The signals (time, input) of a model that has any. They are linear between the times.
+            at: The points (point, dimension) to answer at, in the data's coordinates. By default the nodes.
 
         Returns:
-            The snapshots (time, *space, field). If an argument has a leading batch axis, so has the result.
+            The snapshots (time, *space, field), or with `at` (time, point, field). If an argument has a leading batch
+            axis, so has the result.
         """
-        answer = self._direct_answer(u0, t, mu) if self._direct_query and inputs is None else None
-        return self._answer(u0, t, mu, inputs, decodes=True) if answer is None else answer
+        answer = self._direct_answer(u0, t, mu) if inputs is None and at is None and self._direct_query else None
+        return self._answer(u0, t, mu, inputs, at) if answer is None else answer
 
-    def latent(self, u0: Any, t: Any, mu: Any = None) -> Any:
+    def latent(self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None) -> Any:
         """Computes the latent path behind `predict`, and decodes nothing.
 
         Args:
             u0: The state (*space, field) at the first time.
             t: Increasing times (time,), of which the first is that of `u0`.
             mu: The parameters (parameter,). A model without any needs none.
+            inputs: The signals (time, input) of a model that has any. They are linear between the times.
 
         Returns:
             The latent states (time, *latent grid, channel), with a leading batch axis if an argument has one.
         """
-        return self._answer(u0, t, mu, None, decodes=False)
+        return self._answer(u0, t, mu, inputs, decodes=False)
+
+    def jacobian(self, u0: Any, t: Any, mu: Any, *, inputs: Any = None, at: Any = None) -> np.ndarray:
+        """Computes the derivatives of `predict` in the parameters, at the cost of two queries for each.
+
+        Args:
+            u0: The state (*space, field) at the first time.
+            t: Increasing times (time,), of which the first is that of `u0`.
+            mu: The parameters (parameter,).
+            inputs: The signals (time, input) of a model that has any. They are linear between the times.
+            at: The points (point, dimension) to answer at, in the data's coordinates. By default the nodes.
+
+        Returns:
+            A NumPy array in float64, with the axes of `predict` and then (parameter,). SciPy's `least_squares` takes
+            its `reshape(-1, len(mu))`.
+        """
+        return self._jacobian(u0, t, mu, inputs, at)
+
+    def encode(self, u: Any) -> Any:
+        """Takes snapshots to their latent states.
+
+        Args:
+            u: A snapshot (*space, field), after any leading axes.
+
+        Returns:
+            (*latent grid, channel), after the same leading axes.
+        """
+        return self._part(parts.encode, u)
+
+    def decode(self, z: Any) -> Any:
+        """Takes latent states to their snapshots. Unlike `predict`, it knows no integral to give a conserved field.
+
+        Args:
+            z: A state (*latent grid, channel), after any leading axes.
+
+        Returns:
+            (*space, field), after the same leading axes.
+        """
+        return self._part(parts.decode, z)
+
+    def vector_field(self, z: Any, t: Any, mu: Any = None, *, inputs: Any = None, input_slopes: Any = None) -> Any:
+        """Computes dz/dt in the data's time. `latent` is the solution of this ODE from `encode(u0)`.
+
+        Args:
+            z: The state (*latent grid, channel).
+            t: The time, as one number.
+            mu: The parameters (parameter,). A model without any needs none.
+            inputs: The inputs' values (input,) at that time, for a model that has any.
+            input_slopes: Their derivatives in time (input,), for a model whose regression has `input_slopes`.
+
+        Returns:
+            The slope (*latent grid, channel), with a leading batch axis if an argument has one.
+        """
+        return self._part(parts.vector_field, z, t, mu, inputs, input_slopes)
+
+    @cached_property
+    def info(self) -> ModelInfo:
+        """The model's names, trained ranges, coordinates, settings and history, which are read-only."""
+        return ModelInfo.of(self._own_source.file, self._model.latent_shape, self._placer.locator)
 
     def __repr__(self) -> str:
         spec = self._model.spec
         fields = [field.name for field in spec.fields]
         parameters = [parameter.name for parameter in spec.parameters]
-        return f"Surrogate(space={spec.space}, {fields=}, {parameters=}, backend={self._model.backend_in_use()!r})"
+        inputs = f", inputs={[one.name for one in spec.inputs]}" if spec.inputs else ""
+        backend = self._model.backend_in_use()
+        return f"Surrogate(space={spec.space}, {fields=}, {parameters=}{inputs}, {backend=})"
 
-    def _answer(self, u0: Any, t: Any, mu: Any, inputs: Any, decodes: bool) -> Any:
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out what is worked out on demand, of which some cannot be pickled."""
+        cached = {name for name, member in vars(Surrogate).items() if isinstance(member, cached_property)}
+        return {name: value for name, value in vars(self).items() if name not in cached}
+
+    def _answer(
+        self,
+        u0: Any,
+        t: Any,
+        mu: Any,
+        inputs: Any,
+        at: Any = None,
+        decodes: bool = True,
+        kept: np.ndarray | None = None,
+    ) -> Any:
+        """Only the times whose numbers are `kept` are decoded, or by default all."""
         single_thread_after_fork()
         model = self._model
         query = parse_query(model.spec, model.device, u0, t, mu, inputs)
-        _require_room(model, query, decodes)
-        self._warn(query.outside, plain_values(query.u0))
-        with true_float32(), within_memory("This query", _SMALLER):
-            result = (model.predict if decodes else model.latent_path)(query.u0, query.t, query.conditions)
+        readout = self._readout(at)
+        size = math.prod(readout.shape) * query.u0.element_size() if decodes else 4 * math.prod(model.latent_shape)
+        share = 1.0 if kept is None else len(kept) / query.t.shape[1]
+        require_room(model, query, math.ceil(share * size), decodes and readout.is_whole)
+        self._warn(
+            query.outside, plain_values(query.u0), *query.plain_conditions(*map(could_be_differenced, (mu, inputs)))
+        )
+        with true_float32(), within_memory("This query", SMALLER):
+            if decodes:
+                result = model.predict(query.u0, query.t, query.conditions, readout=readout, kept=kept)
+            else:
+                result = model.latent_path(query.u0, query.t, query.conditions)
         if self._is_strict:
-            _require_finite(result, query)
-        if not query.batched:
-            result = result[0]
-        return result if any(isinstance(given, Tensor) for given in (u0, t, mu)) else plain_values(result)
+            require_finite(result, query)
+        return _like(result if query.batched else result[0], u0, t, mu, inputs, at)
+
+    def _jacobian(self, u0: Any, t: Any, mu: Any, inputs: Any, at: Any) -> np.ndarray:
+        single_thread_after_fork()
+        model = self._model
+        with torch.no_grad(), true_float32(), within_memory("This Jacobian", SMALLER):
+            query = parse_query(model.spec, model.device, u0, t, mu, inputs)
+            readout = self._readout(at)
+            size = 8 * len(model.spec.parameters) * (math.prod(readout.shape) + math.prod(model.latent_shape))
+            require_room(model, query, size, decodes=False)
+            self._warn(query.outside, plain_values(query.u0), None, None)
+            self._watch.differentiated_at(plain_values(query.conditions.mu))
+            result = parameter_jacobian(model, query, readout)
+        require_finite(result, query)
+        return plain_values(result if query.batched else result[0])
+
+    def _part(self, part: Callable[..., Tensor], *arguments: Any) -> Any:
+        single_thread_after_fork()
+        with true_float32(), within_memory("This call", "Give a part of the batch at a time."):
+            return _like(part(self._model, *arguments), *arguments)
+
+    def _readout(self, at: Any) -> Readout:
+        return self._model.whole_field() if at is None else self._placer.sensors(at)
+
+    @property
+    def _own_source(self) -> _Source:
+        assert self._source is not None
+        return self._source
+
+    @cached_property
+    def _placer(self) -> SensorPlacer:
+        spec = self._model.spec
+        geometry = self._source.file.mesh if self._source else Geometry()
+        if geometry.coords is None:
+            geometry = Geometry(extent=tuple((first, last) for first, last in spec.settings.extent or ()) or None)
+        return SensorPlacer(self._model, Locator(geometry, spec.space, spec.periods))
 
     @cached_property
     def _direct_query(self) -> DirectQuery | None:
@@ -105,63 +245,41 @@ class Surrogate:
         model = self._model
         if (arrays := plain_query(model.spec, u0, t, mu)) is None:
             return None
+        is_watched = could_be_differenced(mu)
         u0, t, mu = arrays
         with np.errstate(all="ignore"):
             u = self._direct_query(u0, t, mu)
         if u is None or not np.isfinite(u).all():
             return None
-        self._warn(model.spec.outside_training(t, mu[None]), u0)
+        self._warn(model.spec.outside_training(t, mu[None]), u0, mu[None] if is_watched else None, None)
         if model.constraints.conserves:
             single_thread_after_fork()
             return model.constraints(torch.from_numpy(u), model.constraints.totals(torch.tensor(u0[None]))).numpy()
         return np.maximum(u, model.constraints.lowest.numpy(), out=u) if model.constraints.clamps else u
 
-    def _warn(self, outside: Iterable[tuple[str, float, float, float]], u0: np.ndarray) -> None:
+    def _warn(
+        self,
+        outside: Iterable[tuple[str, float, float, float]],
+        u0: np.ndarray,
+        mu: np.ndarray | None,
+        inputs: np.ndarray | None,
+    ) -> None:
+        """`mu` and `inputs` are those that the caller may be differencing."""
         if not self._warns:
             return
+        if message := self._watch.warning(mu, inputs):
+            warnings.warn(message, stacklevel=4)
         for name, _, low, high in outside:
             # The message leaves the value out, so that Python shows it once in a loop.
             warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=4)
-        for name in _negative_fields(self._model.spec, u0) if self._model.constraints.clamps else ():
+        for name in negative_fields(self._model.spec, u0) if self._model.constraints.clamps else ():
             warnings.warn(
                 f"u0 has negative values of {name}, but model.nonnegative keeps its predictions from any.", stacklevel=4
             )
 
 
-def _negative_fields(spec: ModelSpec, u0: np.ndarray) -> list[str]:
-    """Names the fields that are held non-negative, and start clearly below zero."""
-    lowest = u0.reshape(-1, len(spec.fields)).min(0, initial=0)
-    held = for_each_field(spec.settings.nonnegative, len(spec.fields))
-    fields = zip(spec.fields, held, lowest, strict=True)
-    return [field.name for field, is_held, low in fields if is_held and low < -_NEGLIGIBLE * abs(field.high)]
-
-
-def _require_room(model: LatentDynamicsModel, query: Query, decodes: bool) -> None:
-    """Refuses a query whose result, or whose record for the gradients, cannot fit in the memory of the CPU."""
-    if model.device.type != "cpu":
-        return
-    batch, times = query.t.shape
-    what = f"{batch:,} rollout(s) at {times:,} times"
-    each = query.u0.shape[1:].numel() * query.u0.element_size() if decodes else 4 * math.prod(model.latent_shape)
-    require_memory(batch * times * each, f"The result of {what}", _SMALLER)
-    if needs_gradient(query.u0, query.t, query.conditions.mu):
-        taped = model.default_steps(query.t)[1] * model.dynamics.taped_values()
-        taped += times * model.autoencoder.taped_values() if decodes else 0
-        require_memory(4 * batch * taped, f"The gradients of {what}", f"{_SMALLER} Or use torch.no_grad().")
-
-
-def _require_finite(result: Tensor, query: Query) -> None:
-    if np.isfinite(plain_values(result.detach().sum())).all():  # A sum is quick, and needs no second array.
-        return
-    is_finite = plain_values(result.isfinite().flatten(2).all(2)).reshape(-1, *query.t.shape).all(0)
-    if not is_finite.all():
-        row, time = np.argwhere(~is_finite)[0]
-        mu = plain_values(query.conditions.mu[row]).tolist()
-        sample = f" in sample {row}" if query.batched else ""
-        raise HpcLdmError(
-            f"The result is not finite{sample} from t[{time}] on, for mu = {mu!s:.200}. The parameters, the initial "
-            "state or the times are too far from those that the model was trained on. Check their units."
-        )
+def _like(result: Tensor, *given: Any) -> Any:
+    return result if any(isinstance(one, Tensor) for one in given) else plain_values(result)
 
 
 def restore(model_file: ModelFile, device: str | torch.device, backend: str) -> LatentDynamicsModel:
@@ -171,6 +289,18 @@ def restore(model_file: ModelFile, device: str | torch.device, backend: str) -> 
     model.requires_grad_(False).to(find_device(device))
     model.backend_in_use()
     return model
+
+
+def surrogate_of(
+    model_file: ModelFile, name: PathLike, device: str | torch.device, backend: str, warns: bool = True
+) -> Surrogate:
+    model = restore(model_file, device, backend)
+    return Surrogate(model, _Source(str(name), replace(model_file, weights=model.state_dict())), _warns=warns)
+
+
+def named_file(model: "PathLike | Surrogate") -> tuple[str, ModelFile]:
+    """Reads a model's file, or takes what a surrogate has kept of it."""
+    return model._own_source if isinstance(model, Surrogate) else (str(model), read_model(model))
 
 
 def load(model: PathLike, device: str | torch.device = "cpu", backend: str = "auto") -> Surrogate:
@@ -185,4 +315,4 @@ def load(model: PathLike, device: str | torch.device = "cpu", backend: str = "au
         The surrogate.
     """
     single_thread_after_fork()
-    return Surrogate(restore(read_model(model), device, backend))
+    return surrogate_of(read_model(model), model, device, backend)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from itertools import zip_longest
 
 import numpy as np
 
@@ -30,7 +31,13 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
     rows = np.atleast_2d(mu)
     row_count = len(mu) if mu.ndim == 2 else None
     surrogate = surrogate_of(model_file, model, device, backend, warns=False)
-    points = asked_points(request, surrogate._locator.dimensions) if request.at else None
+    points = None
+    if request.at is not None:
+        placer = surrogate._placer
+        points = placer.locator.checked(
+            asked_points(request.at, request.decimal, placer.locator.dimensions), request.at
+        )
+        placer.sensors(points, f"--at {request.at}")
     size = (
         len(t)
         * (math.prod(spec.space) if points is None else len(points))
@@ -56,7 +63,7 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
     signals = asked_inputs(request, spec, len(rows), times[0] if len(times) else 0.0)
     trajectories = (
         _answer(surrogate, u0, times, row, signal, points)[len(lead_in) :]
-        for u0, row, signal in zip(starts, rows, signals or [None] * len(rows), strict=True)
+        for u0, row, signal in zip_longest(starts, rows, signals)
     )
     given = np.stack([signal.at(t) for signal in signals]).reshape(*mu.shape[:-1], len(t), -1) if signals else None
     predictions = Predictions(spec, model_file.mesh if points is None else Geometry(points), t, mu, trajectories, given)

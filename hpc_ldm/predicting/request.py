@@ -99,11 +99,9 @@ def asked_inputs(request: PredictRequest, spec: ModelSpec, rows: int, start: flo
     return [Signal(signal.t, signal.values[:, order]) for signal in found.signals]
 
 
-def asked_points(request: PredictRequest, dimensions: set[int]) -> np.ndarray | None:
+def asked_points(argument: str, decimal: Decimal | None, dimensions: set[int]) -> np.ndarray:
     """Returns (point, dimension). Columns named x, y and z may stand in any order, and among others."""
-    if request.at is None:
-        return None
-    table = read_tables(_one_file("--at", request.at), request.decimal)[0]
+    table = read_tables(_one_file("--at", argument), decimal)[0]
     stored = table.by("rows").read(lambda _: True, "")
     header = [re.sub(r"\s*[\[(/].*", "", name).casefold() for name in stored.names or ()]
     columns = [header.index(axis) for axis in AXES if axis in header]

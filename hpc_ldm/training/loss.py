@@ -13,6 +13,7 @@ from hpc_ldm.model.projection import SMALLEST_NORM
 from hpc_ldm.training.batch import Batch
 from hpc_ldm.training.curvature import curvatures
 from hpc_ldm.training.distributed import DistributedContext
+from hpc_ldm.training.extra_loss import ExtraLoss, mean_of
 
 # The typical norm is the mean, up to this many times the median run's. A few huge runs would make every error small.
 _MOST_ABOVE_MEDIAN = 3.0
@@ -60,13 +61,14 @@ class RelativeError(nn.Module):
 
 
 class WindowLoss(nn.Module):
-    """loss = rollout + augmentation + consistency + curvature + the autoencoder's penalties, over a global batch.
+    """loss = rollout + augmentation + consistency + curvature + penalties + extra, over a global batch.
 
     rollout       mean error(decode(z(t)), u(t)), over the windows and their decoded times
     augmentation  weight * mean error(decode(encode(v)), v), over the augmented copies v
     consistency   weight * mean |z(last) - encode(u(last))| / spread, over the windows
     curvature     weight * mean |a second difference of the vector field| / spread, over the windows
-    a penalty     weight * its mean over every snapshot that is encoded; the convolutional model's is `anchor`
+    a penalty     weight * its mean over every snapshot that is encoded; `conv`'s autoencoder has `anchor`
+    extra         the mean of a user's own term, over the same snapshots as the rollout's
 
     The error is that of `train.loss`. Each weight is the [train] setting of the term's name, and a term whose weight
     is zero is left out.
@@ -78,11 +80,13 @@ class WindowLoss(nn.Module):
         training_set: TrainingSet,
         settings: TrainSettings,
         context: DistributedContext,
+        extra_loss: ExtraLoss | None = None,
     ) -> None:
         super().__init__()
         self.model = model
         self.settings = settings
         self.context = context
+        self._extra_loss = [extra_loss] if extra_loss else []  # A user's module must not become a part of this one.
         self.relative_error = RelativeError(model, training_set)
 
     def forward(self, windows: Batch) -> dict[str, Tensor]:
@@ -114,6 +118,11 @@ class WindowLoss(nn.Module):
         for name, penalty in result.penalties.items():
             if weight := getattr(settings, name):
                 terms[name] = weight * penalty.sum() / encoded_count
+        for extra_loss in self._extra_loss:
+            prediction = self.model.scaling.inverse(result.decoded[: len(targets)])
+            t = windows.t.gather(1, windows.positions).flatten()
+            mu = windows.mu.repeat_interleave(windows.positions.shape[1], 0)
+            terms["extra"] = mean_of(extra_loss, prediction, targets, t, mu) * len(windows.t) / settings.batch_size
         return terms
 
     def _latent_terms(self, result: ForwardPass, windows: Batch) -> dict[str, Tensor]:

@@ -17,6 +17,7 @@ from hpc_ldm.stopping import stop_requests
 from hpc_ldm.training.budget import TIMED_STEPS, Pace, pilot_validator
 from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.distributed import DistributedContext
+from hpc_ldm.training.extra_loss import ExtraLoss, name_of
 from hpc_ldm.training.facts import warn_of_contradictions
 from hpc_ldm.training.memory import snapshot_budget
 from hpc_ldm.training.model_builder import ModelBuilder
@@ -33,7 +34,12 @@ _REFINEMENT_SECONDS = 20
 
 
 def start_run(
-    config: Config, store: DatasetStore, out: Path, context: DistributedContext, backend: str
+    config: Config,
+    store: DatasetStore,
+    out: Path,
+    context: DistributedContext,
+    backend: str,
+    extra_loss: ExtraLoss | None = None,
 ) -> tuple[Trainer, TrainState]:
     """The statistics, the pilot runs and the timing all count against a budget of time."""
     manifest = store.manifest
@@ -44,13 +50,15 @@ def start_run(
     warn_of_long_gaps(training_set)
     started = time.monotonic()
     builder = ModelBuilder(config, manifest, training_set).agreed(context)
+    if extra_loss:  # A fit by least squares would not see the term, so it takes no run's place.
+        builder.kinds = builder.kinds[:1]
     warn_of_contradictions(config.model, builder.statistics, manifest.fields)
 
     validator_for = partial(pilot_validator, store, context, left_out, capped)
 
     def timed(builder: ModelBuilder) -> Pace:
         settings = builder.train_for(TIMED_STEPS)
-        trainer = Trainer(builder.model(backend, context), training_set, settings, context)
+        trainer = Trainer(builder.model(backend, context), training_set, settings, context, extra_loss)
         return Pace.of(trainer, validator_for(settings))
 
     budget = 60 * (builder.train.minutes or 0.0)
@@ -101,7 +109,8 @@ def start_run(
         validation_split=validation_split(manifest),
         pilots=search.progress.pilots,
         runner_up=search.runner_up,
+        extra_loss=name_of(extra_loss),
         provenance=provenance("torch"),
     )
-    trainer = Trainer(builder.model(backend, context), training_set, settings, context)
+    trainer = Trainer(builder.model(backend, context), training_set, settings, context, extra_loss)
     return trainer, TrainState(record, seconds=time.monotonic() - started)

@@ -13,7 +13,7 @@ from hpc_ldm.claims import claim
 from hpc_ldm.config.loading import ConfigLike, load_config
 from hpc_ldm.config.resuming import SettingsComparison, flat_settings
 from hpc_ldm.config.schema import Config
-from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.dataset import Dataset, DatasetStore, folder_of
 from hpc_ldm.data.survey import holds_same_data, visible_numbers
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import DamagedFileError, HpcLdmError
@@ -24,6 +24,7 @@ from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.location import MODEL_NAME
 from hpc_ldm.model.storage.model_file import TrainingRecord, read_model
 from hpc_ldm.model.surrogate import Surrogate, load
+from hpc_ldm.progress import shown_in_notebooks
 from hpc_ldm.stopping import stop_requests
 from hpc_ldm.training import memory
 from hpc_ldm.training.backends import place
@@ -32,6 +33,7 @@ from hpc_ldm.training.checkpoints import Checkpoint, TrainState, newest_checkpoi
 from hpc_ldm.training.config_file import config_of, config_path, save_config
 from hpc_ldm.training.defaults import step_refinement
 from hpc_ldm.training.distributed import DistributedContext, distributed_context
+from hpc_ldm.training.extra_loss import ExtraLoss, check_extra_loss, require_same_extra_loss
 from hpc_ldm.training.facts import meaning
 from hpc_ldm.training.folder import RunFolder, require_no_foreign_files
 from hpc_ldm.training.kind_choice import runner_up_if_better
@@ -46,33 +48,38 @@ log = logging.getLogger(__name__)
 _FEW_WINDOWS = 16
 
 
+@shown_in_notebooks()
 def train(
-    data: PathLike,
+    data: PathLike | Dataset,
     out: PathLike,
     config: ConfigLike = None,
     *,
     device: str | torch.device = "auto",
     backend: str = "auto",
+    extra_loss: ExtraLoss | None = None,
 ) -> Surrogate:
     """Trains on a dataset, or resumes, and writes `out/model.safetensors`. A finished run is left as it is.
 
     Under torchrun every rank must call it. Under srun or mpiexec, only the command joins the tasks.
 
     Args:
-        data: The dataset's folder.
+        data: A dataset, or its folder.
         out: The run's folder. A run that has begun there keeps its settings, and refuses others that are stated.
         config: A preset's name, a TOML file, or a mapping of the same form. What it leaves open is worked out.
         device: "cpu", "cuda", "cuda:N", or "auto" for a GPU where there is one.
         backend: "auto", "reference", "cpu" or "triton". Only "auto" falls back to the PyTorch reference.
+        extra_loss: A function (prediction, truth, t, mu) whose result is added to the loss. It gets tensors in physical
+            units with a row for each snapshot, and returns their mean or a value for each.
 
     Returns:
-        The surrogate with the best validation error.
+        The surrogate with the best validation error, or with `extra_loss` that of the last step.
     """
     single_thread_after_fork()
     settings = load_config(config)
-    store = DatasetStore(data)
+    store = DatasetStore(folder_of(data))
+    check_extra_loss(extra_loss)
     with distributed_context(device) as context, within_memory("Training", memory.REMEDY):
-        complete_run(settings, store, Path(out), context, backend)
+        complete_run(settings, store, Path(out), context, backend, extra_loss=extra_loss)
     refresh_listing(Path(out))  # The leader may have written the model on another node.
     return load(Path(out), context.device, backend)
 
@@ -84,6 +91,7 @@ def complete_run(
     context: DistributedContext,
     backend: str,
     observe: Callable[[TrainingRecord], None] = lambda _: None,
+    extra_loss: ExtraLoss | None = None,
 ) -> None:
     """Takes the run in `out` to its end. `observe` gets the record as it stood at each validation, earlier ones too."""
     if out.exists() and not out.is_dir():
@@ -91,6 +99,7 @@ def complete_run(
     if context.on_leader((out / MODEL_NAME).exists):
         record = _finished_record(out)
         _check_same_run(record, config, store, out)
+        require_same_extra_loss(record.extra_loss, extra_loss, out)
         log.info("The run in %s is finished, and is left as it is.", out)
         _replay(record, observe)
         return
@@ -101,9 +110,10 @@ def complete_run(
         store.verify(visible_numbers(store.manifest), context.map)
         if checkpoint:
             _check_same_run(checkpoint.record, config, store, out)
-            trainer, state = _resume(checkpoint, config, store, context, backend)
+            require_same_extra_loss(checkpoint.record.extra_loss, extra_loss, out)
+            trainer, state = _resume(checkpoint, config, store, context, backend, extra_loss)
         else:
-            trainer, state = start_run(config, store, out, context, backend)
+            trainer, state = start_run(config, store, out, context, backend, extra_loss)
         warn_without_validation(store.manifest)
         _replay(state.record, observe)
 
@@ -148,7 +158,12 @@ def _claimed(folder: Path, context: DistributedContext) -> Iterator[Callable[[],
 
 
 def _resume(
-    checkpoint: Checkpoint, config: Config, store: DatasetStore, context: DistributedContext, backend: str
+    checkpoint: Checkpoint,
+    config: Config,
+    store: DatasetStore,
+    context: DistributedContext,
+    backend: str,
+    extra_loss: ExtraLoss | None,
 ) -> tuple[Trainer, TrainState]:
     """A run keeps its own settings, scales and steps, which another machine or release may work out differently."""
     settings = checkpoint.record.train
@@ -161,7 +176,7 @@ def _resume(
     place(model, context)
     model.load_state_dict(checkpoint.tensors["weights"])  # A trainer may project the data on the model's basis.
     memory.require_room_to_train(model, training_set, settings, context)
-    trainer = Trainer(model, training_set, settings, context)
+    trainer = Trainer(model, training_set, settings, context, extra_loss)
     log.info("Resuming from step %d.", checkpoint.header.step)
     return trainer, checkpoint.restore(model, trainer.optimizer)
 

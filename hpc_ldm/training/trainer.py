@@ -13,6 +13,7 @@ from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import DivergedError, HpcLdmError
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.training.distributed import DistributedContext
+from hpc_ldm.training.extra_loss import ExtraLoss
 from hpc_ldm.training.loss import WindowLoss
 from hpc_ldm.training.optimizer import SoapOrAdam
 from hpc_ldm.training.projected_loss import ProjectedLoss, projected_set
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _LARGEST_GRADIENT = 1.0
 _MOST_SKIPS_IN_A_ROW = 5
+_NOT_FOR_A_PROJECTION = {"noise": 0.0, "augmentation": 0.0, "shifts": False, "consistency": 0.0, "curvature": 0.0}
 
 
 def diverged(what: str, step: int, settings: TrainSettings) -> DivergedError:
@@ -50,6 +52,7 @@ class Trainer:
         training_set: TrainingSet,
         settings: TrainSettings,
         context: DistributedContext,
+        extra_loss: ExtraLoss | None = None,
     ) -> None:
         if settings.batch_size < context.size:
             raise HpcLdmError(
@@ -60,13 +63,14 @@ class Trainer:
         self.settings = settings
         self.context = context
         self.loss: WindowLoss | ProjectedLoss
-        if projection := model.autoencoder.projection():
-            self.loss = ProjectedLoss(model, projection, training_set, settings)
-            plain = settings.model_copy(update={"noise": 0.0, "augmentation": 0.0, "shifts": False})
-            self._windows = WindowLoader(projected_set(training_set, projection, context), plain, context, model)
+        projection = model.autoencoder.projection()
+        used = settings.model_copy(update=_NOT_FOR_A_PROJECTION) if projection else settings
+        if projection and not extra_loss:  # A user's term needs whole snapshots.
+            self.loss = ProjectedLoss(model, projection, training_set, used)
+            self._windows = WindowLoader(projected_set(training_set, projection, context), used, context, model)
         else:
-            self.loss = WindowLoss(model, training_set, settings, context)
-            self._windows = WindowLoader(training_set, settings, context, model)
+            self.loss = WindowLoss(model, training_set, used, context, extra_loss)
+            self._windows = WindowLoader(training_set, used, context, model)
         self.optimizer = SoapOrAdam(model.parameters(), settings.optimizer, settings.weight_decay)
         self._uses_ddp = not model.dynamics.trains_on_host  # DDP needs the weights on the ranks' own device.
         self._distributed_loss = context.wrap(self.loss) if self._uses_ddp else self.loss

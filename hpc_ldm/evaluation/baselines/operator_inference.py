@@ -64,7 +64,7 @@ class OperatorInference:
         return self._rollouts(start[None], [t], [run])[0][0]
 
     def features(self, z: np.ndarray, mu: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """Takes (..., run, mode), the `scaled` parameters and the inputs (run, both ends, input) to (..., run, unknown)."""
+        """Takes (..., run, mode), the `scaled` parameters and the inputs (run, 2, input) to (..., run, unknown)."""
         drive = (inputs / self.input_sizes).reshape(len(inputs), -1)
         affine = np.concatenate(
             [np.ones_like(z[..., :1]), z, np.broadcast_to(drive, (*z.shape[:-1], drive.shape[1]))], -1

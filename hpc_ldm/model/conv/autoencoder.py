@@ -11,7 +11,8 @@ from torch.nn import functional
 
 from hpc_ldm.kernels.dispatch import coder
 from hpc_ldm.kernels.shapes import CoderLayout, coder_weight_shapes
-from hpc_ldm.model.base import Autoencoder, Encoding
+from hpc_ldm.kernels.sparse_decoder import SparseDecoder
+from hpc_ldm.model.base import Autoencoder, Encoding, NodeDecoder
 from hpc_ldm.model.conv.grid import axes_with, grid_sides
 from hpc_ldm.model.conv.interpolator import Interpolator
 from hpc_ldm.model.conv.pod_decoder import PodDecoder
@@ -95,6 +96,18 @@ class ConvAutoencoder(Autoencoder):
         u = u[(slice(None), *map(slice, self.sides))] if any(self.padding) else u
         u = self.to_nodes(u) if self.to_nodes else u
         return u + self.pod_decoder(z) if self.pod_decoder else u
+
+    def node_decoder(self, nodes: np.ndarray, backend: str) -> NodeDecoder:
+        points, to_nodes = self.to_nodes.restricted(nodes) if self.to_nodes else (nodes, None)
+        indices = np.array(np.unravel_index(points, self.sides))
+        sparse = SparseDecoder(self.decoder_layout, self.decoder.in_order(), self.latent_shape[:-1], indices, backend)
+        basis = self.pod_decoder.basis.flatten(1, -2)[:, nodes] if self.pod_decoder else None
+
+        def decode(z: Tensor) -> Tensor:
+            u = to_nodes(sparse(z)) if to_nodes else sparse(z)
+            return u + self.pod_decoder(z, basis) if self.pod_decoder else u
+
+        return NodeDecoder(decode, max(sparse.size, len(nodes) * len(self.spec.fields)))
 
     def taped_values(self) -> int:
         """Each level keeps two images, and the finest has half the points of the grid along each side."""

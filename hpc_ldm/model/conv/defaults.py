@@ -49,10 +49,7 @@ def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
             distinct_points = side - 1 if axis in closed else side
             grid[axis] = factor * math.ceil(distinct_points / factor)
     interpolates = statistics.is_mesh or closed or tuple(grid) != spec.space
-    periods = tuple(
-        None if axis not in periodic else 1.0 if axis in closed else side / max(1, side - 1)
-        for axis, side in enumerate(statistics.nodes.sides)
-    )
+    periods = statistics.periods(periodic)
     return spec.model_copy(
         update={"settings": settings, "grid": tuple(grid) if interpolates else None, "periods": periods}
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -24,6 +25,15 @@ class Interpolator(nn.Module):
     def fill(self, interpolation: Interpolation) -> None:
         for buffer, values in zip((self.indices, self.weights), interpolation, strict=True):
             buffer.copy_(torch.from_numpy(values))
+
+    def restricted(self, targets: np.ndarray) -> tuple[np.ndarray, "Interpolator"]:
+        """Returns the given points that these targets need, and the map from those to these."""
+        indices, weights = (values[:, targets].numpy(force=True) for values in (self.indices, self.weights))
+        heaviest = np.take_along_axis(indices, weights.argmax(0)[None], 0)
+        needed, places = np.unique(np.where(weights != 0, indices, heaviest), return_inverse=True)
+        part = Interpolator(len(indices).bit_length() - 1, targets.shape)
+        part.fill((places, weights))
+        return needed, part.to(self.weights.device)
 
     def forward(self, u: Tensor) -> Tensor:
         """Takes and gives (batch, *points, field). With the points first, each gather moves a long row."""

@@ -47,5 +47,7 @@ class PodDecoder(nn.Module):
         weight = torch.linalg.solve(states.T @ states + ridge, states.T @ amplitudes).T
         self.amplitudes.load_state_dict({"weight": weight, "bias": -weight @ centre})
 
-    def forward(self, z: Tensor) -> Tensor:
-        return self.basis[0] + torch.tensordot(self.amplitudes(z.flatten(1)), self.basis[1:], 1)
+    def forward(self, z: Tensor, basis: Tensor | None = None) -> Tensor:
+        """A `basis` that has only some nodes gives those."""
+        basis = self.basis if basis is None else basis
+        return basis[0] + torch.tensordot(self.amplitudes(z.flatten(1)), basis[1:], 1)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_ldm.model.base import Autoencoder, Encoding
+from hpc_ldm.model.base import Autoencoder, Encoding, NodeDecoder
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.modal.reduction import reduction_of
 from hpc_ldm.model.modal.terms import Terms
@@ -53,7 +53,13 @@ class PodAutoencoder(Autoencoder):
         return Encoding((z / self.size)[:, None])
 
     def decode(self, z: Tensor, backend: str) -> Tensor:
-        return torch.addmm(self.origin, self.size * z[:, 0, : len(self.modes)], self.modes).unflatten(1, self._snapshot)
+        return self._combined(z, self.origin, self.modes).unflatten(1, self._snapshot)
+
+    def node_decoder(self, nodes: np.ndarray, backend: str) -> NodeDecoder:
+        fields = self._snapshot[-1]
+        columns = (fields * nodes[:, None] + np.arange(fields)).ravel()
+        origin, modes = (values[..., columns] for values in (self.origin, self.modes))
+        return NodeDecoder(lambda z: self._combined(z, origin, modes).unflatten(1, (-1, fields)), len(columns))
 
     def projection(self) -> Projection:
         scaling = FieldScaling(self.spec)
@@ -63,3 +69,6 @@ class PodAutoencoder(Autoencoder):
 
     def taped_values(self) -> int:
         return len(self.modes)
+
+    def _combined(self, z: Tensor, origin: Tensor, modes: Tensor) -> Tensor:
+        return torch.addmm(origin, self.size * z[:, 0, : len(modes)], modes)

@@ -32,4 +32,4 @@ def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
     }
     settings = given.model_copy(update=gaps)
     check_settings(settings, spec.space)
-    return spec.model_copy(update={"settings": settings})
+    return spec.model_copy(update={"settings": settings, "periods": statistics.found_periods})

@@ -80,7 +80,7 @@ def _input_powers(degrees: tuple[int, ...], inputs: int) -> tuple[tuple[int, ...
         powers = [(*one, power) for one in powers for power in range(min(degree, highest - sum(one)) + 1)]
         if len(powers) > _MOST_INPUT_MONOMIALS:
             raise TooLargeError(f"The input_degrees {degrees} make over {_MOST_INPUT_MONOMIALS} terms. Lower them.")
-    return tuple(sorted(reversed(powers[1:]), key=sum))
+    return tuple(sorted(powers[1:], key=lambda one: (sum(one), [-power for power in one])))
 
 
 @cache

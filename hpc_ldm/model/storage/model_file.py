@@ -72,12 +72,18 @@ class TrainingRecord(VersionedRecord):
     validation_split: str | None  # Format version 1 did not record it.
     pilots: tuple[Pilot, ...] = ()
     runner_up: RunnerUp | None = None
+    extra_loss: str | None = None  # The user's own term of the loss has this name.
     history: tuple[Validation, ...] = ()
     provenance: dict[str, str]
 
     def best(self) -> Validation | None:
-        """Finds the entry with the lowest outlook, or else error. One that is not finite is never the best."""
+        """Finds the entry with the lowest outlook, or else error. One that is not finite is never the best.
+
+        Validation does not know a user's own term of the loss, and would choose against it. So then it is the latest.
+        """
         finite = (validation for validation in self.history if math.isfinite(validation.error))
+        if self.extra_loss:
+            return max(finite, key=lambda validation: validation.step, default=None)
         return min(finite, key=lambda validation: validation.outlook or validation.error, default=None)
 
 
