@@ -245,6 +245,22 @@ def predict(
     predict_to_file(model, request, device, backend)
 
 
+@app.command(sort_key=4)
+def export(model: Model, /, *, out: Path) -> None:
+    """Write the whole surrogate as one ONNX file, which runs without Python. It is checked against predict first.
+
+    Args:
+        out: An .onnx file. Only an earlier export is replaced.
+    """
+    from hpc_ldm.exporting.target import prepare_export
+
+    prepare_export(out)
+    with importing_torch():
+        from hpc_ldm.exporting import export as exporting
+
+    exporting.export(model, out)
+
+
 @app.command(sort_key=5)
 def tune(sweep: str, /, *, data: Data, out: Path, overrides: Overrides = (), address: str | None = None) -> None:
     """Search hyperparameters with Ray Tune, or resume. Prints the ranked trials.

@@ -25,7 +25,7 @@ def is_transformed(*tensors: Tensor) -> bool:
 
 def is_traced(*tensors: Tensor) -> bool:
     """Tells whether torch follows what is computed from these tensors, in any mode."""
-    return needs_gradient(*tensors) or is_transformed(*tensors)
+    return needs_gradient(*tensors) or is_transformed(*tensors) or torch.compiler.is_exporting()
 
 
 def plain_values(tensor: Tensor) -> np.ndarray:

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -32,8 +32,16 @@ from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.tableau import TABLEAUX
 
 _Times = TypeVar("_Times", Tensor, np.ndarray)
-# It takes one rollout's u0, t and mu, and returns physical snapshots before any constraint, or None to decline.
-DirectQuery = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray | None]
+
+
+class DirectQuery(Protocol):
+    """One rollout in NumPy."""
+
+    def path(self, u0: np.ndarray, t: np.ndarray, mu: np.ndarray) -> np.ndarray | None:
+        """Returns the latent states (time, *latent shape), or None to decline."""
+
+    def decode(self, z: np.ndarray) -> np.ndarray:
+        """Returns their physical snapshots, before any constraint."""
 
 
 @dataclass(frozen=True)
@@ -164,6 +172,16 @@ class LatentDynamics(nn.Module, ABC):
         step_counts  (time - 1,), or one number: the equal steps from each time to the next; None takes the grid's,
                      and ends one at each row of the inputs
         """
+        state, conditions = self.prepared(start, conditions)
+        return self._path(state, t, conditions, step_counts, backend).to(start.dtype)
+
+    def prepared(self, start: Tensor, conditions: Conditions) -> tuple[Tensor, Conditions]:
+        """Returns the state that the steps work on, and conditions that may hold what all of them share."""
+        return start, conditions
+
+    def _path(
+        self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: Steps | None, backend: str
+    ) -> Tensor:
         s = self.latent_time(t)
         take = partial(self.take_steps, backend=backend)
         if step_counts is not None:

@@ -31,11 +31,13 @@ def parameter_jacobian(model: LatentDynamicsModel, query: Query, readout: Readou
             paths, spans = _paths(model, query, steps * (_LARGEST_CHANGE / 3 / changes.T).clamp(1e-3, 1))
         # A piece of each side is decoded at a time, so that the two are subtracted while they are in the cache.
         for column, sides, span in zip(jacobian, paths, spans, strict=True):
-            scales = (1 / span).repeat_interleave(query.t.shape[1]).view(-1, *[1] * len(readout.shape))
+            scales = (
+                (1 / span).to(query.u0.dtype).repeat_interleave(query.t.shape[1]).view(-1, *[1] * len(readout.shape))
+            )
             done = 0
             for below, above in zip(*(readout.pieces(iter([path]), query.u0) for path in sides), strict=True):
                 rows = slice(done, done + len(above))
-                column[rows].copy_(above.sub_(below)).mul_(scales[rows])
+                column[rows] = above.sub_(below).mul_(scales[rows])
                 done = rows.stop
     return jacobian.unflatten(1, query.t.shape).movedim(0, -1)
 

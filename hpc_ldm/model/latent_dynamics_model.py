@@ -140,9 +140,11 @@ class LatentDynamicsModel(nn.Module):
 
         A `readout` may give something else for each snapshot, and `kept` picks some of the times by their numbers.
         """
-        paths = (path if kept is None else path[:, kept] for path in self._paths(u0, t, conditions, step_counts))
+        readout = readout or self.whole_field()
+        paths = self._paths(u0, t, conditions, step_counts, readout.start(u0))
+        paths = (path if kept is None else path[:, kept] for path in paths)
         shape = t.shape if kept is None else (len(t), len(kept))
-        pieces = (readout or self.whole_field()).pieces(paths, u0.to(self.scaling.centre.dtype))
+        pieces = readout.pieces(paths, u0.to(self.scaling.centre.dtype))
         return concatenated(pieces, math.prod(shape)).unflatten(0, shape)
 
     def whole_field(self) -> Readout:
@@ -183,9 +185,17 @@ class LatentDynamicsModel(nn.Module):
         return self.scaling.inverse(self.autoencoder.decode(z, self.backend))
 
     def _paths(
-        self, u0: Tensor, t: Tensor, conditions: Conditions, step_counts: int | np.ndarray | None
+        self,
+        u0: Tensor,
+        t: Tensor,
+        conditions: Conditions,
+        step_counts: int | np.ndarray | None,
+        start: Tensor | None = None,
     ) -> Iterator[Tensor]:
-        """Yields the latent paths of a few rollouts at a time, so that time and memory follow the batch."""
+        """Yields the latent paths of a few rollouts at a time, so that time and memory follow the batch.
+
+        A `start` is the encoding of a lone u0.
+        """
         counts, steps = self.default_steps(t) if step_counts is None else (step_counts, 0)
         # Rollouts at different times keep each other's steps too.
         states = t.shape[1] if len(_distinct_rows(t)) == 1 else max(t.shape[1], steps)
@@ -194,6 +204,10 @@ class LatentDynamicsModel(nn.Module):
             size = min(size, piece_size(u0.shape[1:].numel()))
         for first in range(0, max(1, len(t)), size):
             rows = slice(first, first + size)
+            if start is not None:
+                starts = start.expand(len(t[rows]), *self.latent_shape)
+                yield self.dynamics.rollout(starts, t[rows], conditions.rows(rows), counts, self.backend)
+                continue
             given = u0 if len(u0) == 1 else u0[rows]
             yield self(given[:, None], t[rows], conditions.rows(rows), counts, decode_at=None).path
 

@@ -114,8 +114,13 @@ def common_batch(leading: Mapping[str, Sequence[int]]) -> int | None:
     return max(batches, default=1) if sizes else None
 
 
-def plain_query(spec: ModelSpec, u0: Any, t: Any, mu: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Returns the arrays of one small and valid rollout. Anything else is left to `parse_query`, which explains."""
+def plain_query(
+    spec: ModelSpec, u0: Any, t: Any, mu: Any, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Returns the arrays of one small and valid rollout, which gives `size` values at each time.
+
+    Anything else is left to `parse_query`, which explains.
+    """
     if not all(type(values) in (np.ndarray, list, tuple, float, type(None)) for values in (u0, t, mu)):
         return None
     try:
@@ -127,7 +132,7 @@ def plain_query(spec: ModelSpec, u0: Any, t: Any, mu: Any) -> tuple[np.ndarray, 
     if (u0.shape, t.ndim, mu.shape) != ((*spec.space, len(spec.fields)), 1, (len(spec.parameters),)):
         return None
     suits_scales = all(p.scale == "linear" or value > 0 for p, value in zip(spec.parameters, mu.tolist(), strict=True))
-    return (u0, t, mu) if suits_scales and 0 < len(t) * u0.size <= _MOST_PLAIN and (t[1:] > t[:-1]).all() else None
+    return (u0, t, mu) if suits_scales and 0 < len(t) * size <= _MOST_PLAIN and (t[1:] > t[:-1]).all() else None
 
 
 def _by_name(kind: str, names: list[str], values: Tensor, given: Any, where: str) -> Tensor:

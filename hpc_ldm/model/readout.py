@@ -25,6 +25,10 @@ class Readout:
         """Takes (snapshot, *latent shape), and the `totals` of each one's initial state, or of one for all."""
         return self._constraints(self._decode(z), totals)
 
+    def start(self, u0: Tensor) -> Tensor | None:
+        """May give the encoding of a lone initial state, if it has kept that."""
+        return None
+
     def pieces(self, paths: Iterator[Tensor], u0: Tensor) -> Iterator[Tensor]:
         """Reads a few states at a time, of paths (batch, time, *latent shape) that follow each other along `u0`."""
         totals = self._constraints.totals(u0)

@@ -63,12 +63,24 @@ class Sensors(Readout):
         self._places = torch.as_tensor(places[:, columns].T.copy(), device=model.device)
         self._weights = torch.as_tensor(stencil.weights[:, columns].T.copy()).to(model.scaling.centre)[..., None]
         self._integrals = integrals
+        self._latest_start: tuple[np.ndarray, np.ndarray] | None = None
         self._decoder = None
         if integrals or not model.constraints.conserves:
             self._decoder = model.autoencoder.node_decoder(nodes, model.backend)
             self.size = self._decoder.size
             self.is_whole = False
         self.size = max(self.size, math.prod(self.shape))
+
+    def start(self, u0: Tensor) -> Tensor | None:
+        """A fit asks again and again from one state, and encoding that costs as much as reading several times."""
+        if len(u0) != 1 or is_traced(u0):
+            return None
+        values = plain_values(u0)
+        latest = self._latest_start
+        if latest is None or not np.array_equal(latest[0], values):
+            latest = (values.copy(), plain_values(self._model.encode(u0)))
+            self._latest_start = latest
+        return torch.tensor(latest[1], device=u0.device)
 
     def __call__(self, z: Tensor, totals: Tensor | None) -> Tensor:
         model = self._model

@@ -77,7 +77,7 @@ class Surrogate:
             The snapshots (time, *space, field), or with `at` (time, point, field). If an argument has a leading batch
             axis, so has the result.
         """
-        answer = self._direct_answer(u0, t, mu) if inputs is None and at is None and self._direct_query else None
+        answer = self._direct_answer(u0, t, mu, at) if inputs is None and self._direct_query else None
         return self._answer(u0, t, mu, inputs, at) if answer is None else answer
 
     def latent(self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None) -> Any:
@@ -239,23 +239,32 @@ class Surrogate:
             return make(model.autoencoder, model.dynamics)
         return None
 
-    def _direct_answer(self, u0: Any, t: Any, mu: Any) -> np.ndarray | None:
+    def _direct_answer(self, u0: Any, t: Any, mu: Any, at: Any) -> np.ndarray | None:
         """Declines whatever is unusual, a result that is not finite included."""
         assert self._direct_query
         model = self._model
-        if (arrays := plain_query(model.spec, u0, t, mu)) is None:
+        constraints = model.constraints
+        readout = self._readout(at)
+        if isinstance(at, Tensor) or (arrays := plain_query(model.spec, u0, t, mu, readout.size)) is None:
             return None
         is_watched = could_be_differenced(mu)
         u0, t, mu = arrays
         with np.errstate(all="ignore"):
-            u = self._direct_query(u0, t, mu)
-        if u is None or not np.isfinite(u).all():
+            if (z := self._direct_query.path(u0, t, mu)) is None:
+                return None
+            totals = None
+            if constraints.conserves or at is not None:
+                single_thread_after_fork()
+                totals = constraints.totals(torch.tensor(u0[None])) if constraints.conserves else None
+            u = self._direct_query.decode(z) if at is None else readout(torch.from_numpy(z).float(), totals).numpy()
+        if not np.isfinite(u).all():
             return None
         self._warn(model.spec.outside_training(t, mu[None]), u0, mu[None] if is_watched else None, None)
-        if model.constraints.conserves:
-            single_thread_after_fork()
-            return model.constraints(torch.from_numpy(u), model.constraints.totals(torch.tensor(u0[None]))).numpy()
-        return np.maximum(u, model.constraints.lowest.numpy(), out=u) if model.constraints.clamps else u
+        if at is not None:
+            return u
+        if constraints.conserves:
+            return constraints(torch.from_numpy(u), totals).numpy()
+        return np.maximum(u, constraints.lowest.numpy(), out=u) if constraints.clamps else u
 
     def _warn(
         self,

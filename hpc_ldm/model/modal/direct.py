@@ -47,7 +47,7 @@ class _Direct:
         self._step = field.data_step.item()
         self._tables = list(chain(*field.tableau.rows)), list(chain(*field.terms.factors))
 
-    def __call__(self, u0: np.ndarray, t: np.ndarray, mu: np.ndarray) -> np.ndarray | None:
+    def path(self, u0: np.ndarray, t: np.ndarray, mu: np.ndarray) -> np.ndarray | None:
         field = self._field
         assert field.grid
         s = field.latent_time(t)
@@ -72,11 +72,15 @@ class _Direct:
         if (between := np.flatnonzero(places - places[0] - whole > SAME_TIME)).size:
             rest = (s - times[whole])[between, None]
             z[between] = cpu_dense.array_rollout(z[between], rest, *system, *self._tables)[:, 1]
+        return z[:, None]
 
-        u = ((self._size * z[:, :modes]).astype(np.float32) @ self._modes).astype(u0.dtype, copy=False)
+    def decode(self, z: np.ndarray) -> np.ndarray:
+        spec = self._field.spec
+        u = (self._size * z[:, 0, : len(self._modes)]).astype(np.float32) @ self._modes
+        u = u.astype(spec.precision, copy=False)
         u *= self._spread
         u += self._offset
-        return u.reshape(len(t), *u0.shape)
+        return u.reshape(len(z), *spec.space, -1)
 
     def _system(self, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the operators and the hidden layer, each for a batch of one."""

@@ -10,7 +10,6 @@ from hpc_ldm.kernels.shapes import DenseInputs, Shape
 from hpc_ldm.model.base import LatentDynamics
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.gaussian_process import GaussianProcess
-from hpc_ldm.model.integration import Steps
 from hpc_ldm.model.modal.conversion import THETAS, quick_conversion
 from hpc_ldm.model.modal.input_features import InputFeatures
 from hpc_ldm.model.modal.splines import Splines
@@ -172,11 +171,8 @@ class ModalField(LatentDynamics):
         path = dispatch.dense_rollout(inputs, systems.numbers, self.terms.factors, self.tableau.rows, backend)
         return path[:, :, None].to(start.dtype)
 
-    def rollout(
-        self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: Steps | None, backend: str
-    ) -> Tensor:
-        systems = self.systems(start, conditions)
-        return super().rollout(start.double(), t, systems, step_counts, backend).to(start.dtype)
+    def prepared(self, start: Tensor, conditions: Conditions) -> tuple[Tensor, Conditions]:
+        return start.double(), self.systems(start, conditions)
 
     def backend_in_use(self, backend: str) -> str:
         return dispatch.dense_backend(backend)

@@ -1,0 +1,1 @@
+"""The `export` command: a whole surrogate as one ONNX graph."""
