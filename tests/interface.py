@@ -9,15 +9,17 @@ from hpc_ldm.config.loading import PRESETS
 from hpc_ldm.config.schema import SECTIONS
 from hpc_ldm.search.sweep import SearchSettings
 
-# Users name these classes, and never call them.
-TYPES = ("HpcLdmError", "Surrogate")
+# Users name these, and never call them.
+TYPES = ("HpcLdmError", "Surrogate", "model.info")
 
 
 def calls():
     """Maps the name of each public function, constructor and method to the thing itself."""
     model = hpc_ldm.load("burgers")
     functions = {name: getattr(hpc_ldm, name) for name in hpc_ldm.__all__ if name not in TYPES}
-    return functions | {f"model.{name}": getattr(model, name) for name in dir(model) if not name.startswith("_")}
+    return functions | {
+        f"model.{name}": getattr(model, name) for name in dir(model) if name[0] != "_" and name != "info"
+    }
 
 
 def signature_line(name, function):

@@ -121,7 +121,7 @@ class SamplingSettings(Section):
         corners = (self.outer[0], self.low, self.high, self.outer[1])
         if any(len(corner) != len(self.points) for corner in corners):
             raise ValueError("low, high, points, outer_low and outer_high differ in length")
-        if not self.points and self.signals == 1:
+        if not self.points and "signals" not in self.model_fields_set:
             raise ValueError("low, high and points are needed, or signals for a problem without parameters")
         if not all(a <= b < c <= d for a, b, c, d in zip(*corners, strict=True)):
             raise ValueError("each parameter needs outer_low <= low < high <= outer_high")
@@ -152,8 +152,8 @@ class Regression(Section):
     left_out: tuple[str, ...] = Field((), strict=False)
     """The names of parameters that no polynomial depends on, such as one that only shapes the initial state."""
     input_degrees: tuple[Annotated[int, Field(ge=1, le=32)], ...] = Field((), strict=False)
-    """The highest power of each input in the forcing, which has the products of those powers too. Without them, it is
-    linear in the inputs."""
+    """How many [functions of each input](../modal.md#inputs) the forcing has, with their products: up to 3 are its
+    powers, and more a Fourier series. Without them, the forcing is linear in the inputs."""
     input_slopes: bool = False
     """The forcing has the inputs' slopes in time too, as it must where an input sets a boundary value."""
     bilinear: bool = False

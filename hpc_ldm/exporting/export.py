@@ -33,7 +33,7 @@ def export(model: str, out: Path) -> None:
     size = sum(weight.nbytes for weight in model_file.weights.values())
     if size > _LARGEST_FILE:
         raise HpcLdmError(
-            f"{model} has {size / 2**30:.1f} GiB of weights, and an ONNX file holds 2 GiB. Train with fewer model.modes."
+            f"{model} has {size / 2**30:.1f} GiB of weights, and ONNX holds 2 GiB. Train with fewer model.modes."
         )
     surrogate = surrogate_of(model_file, model, "cpu", "auto", warns=False)
     graph = onnx_model(restore(model_file, "cpu", "reference"))

@@ -61,6 +61,5 @@ class PlainOperations(TorchFunctionMode):
         name = getattr(function, "__name__", "").strip("_")
         is_arithmetic = name in _ARITHMETIC or name.removeprefix("r") in _ARITHMETIC
         if is_arithmetic and args and isinstance(args[0], Tensor) and args[0].dtype == torch.float64:
-            if any(isinstance(one, float) for one in args):
-                args = [args[0].new_tensor(one) if isinstance(one, float | int) else one for one in args]
+            args = [args[0].new_tensor(one) if isinstance(one, float) else one for one in args]
         return _STAND_INS.get(function, function)(*args, **(kwargs or {}))

@@ -114,7 +114,9 @@ class _Grid:
         """Returns the coarse points that upsampling blends for these, and their places and shares (point, corner)."""
         indices = self._indices(points)
         is_far = self._offsets(0, 1)
-        needed, places = np.unique(coarse.numbers(indices // 2 + is_far * (indices % 2 * 2 - 1)), return_inverse=True)
+        needed, places = np.unique(
+            coarse.numbers(indices // 2 + np.where(is_far, indices % 2 * 2 - 1, 0)), return_inverse=True
+        )
         return needed, places, np.tile(np.where(is_far, 0.25, 0.75).prod(0).astype(np.float32), (len(points), 1))
 
     def _indices(self, points: np.ndarray) -> np.ndarray:

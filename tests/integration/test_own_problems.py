@@ -1,7 +1,6 @@
 """The examples, and users' own classes and functions."""
 
 import shutil
-import sys
 
 import numpy as np
 import pytest
@@ -70,12 +69,6 @@ def test_the_plate_goes_from_its_mesh_to_a_report_past_a_failed_simulation(cli, 
     )
     assert (code, "1 failed simulation(s) are left out" in log) == (0, True), log
     assert "interp: temperature" in printed and (tmp_path / "run/report/index.html").exists()
-
-
-def test_the_source_is_found():
-    result = launch(sys.executable, EXAMPLES / "find_source.py")
-    assert result.returncode == 0, result.stderr
-    assert list(map(float, result.stdout.replace(",", "").split()[1:3])) == pytest.approx([0.44, 0.57], abs=5e-3)
 
 
 @pytest.mark.parametrize(

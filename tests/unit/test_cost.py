@@ -10,9 +10,10 @@ from torch.utils._pytree import tree_leaves
 
 import hpc_ldm
 from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.report.solution_plots import solution_figure
-from hpc_ldm.model import integration, latent_dynamics_model
+from hpc_ldm.model import integration, pieces
 
 
 class NewTensors(TorchDispatchMode):
@@ -32,7 +33,7 @@ class NewTensors(TorchDispatchMode):
 @pytest.mark.parametrize("method", ["predict", "latent"])
 @pytest.mark.parametrize("format_1", [False, True])
 def test_work_is_linear_in_the_batch_and_only_the_result_grows(pair_run, monkeypatch, method, format_1):
-    monkeypatch.setattr(latent_dynamics_model, "_VALUES_A_PIECE", 2**12)
+    monkeypatch.setattr(pieces, "_VALUES_A_PIECE", 2**12)
     monkeypatch.setattr(integration, "_STEPS_PER_CALL", 64)
     run = RELEASED / "v1/line" if format_1 else pair_run
     one = hpc_ldm.open_dataset(run / "data")["train"][1]
@@ -52,7 +53,7 @@ def test_a_figure_draws_no_more_values_than_it_has_pixels(tmp_path):
     hpc_ldm.write_dataset(tmp_path / "data", decaying_waves(3, (2048,), times=3))
     model = hpc_ldm.train(tmp_path / "data", tmp_path, tiny(), device="cpu")._model
     (one,) = decaying_waves(1, (2048,), times=600)
-    figure = solution_figure(NumpyModel(model), Geometry(), "test", one, [])
+    figure = solution_figure(NumpyModel(model), Geometry(), "test", Excerpt(**vars(one), signal=None), [])
     meshes = [item.get_array() for axes in figure.axes[:4] for item in axes.collections if isinstance(item, QuadMesh)]
     assert [mesh.shape for mesh in meshes] == [(512, 512)] * 4
     np.testing.assert_array_equal(meshes[0][[0, -1]][:, [0, -1]], one.u[[0, -1]][:, [0, -1], 0])

@@ -32,7 +32,7 @@ class Drifting:
     def __init__(self, dataset):
         self.known = {tuple(one.mu): one for split in dataset.values() for one in split}
 
-    def predict(self, u0, t, mu):
+    def predict(self, u0, t, mu, inputs):
         one = self.known[tuple(mu)]
         u = one.u[np.searchsorted(one.t, t)]
         np.testing.assert_equal(u[..., 0, :, :, :], u0)

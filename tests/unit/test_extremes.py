@@ -91,7 +91,7 @@ def test_a_solvers_tiny_values_do_not_become_zeros():
     ],
 )
 def test_units_that_would_overflow_are_refused(scales, message):
-    one = replace(heat(1), **{name: scales.get(name, 1) * values for name, values in vars(heat(1)).items()})
+    one = replace(heat(1), **{name: scales.get(name, 1) * getattr(heat(1), name) for name in ("t", "mu", "u")})
     with pytest.raises(HpcLdmError, match=f"{message}.*other units"):
         hpc_ldm.write_dataset("data", [one], coords=scales.get("coords", 1) * np.linspace(0, 1, 32)[:, None])
 

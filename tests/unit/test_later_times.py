@@ -85,7 +85,11 @@ def test_the_steps_of_a_fast_start_solve_its_vector_field(tmp_path):
 
     def slope(s, state):
         state = torch.tensor(state, dtype=torch.float32).view(1, *z.shape[1:])
-        return dynamics.vector_field(state, torch.tensor([s]).double(), Conditions.of([run], "cpu")).numpy().ravel()
+        return (
+            dynamics.vector_field(state, torch.tensor([s]).double(), Conditions(torch.tensor(run.mu[None])))
+            .numpy()
+            .ravel()
+        )
 
     s = dynamics.latent_time(run.t)
     exact = solve_ivp(slope, s[[0, -1]], z[0].ravel(), t_eval=s, rtol=1e-6, atol=1e-7, first_step=s[1] / 10).y.T

@@ -5,6 +5,7 @@ from support import SMALL_BURGERS, batch_of, changed, trainer_of
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import hpc_ldm
+from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.data.windows import draw_windows
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.model.storage.model_file import read_model
@@ -26,7 +27,7 @@ def test_each_term_is_its_formula(burgers_data):
     for t, mu, ends, positions, targets in zip(
         windows.t, windows.mu, windows.ends, windows.positions, windows.targets, strict=True
     ):
-        path = on_arrays.latent_path(hpc_ldm.Trajectory(t=t, mu=mu, u=ends))
+        path = on_arrays.latent_path(Excerpt(t=t, mu=mu, u=ends, signal=None))
         errors.append(on_arrays.decode(path[positions]) - targets)
         last_states.append(path[-1])
     encoded = np.concatenate([windows.ends.reshape(-1, 64, 1), windows.augmented])

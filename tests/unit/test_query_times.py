@@ -10,7 +10,7 @@ from support import heat, tiny
 
 import hpc_ldm
 from hpc_ldm.data.time_steps import step_knots, typical_step
-from hpc_ldm.model import integration, latent_dynamics_model
+from hpc_ldm.model import integration, latent_dynamics_model, pieces
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.integration import StepGrid, along_grid
 
@@ -53,7 +53,7 @@ def test_pieces_change_no_answer_and_no_gradient(model, monkeypatch):
         return u.detach(), torch.autograd.grad(u.sum(), mu)[0], model.predict(u0, t, plain), model.latent(U0, t, plain)
 
     whole = answers()
-    monkeypatch.setattr(latent_dynamics_model, "_VALUES_A_PIECE", 64)
+    monkeypatch.setattr(pieces, "_VALUES_A_PIECE", 64)
     monkeypatch.setattr(latent_dynamics_model, "_ROLLOUTS_A_PIECE", 2)
     monkeypatch.setattr(integration, "_STEPS_PER_CALL", 7)
     for found, expected in zip(answers(), whole, strict=True):

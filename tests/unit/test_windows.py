@@ -15,7 +15,7 @@ from hpc_ldm.data.windows import draw_windows
 
 
 def rows_of(windows, share):
-    whole = ("step_counts", "slopes")  # These tests draw no slopes.
+    whole = ("step_counts", "slopes", "inputs")  # These tests draw no slopes and no inputs.
     return {name: array if name in whole else array[share] for name, array in vars(windows).items()}
 
 

@@ -22,7 +22,7 @@ _FREE_WORK = 1e6  # Less than this hardly shows in a query.
 _NONLINEAR_MARGIN = 1.5  # Many nonlinear terms fit a little validation data by luck.
 _PARAMETER_MARGIN = 1.05  # A parameter that gains less than this is left out, which keeps weak modes stable.
 _DRIVE_MARGIN = 1.2  # The inputs' slopes, and their products with the state, must gain this.
-_DEGREE_EXPONENT = 0.1  # High powers of the inputs fail sooner beyond their range, so twice as many must gain 7 %.
+_DEGREE_EXPONENT = 0.1  # Many functions of an input fail sooner beyond their range, so twice as many must gain 7 %.
 _HOPELESS = 4.0  # A descent seldom gains more than this factor from other terms.
 # A clock can memorise the trained times, so it must be better by a margin, and gains little below an error of 1e-4.
 _CLOCK_MARGIN = 1.3

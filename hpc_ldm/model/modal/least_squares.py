@@ -171,7 +171,7 @@ class LeastSquares:
         rows = field.latent_time(run.signal.until(run.t[-1]).t)
         times = np.interp(np.arange(2 * len(rows) - 1) / 2, np.arange(len(rows)), rows)
         inputs = field.inputs_at(torch.from_numpy(times[None]), Conditions.of([run], "cpu"))[0]
-        values = features.monomials(inputs).numpy()
+        values = features.products(inputs).numpy()
         for _ in range(field.terms.size // field.terms.modes):
             values = cumulative_simpson(values, x=times, axis=0, initial=0)
         return np.c_[inputs.numpy()[:, : features.slope_count], values][2 * rows.searchsorted(s)]

@@ -26,7 +26,7 @@ _RIDGES = tuple(float(f"1e{power}") for power in range(-20, 3))
 _FIRST_RIDGES = (1e-13, 1e-9, 1e-5)
 _UNEQUAL_RIDGES = ((1e-12, 1e-10), (1e-9, 1e-7), (1e-6, 1e-4))  # Each pair is a linear and a nonlinear ridge.
 _DAMPINGS = (0.03, 0.3, 1.0, 3.0)
-_INPUT_DEGREES = (1, 2, 3, 5, 7, 9, 12, 16, 20, 24)
+_INPUT_DEGREES = (1, 2, 3, 5, 7, 9, 11, 13, 17, 21, 25, 31)
 _MOST_INPUT_TERMS = 200
 _WIDE_MODES = 24
 # Each family of first guesses has at most so many modes, a degree and neurons.

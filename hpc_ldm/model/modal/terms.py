@@ -12,7 +12,7 @@ from hpc_ldm.model.spec import ModelSpec
 
 # Only so many leading modes make products of each degree, or the terms would outnumber any data.
 _MULTIPLIED_MODES = {2: 24, 3: 8}
-_MOST_INPUT_MONOMIALS = 1024
+_MOST_INPUT_TERMS = 1024
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Terms:
     modes: int
     size: int  # The state has this many numbers: the modes, or twice as many under `model.second_order`.
     inputs: int
-    input_powers: tuple[tuple[int, ...], ...]  # Each monomial of the inputs has a power of each, lowest degree first.
+    input_terms: tuple[tuple[int, ...], ...]  # Each product has a function of each input, by its degree.
     factors: Factors
     neurons: int
     regression: Regression
@@ -51,7 +51,7 @@ class Terms:
                 f"model.regression has {len(regression.input_degrees)} input_degrees, but the inputs are "
                 f"{[one.name for one in spec.inputs]}. Give one for each."
             )
-        powers = _input_powers(regression.input_degrees, inputs)
+        powers = _input_terms(regression.input_degrees, inputs)
         factors = _factors(settings.modes, size, settings.degree, inputs, regression.bilinear)
         return Terms(
             settings.modes, size, inputs, powers, factors, settings.neurons, regression, monomials, linear, nonlinear
@@ -64,22 +64,22 @@ class Terms:
 
 
 def input_term_count(degrees: tuple[int, ...]) -> float:
-    """Counts the monomials that these `input_degrees` make. Beyond the limit, it is infinite."""
+    """Counts the products that these `input_degrees` make. Beyond the limit, it is infinite."""
     try:
-        return len(_input_powers(degrees, len(degrees)))
+        return len(_input_terms(degrees, len(degrees)))
     except TooLargeError:
         return math.inf
 
 
 @cache
-def _input_powers(degrees: tuple[int, ...], inputs: int) -> tuple[tuple[int, ...], ...]:
-    """No monomial's degree is more than one above the highest input's own, which keeps few for many inputs."""
+def _input_terms(degrees: tuple[int, ...], inputs: int) -> tuple[tuple[int, ...], ...]:
+    """No product's degree is over one above the highest input's, so that many inputs make few. Low ones are first."""
     powers: list[tuple[int, ...]] = [()]
     highest = max(degrees) + 1 if degrees else 1
     for degree in degrees or (1,) * inputs:
         powers = [(*one, power) for one in powers for power in range(min(degree, highest - sum(one)) + 1)]
-        if len(powers) > _MOST_INPUT_MONOMIALS:
-            raise TooLargeError(f"The input_degrees {degrees} make over {_MOST_INPUT_MONOMIALS} terms. Lower them.")
+        if len(powers) > _MOST_INPUT_TERMS:
+            raise TooLargeError(f"The input_degrees {degrees} make over {_MOST_INPUT_TERMS} terms. Lower them.")
     return tuple(sorted(powers[1:], key=lambda one: (sum(one), [-power for power in one])))
 
 
