@@ -25,6 +25,10 @@ def _asinh(x: Tensor) -> Tensor:
     return x.sign() * (x.abs() + (x * x + 1).sqrt()).log()
 
 
+def _remainder(x: Tensor, period: Tensor | int) -> Tensor:
+    return x - period * (x / period).floor().to(x.dtype)
+
+
 def _solve(matrix: Tensor, right: Tensor) -> _Solution:
     inverse = matrix.mT / matrix.square().sum((-2, -1), keepdim=True)
     twice = 2 * torch.eye(matrix.shape[-1], dtype=matrix.dtype)
@@ -41,7 +45,7 @@ _STAND_INS: dict[Callable[..., Any], Callable[..., Any]] = {
     torch.searchsorted: _searchsorted,
     Tensor.asinh: _asinh,
     Tensor.cos: lambda x: (x + x.new_tensor(math.pi / 2)).sin(),
-    Tensor.remainder: lambda x, period: x - period * (x / period).floor(),
+    Tensor.remainder: _remainder,
     torch.linalg.solve_ex: _solve,
     torch.addcmul: _addcmul,
 }

@@ -16,7 +16,7 @@ _PERIOD = 1.6
 class InputFeatures(nn.Module):
     """The inputs' slopes in latent time, if the regression has them, and then products of one function of each input.
 
-    The functions of a scaled input x are its powers, or beyond the third 1, x, cos(k x), sin(k x), cos(2 k x) and so on.
+    The functions of a scaled input x are its powers, or if there are many, 1, x, cos(k x), sin(k x), cos(2 k x), ...
     """
 
     numbers: Tensor  # Each product has the number (input, product) of its function of each input.

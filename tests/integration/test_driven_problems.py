@@ -1,0 +1,97 @@
+"""Accuracy on unseen signals. At full size, the only setting is a budget of five minutes."""
+
+import warnings
+from itertools import product
+
+import numpy as np
+import opinf
+import pytest
+from forced_problems import driven_burgers, travelling_source
+from support import changed, tiny
+
+import hpc_ldm
+from hpc_ldm.evaluation.indicators import relative_error
+
+FULL = {"train": {"minutes": 5.0}}
+QUICK = {"model": {"kind": "modal"}, "train": {"steps": 1}}
+
+
+def at_full_size(*cases):
+    return [pytest.param(*case, marks=pytest.mark.acceptance) for case in cases]
+
+
+def trained(folder, problem, seed, runs, config):
+    hpc_ldm.write_dataset(folder / "data", (problem([seed, index]) for index in range(runs)))
+    model = hpc_ldm.train(folder / "data", folder / "run", config, device="cpu")
+    print(
+        f"{model.info.kind}, after {model.info.history[-1]['seconds']:.0f} s:",
+        model.info.settings["model"]["regression"],
+    )
+    return lambda one: model.predict(one.u[0], one.t, inputs=one.inputs)
+
+
+def mean_error(predict, runs):
+    return np.ma.concatenate([relative_error(one.u, predict(one)) for one in runs]).mean()
+
+
+@pytest.mark.parametrize(
+    ("seed", "runs", "config"), [(0, 30, QUICK), *at_full_size(*product([1, 2, 3], [100], [FULL]))]
+)
+def test_a_source_that_two_signals_move(tmp_path, seed, runs, config):
+    predict = trained(tmp_path, travelling_source, seed, runs, config)
+    for end, bound in ((10.0, 5e-3), (20.0, 1e-2)):
+        error = mean_error(predict, [travelling_source([seed, 1000 + index], end) for index in range(runs)])
+        print(f"seed {seed}, until {end:g}: {error:.1e}")
+        assert error < bound
+
+
+def best_opinf(data):
+    """opinf's discrete quadratic model, which also gets each step's later inputs. `val` chooses its size and ridges."""
+    runs = list(data["train"])
+    basis = opinf.basis.PODBasis(num_vectors=24).fit(np.hstack([one.u[..., 0].T for one in runs]).astype(float))
+    operators = opinf.operators
+
+    def both_ends(one):
+        return np.hstack([one.inputs[:-1], one.inputs[1:]]).T
+
+    def candidates():
+        for rank in (6, 10, 14, 18, 24):
+            modes = basis.entries[:, :rank]
+            states = [modes.T @ one.u[..., 0].T for one in runs]
+            sizes = [1 + rank + 4, rank * (rank + 1) // 2]
+            terms = [operators.ConstantOperator(), operators.LinearOperator(), operators.InputOperator()]
+            solver = opinf.lstsq.TikhonovSolver(np.ones(sum(sizes)), method="normal")
+            model = opinf.models.DiscreteModel([*terms, operators.QuadraticOperator()], solver)
+            pairs = (np.hstack([q[:, part] for q in states]) for part in (np.s_[:-1], np.s_[1:]))
+            model.fit(*pairs, np.hstack(list(map(both_ends, runs))))
+            for ridges in product((1e-6, 1e-3, 1e-2, 1e-1), (1e-4, 1e-2, 1e-1, 1.0, 10.0)):
+                model.solver.regularizer = np.repeat(ridges, sizes)
+                model.refit()
+                fitted = opinf.models.DiscreteModel([term.copy() for term in model.operators])
+
+                def predict(one, fitted=fitted, modes=modes):
+                    return (modes @ fitted.predict(modes.T @ one.u[0, :, 0], len(one.t), both_ends(one))).T[..., None]
+
+                yield predict
+
+    validation = list(data["val"])
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # Many of the settings diverge.
+        return min(candidates(), key=lambda predict: np.nan_to_num(mean_error(predict, validation), nan=np.inf))
+
+
+@pytest.mark.parametrize(("seed", "runs", "config"), at_full_size(*product([1, 2], [100], [FULL])))
+def test_a_nonlinear_problem_beats_opinf(tmp_path, seed, runs, config):
+    ours = trained(tmp_path, driven_burgers, seed, runs, config)
+    theirs = best_opinf(hpc_ldm.open_dataset(tmp_path / "data"))
+    for end in (4.0, 8.0):
+        unseen = [driven_burgers([seed, 1000 + index], end) for index in range(runs)]
+        errors = [mean_error(predict, unseen) for predict in (ours, theirs)]
+        print(f"seed {seed}, until {end:g}: {errors[0]:.1e} against opinf's {errors[1]:.1e}")
+        assert errors[0] < errors[1]
+
+
+def test_the_convolutional_model_learns_from_its_inputs(tmp_path):
+    """Without them, no prediction from a start at zero could be better than 100 % off."""
+    config = changed(tiny(200, window=8, batch_size=8, learning_rate=1e-2), model={"widths": [8, 8], "channels": 16})
+    predict = trained(tmp_path, lambda seed: driven_burgers(seed, 2.0, 0.1, 32), 0, 20, config)
+    assert mean_error(predict, [driven_burgers([0, 1000 + index], 2.0, 0.1, 32) for index in range(4)]) < 0.25
