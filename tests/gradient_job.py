@@ -23,7 +23,7 @@ def main(data, out):
     training_set = TrainingSet(store, config.train.stride)
     with distributed_context("cpu") as context:
         model = ModelBuilder(config, store.manifest, training_set).model()
-        trainer = Trainer(model, training_set, config.train, context)
+        trainer = Trainer(model, training_set, config.train, context, lambda u, truth, t, mu: (u - truth).square())
         results = {"gradient": trainer.gradient(200)[1], "again": trainer.gradient(200)[1]}
         results["validation"] = torch.tensor(
             Validator(store, trainer.settings, context).errors(model, trainer.loss.relative_error).overall

@@ -9,6 +9,8 @@ from hpc_ldm.data.topology import END_OF_FACE, POLYHEDRON, Topology
 from hpc_ldm.data.vtk import vtk_object
 
 _OUTSIDE = 1e-3  # A point may lie outside its cell by this share of the cell's diagonal.
+_POINT_SET = 2  # VTK finds wrong polyhedra, so it gets them as cells of this type, only for their bounds.
+_Found = tuple[list[int], list[float]]
 
 
 class CellSearch:
@@ -26,14 +28,16 @@ class CellSearch:
         # VTK's tolerances suit cells of about unit size.
         self._origin = points.min(0)
         self._unit = np.ptp(points, axis=0).max() / len(self._numbers) ** (1 / cells.dimension())
+        self._cells = cells.take(self._numbers)
+        self._points = self._scaled(points)
         self._locator = vtk_object("CommonDataModel", "StaticCellLocator")
-        self._locator.SetDataSet(_grid(cells.take(self._numbers), self._scaled(points)))
+        self._locator.SetDataSet(_grid(self._cells, self._points))
         self._locator.BuildLocator()
         self._lock = threading.Lock()
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with self._lock:
-            found = [self._in_cell(point) for point in self._scaled(points).tolist()]
+            found = [self._in_a_polyhedron(point) or self._in_cell(point) for point in self._scaled(points).tolist()]
         nodes = np.zeros((len(found), max(len(own) for own, _ in found)), np.int64)
         weights = np.zeros(nodes.shape)
         for row, (own, shares) in enumerate(found):
@@ -41,7 +45,17 @@ class CellSearch:
             weights[row, : len(own)] = shares
         return nodes, weights
 
-    def _in_cell(self, point: list[float]) -> tuple[list[int], list[float]]:
+    def _in_a_polyhedron(self, point: list[float]) -> _Found | None:
+        near = vtk_object("CommonCore", "IdList")
+        self._locator.FindCellsWithinBounds([x + side for x in point for side in (-_OUTSIDE, _OUTSIDE)], near)
+        cells = self._cells
+        for number in map(near.GetId, range(near.GetNumberOfIds())):
+            listed = cells.nodes[cells.offsets[number] : cells.offsets[number + 1]]
+            if cells.types[number] == POLYHEDRON and (found := _in_polyhedron(listed, self._points, point)):
+                return ([self._numbers[number]], [1.0]) if self._is_in_cells else found
+        return None
+
+    def _in_cell(self, point: list[float]) -> _Found:
         from vtkmodules.vtkCommonCore import reference
 
         cell = vtk_object("CommonDataModel", "GenericCell")
@@ -71,18 +85,27 @@ def _grid(cells: Topology, points: np.ndarray) -> Any:
     own_points = vtk_object("CommonCore", "Points")
     own_points.SetData(numpy_to_vtk(points, deep=True))
     grid.SetPoints(own_points)
-    if POLYHEDRON not in cells.types:
-        array = vtk_object("CommonDataModel", "CellArray")
-        array.SetData(*(numpy_to_vtkIdTypeArray(x.astype(np.int64), deep=True) for x in (cells.offsets, cells.nodes)))
-        grid.SetCells(numpy_to_vtk(cells.types.astype(np.uint8), deep=True), array)
-        return grid
-    grid.Allocate(len(cells))
-    for kind, nodes in zip(cells.types.tolist(), np.split(cells.nodes, cells.offsets[1:-1]), strict=True):
-        count = len(nodes)
-        if kind == POLYHEDRON:  # VTK has each face's size before it, in place of the mark after it.
-            ends = np.flatnonzero(nodes == END_OF_FACE)
-            count = len(ends)
-            nodes = np.roll(nodes, 1)
-            nodes[np.r_[0, ends[:-1] + 1]] = np.diff(ends, prepend=-1) - 1
-        grid.InsertNextCell(kind, count, nodes.tolist())
+    nodes = np.where(cells.nodes == END_OF_FACE, np.roll(cells.nodes, 1), cells.nodes)
+    array = vtk_object("CommonDataModel", "CellArray")
+    array.SetData(*(numpy_to_vtkIdTypeArray(x.astype(np.int64), deep=True) for x in (cells.offsets, nodes)))
+    types = np.where(cells.types == POLYHEDRON, _POINT_SET, cells.types).astype(np.uint8)
+    grid.SetCells(numpy_to_vtk(types, deep=True), array)
     return grid
+
+
+def _in_polyhedron(listed: np.ndarray, points: np.ndarray, point: list[float]) -> _Found | None:
+    """Cuts a polyhedron into tetrahedra, each of its centre, a face's centre and an edge, and looks in those."""
+    nodes = np.unique(listed[listed != END_OF_FACE])
+    each = np.eye(len(nodes))
+    corners = []
+    for face in np.split(listed, np.flatnonzero(listed == END_OF_FACE)[:-1] + 1):
+        own = each[nodes.searchsorted(face[:-1])]
+        corners.append(np.stack(np.broadcast_arrays(each.mean(0), own.mean(0), own, np.roll(own, 1, 0)), 1))
+    tetrahedra = np.concatenate(corners)  # Each corner is a mean of nodes: (tetrahedron, corner, node).
+    places = np.pad(tetrahedra @ (points[nodes] - point), [(0, 0), (0, 0), (1, 0)], constant_values=1.0)
+    is_solid = np.linalg.det(places) != 0
+    shares = np.linalg.inv(places[is_solid])[:, 0]
+    if not len(shares) or shares.min(1).max() < -_OUTSIDE:
+        return None
+    best = shares.min(1).argmax()
+    return nodes.tolist(), (shares[best] @ tetrahedra[is_solid][best]).tolist()

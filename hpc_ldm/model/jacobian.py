@@ -15,7 +15,7 @@ from hpc_ldm.model.query import Query
 from hpc_ldm.model.readout import Readout
 from hpc_ldm.model.scaling import parameter_sizes
 
-_STEP = 2e-3  # At this share of a parameter's size, rounding and truncation are both about 1e-4 of a derivative.
+_STEP = 2e-3  # At this share of a parameter's size, rounding and truncation are a few 1e-4 of a derivative.
 _LARGEST_CHANGE = 0.1  # A step that moves the path by more than this share of its spread is cut to a third of that.
 
 

@@ -147,10 +147,10 @@ class Surrogate:
         """
         return self._part(parts.vector_field, z, t, mu, inputs, input_slopes)
 
-    @cached_property
+    @property
     def info(self) -> ModelInfo:
         """The model's names, trained ranges, coordinates, settings and history, which are read-only."""
-        return ModelInfo.of(self._own_source.file, self._model.latent_shape, self._placer.locator)
+        return self._info
 
     def __repr__(self) -> str:
         spec = self._model.spec
@@ -221,6 +221,10 @@ class Surrogate:
     def _own_source(self) -> _Source:
         assert self._source is not None
         return self._source
+
+    @cached_property
+    def _info(self) -> ModelInfo:
+        return ModelInfo.of(self._own_source.file, self._model.latent_shape, self._placer.locator)
 
     @cached_property
     def _placer(self) -> SensorPlacer:

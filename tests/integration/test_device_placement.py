@@ -1,7 +1,7 @@
 """A GPU refuses tensors that were left on the CPU, and copies make the host wait. The meta device stands in for it."""
 
 import threading
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -102,7 +102,8 @@ def datasets(burgers_data, tmp_path_factory):
     hpc_ldm.write_dataset(folder / "gaps", runs)
     places = np.random.default_rng(0).random((32, 2))
     hpc_ldm.write_dataset(folder / "mesh", decaying_waves(6), coords=places)
-    return {"burgers": burgers_data} | {name: folder / name for name in ("adr", "gaps", "mesh")}
+    hpc_ldm.write_dataset(folder / "inputs", (replace(one, inputs=np.sin(one.t * one.mu)) for one in decaying_waves(6)))
+    return {"burgers": burgers_data} | {name: folder / name for name in ("adr", "gaps", "mesh", "inputs")}
 
 
 CASES = {
@@ -125,6 +126,7 @@ CASES = {
         changed(tiny(999, window=12, curvature=0.1), model={"second_order": True, "boundary": "periodic"}),
     ),
     "mesh": ("mesh", changed(tiny(999), model={"modes": 2, "fast_start": 0.1})),
+    "inputs": ("inputs", tiny(999, stride=2, curvature=0.1)),
 }
 
 
@@ -195,4 +197,4 @@ def test_the_next_batch_is_packed_ahead_and_unpacks_to_its_windows(datasets, mon
     assert windows.step_counts.max() > 1
     staged = StagedBatch(windows, META)
     found = {name: tensor.numpy() for name, tensor in staged.unpacked(staged.packed.clone()).items()}
-    np.testing.assert_equal(found, asdict(windows))
+    np.testing.assert_equal(found | {"inputs": None}, asdict(windows))

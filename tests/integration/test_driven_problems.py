@@ -1,12 +1,13 @@
 """Accuracy on unseen signals. At full size, the only setting is a budget of five minutes."""
 
 import warnings
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import opinf
 import pytest
-from forced_problems import driven_burgers, travelling_source
+from forced_problems import driven_burgers, heated_modes, smooth_signal, travelling_source
 from support import changed, tiny
 
 import hpc_ldm
@@ -93,5 +94,11 @@ def test_a_nonlinear_problem_beats_opinf(tmp_path, seed, runs, config):
 def test_the_convolutional_model_learns_from_its_inputs(tmp_path):
     """Without them, no prediction from a start at zero could be better than 100 % off."""
     config = changed(tiny(200, window=8, batch_size=8, learning_rate=1e-2), model={"widths": [8, 8], "channels": 16})
-    predict = trained(tmp_path, lambda seed: driven_burgers(seed, 2.0, 0.1, 32), 0, 20, config)
-    assert mean_error(predict, [driven_burgers([0, 1000 + index], 2.0, 0.1, 32) for index in range(4)]) < 0.25
+    t = np.linspace(0, 2, 21)
+
+    def heated(seed):
+        random = np.random.default_rng(seed)
+        return replace(heated_modes(t, np.stack([smooth_signal(random, 0.5)(t) for _ in range(2)], 1)), mu=np.zeros(0))
+
+    error = mean_error(trained(tmp_path, heated, 0, 20, config), [heated([0, 1000 + index]) for index in range(8)])
+    assert error < 0.25
