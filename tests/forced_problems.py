@@ -1,5 +1,8 @@
 """Problems that random signals drive, each solved far more finely than its snapshots."""
 
+from functools import partial
+from itertools import pairwise
+
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -38,10 +41,16 @@ def travelling_source(seed, end=10.0, step=0.1, swing=4 / 3):
     return hpc_ldm.Trajectory(t=t, mu=np.zeros(0), u=u[..., None], inputs=inputs(t))
 
 
-def driven_burgers(seed, end=4.0, step=0.04, points=64):
-    """u_t + u u_x = 0.1 u_xx - 0.3 u + a(t) sin x + b(t) cos 2x on a ring, from zero."""
+def driven_burgers(seed, end=4.0, step=0.04, points=64, is_smooth=False):
+    """u_t + u u_x = 0.1 u_xx - 0.3 u + a(t) sin x + b(t) cos 2x on a ring, from zero.
+
+    The solver gets the inputs as a dataset has them, linear between the snapshots, unless it `is_smooth`.
+    """
+    t = np.linspace(0, end, round(end / step) + 1)
     random = np.random.default_rng(seed)
     first, second = (smooth_signal(random, 0.5) for _ in range(2))
+    if not is_smooth:
+        first, second = (partial(np.interp, xp=t, fp=signal(t)) for signal in (first, second))
     x = np.linspace(0, 2 * np.pi, points, endpoint=False)
     k = np.arange(points // 2 + 1)
 
@@ -49,9 +58,10 @@ def driven_burgers(seed, end=4.0, step=0.04, points=64):
         inner = np.fft.irfft(-0.5j * k * np.fft.rfft(u**2) - 0.1 * k**2 * np.fft.rfft(u))
         return inner - 0.3 * u + 0.5 * first(t) * np.sin(x) + 0.5 * second(t) * np.cos(2 * x)
 
-    t = np.linspace(0, end, round(end / step) + 1)
-    u = solve_ivp(slope, (0, end), 0 * x, t_eval=t, rtol=1e-7, atol=1e-9).y.T
-    return hpc_ldm.Trajectory(t=t, mu=np.zeros(0), u=u[..., None], inputs=np.c_[first(t), second(t)])
+    u = [0 * x]
+    for gap in pairwise(t):
+        u.append(solve_ivp(slope, gap, u[-1], first_step=step / 4, rtol=1e-7, atol=1e-9).y[:, -1])
+    return hpc_ldm.Trajectory(t=t, mu=np.zeros(0), u=np.array(u)[..., None], inputs=np.c_[first(t), second(t)])
 
 
 def heated_modes(t, inputs, diffusivity=1.0, points=16):

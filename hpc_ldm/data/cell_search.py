@@ -9,7 +9,7 @@ from hpc_ldm.data.topology import END_OF_FACE, POLYHEDRON, Topology
 from hpc_ldm.data.vtk import vtk_object
 
 _OUTSIDE = 1e-3  # A point may lie outside its cell by this share of the cell's diagonal.
-_POINT_SET = 2  # VTK finds wrong polyhedra, so it gets them as cells of this type, only for their bounds.
+_POINT_SET = 2  # VTK's locator gives wrong polyhedra, so it has them as cells of this type, only for their bounds.
 _Found = tuple[list[int], list[float]]
 
 

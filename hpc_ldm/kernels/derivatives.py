@@ -28,6 +28,12 @@ def is_traced(*tensors: Tensor) -> bool:
     return needs_gradient(*tensors) or is_transformed(*tensors) or torch.compiler.is_exporting()
 
 
+def has_derivatives(tensor: Tensor) -> bool:
+    """Tells whether torch follows this very tensor, and not only others in the same transform."""
+    is_wrapped = _functorch.is_functorch_wrapped_tensor(tensor)
+    return needs_gradient(tensor) or is_wrapped or forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def plain_values(tensor: Tensor) -> np.ndarray:
     """Returns a tensor's numbers, also inside torch.func's transforms. Each vmap adds its axis in front."""
     mapped_axes = []

@@ -62,8 +62,11 @@ class DifferenceWatch:
             return None
         index = changed[0]
         parameter = self._spec.parameters[index]
+        step = abs(row[index] - other[index])
+        if step > 1e-2 * (abs(row[index]) + parameter.high - parameter.low):  # This spares most queries the rest.
+            return None
         size = parameter_sizes([parameter], np.array([[row[index]]])).item()
-        return parameter.name if _STEPS[0] * size < abs(row[index] - other[index]) < _STEPS[1] * size else None
+        return parameter.name if _STEPS[0] * size < step < _STEPS[1] * size else None
 
     def _stepped_input(self, inputs: np.ndarray) -> str | None:
         """A signal may be made of a few coefficients, so any number of its rows may change."""

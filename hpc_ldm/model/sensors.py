@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hpc_ldm.data.point_location import Locator, Stencil
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.kernels.derivatives import is_traced, plain_values
+from hpc_ldm.kernels.derivatives import has_derivatives, is_traced, plain_values
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.readout import Readout
 
@@ -27,7 +27,7 @@ class SensorPlacer:
 
     def sensors(self, at: Any, name: str = "at") -> "Sensors":
         if isinstance(at, Tensor):
-            if is_traced(at) and at.requires_grad:
+            if has_derivatives(at):
                 raise HpcLdmError(f"There are no gradients in {name}. Give {name}.detach().")
             at = plain_values(at)
         points = self.locator.checked(at, name)

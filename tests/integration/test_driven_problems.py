@@ -2,12 +2,14 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 import opinf
 import pytest
 from forced_problems import driven_burgers, heated_modes, smooth_signal, travelling_source
+from scipy.interpolate import make_interp_spline
 from support import changed, tiny
 
 import hpc_ldm
@@ -46,49 +48,73 @@ def test_a_source_that_two_signals_move(tmp_path, seed, runs, config):
         assert error < bound
 
 
-def best_opinf(data):
-    """opinf's discrete quadratic model, which also gets each step's later inputs. `val` chooses its size and ridges."""
-    runs = list(data["train"])
-    basis = opinf.basis.PODBasis(num_vectors=24).fit(np.hstack([one.u[..., 0].T for one in runs]).astype(float))
+def opinf_models(runs):
+    """Yields opinf's quadratic models with inputs, discrete and continuous, as a description and a predictor."""
+    basis = opinf.basis.PODBasis(num_vectors=32).fit(np.hstack([one.u[..., 0].T for one in runs]).astype(float))
     operators = opinf.operators
+    step = runs[0].t[1]
 
     def both_ends(one):
         return np.hstack([one.inputs[:-1], one.inputs[1:]]).T
 
-    def candidates():
-        for rank in (6, 10, 14, 18, 24):
-            modes = basis.entries[:, :rank]
-            states = [modes.T @ one.u[..., 0].T for one in runs]
-            sizes = [1 + rank + 4, rank * (rank + 1) // 2]
-            terms = [operators.ConstantOperator(), operators.LinearOperator(), operators.InputOperator()]
-            solver = opinf.lstsq.TikhonovSolver(np.ones(sum(sizes)), method="normal")
-            model = opinf.models.DiscreteModel([*terms, operators.QuadraticOperator()], solver)
-            pairs = (np.hstack([q[:, part] for q in states]) for part in (np.s_[:-1], np.s_[1:]))
-            model.fit(*pairs, np.hstack(list(map(both_ends, runs))))
-            for ridges in product((1e-6, 1e-3, 1e-2, 1e-1), (1e-4, 1e-2, 1e-1, 1.0, 10.0)):
-                model.solver.regularizer = np.repeat(ridges, sizes)
-                model.refit()
-                fitted = opinf.models.DiscreteModel([term.copy() for term in model.operators])
+    def stepped(fitted, modes, one):
+        return (modes @ fitted.predict(modes.T @ one.u[0, :, 0], len(one.t), both_ends(one))).T[..., None]
 
-                def predict(one, fitted=fitted, modes=modes):
-                    return (modes @ fitted.predict(modes.T @ one.u[0, :, 0], len(one.t), both_ends(one))).T[..., None]
+    def integrated(fitted, modes, degree, one):
+        signal = make_interp_spline(one.t, one.inputs, degree)
+        q = fitted.predict(modes.T @ one.u[0, :, 0], one.t, signal, rtol=1e-6, atol=1e-8)
+        return (modes @ q).T[..., None] if q.shape[1] == len(one.t) else np.inf * one.u
 
-                yield predict
+    for rank, scheme in product((12, 18, 24, 28, 32), ("discrete", "ord2", "ord6")):
+        modes = basis.entries[:, :rank]
+        states = [modes.T @ one.u[..., 0].T for one in runs]
+        if scheme == "discrete":
+            kind = opinf.models.DiscreteModel
+            parts = [(q[:, :-1], q[:, 1:], both_ends(one)) for q, one in zip(states, runs, strict=True)]
+        else:
+            kind = opinf.models.ContinuousModel
+            parts = [getattr(opinf.ddt, scheme)(q, step, one.inputs.T) for q, one in zip(states, runs, strict=True)]
+        sizes = [1 + rank + len(parts[0][2]), rank * (rank + 1) // 2]
+        terms = [operators.ConstantOperator(), operators.LinearOperator(), operators.InputOperator()]
+        solver = opinf.lstsq.TikhonovSolver(np.ones(sum(sizes)), method="normal")
+        model = kind([*terms, operators.QuadraticOperator()], solver)
+        model.fit(*map(np.hstack, zip(*parts, strict=True)))
+        for ridges in product((1e-6, 1e-2), (1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 1.0)):
+            model.solver.regularizer = np.repeat(ridges, sizes)
+            model.refit()
+            fitted = kind([term.copy() for term in model.operators])
+            if scheme == "discrete":
+                yield (rank, scheme, ridges), partial(stepped, fitted, modes)
+            for degree in () if scheme == "discrete" else (1, 3):
+                yield (rank, scheme, ridges, f"inputs of degree {degree}"), partial(integrated, fitted, modes, degree)
 
+
+def best_opinf(data):
     validation = list(data["val"])
+
+    def error(candidate):
+        first = mean_error(candidate[1], validation[:1])  # A hopeless one is not worth all the runs.
+        return np.nan_to_num(mean_error(candidate[1], validation) if first < 0.02 else np.inf, nan=np.inf)
+
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # Many of the settings diverge.
-        return min(candidates(), key=lambda predict: np.nan_to_num(mean_error(predict, validation), nan=np.inf))
+        description, predict = min(opinf_models(list(data["train"])), key=error)
+    print("opinf:", description)
+    return predict
 
 
-@pytest.mark.parametrize(("seed", "runs", "config"), at_full_size(*product([1, 2], [100], [FULL])))
-def test_a_nonlinear_problem_beats_opinf(tmp_path, seed, runs, config):
-    ours = trained(tmp_path, driven_burgers, seed, runs, config)
+@pytest.mark.acceptance
+@pytest.mark.parametrize(("seed", "is_smooth"), list(product([1, 2], [False, True])))
+def test_a_nonlinear_problem_beats_opinf(tmp_path, seed, is_smooth):
+    problem = partial(driven_burgers, is_smooth=is_smooth)
+    ours = trained(tmp_path, problem, seed, 100, FULL)
     theirs = best_opinf(hpc_ldm.open_dataset(tmp_path / "data"))
+    ratios = []
     for end in (4.0, 8.0):
-        unseen = [driven_burgers([seed, 1000 + index], end) for index in range(runs)]
+        unseen = [problem([seed, 1000 + index], end) for index in range(100)]
         errors = [mean_error(predict, unseen) for predict in (ours, theirs)]
-        print(f"seed {seed}, until {end:g}: {errors[0]:.1e} against opinf's {errors[1]:.1e}")
-        assert errors[0] < errors[1]
+        print(f"seed {seed}, {is_smooth=}, until {end:g}: {errors[0]:.1e} against opinf's {errors[1]:.1e}")
+        ratios.append(errors[0] / errors[1])
+    assert max(ratios) < 1
 
 
 def test_the_convolutional_model_learns_from_its_inputs(tmp_path):

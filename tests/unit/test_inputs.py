@@ -121,6 +121,12 @@ def test_any_rows_give_the_exact_solution(exact, seed):
     np.testing.assert_allclose(exact.predict(one.u[0], t, one.mu, inputs=one.inputs), one.u, atol=2e-5)
 
 
+def test_a_steady_input_carries_a_linear_model_far_beyond_its_trained_states(exact):
+    one = heated_modes(np.linspace(0, 9, 4), np.full((4, 2), 0.9), 0.5)
+    assert one.u.max() > 4 * exact.info.fields["u"][1]
+    np.testing.assert_allclose(exact.predict(one.u[0], one.t, one.mu, inputs=one.inputs), one.u, atol=1e-3)
+
+
 def test_a_pulse_far_shorter_than_a_step_is_felt(model):
     t = np.array([0, 0.503, 0.5031, 0.5032, 0.6])
     quiet = np.zeros((5, 2))

@@ -190,6 +190,17 @@ def test_bad_points_are_refused(at, message):
         hpc_ldm.load("adr").predict(np.zeros((32, 32, 1)), [0, 1], [0.03, 0.5, 0.5], at=at)
 
 
+def test_forward_mode_passes_through_sensors_but_not_through_their_places():
+    model = hpc_ldm.load("burgers")
+    query = (model.info.initial_state, [0, 0.1])
+    mu = torch.tensor([0.2], dtype=torch.float64)
+    at = torch.tensor([[0.5]])
+    found = torch.func.jacfwd(lambda mu: model.predict(*query, mu, at=at))(mu)
+    np.testing.assert_allclose(found, model.jacobian(*query, mu, at=at), atol=1e-3)
+    with pytest.raises(HpcLdmError, match="no gradients in at"):
+        torch.func.jacfwd(lambda at: model.predict(*query, mu, at=at))(at)
+
+
 def test_the_command_reads_named_columns_and_writes_points_for_paraview(cli, here):
     (here / "probes.csv").write_text("name,y [m],x [m]\nfirst,0.25,0.5\nsecond,0.6,0.4\n")
     command = ("predict", "adr", "--mu", 0.03, 0.5, 0.5, "--times", 0, 1, "--at", "probes.csv", "--out")

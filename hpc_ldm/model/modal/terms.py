@@ -58,6 +58,11 @@ class Terms:
         )
 
     @property
+    def is_linear(self) -> bool:
+        """Tells whether the vector field is affine in the state."""
+        return len(self.factors) == (self.modes * self.inputs if self.regression.bilinear else 0) and not self.neurons
+
+    @property
     def nonlinear(self) -> int:
         """Counts the features after the constant, the state and the inputs."""
         return len(self.factors) + self.neurons

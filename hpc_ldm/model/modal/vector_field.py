@@ -18,6 +18,8 @@ from hpc_ldm.model.scaling import ParameterScaling
 from hpc_ldm.model.spec import ModelSpec
 
 HEADROOM = 3.0  # A state stays within this many times the largest trained one, or its own start if that is larger.
+# A steady input may carry a state much further than the training signals did, and a linear model is right there.
+_DRIVEN_HEADROOM = 100.0
 _INSTANT = 1e-6  # The inputs' slopes at a time are those of the step of this length that follows it.
 _COMPONENTS = 48  # A closure keeps so many principal components of the runs' forcings.
 
@@ -141,7 +143,8 @@ class ModalField(LatentDynamics):
                 None if one is None else nn.functional.pad(one, (terms.modes, 0)) for one in (forcing, drive)
             )
         hidden = self.hidden(monomials) if self.hidden else mu.new_empty(len(mu), 1 + terms.size + terms.inputs, 0)
-        limits = HEADROOM * start.double().square().sum((1, 2)).clamp_min(self.largest_norm.square()).sqrt()
+        headroom = _DRIVEN_HEADROOM if terms.inputs and terms.is_linear else HEADROOM
+        limits = headroom * start.double().square().sum((1, 2)).clamp_min(self.largest_norm.square()).sqrt()
         return Systems(
             mu,
             conditions.inputs,
