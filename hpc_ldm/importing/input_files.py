@@ -19,7 +19,7 @@ from hpc_ldm.importing.tables import Decimal
 
 log = logging.getLogger(__name__)
 
-_TIME = re.compile(r"(t|times?|time_s)\s*([\[(/].*)?", re.IGNORECASE)
+_TIME = re.compile(r"(t|(?i:times?|time_s))\s*([\[(/].*)?")  # A capital T is a temperature.
 _RUN = re.compile(r"(run|trajectory|case|sample)[ _]?(id|number)?", re.IGNORECASE)
 _FEW_COLUMNS = 8  # So many columns may as well be inputs as runs.
 _SAME_TIME = 1e-3  # Times that were written with few digits may differ by this share of a gap.
@@ -61,11 +61,21 @@ class RunSignals:
 
 
 def read_inputs(
-    arguments: Sequence[str], times: Sequence[np.ndarray], decimal: Decimal | None, orientation: str | None = None
+    arguments: Sequence[str],
+    times: Sequence[np.ndarray],
+    decimal: Decimal | None,
+    orientation: str | None = None,
+    wanted: int | None = None,
 ) -> RunSignals:
-    """Reads signals that cover each run's `times`. Every argument adds inputs, unless each is the file of one run."""
+    """Reads signals that cover each run's `times`. Every argument adds inputs, unless each is the file of one run.
+
+    A model may say how many inputs are `wanted`.
+    """
     found = [find_named_files("--inputs", argument) for argument in arguments]
-    groups = [(name, [sheet for ref in refs for sheet in _sheets(ref, decimal)]) for name, refs in found]
+    groups = [
+        (name, [_with_time_column(one, times, wanted) for ref in refs for one in _sheets(ref, decimal)])
+        for name, refs in found
+    ]
     sheets = [sheet for _, own in groups for sheet in own]
     is_pattern = len({without_numbers(str(sheet.ref)) for sheet in sheets}) == 1  # The shell may have expanded one.
     if is_pattern and len(sheets) == len(times) and not any(name for name, _ in groups):
@@ -88,19 +98,22 @@ def _sheets(ref: FileRef, decimal: Decimal | None) -> list[_Sheet]:
     if reading.names is None and ref.key is None:
         return [_Sheet(ref, reading.values)]
     header = reading.names or ()
-    t = next((column for name, column in zip(header, reading.values.T, strict=False) if _TIME.fullmatch(name)), None)
-    for name, column in zip(header, reading.values.T, strict=False):
-        if _RUN.fullmatch(name) and (np.diff(column) < 0).any():
-            raise HpcLdmError(
-                f"{ref.path} is not in the order of its column {name!r}. Sort it by that, and then by time."
-            )
-    names = [name for name in header if not (_TIME.fullmatch(name) or _RUN.fullmatch(name))]
+    columns = dict(zip(header, reading.values.T, strict=False))
+    if len(columns) < len(header):
+        raise HpcLdmError(f"{ref.path} has the header {header}. Give each column a name of its own.")
+    runs = list(filter(_RUN.fullmatch, header))
+    if unsorted := [name for name in runs if (np.diff(columns[name]) < 0).any()]:
+        raise HpcLdmError(
+            f"{ref.path} is not in the order of its column {unsorted[0]!r}. Sort it by that, then by time."
+        )
+    time = next(filter(_TIME.fullmatch, header), None)
+    names = [name for name in header if name != time and name not in runs]
     if ref.key:
         names = [ref.key] if ref.key in header else ref.key.split(",")
     if not names or not set(names) <= set(header):
         raise HpcLdmError(f"{ref} names no column of inputs. Its header is {header or 'missing'}.")
-    columns = [header.index(name) for name in names] if ref.key else [i for i, n in enumerate(header) if n in names]
-    return [_Sheet(ref, reading.values[:, columns], tuple(names), None if ref.key and _TIME.fullmatch(ref.key) else t)]
+    values = np.stack([columns[name] for name in names], 1)
+    return [_Sheet(ref, values, tuple(names), None if time is None else columns[time])]
 
 
 def _of_group(
@@ -153,8 +166,6 @@ def _of_sheet(sheet: _Sheet, times: Sequence[np.ndarray], orientation: str | Non
     if sheet.values.ndim > 2 and sheet.values.squeeze().ndim <= 3:
         return _of_rows(sheet, _by_run(sheet, count, longest), times)
     values = sheet.values.reshape(-1, 1) if sheet.values.ndim < 2 else sheet.values
-    sheet = _with_time_column(replace(sheet, values=values), times)
-    values = sheet.values
     has_run_rows = sheet.t is None and not sheet.names and values.shape == (count, longest)
     has_run_columns = count > 1 and values.shape[1:] == (count,) and (sheet.t is not None or len(values) == longest)
     has_run_columns = has_run_columns and (sheet.t is None or bool((np.diff(sheet.t) >= 0).all()))
@@ -187,13 +198,13 @@ def _of_sheet(sheet: _Sheet, times: Sequence[np.ndarray], orientation: str | Non
     raise _misfit(sheet, count, longest)
 
 
-def _with_time_column(sheet: _Sheet, times: Sequence[np.ndarray]) -> _Sheet:
-    """A table without a header has its times first, if that column is the runs' own times."""
-    first = sheet.values[:, 0]
-    if sheet.t is None and not sheet.names and sheet.values.ndim == 2 and sheet.values.shape[1] > 1:
-        candidates = (max(times, key=len), np.concatenate(times))
-        if any(_are_same(first, t) for t in candidates):
-            return replace(sheet, values=sheet.values[:, 1:], t=first)
+def _with_time_column(sheet: _Sheet, times: Sequence[np.ndarray], wanted: int | None) -> _Sheet:
+    """A first column that is the runs' own times is no input, whatever its name, unless it is one of those `wanted`."""
+    if sheet.t is None and sheet.values.ndim == 2 and sheet.values.shape[1] not in (1, wanted):
+        first = sheet.values[:, 0]
+        own = (np.concatenate(times),) if len(first) == sum(map(len, times)) else times
+        if any(_are_same(first, t) for t in own if len(t) == len(first)):
+            return _Sheet(sheet.ref, sheet.values[:, 1:], sheet.names and sheet.names[1:], first)
     return sheet
 
 

@@ -183,9 +183,8 @@ class Surrogate:
         size = math.prod(readout.shape) * query.u0.element_size() if decodes else 4 * math.prod(model.latent_shape)
         share = 1.0 if kept is None else len(kept) / query.t.shape[1]
         require_room(model, query, math.ceil(share * size), decodes and readout.is_whole)
-        self._warn(
-            query.outside, plain_values(query.u0), *query.plain_conditions(*map(could_be_differenced, (mu, inputs)))
-        )
+        watched = query.plain_conditions(could_be_differenced(mu), could_be_differenced(inputs))
+        self._warn(query.outside, plain_values(query.u0), *watched)
         with true_float32(), within_memory("This query", SMALLER):
             if decodes:
                 result = model.predict(query.u0, query.t, query.conditions, readout=readout, kept=kept)
@@ -246,6 +245,7 @@ class Surrogate:
     def _direct_answer(self, u0: Any, t: Any, mu: Any, at: Any) -> np.ndarray | None:
         """Declines whatever is unusual, a result that is not finite included."""
         assert self._direct_query
+        single_thread_after_fork()
         model = self._model
         constraints = model.constraints
         readout = self._readout(at)
@@ -256,10 +256,7 @@ class Surrogate:
         with np.errstate(all="ignore"):
             if (z := self._direct_query.path(u0, t, mu)) is None:
                 return None
-            totals = None
-            if constraints.conserves or at is not None:
-                single_thread_after_fork()
-                totals = constraints.totals(torch.tensor(u0[None])) if constraints.conserves else None
+            totals = constraints.totals(torch.tensor(u0[None])) if constraints.conserves else None
             u = self._direct_query.decode(z) if at is None else readout(torch.from_numpy(z).float(), totals).numpy()
         if not np.isfinite(u).all():
             return None

@@ -10,7 +10,9 @@ from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.signals import Signal, with_rows
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import require_disk
+from hpc_ldm.importing.tables import Decimal
 from hpc_ldm.machine import require_memory
+from hpc_ldm.model.sensors import SensorPlacer
 from hpc_ldm.model.storage.location import model_path
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
 from hpc_ldm.model.surrogate import Surrogate, surrogate_of
@@ -31,26 +33,16 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
     rows = np.atleast_2d(mu)
     row_count = len(mu) if mu.ndim == 2 else None
     surrogate = surrogate_of(model_file, model, device, backend, warns=False)
-    points = None
-    if request.at is not None:
-        placer = surrogate._placer
-        points = placer.locator.checked(
-            asked_points(request.at, request.decimal, placer.locator.dimensions), request.at
-        )
-        placer.sensors(points, f"--at {request.at}")
-    size = (
-        len(t)
-        * (math.prod(spec.space) if points is None else len(points))
-        * len(spec.fields)
-        * np.dtype(spec.precision).itemsize
-    )
+    points = None if request.at is None else _located(request.at, request.decimal, surrogate._placer)
+    nodes = math.prod(spec.space) if points is None else len(points)
+    size = len(t) * nodes * len(spec.fields) * np.dtype(spec.precision).itemsize
     require_memory(2 * size, "The result", "Ask for fewer times.")
     require_disk(out, size * len(rows), "The result", "Ask for fewer times or parameters.")
-    inputs = [model_path(model), *request.input_paths()]
+    sources = [model_path(model), *request.input_paths()]
     if out.suffix == ".xdmf":
-        prepare_series(out, row_count, inputs)
+        prepare_series(out, row_count, sources)
     else:
-        prepare_file(out, inputs)
+        prepare_file(out, sources)
     if request.initial is None:
         starts, lead_in = _stored_start(model_file, t)
     else:
@@ -69,12 +61,19 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
     predictions = Predictions(spec, model_file.mesh if points is None else Geometry(points), t, mu, trajectories, given)
     WRITERS[out.suffix](out, predictions)
     if out.suffix == ".xdmf":
-        remove_stale_series(out, row_count, inputs)
+        remove_stale_series(out, row_count, sources)
     used = [signal.at(_with_rows(times, signal)) for signal in signals]
     for name, value, low, high in spec.outside_training(t, rows, np.concatenate(used) if used else None):
         log.warning("%s = %.10g is outside [%.10g, %.10g], which the model was trained on.", name, value, low, high)
     numbered = ", numbered by row" if out.suffix == ".xdmf" and mu.ndim > 1 else ""
     log.info("Wrote u %s to %s%s.", predictions.shape, out, numbered)
+
+
+def _located(argument: str, decimal: Decimal | None, placer: SensorPlacer) -> np.ndarray:
+    """Reads the points, and refuses one outside the domain before anything is written."""
+    points = placer.locator.checked(asked_points(argument, decimal, placer.locator.dimensions), f"--at {argument}")
+    placer.sensors(points, f"--at {argument}")
+    return points
 
 
 def _answer(

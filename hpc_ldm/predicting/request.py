@@ -86,7 +86,7 @@ def asked_inputs(request: PredictRequest, spec: ModelSpec, rows: int, start: flo
         )
     if not names:
         return []
-    found = read_inputs(request.inputs, [request.t] * rows, request.decimal, None if rows == 1 else "rows")
+    found = read_inputs(request.inputs, [request.t] * rows, request.decimal, "rows", len(names))
     where = f"--inputs {' '.join(request.inputs)}"
     if (count := found.signals[0].values.shape[1]) != len(names):
         raise HpcLdmError(f"{where} holds {count} input(s), but the model takes {names}. Give a column for each.")

@@ -62,6 +62,8 @@ FORMS = {
     "a pattern with columns in any order": (swapped_in_the_last, ("a", "b")),
     "times without a header": (lambda: each_run(lambda name, values: table(name, np.c_[T, values])), NUMBERED),
     "times in a column": (lambda: each_run(lambda name, w: table(name, np.c_[w, T], "a,b,Time (s)")), ("a", "b")),
+    "times under any name": (lambda: each_run(lambda name, w: table(name, np.c_[T, w], "Zeit,a,b")), ("a", "b")),
+    "a temperature": (lambda: each_run(lambda name, w: table(name, np.c_[w, T], "T,q,t")), ("T", "q")),
     "one long table": (lambda: [table("w.csv", stacked(), "run,t,a,b")], ("a", "b")),
     "its columns by name": (
         lambda: [table("w.csv", np.c_[stacked(), np.ones(18)], "run,t,a,b,c") + ":a,b"],
