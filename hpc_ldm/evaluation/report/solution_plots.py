@@ -44,7 +44,7 @@ def solution_figure(numpy_model: NumpyModel, mesh: Geometry, split: str, one: Ex
             (f"full-order {as_text(field.name)}", u, coords, shared),
             ("surrogate", estimate, coords, shared),
             ("|difference| / norm", pointwise_error(u, estimate), coords, {"cmap": "magma"}),
-            ("latent state", latent[..., min(index, latent.shape[-1] - 1)], None, {"cmap": "cividis"}),
+            ("latent state", _latent_picture(latent, index), None, {"cmap": "cividis"}),
         )
         for axes, (title, values, nodes, colours) in zip(row, pictures, strict=True):
             values = np.ma.masked_invalid(values)
@@ -62,6 +62,12 @@ def solution_figure(numpy_model: NumpyModel, mesh: Geometry, split: str, one: Ex
         moment += ", beyond the trained times"
     figure.suptitle(describe_point(split, names, one.mu) + moment, fontsize=11)
     return figure
+
+
+def _latent_picture(latent: np.ndarray, field: int) -> np.ndarray:
+    """Picks a field's channel. A latent grid of one point has its channels side by side instead."""
+    is_point = latent[0, ..., 0].size == 1
+    return latent.reshape(len(latent), -1) if is_point else latent[..., min(field, latent.shape[-1] - 1)]
 
 
 def input_figure(inputs: Sequence[InputRange], shown: Mapping[str, Excerpt]) -> Figure:
