@@ -1,4 +1,4 @@
-"""Stand-ins for the operations that ONNX lacks, or that ONNX Runtime lacks in float64."""
+"""Stand-ins for the operations that ONNX lacks, or that ONNX Runtime lacks in float64 or rounds too much."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -29,6 +29,11 @@ def _remainder(x: Tensor, period: Tensor | int) -> Tensor:
     return x - period * (x / period).floor().to(x.dtype)
 
 
+def _sum(x: Tensor, *axes: Any, **options: Any) -> Tensor:
+    """ONNX Runtime adds in plain order, which in float32 would spoil the integral over a large mesh."""
+    return x.double().sum(*axes, **options).float() if x.dtype == torch.float32 else x.sum(*axes, **options)
+
+
 def _solve(matrix: Tensor, right: Tensor) -> _Solution:
     inverse = matrix.mT / matrix.square().sum((-2, -1), keepdim=True)
     twice = 2 * torch.eye(matrix.shape[-1], dtype=matrix.dtype)
@@ -46,6 +51,7 @@ _STAND_INS: dict[Callable[..., Any], Callable[..., Any]] = {
     Tensor.asinh: _asinh,
     Tensor.cos: lambda x: (x + x.new_tensor(math.pi / 2)).sin(),
     Tensor.remainder: _remainder,
+    Tensor.sum: _sum,
     torch.linalg.solve_ex: _solve,
     torch.addcmul: _addcmul,
 }
