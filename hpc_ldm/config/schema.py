@@ -156,6 +156,9 @@ class Regression(Section):
     powers, and more a Fourier series. Without them, the forcing is linear in the inputs."""
     input_slopes: bool = False
     """The forcing has the inputs' slopes in time too, as it must where an input sets a boundary value."""
+    smooth_inputs: bool = False
+    """The solver's inputs were smooth, so the fit integrates them by the `rule`, as it does the states. A rollout still
+    takes them as linear between their rows."""
     bilinear: bool = False
     """The vector field has the products of each coordinate with each input, as where an input is a coefficient."""
     intervals: int = Field(16, ge=1, le=256)

@@ -224,6 +224,24 @@ def test_the_search_finds_how_the_inputs_enter(tmp_path):
         model.vector_field(z, 0.0, inputs=0.3)
 
 
+def test_a_smooth_signal_gives_the_true_operators_if_the_fit_is_told(tmp_path):
+    """u' = -u + sin(frequency t), at steps whose straight lines lose up to 3 % of the signal."""
+
+    def heated(frequency):
+        t = np.linspace(0, 6, 41)
+        u = (np.sin(frequency * t) + frequency * (np.exp(-t) - np.cos(frequency * t))) / (1 + frequency**2)
+        return hpc_ldm.Trajectory(t=t, mu=[], u=np.outer(u, [1, 1])[..., None], inputs=np.sin(frequency * t))
+
+    hpc_ldm.write_dataset(tmp_path / "data", {"train": map(heated, [1, 2, 3, 4])})
+    errors = []
+    for is_smooth in (True, False):
+        config = changed(modal(modes=1, regression={"smooth_inputs": is_smooth}), train={"learning_rate": 1e-9})
+        model = hpc_ldm.train(tmp_path / "data", tmp_path / str(is_smooth), config, device="cpu")
+        slope = model.decode(model.vector_field(model.encode([[0.2], [0.2]]), 0.0, inputs=1.0))
+        errors.append(abs(slope[0, 0] - 0.8))
+    assert errors[0] < 5e-4 and errors[1] > 1e-2
+
+
 def test_inputs_drive_an_equation_of_second_order(tmp_path):
     def swing(seed):
         """x'' = -4 x + w from rest, by Duhamel's integral."""

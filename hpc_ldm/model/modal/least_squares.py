@@ -42,7 +42,8 @@ class _Run:
     integrals: csr_array
     slopes: csr_array | None
     splines: np.ndarray  # These are the integrals (equation, spline) of the forcing's functions.
-    drive: np.ndarray  # These are the integrals (equation, feature) of the inputs' features.
+    drive: np.ndarray  # These are the integrals (equation, feature) of the inputs' features, as the solver had them.
+    rolled_drive: np.ndarray  # A rollout has these.
     own_forcing: np.ndarray | None  # Under a closure, this takes what the equations leave to those functions' weights.
     chosen: np.ndarray  # These equations enter the fit that all runs share.
 
@@ -86,7 +87,7 @@ class LeastSquares:
         self._spreads = np.sqrt(np.mean(states**2, 0)).clip(1e-9)
         self._largest_norm = float(np.linalg.norm(states, axis=1).max())
         self._hidden = self._random_neurons(np.c_[states, np.concatenate([run.inputs for run in self._runs])])
-        self._features = [self._integrated(run, run.z) for run in self._runs]
+        self._features = [self._integrated(run, run.z, run.drive) for run in self._runs]
         pairs = list(zip(self._runs, self._features, strict=True))
         matrix = np.concatenate([self._columns(run, run.shared(features)) for run, features in pairs])
         self._scale = 1 / math.sqrt(len(matrix))
@@ -125,7 +126,7 @@ class LeastSquares:
         for indices, paths in rollouts(field, self._reduced, self._rank):
             for index, z in zip(indices, paths.numpy()[..., : field.terms.modes], strict=True):
                 run = self._runs[index]
-                modelled = self._integrated(run, z) @ self._operators(run)
+                modelled = self._integrated(run, z, run.rolled_drive) @ self._operators(run)
                 if field.closure:
                     modelled += run.splines @ self._own_forcings[index]
                 targets[index] -= np.nan_to_num(run.differences @ z - modelled, posinf=0, neginf=0)
@@ -156,13 +157,19 @@ class LeastSquares:
         monomials = field.monomials(torch.from_numpy(run.mu[None]))[0].numpy()
         z = leading(run.rows, self._rank, terms.modes)
         inputs = field.inputs_at(torch.from_numpy(s[None]), Conditions.of([run], "cpu"))[0].numpy()
-        drive = differences @ self._antiderivatives(run, s) / self._per_step
-        return _Run(z, inputs, monomials, differences, integrals, rule.slopes, splines, drive, own_forcing, chosen)
+        rolled = differences @ self._antiderivatives(run, s) / self._per_step
+        drive = rolled
+        if field.input_features and terms.regression.smooth_inputs:
+            products = field.input_features.products(torch.from_numpy(inputs)).numpy()
+            drive = np.c_[rolled[:, : field.input_features.slope_count], integrals @ products]
+        return _Run(
+            z, inputs, monomials, differences, integrals, rule.slopes, splines, drive, rolled, own_forcing, chosen
+        )
 
     def _antiderivatives(self, run: ReducedRun, s: np.ndarray) -> np.ndarray:
         """Integrates the inputs' features up to each time, once for each order of the equation.
 
-        Inputs are linear between their rows, so this is as a rollout has them, whichever rule the states take.
+        Inputs are linear between their rows, so this is as a rollout has them.
         """
         field = self._field
         features = field.input_features
@@ -190,7 +197,7 @@ class LeastSquares:
         hidden[1:, 0] = random.normal(0, 0.2, hidden[1:, 0].shape)
         return hidden
 
-    def _integrated(self, run: _Run, z: np.ndarray) -> np.ndarray:
+    def _integrated(self, run: _Run, z: np.ndarray, drive: np.ndarray) -> np.ndarray:
         """Returns the integrals (equation, feature) along the coordinates z, of a shared forcing and of the inputs."""
         needed = np.unique(run.integrals.indices)
         hidden = np.tensordot(run.monomials[: len(self._hidden)], self._hidden, 1)
@@ -200,7 +207,7 @@ class LeastSquares:
         if terms.inputs:
             features = np.delete(features, 1 + terms.size + np.arange(terms.inputs), 1)
         integrals = (run.integrals if len(needed) == len(z) else run.integrals[:, needed]) @ features
-        return np.concatenate([integrals, *([run.splines] if self._field.forcing else []), run.drive], 1)
+        return np.concatenate([integrals, *([run.splines] if self._field.forcing else []), drive], 1)
 
     def _columns(self, run: _Run, features: np.ndarray) -> np.ndarray:
         shapes = [term.start.shape for term in _fitted(self._field)]

@@ -17,7 +17,7 @@ from hpc_ldm.model.search import SearchTask
 # These say how the terms depend on the parameters. A wrong guess there hides what any other setting would gain.
 DEPENDENCE = ("parameter_degree", "scales", "left_out")
 # These say how the inputs drive the terms, and the same holds of them.
-DRIVE = ("input_degrees", "input_slopes", "bilinear")
+DRIVE = ("input_degrees", "input_slopes", "smooth_inputs", "bilinear")
 # A descent settles the first settings before it tries the second, which cost more.
 SIZES = ("ridge", "nonlinear_ridge", "damping", "modes", "intervals", "corrections", "fineness")
 TERMS = (*DRIVE, *DEPENDENCE, "degree", "nonlinear_parameter_degree", "span", "rule", "closure", "neurons")
@@ -121,6 +121,7 @@ class Space:
             "left_out": [names for names in toggled if len(names) < len(self._varied)],
             "input_degrees": self._input_degrees(candidate.regression.input_degrees),
             "input_slopes": (False, True) if self._inputs and not self._judge.spec.settings.second_order else (),
+            "smooth_inputs": (False, True) if self._inputs and candidate.regression.rule == "polynomial" else (),
             "bilinear": (False, True) if self._inputs else (),
             "intervals": () if candidate.time_input == "none" else self._intervals(candidate.time_input),
             "corrections": (0, 2, 6, 16)[: 2 if candidate.regression.corrections == 0 else None],
@@ -139,6 +140,8 @@ class Space:
         moved = candidate.changed(**{key: value})
         if key in ("degree", "neurons", "bilinear") and value > candidate.value(key):
             return [self._with(moved, nonlinear_ridge=ridge) for ridge in _FIRST_RIDGES]
+        if key == "smooth_inputs" and value:  # The ridges that held the inputs' error down may then go.
+            return [moved, *(moved.changed(ridge=ridge, nonlinear_ridge=heavier) for ridge, heavier in _UNEQUAL_RIDGES)]
         if key == "damping":  # Less damping under a heavier ridge is about as firm, so the two must move together.
             decades = round(_DAMPING_EXPONENT * math.log10(candidate.regression.damping / value))
             place = np.clip(_RIDGES.index(candidate.regression.ridge) + decades, 0, len(_RIDGES) - 1)
