@@ -7,13 +7,13 @@ KERNELS := CMakeLists.txt $(wildcard hpc_ldm/kernels/cpp/*)
 CPP := $(wildcard hpc_ldm/kernels/cpp/* benchmarks/*.cpp)
 # Files keep their order, so that the short unit tests come last and no core waits for a long file.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
-REQUESTS := tests/integration/test_gpu_requests.py
+WAITING := $(addprefix tests/integration/,test_gpu_requests.py test_slurm.py test_tune.py)
 # A stamp's name holds what was asked for, so that another GPU or PETSC_DIR installs again, and leaving it out does not.
 TORCH := $(if $(GPU),$(VENV)/.torch-$(GPU))
 PETSC := $(VENV)/.petsc$(if $(PETSC_DIR),-$(firstword $(shell echo '$(PETSC_DIR) $(PETSC_ARCH)' | cksum)))
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install lint unit check slurm test gpu-requests dolfinx acceptance bench results scoreboard sanitize docs
+.PHONY: demo install lint unit check slurm test waiting-tests other-tests dolfinx acceptance bench results scoreboard sanitize docs
 
 demo: $(VENV)/.package
 	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
@@ -37,14 +37,16 @@ check: $(VENV)/.package $(VENV)/.tools
 slurm:
 	scripts/install-slurm.sh
 
-# The requests for GPUs mostly wait for Slurm, so they run beside the lint. Hundreds of processes then share one bytecode.
+# The tests of Slurm and Ray mostly wait, so they run beside all the rest. Hundreds of processes share one bytecode.
 test: install slurm
 	$(BIN)/python -m compileall -q hpc_ldm benchmarks
-	$(MAKE) --no-print-directory --jobs=2 --output-sync lint gpu-requests
-	$(PYTEST) --ignore $(REQUESTS)
+	$(MAKE) --no-print-directory --jobs=2 --output-sync waiting-tests other-tests
 
-gpu-requests: install slurm
-	$(BIN)/pytest $(REQUESTS)
+waiting-tests: install slurm
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(WAITING)
+
+other-tests: install slurm lint
+	$(PYTEST) $(addprefix --ignore ,$(WAITING))
 
 dolfinx:
 	scripts/install-dolfinx.sh $(abspath build/dolfinx)

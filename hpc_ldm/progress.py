@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 15.0
 _SECONDS_BETWEEN_BARS = 0.5
 _BAR_WIDTH = 30
-_NOTEBOOK_KERNELS = ("ipykernel", "marimo", "pyodide_kernel")
+_NOTEBOOK_KERNELS = ("ipykernel", "marimo", "pyodide_kernel")  # Each replaces the standard output with its own.
 
 
 class ForgivingStream:
@@ -48,6 +48,9 @@ class _Notebook(logging.Handler):
         self._bar = ""
 
     def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno > logging.INFO and logging.root.handlers:  # The user's own handlers lose no warning.
+            logging.root.handle(record)
+            return
         prefix = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
         self._write(f"{prefix}{self.format(record)}\n", self._bar)
 
@@ -64,7 +67,8 @@ class _Notebook(logging.Handler):
 def shown_in_notebooks() -> Iterator[None]:
     """Shows the log and the progress in a notebook, unless the user has set the log's level or shows it already."""
     logger = logging.getLogger("hpc_ldm")
-    if sys.modules.keys().isdisjoint(_NOTEBOOK_KERNELS) or logger.level or logger.isEnabledFor(logging.INFO):
+    in_notebook = type(sys.stdout).__module__.partition(".")[0] in _NOTEBOOK_KERNELS
+    if not in_notebook or logger.level or logger.isEnabledFor(logging.INFO):
         yield
         return
     handler = _Notebook()

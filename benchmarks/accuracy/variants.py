@@ -1,6 +1,5 @@
 """What a change of the recipe does to a short run."""
 
-import hpc_ldm
 from benchmarks.accuracy.short_runs import ERRORS, Lab, Run
 from benchmarks.page import table
 from hpc_ldm.data.splits import intervals
@@ -71,8 +70,8 @@ def schemes(lab: Lab) -> str:
     for split in ("interp", "extrap"):
         for name, run in runs.items():
             model = read_model(run.folder)
-            trajectories = hpc_ldm.open_dataset(run.store.folder)[split]
-            one = trajectories[len(trajectories) // 2]
+            numbers = run.store.manifest.splits[split]
+            one = run.store.read(numbers[len(numbers) // 2])
             trained = len(intervals(run.store.manifest, one.t)["train"])
             study = time_continuity(NumpyModel(restore(model, "cpu", "auto")), one, model.record.train, trained)
             columns[f"{name}, nu = {one.mu[0]:.4g}"] = study["steps"]

@@ -30,7 +30,7 @@ def test_the_default_jacobian_is_the_exact_one(name):
 
 def test_the_brusselator_agrees_with_finite_differences():
     config = load_config(EXAMPLES / "brusselator.toml", ["problem.final_time=0.5", "problem.steps=400"])
-    found = simulator_of(config.problem, 2).solver("scipy", None)(np.array([0.01, 2.0])).u
+    found = simulator_of(config.problem, 2).solver("scipy", None)(np.array([0.01, 2.0]), 0).u
 
     def slope(t, state):
         state = state.reshape(2, -1)

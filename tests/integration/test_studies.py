@@ -42,6 +42,11 @@ def numpy_model(burgers_run):
     return NumpyModel(restore(read_model(burgers_run), "cpu", "auto"))
 
 
+def stored(folder, split, index):
+    store = DatasetStore(folder)
+    return store.read(store.manifest.splits[split][index])
+
+
 def test_the_report_holds_what_predict_gives(report, burgers_run, burgers_data):
     metrics, folder = report
     model = hpc_ldm.load(burgers_run)
@@ -79,15 +84,13 @@ def test_the_studies_meet_the_tables_where_they_measure_the_same(report):
 @pytest.mark.parametrize("scheme", ["euler", "ralston2"])
 def test_the_integrators_part_has_the_schemes_order(numpy_model, burgers_data, scheme):
     numpy_model.model.dynamics.tableau = TABLEAUX[scheme]
-    study = time_continuity(
-        numpy_model, hpc_ldm.open_dataset(burgers_data)["interp"][0], TrainSettings(stride=2, substeps=1), 41
-    )
+    study = time_continuity(numpy_model, stored(burgers_data, "interp", 0), TrainSettings(stride=2, substeps=1), 41)
     errors = {round(row["step"], 4): row["integrator"] for row in study["steps"]}
     assert np.log2(errors[0.1] / errors[0.05]) == pytest.approx(study["order"], abs=0.15)
 
 
 def test_the_slope_bound_holds_and_is_reached(numpy_model, burgers_data):
-    one = hpc_ldm.open_dataset(burgers_data)["train"][-1]  # the largest viscosity
+    one = stored(burgers_data, "train", -1)  # the largest viscosity
 
     def fastest():
         return np.abs(np.diff(numpy_model.latent_path(replace(one, u=5 * one.u)), axis=0)).max() / 0.05
@@ -121,7 +124,7 @@ def test_pod_is_the_svds_and_interpolates_exactly_what_it_can(tmp_path, count):
     assert left == pytest.approx(np.linalg.svd((rows / spreads).reshape(len(rows), -1))[1][2], rel=1e-5)
     model = PodInterpolation(TrainingPaths.of(pod, store, trained, 2), [])
     assert model.covers(unseen.t).tolist() == [True] * 9 + [False] * 2
-    assert relative_error(unseen.u[:9], pod.snapshots(model.predict(None, unseen.t[:9], unseen.mu))).max() < 1e-5
+    assert relative_error(unseen.u[:9], pod.snapshots(model.predict(None, unseen.t[:9], unseen))).max() < 1e-5
 
 
 @given(st.integers(1, 8), st.integers(0, 4), st.integers(0, 99))

@@ -86,7 +86,7 @@ def test_the_steps_of_a_fast_start_solve_its_vector_field(tmp_path):
     def slope(s, state):
         state = torch.tensor(state, dtype=torch.float32).view(1, *z.shape[1:])
         return (
-            dynamics.vector_field(state, torch.tensor([s]).double(), Conditions(torch.tensor(run.mu[None])))
+            dynamics.vector_field(state, torch.tensor([s]).double(), Conditions(torch.tensor([run.mu]).double()))
             .numpy()
             .ravel()
         )
