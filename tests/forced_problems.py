@@ -20,7 +20,7 @@ def smooth_signal(random, time_scale=1.0):
 def travelling_source(seed, end=10.0, step=0.1, swing=4 / 3):
     """z_t = 0.05 z_xx - 0.02 z + A(t) cos(pi x - P(t)) on a ring, from zero.
 
-    The statistics of A and P are those of Regazzoni, Pagani, Salvador, Dede' and Quarteroni (2024), test case 1.
+    This is test case 1b of Regazzoni et al.'s LDNets. Their ranges of A and P are three standard deviations here.
     """
     random = np.random.default_rng(seed)
     amplitude, phase = (smooth_signal(random) for _ in range(2))
