@@ -11,23 +11,34 @@ from support import HPC_LDM, ROOT, SMALL_BURGERS, changed, config_file, launch, 
 import hpc_ldm
 from hpc_ldm.config.loading import PRESETS
 
+PROBLEMS = ["adr", "burgers"]
 
-@pytest.mark.parametrize("preset", PRESETS)
+
+def miniature(preset):
+    settings = ["problem.steps=60", "sampling.interp=1", "sampling.extrap=1", "train.steps=2"]
+    if preset.startswith("adr"):
+        settings += ["sampling.points=[3,2,2]", "problem.nodes=16"]
+    else:
+        settings += ["sampling.points=[5]", "problem.final_time=3"]
+    return [preset, *(f"--set={setting}" for setting in settings)]
+
+
+@pytest.mark.parametrize("preset", sorted(set(PRESETS) - set(PROBLEMS)))
+def test_a_miniature_of_each_variant_of_a_preset_trains(cli, here, preset, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
+    for command in (["generate", "--out=data"], ["train", "--data=data", "--out=run"]):
+        code, _, log = cli(*command, *miniature(preset))
+        assert code == 0, log
+    one = hpc_ldm.open_dataset("data")["interp"][0]
+    assert np.isfinite(hpc_ldm.load("run").predict(one.u[0], one.t, one.mu)).all()
+
+
+@pytest.mark.parametrize(
+    "preset", [name if name in PROBLEMS else pytest.param(name, marks=pytest.mark.acceptance) for name in PRESETS]
+)
 def test_a_miniature_of_each_preset_runs_and_is_then_skipped(cli, tmp_path, preset, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
-    points = "[5]" if preset.startswith("burgers") else "[3,2,2]"
-    settings = [
-        "problem.steps=60",
-        f"sampling.points={points}",
-        "sampling.interp=1",
-        "sampling.extrap=1",
-        "train.steps=2",
-    ]
-    command = ["run", preset, "--out", tmp_path, *(f"--set={setting}" for setting in settings)]
-    if preset.startswith("adr"):
-        command.append("--set=problem.nodes=16")
-    else:
-        command.append("--set=problem.final_time=3")
+    command = ["run", *miniature(preset), "--out", tmp_path]
     code, output, log = cli(*command)
     assert code == 0, log
     metrics = json.loads((tmp_path / "report/metrics.json").read_text())

@@ -42,7 +42,14 @@ def test_the_brusselator_agrees_with_finite_differences():
     assert np.abs(found[-1] - expected).max() < 5e-3 * np.abs(expected - found[0]).max()
 
 
-@pytest.mark.parametrize(("example", "flags", "sharing"), [("brusselator", COARSE, 2), ("black_box", FEW, 1)])
+@pytest.mark.parametrize(
+    ("example", "flags", "sharing"),
+    [
+        ("brusselator", [*COARSE, "--set=model.kind=conv"], 2),
+        pytest.param("brusselator", COARSE, 2, marks=pytest.mark.acceptance),
+        ("black_box", FEW, 1),
+    ],
+)
 def test_an_example_runs_alone_and_under_mpi(cli, tmp_path, example, flags, sharing):
     config = EXAMPLES / f"{example}.toml"
     brief = ["--set=train.steps=5", "--set=train.validations=1"]

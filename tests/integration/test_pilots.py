@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 from siblings import pulse, rod
-from support import HPC_LDM, assert_same_weights, launch, running, train_arguments, wait_until
+from support import HPC_LDM, assert_same_weights, changed, launch, running, train_arguments, wait_until
 
 import hpc_ldm
 from benchmarks.jobs import torchrun
@@ -21,6 +21,8 @@ BRIEF = {
     "model": {"widths": [8, 8], "channels": 8, "embedding": 8},
     "train": {"steps": 1800, "batch_size": 4, "window": 4, "validations": 900, "patience": 1},
 }
+SMALL = changed(BRIEF, train={"batch_size": 8, "window": 8})
+DEFAULT_SIZES = {"train": {"steps": 1800, "validations": 900, "patience": 1}}
 
 
 def sine(t):
@@ -64,13 +66,12 @@ def test_two_ranks_train_each_pilot_together(steady_data, tmp_path):
     assert [settings for settings, *_ in without_seconds(tmp_path / "run")] == [{}, {"model.time_input": "transient"}]
 
 
-def test_pilots_overrule_a_statistic_that_misses_a_forcing(tmp_path, monkeypatch):
+@pytest.mark.parametrize("config", [SMALL, pytest.param(DEFAULT_SIZES, marks=pytest.mark.acceptance)])
+def test_pilots_overrule_a_statistic_that_misses_a_forcing(tmp_path, monkeypatch, config):
     hpc_ldm.write_dataset(tmp_path / "data", rod(sine, count=8))
     monkeypatch.setattr("hpc_ldm.training.alternatives.time_inputs", lambda *_: ["none", "periodic"])
     monkeypatch.setattr(facts, "time_inputs", lambda *_: ["none", "periodic"])
-    hpc_ldm.train(
-        tmp_path / "data", tmp_path, {"train": {"steps": 1800, "validations": 900, "patience": 1}}, device="cpu"
-    )
+    hpc_ldm.train(tmp_path / "data", tmp_path, config, device="cpu")
     saved = tomllib.loads((tmp_path / "config.toml").read_text())
     assert saved["model"]["period"] == pytest.approx(0.83, rel=1e-4) and saved["train"]["hold_back"] == 0
 

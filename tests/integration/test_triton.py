@@ -153,10 +153,11 @@ def test_what_is_not_covered_is_named(grid, hidden, dtype, reason):
         dispatch.rollout(start, dt, modulation, weights, ROWS, "triton")
 
 
-def test_a_short_training_has_the_references_losses(burgers_data):
+@pytest.mark.parametrize("steps", [2, pytest.param(5, marks=pytest.mark.acceptance)])
+def test_a_short_training_has_the_references_losses(burgers_data, steps):
     config = changed(SMALL_BURGERS, train={"batch_size": 2, "window": 3, "warmup": 0.0})
     trainers = [trainer_of(burgers_data, config, backend, DEVICE) for backend in ("triton", "reference")]
-    found, expected = ([trainer.step(step)["loss"] for step in range(5)] for trainer in trainers)
+    found, expected = ([trainer.step(step)["loss"] for step in range(steps)] for trainer in trainers)
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 

@@ -41,11 +41,12 @@ def over(folder):
     return {name: trial for name, trial in trials_in(folder).items() if trial["status"] != "running"}
 
 
-def test_a_sweep_survives_interruptions_and_beats_its_median(sandbox, burgers_data, tmp_path, cli):
-    command = tune_command(sandbox, tmp_path, SWEEP, burgers_data)
+@pytest.mark.parametrize("trials", [10, pytest.param(16, marks=pytest.mark.acceptance)])
+def test_a_sweep_survives_interruptions_and_beats_its_median(sandbox, burgers_data, tmp_path, cli, trials):
+    command = tune_command(sandbox, tmp_path, SWEEP | {"search": {"trials": trials}}, burgers_data)
     out = tmp_path / "out"
     kept = {}
-    for signal, count in (("TERM", 3), ("KILL", 7)):
+    for signal, count in (("TERM", trials // 5), ("KILL", trials // 2 - 1)):
         with running(*command) as process:
             wait_until(lambda count=count: len(over(out)) >= count, process, pause=0.05)
             sandbox.run("kill", f"-{signal}", json.loads(next(out.glob(CLAIM_PATTERN)).read_text())["process"])
@@ -57,13 +58,13 @@ def test_a_sweep_survives_interruptions_and_beats_its_median(sandbox, burgers_da
     result = launch(*command)
     assert result.returncode == 0, result.stderr
     assert kept.items() < over(out).items()
-    assert f" {min(core_count(), 16 - len(kept))} at a time" in result.stderr
+    assert f" {min(core_count(), trials - len(kept))} at a time" in result.stderr
     assert sandbox.processes() == []
     assert sandbox.unreachable() == 0
 
     rows = list(csv.DictReader((out / "trials.csv").read_text().splitlines()))
     statuses = [row["status"] for row in rows]
-    assert (len(rows), statuses[0], statuses[-1]) == (16, "finished", "diverged")
+    assert (len(rows), statuses[0], statuses[-1]) == (trials, "finished", "diverged")
     assert set(statuses[:-1]) == {"finished", "stopped"}
     assert all(float(row["share of steps"]) < 1 for row in rows if row["status"] == "stopped")
     assert rows[0]["validation error"] in result.stdout
