@@ -40,12 +40,12 @@ slurm:
 # The tests of Slurm and Ray mostly wait, so they run beside all the rest. Hundreds of processes share one bytecode.
 test: install slurm
 	$(BIN)/python -m compileall -q hpc_ldm benchmarks
-	$(MAKE) --no-print-directory --jobs=2 --output-sync waiting-tests other-tests
+	$(MAKE) --no-print-directory --jobs=3 --output-sync lint waiting-tests other-tests
 
 waiting-tests: install slurm
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(WAITING)
 
-other-tests: install slurm lint
+other-tests: install slurm
 	$(PYTEST) $(addprefix --ignore ,$(WAITING))
 
 dolfinx:

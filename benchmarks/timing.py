@@ -36,9 +36,9 @@ class Bench:
 
     def race(self, contenders: Mapping[Key, Callable[[], object]], rounds: int = 15) -> dict[Key, Timing]:
         """Contenders take turns, so that a slow spell of the machine falls on all of them. A turn's time is the
-        mean of its calls, and the first round only warms up."""
+        mean of its calls, and the first round only warms up. A miniature has no such round."""
         turns: dict[Key, list[float]] = {name: [] for name in contenders}
-        for _ in range(1 + self.size(rounds, 1)):
+        for _ in range(self.size(1 + rounds, 1)):
             for name, call in contenders.items():
                 calls = 0
                 started = time.perf_counter()
@@ -46,7 +46,8 @@ class Bench:
                     call()
                     calls += 1
                 turns[name].append((time.perf_counter() - started) / calls)
-        return {name: Timing(statistics.median(times[1:]), min(times[1:])) for name, times in turns.items()}
+        counted = {name: times[-rounds:] for name, times in turns.items()}
+        return {name: Timing(statistics.median(times), min(times)) for name, times in counted.items()}
 
 
 @contextmanager

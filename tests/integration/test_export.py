@@ -39,7 +39,9 @@ def answer(path, **query):
     return onnxruntime.InferenceSession(path).run(["u"], query)[0]
 
 
-@pytest.mark.parametrize(("name", "mu"), [("burgers", [0.2]), ("adr", [0.03, 0.45, 0.58])])
+@pytest.mark.parametrize(
+    ("name", "mu"), [("burgers", [0.2]), pytest.param("adr", [0.03, 0.45, 0.58], marks=pytest.mark.acceptance)]
+)
 def test_a_shipped_model_runs_without_torch(cli, here, bare_python, name, mu):
     assert cli("export", name, "--out", "model.onnx")[0] == 0
     onnx.checker.check_model("model.onnx", full_check=True)

@@ -61,7 +61,8 @@ def test_a_stop_and_a_kill_among_the_pilots_change_nothing(steady_data, tmp_path
 
 
 def test_two_ranks_train_each_pilot_together(steady_data, tmp_path):
-    result = launch(*torchrun(2), "-m", "hpc_ldm", *train_arguments(BRIEF, steady_data, tmp_path / "run"))
+    config = changed(BRIEF, train={"optimizer": "adam", "window": 2})
+    result = launch(*torchrun(2), "-m", "hpc_ldm", *train_arguments(config, steady_data, tmp_path / "run"))
     assert result.returncode == 0 and result.stderr.count("Pilot with") == 2, result.stderr
     assert [settings for settings, *_ in without_seconds(tmp_path / "run")] == [{}, {"model.time_input": "transient"}]
 
