@@ -26,7 +26,6 @@ TARGETS = {
 # These are the presets' latent grids, and the largest that the defaults choose: in 1D with a mirror's ghost points.
 _GRIDS = {"16 points": (16,), "4 x 4": (4, 4), "16 x 16": (16, 16), "264 points": (264,)}
 _MINIATURE_GRIDS = {name: _GRIDS[name] for name in ("16 points", "16 x 16")}
-_MINIATURE_TARGETS = {name: TARGETS[name] for name in ("sm_90", "gfx942")}
 Program = tuple[ASTSource, dict[str, int]]  # A program comes with the options of its launch.
 _POINTERS = {"torch.float32": "*fp32", "torch.int32": "*i32"}
 
@@ -82,14 +81,13 @@ def build(program: Program, target: GPUTarget) -> CompiledKernel:
 
 
 def run(bench: Bench) -> Iterator[str]:
-    targets = bench.size(TARGETS, _MINIATURE_TARGETS)
     rows = []
     for name, grid in bench.size(_GRIDS, _MINIATURE_GRIDS).items():
         programs = launched_programs(grid)
         for program in dict.fromkeys(source.name for source, _ in programs):
             cells = []
-            for target in targets.values():
+            for target in TARGETS.values():
                 sizes = [resources(build(one, target)) for one in programs if one[0].name == program]
                 cells.append(" / ".join(str(max(column)) for column in zip(*sizes, strict=True)))
             rows.append([f"{program}, {name}", *cells])
-    yield table(["registers / bytes spilled / bytes of shared memory", *targets], rows)
+    yield table(["registers / bytes spilled / bytes of shared memory", *TARGETS], rows)

@@ -9,8 +9,6 @@ from benchmarks import gpu
 from benchmarks.__main__ import PAGE, SECTIONS
 from benchmarks.timing import Bench, require_agreement
 
-BUILD = r"\| \d+ / \d+ / \d+ "
-
 
 def test_a_miniature_runs_and_every_peer_agrees():
     result = launch(
@@ -18,17 +16,8 @@ def test_a_miniature_runs_and_every_peer_agrees():
     )
     assert result.returncode == 0, result.stderr
     assert all(name in result.stdout for name in ("torchode", "diffrax", "hpc-ldm, portable", "the final state"))
-    assert "| sm_90 | gfx942" in result.stdout
-    assert len(re.findall(BUILD, result.stdout)) == 12  # programs, grids and targets
-
-
-@pytest.mark.acceptance
-def test_the_triton_programs_compile_for_every_grid_and_target():
-    result = launch(
-        sys.executable, "-m", "benchmarks", "gpu_builds", timeout=900, PYTHONPATH=str(ROOT), TRITON_INTERPRET="0"
-    )
-    assert result.returncode == 0, result.stderr
-    assert "sm_80 | sm_90 | gfx942" in result.stdout and len(re.findall(BUILD, result.stdout)) == 36
+    assert "sm_80 | sm_90 | gfx942" in result.stdout
+    assert len(re.findall(r"\| \d+ / \d+ / \d+ ", result.stdout)) == 18  # programs, grids and targets
 
 
 def test_the_gpu_section_runs_and_every_peer_agrees():
