@@ -10,8 +10,7 @@ from support import HPC_LDM, ROOT, SMALL_BURGERS, changed, config_file, launch, 
 
 import hpc_ldm
 from hpc_ldm.config.loading import PRESETS
-
-PROBLEMS = ["adr", "burgers"]
+from hpc_ldm.fom.problems import PROBLEMS
 
 
 def miniature(preset):
