@@ -214,6 +214,7 @@ def predict(
     inputs: Words = (),
     initial: str | None = None,
     at: str | None = None,
+    tolerance: float | None = None,
     decimal: Decimal = None,
     device: Device = "cpu",
     backend: Backend = "auto",
@@ -231,6 +232,8 @@ def predict(
         initial: FILE[:KEY] with the state at the first time, or one for each row: an array (*space, field), or any
             file that import reads without flags. By default the training data's, at its own time.
         at: FILE[:KEY] with a row of coordinates for each point to answer at, in place of the whole field.
+        tolerance: The relative error that the query may add to the model's own, to be faster. 0 takes fixed steps and
+            decodes every time. By default the model's, which info shows.
     """
     from hpc_ldm.cli.numbers import names_file, parse_numbers, parse_times
     from hpc_ldm.predicting.request import PredictRequest
@@ -242,7 +245,7 @@ def predict(
     with importing_torch():
         from hpc_ldm.predicting.predict import predict_to_file
 
-    predict_to_file(model, request, device, backend)
+    predict_to_file(model, request, device, backend, tolerance)
 
 
 @app.command(sort_key=4)

@@ -18,12 +18,13 @@ class NumpyModel:
         self.model = model
 
     def predict(self, one: Excerpt, step_counts: int | np.ndarray | None = None) -> np.ndarray:
-        """Returns (time, *space, field). Without `step_counts`, it takes the steps that a user's query does."""
-        return self.model.predict(*self._query(one), step_counts)[0].numpy(force=True)
+        """Returns (time, *space, field). Without `step_counts`, it is a user's query at the default tolerance."""
+        tolerance = self.model.spec.tolerance if step_counts is None else 0.0
+        return self.model.predict(*self._query(one), step_counts, tolerance=tolerance)[0].numpy(force=True)
 
     def latent_path(self, one: Excerpt) -> np.ndarray:
         """Returns (time, *latent grid, channel)."""
-        return self.model.latent_path(*self._query(one))[0].numpy(force=True)
+        return self.model.latent_path(*self._query(one), self.model.spec.tolerance)[0].numpy(force=True)
 
     def decode(self, z: np.ndarray) -> np.ndarray:
         """Takes (snapshot, *latent grid, channel) to (snapshot, *space, field)."""

@@ -63,7 +63,7 @@ def _largest_difference(content: bytes, surrogate: Surrogate, spec: ModelSpec) -
     options.intra_op_num_threads = 1
     differences = []
     for query in _queries(surrogate, spec):
-        expected = surrogate.predict(**query).reshape(-1, len(spec.fields))
+        expected = surrogate.predict(**query, tolerance=0).reshape(-1, len(spec.fields))
         try:
             session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
             found = session.run(["u"], query)[0].reshape(expected.shape)

@@ -17,8 +17,6 @@ def unsupported(x: Tensor) -> str | None:
         return f"the tensors are on {x.device.type}"
     if x.dtype != torch.float32:
         return f"it covers float32, not {x.dtype}"
-    if x.ndim > 4:
-        return "it covers 1D and 2D grids"
     return unloadable()
 
 

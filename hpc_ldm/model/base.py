@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from hpc_ldm.config.schema import ModelSettings, Scheme
 from hpc_ldm.data.signals import with_rows
+from hpc_ldm.kernels.cpu_queries import OwnSteps
 from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.kernels.dispatch import choose_backend
 from hpc_ldm.kernels.shapes import Shape
@@ -25,6 +26,7 @@ from hpc_ldm.model.clock import Clock
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.integration import StepCounts, StepGrid, Steps, along_grid, interpolated, through_rows, through_times
+from hpc_ldm.model.own_steps import steps_along_grid, steps_through_rows, steps_through_times
 from hpc_ldm.model.projection import Projection
 from hpc_ldm.model.scaling import input_scaling
 from hpc_ldm.model.search import Search
@@ -42,6 +44,17 @@ class DirectQuery(Protocol):
 
     def decode(self, z: np.ndarray) -> np.ndarray:
         """Returns their physical snapshots, before any constraint."""
+
+
+class FrozenRollout(Protocol):
+    """Whole rollouts on the CPU, without derivatives. They may take long steps in place of many of their own."""
+
+    def __call__(self, start: Tensor, steps: OwnSteps, conditions: Conditions, rates: np.ndarray, group: int) -> Tensor:
+        """Returns the states (batch, time, *latent shape), at times that are also the rows of the inputs.
+
+        Long steps may add the relative errors `rates` (row,) in a unit of latent time. So many samples in a row are a
+        `group`, and take the steps of the first.
+        """
 
 
 @dataclass(frozen=True)
@@ -95,6 +108,9 @@ class Autoencoder(nn.Module, ABC):
     def initialise(self, statistics: DataStatistics, scale: Callable[[np.ndarray], Tensor]) -> None:
         """Starts a new model's weights from the training set. `scale` makes physical snapshots ready to encode."""
 
+    def freeze(self) -> None:
+        """Is told that the weights will not change again, and may prepare them for queries on the CPU."""
+
     def projection(self) -> Projection | None:
         """A fixed linear autoencoder returns its basis. Training then needs coordinates alone, whatever the mesh."""
         return None
@@ -147,6 +163,10 @@ class LatentDynamics(nn.Module, ABC):
             path.append(z + h * sum(b * slope for b, slope in zip(final_row, slopes, strict=True)))
         return torch.stack(path, 1)
 
+    def frozen_rollout(self, origin: Tensor) -> FrozenRollout | None:
+        """May prepare weights that will not change again for queries. `origin` encodes a snapshot of size zero."""
+        return None
+
     def backend_in_use(self, backend: str) -> str:
         """Names the back end that will take the steps. Raises if one that was asked for by name cannot."""
         return choose_backend(backend, next(self.parameters()), lambda _: "this kind of model has no fused rollout")
@@ -174,6 +194,14 @@ class LatentDynamics(nn.Module, ABC):
         """
         state, conditions = self.prepared(start, conditions)
         return self._path(state, t, conditions, step_counts, backend).to(start.dtype)
+
+    def own_steps(self, t: np.ndarray, step_counts: int | np.ndarray | None) -> OwnSteps:
+        """Lays out the steps of `rollout` at the times t (row, time), which must be the rows of any inputs."""
+        s = self.latent_time(t)
+        if step_counts is not None:
+            return steps_through_times(s, np.broadcast_to(step_counts, (1, t.shape[1] - 1)))
+        assert self.grid is not None
+        return steps_through_rows(s, self.grid) if len(self.input_scaling.centre) else steps_along_grid(s, self.grid)
 
     def prepared(self, start: Tensor, conditions: Conditions) -> tuple[Tensor, Conditions]:
         """Returns the state that the steps work on, and conditions that may hold what all of them share."""

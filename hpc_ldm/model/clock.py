@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from hpc_ldm.kernels.cpu_queries import ClockTable
 from hpc_ldm.model.spec import ModelSpec
 
 _LOG_PACE_SCALE = 3.0
@@ -47,6 +48,14 @@ class Clock:
             pace = self.pace(s)
             inputs.append(torch.stack([2 / pace - 1, (pace * self._start**0.5).log() / _LOG_PACE_SCALE], -1))
         return inputs
+
+    def table(self) -> ClockTable:
+        """Describes this clock to the kernel that computes a query's modulation."""
+        settings = self._settings
+        count = 0 if settings.time_input == "none" else settings.encoding_size // 2
+        encoded = tuple(settings.encoding_base**-exponent for exponent in range(count))
+        frequencies = (self._frequency,) if settings.time_input == "periodic" else encoded
+        return ClockTable(frequencies, self._last if settings.time_input == "transient" else math.inf, self._start)
 
     def pace(self, s: Tensor) -> Tensor:
         return 1 + (s.square() + self._start**2).rsqrt() if self._start else torch.ones_like(s)

@@ -25,6 +25,7 @@ class ModelInfo:
     parameters: Ranges
     inputs: Ranges
     times: tuple[float, float]
+    tolerance: float
     coords: np.ndarray = field(repr=False)
     initial_state: np.ndarray | None = field(repr=False)
     settings: Mapping[str, Any] = field(repr=False)
@@ -43,6 +44,7 @@ class ModelInfo:
             parameters=_ranges(spec.parameters),
             inputs=_ranges(spec.inputs),
             times=(spec.first_time, spec.last_time),
+            tolerance=spec.tolerance,
             coords=_frozen(locator.nodes()),
             initial_state=None if file.initial_state is None else _frozen(file.initial_state.numpy()),
             settings=_frozen({"model": spec.settings.model_dump(), "train": record.train.model_dump()}),

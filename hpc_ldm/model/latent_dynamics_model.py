@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,11 +11,14 @@ from torch import Tensor, nn
 
 from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.kernels.cpu_queries import covers
 from hpc_ldm.kernels.derivatives import plain_values
+from hpc_ldm.model.base import FrozenRollout
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.constraints import Constraints
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.integration import Steps
+from hpc_ldm.model.interpolation import FEWEST_TIMES, TimeInterpolation
 from hpc_ldm.model.kinds import KINDS
 from hpc_ldm.model.pieces import concatenated, piece_size
 from hpc_ldm.model.readout import Readout
@@ -24,6 +28,7 @@ from hpc_ldm.model.spec import ModelSpec
 MOST_STEPS = 10_000_000
 _ALL = slice(None)
 _ROLLOUTS_A_PIECE = 256  # A piece of a query has at most so many.
+STEPS_SHARE = 0.4  # Long steps get this share of a tolerance, and interpolation in time the rest.
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,7 @@ class LatentDynamicsModel(nn.Module):
             self.autoencoder = self.kind.autoencoder(spec)
             self.dynamics = self.kind.dynamics(spec, self.autoencoder.latent_shape)
         self.constraints = Constraints(spec)
+        self._frozen: tuple[FrozenRollout, np.ndarray] | None = None
 
     @property
     def device(self) -> torch.device:
@@ -84,6 +90,17 @@ class LatentDynamicsModel(nn.Module):
         self.dynamics.initialise(statistics, lambda u: self.encode(torch.from_numpy(u)))
         if self.constraints.conserves:
             self.constraints.weights.copy_(torch.from_numpy(statistics.integrals.weights))
+
+    def freeze(self) -> None:
+        """Declares that the weights and their device are final. Only then can a query use its tolerance."""
+        self.requires_grad_(False)
+        if not covers(self.backend, self.scaling.centre.float()):
+            return
+        self.autoencoder.freeze()
+        zero_levels = self.scaling.centre.new_tensor([field.zero_level for field in self.spec.fields])
+        origin = self.encode(zero_levels.expand(1, *self.spec.space, -1))
+        rollout = self.dynamics.frozen_rollout(origin)
+        self._frozen = (rollout, origin.contiguous().numpy()) if rollout else None
 
     def forward(
         self,
@@ -135,24 +152,48 @@ class LatentDynamicsModel(nn.Module):
         step_counts: int | np.ndarray | None = None,
         readout: Readout | None = None,
         kept: np.ndarray | None = None,
+        tolerance: float = 0.0,
     ) -> Tensor:
         """Returns physical snapshots (batch, time, *space, field), from the states u0 (batch or 1, *space, field).
 
         A `readout` may give something else for each snapshot, and `kept` picks some of the times by their numbers.
+        The result may differ from that of the model's own steps by the relative `tolerance`.
         """
         readout = readout or self.whole_field()
-        paths = self._paths(u0, t, conditions, step_counts, readout.start(u0))
+        paths = self._paths(u0, t, conditions, step_counts, tolerance, readout.start(u0))
         paths = (path if kept is None else path[:, kept] for path in paths)
-        shape = t.shape if kept is None else (len(t), len(kept))
-        pieces = readout.pieces(paths, u0.to(self.scaling.centre.dtype))
-        return concatenated(pieces, math.prod(shape)).unflatten(0, shape)
+        t = t if kept is None else t[:, kept]
+        u0 = u0.to(self.scaling.centre.dtype)
+        if not (interpolation := self.interpolation(u0, t, conditions, (1 - STEPS_SHARE) * tolerance)):
+            return concatenated(readout.pieces(paths, u0), t.numel()).unflatten(0, t.shape)
+        out = u0.new_empty(*t.shape, *readout.shape)
+        for sample, path in enumerate(path for piece in paths for path in piece):
+            totals = self.constraints.totals(u0 if len(u0) == 1 else u0[sample, None])
+            interpolation.fill(out[sample], t[sample], path, partial(_read, readout, path, totals), readout.size)
+            readout.constrain(out[sample], totals)
+        return out
+
+    def interpolation(
+        self, u0: Tensor, t: Tensor, conditions: Conditions, tolerance: float
+    ) -> TimeInterpolation | None:
+        """Returns the interpolation in time that this query may use, if any."""
+        if not (self._frozen and tolerance and t.shape[1] >= FEWEST_TIMES and self._is_plain(u0, t, conditions)):
+            return None
+        fields = self.spec.fields
+        scales = [field.radius or 1.0 for field in fields]
+        return TimeInterpolation(tolerance, self._frozen[1], [field.zero_level for field in fields], scales)
 
     def whole_field(self) -> Readout:
         return Readout(self.decode, self.constraints, (*self.spec.space, len(self.spec.fields)))
 
-    def latent_path(self, u0: Tensor, t: Tensor, conditions: Conditions) -> Tensor:
-        """Returns the latent states (batch, time, *latent shape) behind `predict`."""
-        return concatenated(self._paths(u0, t, conditions, None), len(t)).contiguous()
+    def latent_path(
+        self, u0: Tensor, t: Tensor, conditions: Conditions, tolerance: float = 0.0, group: int = 1
+    ) -> Tensor:
+        """Returns the latent states (batch, time, *latent shape) behind `predict`.
+
+        So many samples in a row are a `group`. They have the same times and inputs, and take the same steps.
+        """
+        return concatenated(self._paths(u0, t, conditions, None, tolerance, group=group), len(t)).contiguous()
 
     def default_steps(self, t: Tensor) -> tuple[np.ndarray | None, int]:
         """Returns the `step_counts` of a query at the times t (batch, time), and its longest rollout's steps.
@@ -190,7 +231,9 @@ class LatentDynamicsModel(nn.Module):
         t: Tensor,
         conditions: Conditions,
         step_counts: int | np.ndarray | None,
+        tolerance: float,
         start: Tensor | None = None,
+        group: int = 1,
     ) -> Iterator[Tensor]:
         """Yields the latent paths of a few rollouts at a time, so that time and memory follow the batch.
 
@@ -200,16 +243,42 @@ class LatentDynamicsModel(nn.Module):
         # Rollouts at different times keep each other's steps too.
         states = t.shape[1] if len(_distinct_rows(t)) == 1 else max(t.shape[1], steps)
         size = min(_ROLLOUTS_A_PIECE, piece_size(states * math.prod(self.latent_shape)))
-        if len(u0) > 1:
+        if len(u0) != 1:
             size = min(size, piece_size(u0.shape[1:].numel()))
+        elif start is None:
+            start = self.encode(u0)
+        size = group * math.ceil(size / group)
+        is_plain = self._is_plain(u0, t, conditions)
         for first in range(0, max(1, len(t)), size):
             rows = slice(first, first + size)
-            if start is not None:
-                starts = start.expand(len(t[rows]), *self.latent_shape)
-                yield self.dynamics.rollout(starts, t[rows], conditions.rows(rows), counts, self.backend)
+            times, its_conditions = (t, conditions) if len(t) <= size else (t[rows], conditions.rows(rows))
+            starts = self.encode(u0[rows]) if start is None else start.expand(len(times), *self.latent_shape)
+            if not (self._frozen and is_plain and len(times) and _has_rows_at(times, its_conditions)):
+                yield self.dynamics.rollout(starts, times, its_conditions, counts, self.backend)
                 continue
-            given = u0 if len(u0) == 1 else u0[rows]
-            yield self(given[:, None], t[rows], conditions.rows(rows), counts, decode_at=None).path
+            own_steps = self.dynamics.own_steps(_distinct_rows(times).numpy(force=True), counts)
+            yield self._frozen[0](starts, own_steps, its_conditions, self._error_rates(times, tolerance), group)
+
+    def _error_rates(self, t: Tensor, tolerance: float) -> np.ndarray:
+        """Spreads the steps' share of a tolerance over each row's span, or over the trained one if that is longer."""
+        spec = self.spec
+        times = _distinct_rows(t).numpy(force=True)
+        spans = np.maximum(times[:, -1] - times[:, 0], spec.last_time - spec.first_time) / self.dynamics.time_scale
+        return STEPS_SHARE * tolerance / spec.amplification / spans
+
+    def _is_plain(self, u0: Tensor, t: Tensor, conditions: Conditions) -> bool:
+        """Tells whether a query needs no derivatives, and is for the CPU's kernels."""
+        return covers(
+            self.backend, u0.new_empty(0, dtype=torch.float32), u0, t, conditions.mu, *conditions.inputs or ()
+        )
+
+
+def _has_rows_at(t: Tensor, conditions: Conditions) -> bool:
+    return conditions.inputs is None or torch.equal(conditions.inputs.t, t)
+
+
+def _read(readout: Readout, path: Tensor, totals: Tensor | None, numbers: Tensor) -> Tensor:
+    return readout.smooth(path[numbers], totals)
 
 
 def _distinct_rows(t: Tensor) -> Tensor:

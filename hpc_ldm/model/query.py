@@ -1,6 +1,7 @@
 """Checks what a caller asks of a surrogate, and brings it into one shape."""
 
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from hpc_ldm.model.conditions import Conditions, Inputs
 from hpc_ldm.model.spec import ModelSpec
 
 _MOST_PLAIN = 2**24  # A plain query gives at most so many values.
+_LOOSEST = 1e-2  # Beyond this tolerance, steps and knots would be too far apart to estimate their own errors.
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,17 @@ def parse_query(spec: ModelSpec, device: torch.device, u0: Any, t: Any, mu: Any,
     signals = None if inputs is None else Inputs(t, inputs.to(device).expand(size, -1, -1))
     conditions = Conditions(mu.to(device).expand(size, -1), signals)
     return Query(u0.reshape(-1, *shape).to(device), t, conditions, batch is not None, outside)
+
+
+def parse_tolerance(spec: ModelSpec, tolerance: Any, name: str = "tolerance") -> float:
+    if tolerance is None:
+        return spec.tolerance
+    if isinstance(tolerance, bool) or not (isinstance(tolerance, numbers.Real) and 0 <= float(tolerance) < 1):
+        raise HpcLdmError(
+            f"{name} is {tolerance!r:.40}, but it must be a relative error from 0 to below 1, such as 1e-4. "
+            "Leave it out for the model's own."
+        )
+    return min(float(tolerance), _LOOSEST)
 
 
 def parse_parameters(spec: ModelSpec, mu: Any) -> Tensor:

@@ -25,6 +25,15 @@ class Readout:
         """Takes (snapshot, *latent shape), and the `totals` of each one's initial state, or of one for all."""
         return self._constraints(self._decode(z), totals)
 
+    def smooth(self, z: Tensor, totals: Tensor | None) -> Tensor:
+        """Gives values that may be interpolated in time, and that `constrain` then completes."""
+        return self._decode(z)
+
+    def constrain(self, u: Tensor, totals: Tensor | None) -> None:
+        if self._constraints.clamps or self._constraints.conserves:
+            for piece in u.split(piece_size(self.size)):
+                piece.copy_(self._constraints(piece, totals))
+
     def start(self, u0: Tensor) -> Tensor | None:
         """May give the encoding of a lone initial state, if it has kept that."""
         return None

@@ -94,6 +94,12 @@ class Sensors(Readout):
             values = torch.addcmul(values, u.index_select(1, places), weights)
         return values
 
+    def smooth(self, z: Tensor, totals: Tensor | None) -> Tensor:
+        return self(z, totals)
+
+    def constrain(self, u: Tensor, totals: Tensor | None) -> None:
+        super().constrain(u, None)
+
 
 class LinearIntegrals:
     """Each field's integral (snapshot, field) after its negative values are cut off, for a linear decoder.

@@ -23,6 +23,11 @@ class FieldRange(Record):
     centre: float  # The autoencoder sees (u - centre) / radius.
     radius: float
 
+    @property
+    def zero_level(self) -> float:
+        """A field's size is measured from zero, or from the nearer end of a range without it."""
+        return min(max(0.0, self.low), self.high)
+
 
 class ParameterRange(Record):
     """A parameter's name, its range in the training set, and its transform."""
@@ -64,6 +69,9 @@ class ModelSpec(Record):
     grid: tuple[int, ...] | None = None  # The snapshots are interpolated to this grid, if to any.
     periods: Periods = None  # Without them, as in format version 1, augmented copies and a source's bump do not wrap.
     precision: Precision = "float32"  # Physical snapshots have this type.
+    tolerance: float = 0.0  # A query may add this relative error by default. A run sets it as it ends.
+    # An error of a latent step may show so many times as large in the snapshots. Infinity rules long steps out.
+    amplification: float = 1.0
 
     def outside_training(
         self, t: np.ndarray, mu: np.ndarray, inputs: np.ndarray | None = None

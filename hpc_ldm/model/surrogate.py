@@ -25,7 +25,7 @@ from hpc_ldm.model.differencing import DifferenceWatch, could_be_differenced
 from hpc_ldm.model.info import ModelInfo
 from hpc_ldm.model.jacobian import parameter_jacobian
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.model.query import parse_query, plain_query
+from hpc_ldm.model.query import parse_query, parse_tolerance, plain_query
 from hpc_ldm.model.query_guards import SMALLER, negative_fields, require_finite, require_room
 from hpc_ldm.model.readout import Readout
 from hpc_ldm.model.sensors import SensorPlacer
@@ -63,7 +63,9 @@ class Surrogate:
         self._is_strict = _is_strict
         self._watch = DifferenceWatch(_model.spec)
 
-    def predict(self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None, at: Any = None) -> Any:
+    def predict(
+        self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None, at: Any = None, tolerance: float | None = None
+    ) -> Any:
         """Computes the solution from an initial state. A parameter, input or time outside the trained range warns.
 
         Args:
@@ -72,15 +74,18 @@ class Surrogate:
             mu: The parameters (parameter,). A model without any needs none.
             inputs: The signals (time, input) of a model that has any. They are linear between the times.
             at: The points (point, dimension) to answer at, in the data's coordinates. By default the nodes.
+            tolerance: The relative error that the query may add to the model's own, to be faster. 0 takes fixed steps
+                and decodes every time. By default `info.tolerance`.
 
         Returns:
             The snapshots (time, *space, field), or with `at` (time, point, field). If an argument has a leading batch
             axis, so has the result.
         """
+        tolerance = parse_tolerance(self._model.spec, tolerance)
         answer = self._direct_answer(u0, t, mu, at) if inputs is None and self._direct_query else None
-        return self._answer(u0, t, mu, inputs, at) if answer is None else answer
+        return self._answer(u0, t, mu, inputs, tolerance, at) if answer is None else answer
 
-    def latent(self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None) -> Any:
+    def latent(self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None, tolerance: float | None = None) -> Any:
         """Computes the latent path behind `predict`, and decodes nothing.
 
         Args:
@@ -88,11 +93,12 @@ class Surrogate:
             t: Increasing times (time,), of which the first is that of `u0`.
             mu: The parameters (parameter,). A model without any needs none.
             inputs: The signals (time, input) of a model that has any. They are linear between the times.
+            tolerance: That of `predict`, whose steps this takes.
 
         Returns:
             The latent states (time, *latent grid, channel), with a leading batch axis if an argument has one.
         """
-        return self._answer(u0, t, mu, inputs, decodes=False)
+        return self._answer(u0, t, mu, inputs, parse_tolerance(self._model.spec, tolerance), decodes=False)
 
     def jacobian(self, u0: Any, t: Any, mu: Any, *, inputs: Any = None, at: Any = None) -> np.ndarray:
         """Computes the derivatives of `predict` in the parameters, at the cost of two queries for each.
@@ -171,6 +177,7 @@ class Surrogate:
         t: Any,
         mu: Any,
         inputs: Any,
+        tolerance: float,
         at: Any = None,
         decodes: bool = True,
         kept: np.ndarray | None = None,
@@ -187,9 +194,9 @@ class Surrogate:
         self._warn(query.outside, plain_values(query.u0), *watched)
         with true_float32(), within_memory("This query", SMALLER):
             if decodes:
-                result = model.predict(query.u0, query.t, query.conditions, readout=readout, kept=kept)
+                result = model.predict(query.u0, query.t, query.conditions, None, readout, kept, tolerance)
             else:
-                result = model.latent_path(query.u0, query.t, query.conditions)
+                result = model.latent_path(query.u0, query.t, query.conditions, tolerance)
         if self._is_strict:
             require_finite(result, query)
         return _like(result if query.batched else result[0], u0, t, mu, inputs, at)
@@ -296,8 +303,8 @@ def restore(model_file: ModelFile, device: str | torch.device, backend: str) -> 
     """Builds a file's model with frozen weights. A back end that cannot serve it is refused here."""
     model = LatentDynamicsModel(model_file.record.spec, backend)
     model.load_state_dict(model_file.weights)
-    model.requires_grad_(False).to(find_device(device))
-    model.backend_in_use()
+    model.to(find_device(device)).backend_in_use()
+    model.freeze()
     return model
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from hpc_ldm.kernels.cpu_queries import EmbeddedPair
 from hpc_ldm.kernels.shapes import ButcherRows
 
 
@@ -55,3 +56,44 @@ TABLEAUX = {
     ),
     "rk4": Tableau(a=((1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0)), b=(1 / 6, 1 / 3, 1 / 3, 1 / 6), order=4),
 }
+
+# Dormand and Prince's pair of orders 5 and 4 (1980), with Shampine's dense output of order 4 (1986).
+_FIFTH_ORDER = (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
+_FOURTH_ORDER = (5179 / 57600, 0.0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40)
+_DORMAND_PRINCE = Tableau(
+    a=(
+        (1 / 5,),
+        (3 / 40, 9 / 40),
+        (44 / 45, -56 / 15, 32 / 9),
+        (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+        (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+        _FIFTH_ORDER,
+    ),
+    b=(*_FIFTH_ORDER, 0.0),
+    order=5,
+)
+# The dense output is Hermite's cubic through a step's ends, and x^2 (1 - x)^2 times these weights.
+_BULGE = (
+    -12715105075 / 11282082432,
+    0.0,
+    87487479700 / 32700410799,
+    -10690763975 / 1880347072,
+    701980252875 / 199316789632,
+    -1453857185 / 822651844,
+    69997945 / 29380423,
+)
+
+
+def _dense_weight(stage: int) -> tuple[float, ...]:
+    b = _DORMAND_PRINCE.b[stage]
+    bulge = _BULGE[stage]
+    first = float(stage == 0)
+    last = float(stage == len(_BULGE) - 1)
+    return (first, 3 * b - 2 * first - last + bulge, first + last - 2 * b - 2 * bulge, bulge)
+
+
+DORMAND_PRINCE = EmbeddedPair(
+    _DORMAND_PRINCE.rows,
+    tuple(high - low for high, low in zip(_DORMAND_PRINCE.b, _FOURTH_ORDER, strict=True)),
+    tuple(map(_dense_weight, range(len(_BULGE)))),
+)

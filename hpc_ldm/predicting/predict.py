@@ -12,6 +12,7 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import require_disk
 from hpc_ldm.importing.tables import Decimal
 from hpc_ldm.machine import require_memory
+from hpc_ldm.model.query import parse_tolerance
 from hpc_ldm.model.sensors import SensorPlacer
 from hpc_ldm.model.storage.location import model_path
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
@@ -24,11 +25,14 @@ from hpc_ldm.predicting.series_files import prepare_series, remove_stale_series
 log = logging.getLogger(__name__)
 
 
-def predict_to_file(model: str, request: PredictRequest, device: str, backend: str) -> None:
+def predict_to_file(
+    model: str, request: PredictRequest, device: str, backend: str, tolerance: float | None = None
+) -> None:
     t = request.t
     out = request.out
     model_file = read_model(model)
     spec = model_file.record.spec
+    tolerance = parse_tolerance(spec, tolerance, "--tolerance")
     mu = asked_parameters(request, spec)
     rows = np.atleast_2d(mu)
     row_count = len(mu) if mu.ndim == 2 else None
@@ -54,7 +58,7 @@ def predict_to_file(model: str, request: PredictRequest, device: str, backend: s
     starts = np.broadcast_to(starts, (len(rows), *starts.shape[1:]))
     signals = asked_inputs(request, spec, len(rows), times[0] if len(times) else 0.0)
     trajectories = (
-        _answer(surrogate, u0, times, row, signal, points)[len(lead_in) :]
+        _answer(surrogate, u0, times, row, signal, points, tolerance)[len(lead_in) :]
         for u0, row, signal in zip_longest(starts, rows, signals)
     )
     given = np.stack([signal.at(t) for signal in signals]).reshape(*mu.shape[:-1], len(t), -1) if signals else None
@@ -77,13 +81,19 @@ def _located(argument: str, decimal: Decimal | None, placer: SensorPlacer) -> np
 
 
 def _answer(
-    surrogate: Surrogate, u0: np.ndarray, t: np.ndarray, mu: np.ndarray, signal: Signal | None, at: np.ndarray | None
+    surrogate: Surrogate,
+    u0: np.ndarray,
+    t: np.ndarray,
+    mu: np.ndarray,
+    signal: Signal | None,
+    at: np.ndarray | None,
+    tolerance: float,
 ) -> np.ndarray:
     """A signal's own rows join the query's times. Only the times that were asked for are decoded."""
     if signal is None:
-        return surrogate.predict(u0, t, mu, at=at)
+        return surrogate.predict(u0, t, mu, at=at, tolerance=tolerance)
     times = _with_rows(t, signal)
-    return surrogate._answer(u0, times, mu, signal.at(times), at, kept=times.searchsorted(t))
+    return surrogate._answer(u0, times, mu, signal.at(times), tolerance, at, kept=times.searchsorted(t))
 
 
 def _with_rows(t: np.ndarray, signal: Signal) -> np.ndarray:

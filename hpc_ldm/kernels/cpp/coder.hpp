@@ -68,8 +68,8 @@ struct CoderPlan {
   Index input_size() const { return first().size() * inputs; }
   Index output_size() const { return last().size() * outputs; }
   // In 1D, patches already lie as the fine grid's points do.
-  bool has_patched_input() const { return !is_decoder && first().dimension == 2; }
-  bool has_patched_output() const { return is_decoder && first().dimension == 2; }
+  bool has_patched_input() const { return !is_decoder && first().dimension > 1; }
+  bool has_patched_output() const { return is_decoder && first().dimension > 1; }
 
  private:
   int add(FilterShape shape, Grid grid, Layer::Kind kind) {

@@ -5,7 +5,7 @@
 
 namespace {
 
-// A filter's sizes. It has 3 taps along each axis of the grid, or 1.
+// A filter's sizes. It has 3 taps along each axis of the grid, or 1. A 3D grid's first taps count among the inputs.
 struct FilterShape {
   int outputs;
   int inputs;
@@ -13,7 +13,7 @@ struct FilterShape {
   int columns;
 
   static FilterShape stencil(int outputs, int inputs, Grid grid) {
-    return {outputs, inputs, grid.dimension == 2 ? 3 : 1, 3};
+    return {outputs, grid.dimension == 3 ? 3 * inputs : inputs, grid.dimension == 1 ? 1 : 3, 3};
   }
   static FilterShape pointwise(int outputs, int inputs) { return {outputs, inputs, 1, 1}; }
 

@@ -12,7 +12,12 @@ namespace {
 class Gradient {
  public:
   explicit Gradient(const Layer& layer)
-      : layer_(layer), bias_(blocks_of(layer.bias_channels())), wrapped_(layer.haloed_image()), embedded_(wrapped_) {
+      : layer_(layer),
+        bias_(blocks_of(layer.bias_channels())),
+        stacked_(layer.stacked_image()),
+        sliced_(layer.sliced_image()),
+        wrapped_(layer.haloed_image()),
+        embedded_(wrapped_) {
     const FilterShape shape = layer.shape;
     filter_ = Filter(contracts() ? shape.adjoint() : layer.suits_winograd() ? transformed(shape) : shape);
     if (layer.suits_winograd() && layer.grid.dimension == 1)
@@ -22,18 +27,12 @@ class Gradient {
   }
 
   void accumulate(const Vec* in, const Vec* out_gradient) {
-    if (layer_.halo) {
-      layer_.halo.wrap(std::exchange(in, wrapped_.data()), layer_.shape.inputs, wrapped_.data());
-      layer_.halo.embed(std::exchange(out_gradient, embedded_.data()), layer_.shape.outputs, embedded_.data());
+    if (!layer_.slices) return accumulate_in_plane(in, out_gradient);
+    for (int z = 0; z < layer_.slices.grid.depth; ++z) {
+      layer_.slices.stack(in, layer_.shape.inputs / 3, z, stacked_.data());
+      layer_.slices.take(out_gradient, layer_.shape.outputs, z, sliced_.data());
+      accumulate_in_plane(stacked_.data(), sliced_.data());
     }
-    add_block_sums(out_gradient, layer_.bias_channels(), layer_.grid, bias_.data());
-    if (contracts()) std::swap(in, out_gradient);
-    if (line_)
-      line_->add({layer_.grid, in, out_gradient}, filter_);
-    else if (rows_)
-      rows_->add(in, out_gradient);
-    else
-      correlate({layer_.grid, in, out_gradient}, filter_);
   }
 
   // Call it after the last `accumulate`, and before anything below.
@@ -55,6 +54,10 @@ class Gradient {
       transform_filter_adjoint(layer_.shape, filter_).unpack(target);
     else
       filter_.unpack(target);
+    if (layer_.slices) {
+      const std::vector<float> stacked(target, target + layer_.shape.weights());
+      each_stacked_weight(layer_.shape, false, [&](Index own, Index place) { target[own] = stacked[place]; });
+    }
     std::copy_n(floats(bias_.data()), layer_.bias_channels(), weights + layer_.bias);
   }
 
@@ -62,12 +65,29 @@ class Gradient {
   const Layer& layer_;
   Filter filter_;
   Buffer bias_;
+  Buffer stacked_;
+  Buffer sliced_;
   Buffer wrapped_;
   Buffer embedded_;
   std::optional<LineQueue> line_;
   std::optional<PlaneGradients> rows_;
 
   bool contracts() const { return layer_.kind == Layer::kContracting; }
+
+  void accumulate_in_plane(const Vec* in, const Vec* out_gradient) {
+    if (layer_.halo) {
+      layer_.halo.wrap(std::exchange(in, wrapped_.data()), layer_.shape.inputs, wrapped_.data());
+      layer_.halo.embed(std::exchange(out_gradient, embedded_.data()), layer_.shape.outputs, embedded_.data());
+    }
+    add_block_sums(out_gradient, layer_.bias_channels(), layer_.grid, bias_.data());
+    if (contracts()) std::swap(in, out_gradient);
+    if (line_)
+      line_->add({layer_.grid, in, out_gradient}, filter_);
+    else if (rows_)
+      rows_->add(in, out_gradient);
+    else
+      correlate({layer_.grid, in, out_gradient}, filter_);
+  }
 };
 
 using Gradients = std::vector<Gradient>;

@@ -1,4 +1,4 @@
-// An image is Vec[block][y][x]: each vector holds kLanes channels of one position, unused lanes zero.
+// An image is Vec[block][z][y][x]: each vector holds kLanes channels of one position, unused lanes zero.
 #pragma once
 
 #include <algorithm>
@@ -16,13 +16,23 @@ struct Grid {
   int height;
   int width;
   int periodic = 0;  // a bit for each axis of the caller's
+  int depth = 1;
 
-  bool wraps_y() const { return dimension == 2 && periodic & 1; }
+  bool wraps_z() const { return dimension == 3 && periodic & 1; }
+  bool wraps_y() const { return dimension >= 2 && periodic >> (dimension - 2) & 1; }
   bool wraps_x() const { return periodic >> (dimension - 1) & 1; }
-  Index size() const { return Index{height} * width; }
+  Index size() const { return Index{depth} * height * width; }
   Index vectors(int channels) const { return size() * blocks_of(channels); }
-  Grid halved() const { return {dimension, dimension == 2 ? height / 2 : 1, width / 2, periodic}; }
-  Grid doubled() const { return {dimension, dimension == 2 ? height * 2 : 1, width * 2, periodic}; }
+  Grid halved() const { return scaled(1, 2); }
+  Grid doubled() const { return scaled(2, 1); }
+  // These two are a 3D grid's layer of one z, and all its layers below each other. Any other grid stays as it is.
+  Grid slice() const { return dimension == 3 ? Grid{2, height, width, periodic >> 1} : *this; }
+  Grid flattened() const { return dimension == 3 ? Grid{2, depth * height, width} : *this; }
+
+  Grid scaled(int up, int down) const {
+    return {dimension, dimension >= 2 ? height * up / down : 1, width * up / down, periodic,
+            dimension == 3 ? depth * up / down : 1};
+  }
 };
 
 // Fills an image from float[position][channel], the layout of the tensors that callers pass.

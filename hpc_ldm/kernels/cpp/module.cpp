@@ -1,88 +1,11 @@
 // The Python bindings. This file is built once per instruction set, each time as a module of its own,
 // so that the linker can never hand an older processor a newer instruction.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/vector.h>
-
-#include <sys/mman.h>
-
-#include <stdexcept>
-#include <string>
-
-#include "coder.hpp"
+#include "arguments.hpp"
 #include "dense_rollout.hpp"
-#include "parallel.hpp"
-#include "rollout.hpp"
+#include "query_bindings.hpp"
 #include "sparse_level.hpp"
 
-namespace nb = nanobind;
-
 namespace {
-
-using Input = nb::ndarray<const float, nb::c_contig, nb::device::cpu>;
-using Output = nb::ndarray<float, nb::c_contig, nb::device::cpu>;
-using DoubleInput = nb::ndarray<const double, nb::c_contig, nb::device::cpu>;
-using DoubleOutput = nb::ndarray<double, nb::c_contig, nb::device::cpu>;
-using Indices = nb::ndarray<const std::int64_t, nb::c_contig, nb::device::cpu>;
-
-// kernels/shapes.py explains bad shapes to the caller. These checks are the last guard of memory.
-void require(bool condition, const char* what) {
-  if (!condition) throw std::invalid_argument(std::string("the CPU kernel was given a bad ") + what);
-}
-
-template <class Array>
-auto* sized(const Array& array, Index size, const char* what) {
-  require(static_cast<Index>(array.size()) == size, what);
-  return array.data();
-}
-
-// A tape's array is `batch` tapes, or empty for none.
-template <class Array>
-Vec* tapes(const Array& array, Index vectors) {
-  if (array.size() == 0) return nullptr;
-  const auto address = reinterpret_cast<std::uintptr_t>(sized(array, vectors * kLanes, "tape"));
-  require(address % alignof(Vec) == 0, "tape alignment");
-  return reinterpret_cast<Vec*>(address);
-}
-
-// malloc often maps a large array afresh for each call, and threads then queue for its page faults.
-void ask_for_huge_pages([[maybe_unused]] const Output& array) {
-#if defined(MADV_HUGEPAGE)
-  constexpr std::uintptr_t kPage = 2 << 20;
-  const auto first = reinterpret_cast<std::uintptr_t>(array.data());
-  const auto aligned = (first + kPage - 1) / kPage * kPage;
-  if (array.nbytes() >= 2 * kPage)
-    madvise(reinterpret_cast<void*>(aligned), (first + array.nbytes() - aligned) / kPage * kPage, MADV_HUGEPAGE);
-#endif
-}
-
-// Finds the grid of an array float[batch][*grid][channel].
-template <class Array>
-Grid grid_of(const Array& array, const std::vector<int>& periodic) {
-  require(array.ndim() == 3 || array.ndim() == 4, "number of axes");
-  for (std::size_t axis = 1; axis < array.ndim(); ++axis)
-    require(array.shape(axis) > 0 && array.shape(axis) < (1 << 24), "axis length");
-  const int dimension = static_cast<int>(array.ndim()) - 2;
-  Grid grid{dimension, dimension == 2 ? static_cast<int>(array.shape(1)) : 1, static_cast<int>(array.shape(dimension))};
-  for (const int axis : periodic) {
-    require(axis >= 0 && axis < dimension, "periodic axis");
-    grid.periodic |= 1 << axis;
-  }
-  return grid;
-}
-
-template <class Array>
-int channels_of(const Array& array) {
-  return static_cast<int>(array.shape(array.ndim() - 1));
-}
-
-int stages_of(std::size_t tableau_size) {
-  std::size_t stages = 1;
-  while (stages * (stages + 1) < tableau_size) ++stages;
-  require(stages * (stages + 1) == tableau_size, "tableau");
-  return static_cast<int>(stages);
-}
 
 template <class Array>
 RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modulation,
@@ -93,10 +16,9 @@ RolloutPlan rollout_plan(const Array& start, const Input& dt, const Input& modul
   require(modulation.ndim() == 6 && channels_of(modulation) > 0, "modulation");
   const int stages = stages_of(tableau.size());
   const bool steady = modulation.shape(1) == 1 && modulation.shape(2) == 1;
-  require(slope_indices.empty() || static_cast<Index>(slope_indices.size()) == grid.size(), "list of slope indices");
-  for (const int at : slope_indices) require(at >= 0 && at < grid.size() && slope_indices[at] == at, "slope index");
+  const Ghosts ghosts = ghosts_of(slope_indices, grid, channels_of(start));
   const VectorFieldPlan vector_field{grid, channels_of(start), channels_of(modulation)};
-  RolloutPlan plan{vector_field, static_cast<Index>(dt.shape(1)), stages, tableau, steady, slope_indices};
+  RolloutPlan plan{vector_field, static_cast<Index>(dt.shape(1)), stages, tableau, steady, ghosts};
   sized(modulation, start.shape(0) * plan.modulation_size(), "modulation");
   return plan;
 }
@@ -149,21 +71,6 @@ void rollout_backward(Input dt, Input modulation, Input weights, std::vector<flo
   };
   auto workers = for_each_sample<RolloutAdjoint>(batch, threads, task, plan, first_layer, adjoints);
   gather_gradients(workers, weight_gradient.data(), threads);
-}
-
-CoderPlan coder_plan(const Input& in, int outputs, const std::vector<int>& widths, bool is_decoder,
-                     const std::vector<int>& periodic) {
-  const Grid grid = grid_of(in, periodic);
-  require(outputs > 0 && outputs < (1 << 24) && !widths.empty() && widths.size() < 24, "layout");
-  require(*std::min_element(widths.begin(), widths.end()) > 0, "width");
-  const Index factor = Index{1} << widths.size();
-  if (is_decoder)
-    require(std::max(grid.height, grid.width) * factor < (1 << 24), "grid");
-  else
-    require(grid.width % factor == 0 && (grid.dimension == 1 || grid.height % factor == 0), "grid");
-  const int patch = 1 << grid.dimension;
-  if (is_decoder) return {grid, channels_of(in), patch * outputs, widths, is_decoder};
-  return {grid.halved(), patch * channels_of(in), outputs, widths, is_decoder};
 }
 
 void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool is_decoder, std::vector<int> periodic,
@@ -355,6 +262,7 @@ DEFINE_MODULE(MODULE_NAME, m) {
   m.def("sparse_level", sparse_level);
   m.def("dense_rollout", dense_rollout);
   m.def("dense_rollout_backward", dense_rollout_backward);
+  define_queries(m);
   m.def("instruction_sets", instruction_sets);
   m.attr("code_digest") = CODE_DIGEST;
 #if defined(_OPENMP) || defined(CALLS_LIBGOMP)

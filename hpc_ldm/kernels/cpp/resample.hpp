@@ -7,7 +7,20 @@
 namespace {
 
 // In each of these, `coarse` is the smaller of the two grids.
+// This one calls visit(a fine place, its coarse one) all over a 3D image.
+template <class Visit>
+ALWAYS_INLINE void each_cube_corner(Grid coarse, int channels, Visit visit) {
+  const Grid fine = coarse.doubled();
+  for (Index z = 0, place = 0; z < Index{blocks_of(channels)} * fine.depth; ++z)
+    for (int y = 0; y < fine.height; ++y)
+      for (int x = 0; x < fine.width; ++x) visit(place++, (z / 2 * coarse.height + y / 2) * coarse.width + x / 2);
+}
+
 inline void downsample(Grid coarse, int channels, const Vec* in, Vec* out) {
+  if (coarse.dimension == 3) {
+    std::fill_n(out, coarse.vectors(channels), Vec{});
+    return each_cube_corner(coarse, channels, [=](Index from, Index to) INLINE_LAMBDA { out[to] += 0.125f * in[from]; });
+  }
   const Index rows = Index{blocks_of(channels)} * coarse.height;
   const Index width = coarse.width;
   const Index below = coarse.dimension == 2 ? 2 * width : 0;
@@ -19,6 +32,8 @@ inline void downsample(Grid coarse, int channels, const Vec* in, Vec* out) {
 }
 
 inline void downsample_adjoint(Grid coarse, int channels, const Vec* in, Vec* out) {
+  if (coarse.dimension == 3)
+    return each_cube_corner(coarse, channels, [=](Index to, Index from) INLINE_LAMBDA { out[to] = 0.125f * in[from]; });
   const Index rows = Index{blocks_of(channels)} * coarse.height;
   const Index width = coarse.width;
   const Index below = coarse.dimension == 2 ? 2 * width : 0;
@@ -32,18 +47,21 @@ inline void downsample_adjoint(Grid coarse, int channels, const Vec* in, Vec* ou
     }
 }
 
-// Calls copy(place on the fine grid, place among the patches, count) for each row of each 2 x 2 patch.
+// Calls copy(place on the fine grid, place among the patches, count) for each row of each patch.
 template <class Copy>
 ALWAYS_INLINE void each_patch_row(Grid coarse, int channels, Copy copy) {
   const auto rows = [&](auto pair) INLINE_LAMBDA {
-    for (Index y = 0, fine = 0; y < 2 * coarse.height; ++y)
-      for (Index x = 0; x < coarse.width; ++x, fine += pair)
-        copy(fine, (2 * (y / 2 * coarse.width + x) + y % 2) * pair, pair);
+    for (Index z = 0, fine = 0; z < coarse.doubled().depth; ++z)
+      for (Index y = 0; y < 2 * coarse.height; ++y) {
+        const Index first = (z / 2 * coarse.height + y / 2) * coarse.width * channels + (2 * (z % 2) + y % 2) * pair;
+        for (Index x = 0; x < coarse.width; ++x, fine += pair) copy(fine, first + x * channels, pair);
+      }
   };
-  if (channels == 4)
+  const Index pair = channels >> (coarse.dimension - 1);
+  if (pair == 2)
     rows(std::integral_constant<Index, 2>{});  // one field: a move, in place of a call
   else
-    rows(Index{channels} / 2);
+    rows(pair);
 }
 
 inline void to_patches(Grid coarse, int channels, const float* in, float* out) {
@@ -85,33 +103,38 @@ ALWAYS_INLINE void upsample_row_adjoint(Index width, Read read, Vec* out) {
   out[width - 1] = carried + read(2 * width - 1);
 }
 
-// Calls visit(a fine place, a coarse one, the weight between them) all over a grid with a periodic side.
+// Calls visit(a fine place, a coarse one, the weight between them) all over a grid that is 3D or has a periodic side.
 template <class Visit>
-ALWAYS_INLINE void each_periodic_weight(Grid coarse, int channels, Visit visit) {
+ALWAYS_INLINE void each_weight(Grid coarse, int channels, Visit visit) {
   const auto further = [](int fine, int size, bool wraps) {
     const int place = fine / 2 + (fine % 2 ? 1 : -1);
     return !wraps ? std::clamp(place, 0, size - 1) : place < 0 ? size - 1 : place == size ? 0 : place;
   };
   const Grid fine = coarse.doubled();
   for (Index block = 0, place = 0; block < blocks_of(channels); ++block)
-    for (int y = 0; y < fine.height; ++y) {
-      const Index near = (block * coarse.height + y / 2) * coarse.width;
-      const Index far = (block * coarse.height + further(y, coarse.height, coarse.wraps_y())) * coarse.width;
-      for (int x = 0; x < fine.width; ++x, ++place) {
-        const int beside = further(x, coarse.width, coarse.wraps_x());
-        visit(place, near + x / 2, 9 / 16.f);
-        visit(place, near + beside, 3 / 16.f);
-        visit(place, far + x / 2, 3 / 16.f);
-        visit(place, far + beside, 1 / 16.f);
+    for (int z = 0; z < fine.depth; ++z)
+      for (int y = 0; y < fine.height; ++y, place += fine.width) {
+        const auto blend = [&](int slice, float share) INLINE_LAMBDA {
+          const Index top = (block * coarse.depth + slice) * coarse.height;
+          const Index near = (top + y / 2) * coarse.width;
+          const Index far = (top + further(y, coarse.height, coarse.wraps_y())) * coarse.width;
+          for (int x = 0; x < fine.width; ++x) {
+            const int beside = further(x, coarse.width, coarse.wraps_x());
+            visit(place + x, near + x / 2, share * 9 / 16);
+            visit(place + x, near + beside, share * 3 / 16);
+            visit(place + x, far + x / 2, share * 3 / 16);
+            visit(place + x, far + beside, share / 16);
+          }
+        };
+        blend(z / 2, coarse.dimension == 3 ? 0.75f : 1.f);
+        if (coarse.dimension == 3) blend(further(z, coarse.depth, coarse.wraps_z()), 0.25f);
       }
-    }
 }
 
 inline void upsample(Grid coarse, int channels, const Vec* in, Vec* out) {
-  if (coarse.periodic) {
+  if (coarse.periodic || coarse.dimension == 3) {
     std::fill_n(out, coarse.doubled().vectors(channels), Vec{});
-    return each_periodic_weight(coarse, channels,
-                                [=](Index to, Index from, float w) INLINE_LAMBDA { out[to] += w * in[from]; });
+    return each_weight(coarse, channels, [=](Index to, Index from, float w) INLINE_LAMBDA { out[to] += w * in[from]; });
   }
   const Grid fine = coarse.doubled();
   for (int block = 0; block < blocks_of(channels); ++block, in += coarse.size())
@@ -126,10 +149,9 @@ inline void upsample(Grid coarse, int channels, const Vec* in, Vec* out) {
 }
 
 inline void upsample_adjoint(Grid coarse, int channels, const Vec* in, Vec* out) {
-  if (coarse.periodic) {
+  if (coarse.periodic || coarse.dimension == 3) {
     std::fill_n(out, coarse.vectors(channels), Vec{});
-    return each_periodic_weight(coarse, channels,
-                                [=](Index from, Index to, float w) INLINE_LAMBDA { out[to] += w * in[from]; });
+    return each_weight(coarse, channels, [=](Index from, Index to, float w) INLINE_LAMBDA { out[to] += w * in[from]; });
   }
   const Grid fine = coarse.doubled();
   for (int block = 0; block < blocks_of(channels); ++block, in += fine.size())

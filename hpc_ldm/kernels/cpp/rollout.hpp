@@ -5,14 +5,31 @@
 
 namespace {
 
+// Points that take the slopes of others. A point that lends its slope keeps its own, so both methods work in place.
+struct Ghosts {
+  std::vector<int> slope_indices;  // for each point, the one whose slope it takes; empty for its own
+  Index channels;
+
+  void copy_to(float* slope) const {
+    for (Index point = 0; point < static_cast<Index>(slope_indices.size()); ++point)
+      for (Index c = 0; c < channels; ++c) slope[point * channels + c] = slope[slope_indices[point] * channels + c];
+  }
+
+  void gather_from(float* gradient) const {
+    for (Index point = 0; point < static_cast<Index>(slope_indices.size()); ++point)
+      for (Index c = 0; c < channels && slope_indices[point] != point; ++c)
+        gradient[slope_indices[point] * channels + c] += std::exchange(gradient[point * channels + c], 0.f);
+  }
+};
+
 // The sizes and the tableau of a rollout, and the layout of its tape.
 struct RolloutPlan {
   VectorFieldPlan vector_field;
   Index steps;
   int stages;
-  std::vector<float> tableau;      // [stages + 1][stages]: the rows of a, then b
-  bool steady;                     // one modulation serves every step and stage
-  std::vector<int> slope_indices;  // for each point, the one whose slope it takes; empty for its own
+  std::vector<float> tableau;  // [stages + 1][stages]: the rows of a, then b
+  bool steady;                 // one modulation serves every step and stage
+  Ghosts ghosts;
 
   float weight(int row, int stage) const { return tableau[row * stages + stage]; }
   Index modulation_at(Index evaluation) const { return steady ? 0 : evaluation * vector_field.modulation_size(); }
@@ -23,20 +40,6 @@ struct RolloutPlan {
   Index slopes_at() const { return stages * vector_field.record(); }
   Index step_tape() const { return slopes_at() + (stages * vector_field.state_size() + kLanes - 1) / kLanes; }
   Index tape_size() const { return steps * step_tape(); }
-
-  // A point that lends its slope keeps its own, so both of these work in place.
-  void copy_to_ghosts(float* slope) const {
-    for (Index point = 0; point < static_cast<Index>(slope_indices.size()); ++point)
-      for (int c = 0; c < vector_field.latent; ++c)
-        slope[point * vector_field.latent + c] = slope[Index{slope_indices[point]} * vector_field.latent + c];
-  }
-
-  void gather_from_ghosts(float* gradient) const {
-    for (Index point = 0; point < static_cast<Index>(slope_indices.size()); ++point)
-      for (int c = 0; c < vector_field.latent && slope_indices[point] != point; ++c)
-        gradient[Index{slope_indices[point]} * vector_field.latent + c] +=
-            std::exchange(gradient[point * vector_field.latent + c], 0.f);
-  }
 
   // out = state + dt * (a row of the tableau applied to the slopes before it)
   void combine(int row, const float* state, float dt, const float* slopes, float* out) const {
@@ -69,7 +72,7 @@ class Rollout {
         vector_field_.evaluate(stage ? stage_state_.data() : path,
                                modulation + plan_.modulation_at(step * plan_.stages + stage), slopes + stage * size,
                                tape ? records + stage * plan_.vector_field.record() : nullptr);
-        plan_.copy_to_ghosts(slopes + stage * size);
+        plan_.ghosts.copy_to(slopes + stage * size);
       }
       plan_.combine(plan_.stages, path, dt[step], slopes, path + size);
     }
@@ -115,7 +118,7 @@ class RolloutAdjoint {
           dt_sum += sum * load(slopes + stage * size + i, size - i);
           store(&slope_gradient_[i], dt[step] * sum, size - i);
         }
-        plan_.gather_from_ghosts(slope_gradient_.data());
+        plan_.ghosts.gather_from(slope_gradient_.data());
         const Vec* record = records + stage * plan_.vector_field.record();
         const Index at = plan_.modulation_at(step * stages + stage);
         if (step) {

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.linalg import vector_norm
 from torch.nn import functional
 
+from hpc_ldm.kernels.cpu_queries import PackedCoder, covers
 from hpc_ldm.kernels.dispatch import coder
 from hpc_ldm.kernels.shapes import CoderLayout, coder_weight_shapes
 from hpc_ldm.kernels.sparse_decoder import SparseDecoder
@@ -61,6 +62,7 @@ class ConvAutoencoder(Autoencoder):
         self.pod_decoder = (
             PodDecoder(settings.modes, math.prod(self.latent_shape), snapshot) if settings.modes else None
         )
+        self._packed: dict[ConvWeights, PackedCoder] = {}
 
     def initialise(self, statistics: DataStatistics, scale: Callable[[np.ndarray], Tensor]) -> None:
         """Fills the interpolation tables and fits the POD decoder. The convolutions then learn what it leaves."""
@@ -76,6 +78,15 @@ class ConvAutoencoder(Autoencoder):
             u = scale(statistics.snapshots)
             self.pod_decoder.fit(u, self.encode(u, "auto").z)
 
+    def freeze(self) -> None:
+        grid = self.decoder_layout.output_shape((0, *self.latent_shape))[1:-1]
+        self._packed = {
+            self.encoder: PackedCoder(
+                self.encoder.in_order(), self.encoder_layout, (*grid, self.encoder_layout.inputs)
+            ),
+            self.decoder: PackedCoder(self.decoder.in_order(), self.decoder_layout, self.latent_shape),
+        }
+
     def encode(self, u: Tensor, backend: str) -> Encoding:
         """The penalty `anchor` is the root mean square of the encoder's correction to the cell averages."""
         u = self.to_grid(u) if self.to_grid else u
@@ -84,7 +95,7 @@ class ConvAutoencoder(Autoencoder):
         if any(self.padding):
             ends = [amount for padding in reversed(self.padding) for amount in (0, padding)]
             u = functional.pad(u.movedim(-1, 1), ends, mode="replicate").movedim(1, -1)
-        z = coder(u, self.encoder.in_order(), self.encoder_layout, backend)
+        z = self._coded(u, self.encoder, self.encoder_layout, backend)
         penalties = {}
         if self.spec.settings.cell_averages:
             penalties["anchor"] = vector_norm(z.flatten(1), dim=1) / math.prod(self.latent_shape) ** 0.5
@@ -92,7 +103,7 @@ class ConvAutoencoder(Autoencoder):
         return Encoding(z if self.position_embedding is None else z + self.position_embedding, penalties)
 
     def decode(self, z: Tensor, backend: str) -> Tensor:
-        u = coder(z, self.decoder.in_order(), self.decoder_layout, backend)
+        u = self._coded(z, self.decoder, self.decoder_layout, backend)
         u = u[(slice(None), *map(slice, self.sides))] if any(self.padding) else u
         u = self.to_nodes(u) if self.to_nodes else u
         return u + self.pod_decoder(z) if self.pod_decoder else u
@@ -114,6 +125,11 @@ class ConvAutoencoder(Autoencoder):
         points = math.prod(self.latent_shape[:-1])
         growth = 2 ** len(self.sides)
         return sum(2 * width * points * growth**level for level, width in enumerate(self.decoder_layout.widths))
+
+    def _coded(self, x: Tensor, weights: ConvWeights, layout: CoderLayout, backend: str) -> Tensor:
+        if self._packed and covers(backend, x):
+            return self._packed[weights](x)
+        return coder(x, weights.in_order(), layout, backend)
 
     def _cell_averages(self, u: Tensor) -> Tensor:
         """Averages each field that has a latent channel over the latent cells. Channels beyond the fields are zero."""

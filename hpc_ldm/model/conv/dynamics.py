@@ -9,9 +9,10 @@ from hpc_ldm.config.schema import AXES
 from hpc_ldm.kernels import dispatch, reference
 from hpc_ldm.kernels.shapes import Shape, vector_field_weight_shapes
 from hpc_ldm.kernels.tables import indices
-from hpc_ldm.model.base import LatentDynamics
+from hpc_ldm.model.base import FrozenRollout, LatentDynamics
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.conv.film import Film
+from hpc_ldm.model.conv.frozen_rollout import FrozenConvRollout
 from hpc_ldm.model.conv.grid import axes_with
 from hpc_ldm.model.conv.mirror_padding import MirrorPadding
 from hpc_ldm.model.conv.source_channel import SourceChannel, with_constant_source
@@ -36,6 +37,7 @@ class ConvDynamics(LatentDynamics):
         self.periodic = axes_with("periodic", settings, len(grid))
         mirrored = axes_with("mirror", settings, len(grid))
         self.mirror_padding = MirrorPadding(grid, mirrored) if mirrored else None
+        self.slope_indices = self.mirror_padding.slope_indices if self.mirror_padding else ()
         self.modulating = tuple(index for index, p in enumerate(spec.parameters) if p.scale not in AXES)
         self.source_channel = SourceChannel(spec, grid) if len(self.modulating) < len(spec.parameters) else None
         self.film = Film(settings, self.clock, len(self.modulating), len(spec.inputs))
@@ -48,9 +50,9 @@ class ConvDynamics(LatentDynamics):
     def vector_field(self, z: Tensor, s: Tensor, conditions: Conditions) -> Tensor:
         state = self.kernel_state(z, conditions).movedim(-1, 1)
         modulation = self._modulation(s[:, None, None], conditions)[:, 0, 0]
-        slope = reference.vector_field(state, modulation, self._kernel_weights(), self.periodic)
+        slope = reference.vector_field(state, modulation, self.kernel_weights(), self.periodic)
         pace = self.clock.pace(s[:, None]) * self.scaling.pace(conditions.mu)
-        return self._latent_state(slope.movedim(1, -1)) * pace.to(z.dtype).view(-1, *[1] * (z.ndim - 1))
+        return self.latent_state(slope.movedim(1, -1)) * pace.to(z.dtype).view(-1, *[1] * (z.ndim - 1))
 
     def take_steps(self, start: Tensor, s: Tensor, ds: Tensor, conditions: Conditions, backend: str) -> Tensor:
         """One kernel call takes every step. The modulation does not depend on the state, so it is computed first."""
@@ -59,13 +61,16 @@ class ConvDynamics(LatentDynamics):
             self.kernel_state(start, conditions),
             (self.clock.elapsed(s, ds) * self.scaling.pace(conditions.mu)).to(start.dtype),
             self._modulation(stage_times, conditions),
-            self._kernel_weights(),
+            self.kernel_weights(),
             self.tableau.rows,
             backend,
-            self.mirror_padding.slope_indices if self.mirror_padding else (),
+            self.slope_indices,
             self.periodic,
         )
-        return self._latent_state(path)
+        return self.latent_state(path)
+
+    def frozen_rollout(self, origin: Tensor) -> FrozenRollout:
+        return FrozenConvRollout(self, origin)
 
     def backend_in_use(self, backend: str) -> str:
         start = next(self.parameters()).new_empty(0, *self.latent_shape)
@@ -89,15 +94,19 @@ class ConvDynamics(LatentDynamics):
         z = self.source_channel.added(z, conditions.mu) if self.source_channel else z
         return self.mirror_padding.added(z) if self.mirror_padding else z
 
-    def _latent_state(self, state: Tensor) -> Tensor:
+    def latent_state(self, state: Tensor) -> Tensor:
         """Undoes `kernel_state`, whatever the leading axes."""
         state = self.mirror_padding.removed(state) if self.mirror_padding else state
         return state[..., :-1] if self.source_channel else state
 
-    def _modulation(self, stage_times: Tensor, conditions: Conditions) -> Tensor:
-        mu = self.scaling(conditions.mu)[:, indices(self.modulating, stage_times)]
-        return self.film(stage_times, mu, self.inputs_at(stage_times, conditions))
+    def modulating_parameters(self, conditions: Conditions) -> Tensor:
+        """Returns the scaled parameters (batch, parameter) but for a source's coordinates."""
+        mu = self.scaling(conditions.mu)
+        return mu[:, indices(self.modulating, mu)] if self.source_channel else mu
 
-    def _kernel_weights(self) -> list[Tensor]:
+    def kernel_weights(self) -> list[Tensor]:
         weights = self.convolutions.in_order()
         return with_constant_source(weights) if self.source_channel else weights
+
+    def _modulation(self, stage_times: Tensor, conditions: Conditions) -> Tensor:
+        return self.film(stage_times, self.modulating_parameters(conditions), self.inputs_at(stage_times, conditions))

@@ -35,13 +35,15 @@ class Film(nn.Module):
         The latent time is (batch, step, stage) and the scaled mu is (batch, parameter). `signals` has the scaled
         inputs (batch, step, stage, input). All are in float64.
         """
+        inputs = self.constants(mu)[:, None, None].expand(*time.shape, -1)
+        if not self.steady:
+            inputs = torch.cat([*self._clock.inputs(time), inputs, signals], -1)
+        rows = inputs.to(next(self.parameters()).dtype).flatten(0, 2)
+        return self.layers(rows).view(*time.shape, 2, 2, self.settings.channels)
+
+    def constants(self, mu: Tensor) -> Tensor:
+        """Returns the network's inputs (batch, input) that time does not change. One without any other gets a zero."""
         settings = self.settings
         if settings.parameter_input == "sinusoidal":
             mu = sinusoidal_encoding(mu, settings.encoding_size, settings.encoding_base).flatten(1)
-        inputs = mu[:, None, None].expand(*time.shape, -1)
-        if not self.steady:
-            inputs = torch.cat([*self._clock.inputs(time), inputs, signals], -1)
-        elif mu.shape[1] == 0:
-            inputs = torch.zeros_like(time)[..., None]
-        rows = inputs.to(next(self.parameters()).dtype).flatten(0, 2)
-        return self.layers(rows).view(*time.shape, 2, 2, settings.channels)
+        return mu.new_zeros(len(mu), 1) if self.steady and not mu.shape[1] else mu

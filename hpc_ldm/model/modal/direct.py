@@ -7,7 +7,6 @@ import torch
 
 from hpc_ldm.kernels import cpu_dense
 from hpc_ldm.model.base import Autoencoder, DirectQuery, LatentDynamics
-from hpc_ldm.model.integration import SAME_TIME
 from hpc_ldm.model.modal.autoencoder import PodAutoencoder
 from hpc_ldm.model.modal.vector_field import HEADROOM, ModalField
 from hpc_ldm.model.scaling import FieldScaling
@@ -50,12 +49,10 @@ class _Direct:
     def path(self, u0: np.ndarray, t: np.ndarray, mu: np.ndarray) -> np.ndarray | None:
         field = self._field
         assert field.grid
-        s = field.latent_time(t)
-        places = field.grid.number_at.of_array(s)
-        if not (places[-1] - places[0]) * field.terms.size < _MOST_STATES:
+        first, last = field.grid.number_at.of_array(field.latent_time(t[[0, -1]]))
+        if not (last - first) * field.terms.size < _MOST_STATES:
             return None
-        whole = (places - places[0] + SAME_TIME).astype(np.int64)
-        times = field.grid.time_at.of_array(places[0] + np.arange(whole[-1] + 1))
+        (times,), (whole,), (rest,) = field.own_steps(t[None], None)
 
         modes = len(self._modes)
         start = np.zeros((1, field.terms.size))
@@ -69,9 +66,8 @@ class _Direct:
         except np.linalg.LinAlgError:
             return None
         z = cpu_dense.array_rollout(start, (times[1:] - times[:-1])[None], *system, *self._tables)[0, whole]
-        if (between := np.flatnonzero(places - places[0] - whole > SAME_TIME)).size:
-            rest = (s - times[whole])[between, None]
-            z[between] = cpu_dense.array_rollout(z[between], rest, *system, *self._tables)[:, 1]
+        if (between := rest.nonzero()[0]).size:
+            z[between] = cpu_dense.array_rollout(z[between], rest[between, None], *system, *self._tables)[:, 1]
         return z[:, None]
 
     def decode(self, z: np.ndarray) -> np.ndarray:

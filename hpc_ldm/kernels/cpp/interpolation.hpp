@@ -1,0 +1,216 @@
+// Interpolation in time between the rows of a query that were decoded, its knots, and the choice of those.
+#pragma once
+
+#include <array>
+#include <cmath>
+#include <numeric>
+#include <type_traits>
+
+#include "image.hpp"
+
+namespace {
+
+constexpr Index kStencil = 6;  // a quintic through the nearest knots
+
+using Knots = std::vector<std::int64_t>;
+
+// A query's rows, Real[time][value], of which only the knots' may be known.
+template <class Real>
+struct Course {
+  using Value = std::remove_const_t<Real>;
+
+  const double* times;
+  Real* rows;
+  Index size;
+
+  // out = the sum of some knots' rows with these weights, for some values from `first` on. A stencil's weights add up
+  // to 1 and a difference's to 0, so the first row is taken off the others, and a constant stays exact.
+  template <std::size_t Count>
+  void combine(const std::int64_t* knots, const std::array<double, Count>& weights, Index first, Index count,
+               Value* __restrict out) const {
+    const Real* from[Count];
+    Value factors[Count];
+    for (std::size_t k = 0; k < Count; ++k) {
+      from[k] = rows + knots[k] * size + first;
+      factors[k] = weights[k];
+    }
+    for (Index i = 0; i < count; ++i) {
+      Value sum = 0;
+      UNROLLED_FOR (std::size_t k = 1; k < Count; ++k) sum += factors[k] * (from[k][i] - from[0][i]);
+      out[i] = Count == kStencil ? from[0][i] + sum : sum;
+    }
+  }
+
+  // The weights of a divided difference, with times in units of `unit`.
+  template <std::size_t Count>
+  std::array<double, Count> divided(const std::int64_t* knots, double unit) const {
+    std::array<double, Count> weights;
+    for (std::size_t k = 0; k < Count; ++k) {
+      double product = 1;
+      for (std::size_t other = 0; other < Count; ++other)
+        if (other != k) product *= (times[knots[k]] - times[knots[other]]) * (1 / unit);
+      weights[k] = 1 / product;
+    }
+    return weights;
+  }
+
+  double span(const std::int64_t* knots, Index count) const { return times[knots[count - 1]] - times[knots[0]]; }
+
+  // The polynomial that vanishes at a stencil's knots.
+  double nodal(const std::int64_t* knots, Index time, double unit) const {
+    double product = 1;
+    for (Index k = 0; k < kStencil; ++k) product *= (times[time] - times[knots[k]]) * (1 / unit);
+    return product;
+  }
+
+  // Calls visit(a time inside the gap after a knot, the stencil's knots, their weights).
+  template <class Visit>
+  void each_between(const Knots& knots, Index gap, Visit visit) const {
+    if (knots[gap] + 1 == knots[gap + 1]) return;
+    const std::int64_t* const stencil = &knots[stencil_of(knots, gap)];
+    const double unit = span(stencil, kStencil);
+    const auto barycentric = divided<kStencil>(stencil, unit);
+    for (Index time = knots[gap] + 1; time < knots[gap + 1]; ++time) {
+      auto weights = barycentric;
+      const double product = nodal(stencil, time, unit) * unit;
+      for (Index k = 0; k < kStencil; ++k) weights[k] *= product / (times[time] - times[stencil[k]]);
+      visit(time, stencil, weights);
+    }
+  }
+
+  static Index stencil_of(const Knots& knots, Index gap) {
+    return std::clamp<Index>(gap + 1 - kStencil / 2, 0, knots.size() - kStencil);
+  }
+
+  // Fills the rows inside one gap, a stretch of values at a time, so that the stencil stays in cache.
+  void fill(const Knots& knots, Index gap) const {
+    constexpr Index kValues = 4096;
+    for (Index first = 0; first < size; first += kValues)
+      each_between(knots, gap, [&](Index time, const std::int64_t* stencil, const auto& weights) {
+        combine(stencil, weights, first, std::min(kValues, size - first), rows + time * size + first);
+      });
+  }
+};
+
+// Finds knots from which a known path is interpolated at every time, within a share of its distance from `origin`.
+// They show whatever the path does, so that nothing hides between them.
+inline Knots first_knots(const Course<const float>& path, Index times, const float* origin, double tolerance) {
+  Knots knots;
+  for (Index k = 0; k <= kStencil + 2; ++k) knots.push_back(k * (times - 1) / (kStencil + 2));
+  knots.erase(std::unique(knots.begin(), knots.end()), knots.end());
+  for (Knots finer;; knots.swap(finer)) {
+    finer = {0};
+    for (std::size_t gap = 0; gap + 1 < knots.size(); ++gap) {
+      bool misses = false;
+      path.each_between(knots, gap, [&](Index time, const std::int64_t* stencil, const auto& weights) {
+        if (misses) return;
+        const float* const row = path.rows + time * path.size;
+        Vec errors{}, sizes{};
+        for (Index i = 0; i < path.size; i += kLanes) {
+          const Vec value = load(row + i, path.size - i);
+          const Vec distance = value - load(origin + i, path.size - i);
+          Vec error{};
+          UNROLLED_FOR (Index k = 0; k < kStencil; ++k)
+            error +=
+                static_cast<float>(weights[k]) * (load(path.rows + stencil[k] * path.size + i, path.size - i) - value);
+          errors += error * error;
+          sizes += distance * distance;
+        }
+        const Vec excess = errors - static_cast<float>(tolerance * tolerance) * sizes;
+        misses = !(std::accumulate(floats(&excess), floats(&excess) + kLanes, 0.f) <= 0);
+      });
+      if (misses) finer.push_back((knots[gap] + knots[gap + 1]) / 2);
+      finer.push_back(knots[gap + 1]);
+    }
+    if (finer.size() == knots.size()) return knots;
+  }
+}
+
+// Estimates the interpolation's error in each field from the next divided differences of the knots' rows.
+template <class Real>
+class ErrorEstimate {
+ public:
+  ErrorEstimate(const Course<const Real>& course, const Knots& knots, const std::vector<double>& zero_levels,
+                const std::vector<double>& scales)
+      : course_(course),
+        knots_(knots),
+        fields_(zero_levels.size()),
+        values_(fields_ * std::max<Index>(16, 256 / fields_ / 16 * 16)),
+        squares_(values_.size()) {
+    for (std::size_t i = 0; i < values_.size(); ++i) {
+      zero_levels_.push_back(zero_levels[i % fields_]);
+      factors_.push_back(1 / scales[i % fields_]);
+    }
+  }
+
+  // Lists the middles of the gaps whose error exceeds a share of a field's size.
+  Knots missing(double tolerance) {
+    const Index count = knots_.size();
+    std::vector<std::vector<double>> differences(count - kStencil), sizes(count);
+    Knots middles;
+    for (Index gap = 0; gap + 1 < count; ++gap) {
+      if (knots_[gap] + 1 == knots_[gap + 1]) continue;
+      const Index middle = (knots_[gap] + knots_[gap + 1]) / 2;
+      const Index stencil = course_.stencil_of(knots_, gap);
+      for (const Index knot : {gap, gap + 1})
+        if (sizes[knot].empty()) sizes[knot] = size_at(knot);
+      bool misses = false;
+      for (Index first = std::max<Index>(0, stencil - 1); first <= stencil && first + kStencil < count; ++first) {
+        if (differences[first].empty()) differences[first] = difference_from(first);
+        const double nodal = largest_nodal(gap, stencil, course_.span(&knots_[first], kStencil + 1));
+        for (Index field = 0; field < fields_; ++field)
+          misses |=
+              !(nodal * differences[first][field] <= tolerance * std::min(sizes[gap][field], sizes[gap + 1][field]));
+      }
+      if (misses) middles.push_back(middle);
+    }
+    return middles;
+  }
+
+ private:
+  const Course<const Real>& course_;
+  const Knots& knots_;
+  const Index fields_;
+  // These hold a stretch of a row. The factors keep the squares in range, whatever the units.
+  std::vector<Real> values_, squares_, zero_levels_, factors_;
+
+  double largest_nodal(Index gap, Index stencil, double unit) const {
+    double largest = 0;
+    for (Index time = knots_[gap] + 1; time < knots_[gap + 1]; ++time)
+      largest = std::max(largest, std::abs(course_.nodal(&knots_[stencil], time, unit)));
+    return largest;
+  }
+
+  // Returns each field's norm of the values that read(first, count) puts into `values_`.
+  template <class Read>
+  std::vector<double> norms(Read read) {
+    std::fill(squares_.begin(), squares_.end(), 0);
+    const Index stretch = values_.size();
+    for (Index first = 0; first < course_.size; first += stretch) {
+      const Index count = std::min(stretch, course_.size - first);
+      read(first, count);
+      for (Index i = 0; i < count; ++i) squares_[i] += (values_[i] * factors_[i]) * (values_[i] * factors_[i]);
+    }
+    std::vector<double> sums(fields_);
+    for (Index field = 0; field < fields_; ++field) {
+      for (Index i = field; i < stretch; i += fields_) sums[field] += squares_[i];
+      sums[field] = std::sqrt(sums[field]);
+    }
+    return sums;
+  }
+
+  std::vector<double> size_at(Index knot) {
+    const Real* const row = course_.rows + knots_[knot] * course_.size;
+    return norms([&](Index first, Index count) {
+      for (Index i = 0; i < count; ++i) values_[i] = row[first + i] - zero_levels_[i];
+    });
+  }
+
+  std::vector<double> difference_from(Index knot) {
+    const std::int64_t* const knots = &knots_[knot];
+    const auto weights = course_.template divided<kStencil + 1>(knots, course_.span(knots, kStencil + 1));
+    return norms([&](Index first, Index count) { course_.combine(knots, weights, first, count, values_.data()); });
+  }
+};
+
+}  // namespace
