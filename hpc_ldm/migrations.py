@@ -45,6 +45,7 @@ _WEIGHTS_RENAMED_IN_2 = {
 # Version 1 knew none of these, and so did without them.
 _OFF_IN_1: dict[str, Content] = {
     "model": {
+        "pooled_levels": 0,
         "fast_start": 0.0,
         "second_order": False,
         "nonnegative": False,
@@ -93,8 +94,9 @@ def _model_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None
     content["spec"] = content.pop("description")
     content["spec"]["settings"] |= {"kind": "conv"} | _OFF_IN_1["model"]
-    content["spec"] |= {"step_knots": None, "periods": None, "inputs": []}
+    content["spec"] |= {"step_knots": None, "periods": None, "inputs": [], "tolerance": 0.0, "amplification": 1.0}
     content |= {"dataset_values": None, "left_out": [], "capped": [], "validation_split": None, "extra_loss": None}
+    content["deadline"] = None
     train = content["train"]
     train |= {"outlier_factor": 0.0} | _OFF_IN_1["train"]
     if train["learning_rate"] is None:  # Version 1 worked the rate out again at every step.

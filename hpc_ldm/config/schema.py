@@ -178,6 +178,9 @@ class ModelSettings(Section):
     widths: Annotated[list[Channels], Field(min_length=1, max_length=20)] | None = None
     """The autoencoder's channels at each level, coarsest first. Each level halves every side of the
     grid. So the levels set the latent grid."""
+    pooled_levels: int | None = Field(None, ge=0, le=19)
+    """So many of the finest levels have [no convolutions](../method.md#large-meshes), and a training step's cost
+    does not follow the mesh. By default none up to 16,384 grid points, and beyond as many as leave about 4,096."""
     latent_channels: Channels | None = None
     """Channels of the latent state."""
     modes: int | None = Field(None, ge=0, le=256)
@@ -254,8 +257,9 @@ class TrainSettings(Section):
     steps: int | None = Field(None, ge=1, lt=10**9)
     """Optimiser steps. Every schedule is a function of these."""
     minutes: float | None = Field(None, gt=0, le=1e9)
-    """Used only without `steps`: a budget for working out the settings and training, once the data is read. What the
-    [pilot runs](../facts.md#pilot-runs) leave is turned into steps once, by timing a few."""
+    """Used only without `steps`: a budget for reading the data, working out the settings and training. What the
+    [pilot runs](../facts.md#pilot-runs) leave is turned into steps once, by timing a few. A run that falls behind
+    passes over some of them."""
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds the weights and the batches."""
     batch_size: int = Field(16, ge=1, le=65536)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,7 +15,7 @@ from hpc_ldm.data.dataset import DatasetStore, SharedMap
 from hpc_ldm.data.outliers import usual_runs
 from hpc_ldm.data.polynomials import lagrange_weights, slope_weights
 from hpc_ldm.data.signals import Signal
-from hpc_ldm.data.splits import kept_count, training_snapshots
+from hpc_ldm.data.splits import kept_count, stratified, training_snapshots
 from hpc_ldm.data.streaming import StreamedSnapshots
 from hpc_ldm.data.survey import VALUES_A_READ
 from hpc_ldm.data.time_steps import typical_step
@@ -23,7 +24,18 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.machine import require_memory
 
 _SAMPLED_VALUES = 2**21
+_FEWEST_SAMPLED = 8
 _SLOPE_NODES = 7
+
+
+class Snapshots(Protocol):
+    """Snapshots that are not in memory, indexed like an array (snapshot, ..., field) by an array of numbers."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, numbers: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -54,6 +66,7 @@ class TrainingSet:
         manifest = store.manifest
         numbers = [number for number in manifest.splits["train"] if number not in left_out]
         self.numbers = numbers
+        self.budget = budget
         self.geometry = store.geometry()
         times = [t[training_snapshots(manifest, t, 1)] for t in shared_map(store.times, numbers)]
         self.lengths = np.array([len(t[::stride]) for t in times])
@@ -68,7 +81,7 @@ class TrainingSet:
         self.snapshot_size = math.prod(snapshot)
         self.snapshot_bytes = dtype.itemsize * self.snapshot_size
 
-        self.u: np.ndarray | StreamedSnapshots
+        self.u: np.ndarray | Snapshots
         size = len(self.t) * self.snapshot_bytes
         self.streams = size > budget
         summarise = partial(self._summarise, store, stride)
@@ -144,7 +157,7 @@ class TrainingSet:
         numbers = np.minimum(numbers, end[..., None] - 1)
         weights = weigh(self.t[numbers] - self.times_at(places)[..., None], exists)
         u = self.u
-        if isinstance(u, StreamedSnapshots):
+        if not isinstance(u, np.ndarray):
             distinct, numbers = np.unique(numbers, return_inverse=True)
             u = u[distinct]
         rows = (weights.astype(u.dtype).ravel(), numbers.ravel(), np.arange(0, numbers.size + 1, nodes))
@@ -155,7 +168,11 @@ class TrainingSet:
         return self.u[self.starts[:1]][0] if self._starts_alike else None
 
     def _sampled(self) -> np.ndarray:
-        return np.arange(0, len(self.t), math.ceil(len(self.t) * self.snapshot_size / _SAMPLED_VALUES))
+        stride = math.ceil(len(self.t) * self.snapshot_size / _SAMPLED_VALUES)
+        if stride * _FEWEST_SAMPLED <= len(self.t) or stride == 1:
+            return np.arange(0, len(self.t), stride)
+        # So few would all be initial states, if they were a whole number of runs apart.
+        return stratified(len(self.t), _FEWEST_SAMPLED, seed=0)
 
     def _summarise(self, store: DatasetStore, stride: int, index: int, out: np.ndarray | None = None) -> _Summary:
         """Reads a trajectory a piece at a time, and copies it into `out`."""

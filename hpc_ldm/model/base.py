@@ -5,7 +5,7 @@ docs/architecture.md has the recipe for a new kind, and docs/notation.md the sym
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
@@ -68,6 +68,29 @@ class Encoding:
     penalties: Mapping[str, Tensor] = field(default_factory=dict)
 
 
+class Coder(Protocol):
+    """What a forward pass needs of an autoencoder."""
+
+    def encode(self, u: Tensor, backend: str) -> Encoding: ...
+    def decode(self, z: Tensor, backend: str) -> Tensor: ...
+
+
+class CellCoder(Protocol):
+    """The parts of an autoencoder that sees only averages over cells, and can decode any nodes by themselves."""
+
+    @property
+    def cells(self) -> Shape: ...
+    def parameters(self) -> Iterator[nn.Parameter]: ...
+
+    def averages(self, u: Tensor) -> Tensor:
+        """Takes snapshots to (batch, *cells, field). It is linear, and keeps a constant."""
+
+    def encode_averages(self, averages: Tensor, backend: str) -> Encoding: ...
+
+    def decode_shifted(self, z: Tensor, nodes: Tensor, shifts: Shape, backend: str) -> Tensor:
+        """Returns scaled values (batch, node, field), so many cells on from these nodes of a flattened snapshot."""
+
+
 class NodeDecoder(NamedTuple):
     """A decoder for some nodes alone."""
 
@@ -113,6 +136,10 @@ class Autoencoder(nn.Module, ABC):
 
     def projection(self) -> Projection | None:
         """A fixed linear autoencoder returns its basis. Training then needs coordinates alone, whatever the mesh."""
+        return None
+
+    def cell_coder(self) -> CellCoder | None:
+        """One that pools a large mesh returns its parts. Training then needs cell averages and some nodes alone."""
         return None
 
     def taped_values(self) -> int:

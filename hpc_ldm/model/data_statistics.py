@@ -10,7 +10,7 @@ from hpc_ldm.config.schema import ParameterScale
 from hpc_ldm.data.augmentation import Periods
 from hpc_ldm.data.quadrature import quadrature_rules
 from hpc_ldm.data.regrid import Nodes
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.splits import spread_snapshots, stratified
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.facts import sides
 from hpc_ldm.model.facts.courses import Course, are_few, clock_gain, order_errors
@@ -21,9 +21,13 @@ from hpc_ldm.model.facts.period import MOST_RUNS, shared_period
 from hpc_ldm.model.facts.source import Coordinate, source_coordinates
 from hpc_ldm.model.facts.transforms import best_transforms, is_rate
 from hpc_ldm.model.pod import Pod
+from hpc_ldm.model.projection import in_pieces
 
+MOST_WHOLE_NODES = 2**14  # Training works on samples of the nodes of a larger mesh.
 _MOST_SNAPSHOTS = 256
 _MOST_VALUES = 2**23
+_LARGEST_WHOLE = 2**16  # Of a snapshot with more values, only the statistics of places see more than a sample.
+_SAMPLED_VALUES = 2**14
 # The courses have up to this many runs, times and modes, and are made of about this many values.
 _COURSE_RUNS = 48
 _COURSE_TIMES = 1024
@@ -42,14 +46,22 @@ class DataStatistics:
         self._clock_gains: dict[bool, float] = {}
         self.is_mesh = training_set.geometry.coords is not None
         self.nodes = Nodes.of(training_set.geometry, training_set.u.shape[1:-1])
-        self._most = int(np.clip(_MOST_VALUES // training_set.snapshot_size, 2, _MOST_SNAPSHOTS))
+        self._picked: np.ndarray | slice = np.s_[:]
+        self._size = training_set.snapshot_size
+        if self._size > _LARGEST_WHOLE:
+            fields = training_set.u.shape[-1]
+            self._picked = stratified(len(self.nodes.places), max(256, _SAMPLED_VALUES // fields), seed=0)
+            self._size = len(self._picked) * fields
+        self._most = _most_snapshots(self._size)
         followed = np.setdiff1d(np.arange(len(training_set.t)), training_set.starts + training_set.lengths - 1)
-        self._numbers = np.sort(np.random.default_rng(0).permutation(followed)[: self._most])
+        drawn = np.random.default_rng(0).permutation(followed)
+        self._numbers = np.sort(drawn[: self._most])
+        self._whole_numbers = np.sort(drawn[: _most_snapshots(training_set.snapshot_size)])
 
     @property
     def snapshots(self) -> np.ndarray:
-        """The sample that the statistics come from."""
-        return self.training_set.u[self._numbers]
+        """The whole snapshots that the statistics come from."""
+        return self.training_set.u[self._whole_numbers]
 
     def rank(self, tolerance: float) -> int:
         """Counts the POD modes that hold all but this share of the sample's variation, and stand above its noise."""
@@ -107,10 +119,11 @@ class DataStatistics:
         if self._stated_noise is not None:
             return self._stated_noise
         data = self.training_set
-        firsts = self._numbers[self._numbers + ORDER < (data.starts + data.lengths)[data.owners(self._numbers)]]
+        drawn = self._whole_numbers
+        firsts = drawn[drawn + ORDER < (data.starts + data.lengths)[data.owners(drawn)]]
         numbers = firsts[:: ORDER + 1, None] + np.arange(ORDER + 1)
         stretches = self._standard(numbers.ravel()).reshape(*numbers.shape, *self._sample.shape[1:])
-        return noise_level(self._sample, stretches, self.nodes.lattice)
+        return noise_level(self._whole_sample, stretches, self.nodes.lattice)
 
     @cached_property
     def parameter_scales(self) -> list[ParameterScale]:
@@ -131,13 +144,13 @@ class DataStatistics:
         data = self.training_set
         if not data.mu.size:
             return []
-        runs = self._course_runs
+        runs = self._course_runs[: max(6, _most_snapshots(data.snapshot_size))]
         firsts = []
-        for run, course in zip(runs, self._courses, strict=True):
+        for run, course in zip(runs, self._courses, strict=False):
             distances = np.linalg.norm(course.coefficients - course.coefficients[0], axis=1)
             firsts.append(self._course_numbers(run)[np.argmax(distances >= distances.max() / 20)])
-        initial = self._standard(data.starts[runs])
-        return source_coordinates(data.mu[runs], initial, self._standard(np.array(firsts)) - initial, self.nodes)
+        initial, changed = (self._standard(numbers, whole=True) for numbers in (data.starts[runs], np.array(firsts)))
+        return source_coordinates(data.mu[runs], initial, changed - initial, self.nodes)
 
     @cached_property
     def period(self) -> float | None:
@@ -210,7 +223,7 @@ class DataStatistics:
         if data.signals:
             mean, spread = self._input_moments
             inputs = (data.signals[run].at(t) - mean) / spread
-        return Course(t, mu, np.concatenate(rows) / math.sqrt(data.snapshot_size), inputs)
+        return Course(t, mu, np.concatenate(rows) / math.sqrt(self._size), inputs)
 
     @cached_property
     def _input_moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -233,11 +246,23 @@ class DataStatistics:
     def _sample(self) -> np.ndarray:
         return self._standard(self._numbers)
 
-    def _standard(self, numbers: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _whole_sample(self) -> np.ndarray:
+        return self._sample if isinstance(self._picked, slice) else self._standard(self._whole_numbers, whole=True)
+
+    def _standard(self, numbers: np.ndarray, whole: bool = False) -> np.ndarray:
         """Returns these snapshots as (snapshot, node, field), with each field of zero mean and unit spread."""
         mean, spread = self._moments
-        return (self.training_set.u[numbers].reshape(len(numbers), len(self.nodes.places), len(mean)) - mean) / spread
+        shape = (-1, len(self.nodes.places), len(mean))
+        if whole or isinstance(self._picked, slice):
+            return (self.training_set.u[numbers].reshape(shape) - mean) / spread
+        picked = [u.reshape(shape)[:, self._picked] for u in in_pieces(self.training_set, numbers)]
+        return (np.concatenate([np.empty((0, len(self._picked), len(mean))), *picked]) - mean) / spread
 
     def _along(self, axis: int) -> np.ndarray:
         """Lays the sample on the lattice, with this side first and the snapshots second."""
-        return np.moveaxis(self._sample[:, self.nodes.lattice], axis + 1, 0)
+        return np.moveaxis(self._whole_sample[:, self.nodes.lattice], axis + 1, 0)
+
+
+def _most_snapshots(size: int) -> int:
+    return int(np.clip(_MOST_VALUES // size, 2, _MOST_SNAPSHOTS))

@@ -13,7 +13,7 @@ from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.cpu_queries import covers
 from hpc_ldm.kernels.derivatives import plain_values
-from hpc_ldm.model.base import FrozenRollout
+from hpc_ldm.model.base import Coder, FrozenRollout
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.constraints import Constraints
 from hpc_ldm.model.data_statistics import DataStatistics
@@ -76,6 +76,11 @@ class LatentDynamicsModel(nn.Module):
     def latent_shape(self) -> tuple[int, ...]:
         return self.autoencoder.latent_shape
 
+    @property
+    def uses_tolerance(self) -> bool:
+        """Only a frozen model on the CPU's kernels does, and only if its kind has long steps."""
+        return self._frozen is not None
+
     def weight_count(self) -> int:
         return sum(weight.numel() for weight in self.parameters())
 
@@ -111,6 +116,7 @@ class LatentDynamicsModel(nn.Module):
         decode_at: Tensor | slice | None = _ALL,
         extra: Tensor | None = None,
         slopes: Tensor | None = None,
+        coder: Coder | None = None,
     ) -> ForwardPass:
         """Encodes, integrates and decodes, with one call each of the encoder and the decoder.
 
@@ -120,13 +126,15 @@ class LatentDynamicsModel(nn.Module):
         decode_at    (batch, decoded time) indices into `t`, a slice of it, or None to decode nothing
         extra        (extra, *space, field): snapshots that are encoded and decoded again, without a rollout
         slopes       like `given`: its slopes in the data's time, which training gives a model of second order
+        coder        stands in for the autoencoder, where the snapshots come and go in another form
         """
+        coder = coder or self.autoencoder
         count = given.shape[:2].numel()
         scaled = self.scaling(_joined(given.flatten(0, 1), extra))
         if slopes is not None:
             slopes = (slopes.flatten(0, 1) / self.scaling.radius * self.dynamics.time_scale).to(scaled.dtype)
             scaled = torch.cat([scaled, _joined(slopes, torch.zeros_like(scaled[count:]))], -1)
-        encoding = self.autoencoder.encode(scaled, self.backend)
+        encoding = coder.encode(scaled, self.backend)
         z, extra_states = (encoding.z, None) if extra is None else encoding.z.split([count, len(extra)])
         encodings = z.unflatten(0, given.shape[:2])
 
@@ -141,7 +149,7 @@ class LatentDynamicsModel(nn.Module):
         if decode_at is not None:
             samples = _ALL if isinstance(decode_at, slice) else torch.arange(len(path), device=path.device)[:, None]
             states = path[samples, decode_at].flatten(0, 1)
-            decoded = self.autoencoder.decode(_joined(states, extra_states), self.backend)
+            decoded = coder.decode(_joined(states, extra_states), self.backend)
         return ForwardPass(encodings, path, encoding.penalties, decoded)
 
     def predict(

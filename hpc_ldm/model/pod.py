@@ -36,6 +36,11 @@ class Pod:
         """The spatial modes are the columns of (value, mode)."""
         return _orthonormal(self._long_vectors) if self._is_wide else self._vectors
 
+    @property
+    def sized_modes(self) -> np.ndarray:
+        """The spatial modes, times their singular values."""
+        return self._long_vectors if self._is_wide else self._vectors * self.singular_values
+
     @cached_property
     def temporal_modes(self) -> np.ndarray:
         """Each mode's amplitudes in the rows are a column of (snapshot, mode), of unit length."""
@@ -64,7 +69,9 @@ def streamed_pod(pieces: Iterable[np.ndarray], count: int) -> Pod:
     remaining = iter(pieces)
     pod = Pod(next(remaining), count, centred=False)
     for rows in remaining:
-        pod = Pod(np.concatenate([(pod.modes * pod.singular_values).T, rows]), count, centred=False)
+        rows = np.concatenate([pod.sized_modes.T, rows])
+        del pod  # On a large mesh, each of these arrays counts.
+        pod = Pod(rows, count, centred=False)
     return pod
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from hpc_ldm.data.training_set import TrainingSet
 
 # A snapshot counts as at least this share of the typical norm, so that one near zero cannot take over.
 SMALLEST_NORM = 0.1
+_VALUES_A_BLOCK = 2**17
+_FEWEST_PROJECTED = 16  # So many snapshots share a pass over the modes.
 
 
 @dataclass(frozen=True)
@@ -31,42 +33,45 @@ class Projection:
     @cached_property
     def grams(self) -> np.ndarray:
         """The modes' products (field, mode, mode) within each field."""
-        by_field = self._flat.reshape(self.modes.shape).transpose(2, 0, 1)
-        return by_field @ by_field.swapaxes(1, 2)
+        by_field = (self.modes[:, nodes].transpose(2, 0, 1).astype(np.float64) for nodes in self._blocks(0))
+        return reduce(np.add, (block @ block.swapaxes(1, 2) for block in by_field))
 
     @property
     def row_size(self) -> int:
         return len(self.modes) + len(self.radius) * (len(self.modes) + 2)
 
-    def coordinates(self, u: np.ndarray) -> np.ndarray:
-        """Takes physical snapshots to z (snapshot, mode)."""
-        return self._scaled(u).reshape(len(u), -1) @ self._flat.T
-
     def rows(self, u: np.ndarray, zero_level: np.ndarray) -> np.ndarray:
-        """Projects physical snapshots, whose norms are measured from `zero_level`."""
-        scaled = self._scaled(u)
-        z = scaled.reshape(len(u), -1) @ self._flat.T
-        rest = scaled - (z @ self._flat).reshape(scaled.shape)
-        modes = self._flat.reshape(self.modes.shape)
-        products = [rest[..., field] @ modes[..., field].T for field in range(len(self.radius))]
-        sized = scaled + (self.origin - zero_level) / (self.radius * self.size)
-        squares = [np.einsum("ijk,ijk->ik", values, values) for values in (rest, sized)]
-        return np.concatenate([z, *products, squares[0], np.sqrt(squares[1])], 1)
+        """Projects physical snapshots, whose norms are measured from `zero_level`, in one pass over the nodes."""
+        u = u.reshape(len(u), *self.origin.shape)
+        unit = self.radius * self.size
+        products = np.zeros((len(unit), len(u), len(self.modes)))
+        squares = np.zeros((2, len(u), len(unit)))
+        for nodes in self._blocks(len(u)):
+            for field, its_products in enumerate(products):
+                values = u[:, nodes, field].astype(np.float64)
+                scaled, sized = (
+                    (values - level) / unit[field] for level in (self.origin[nodes, field], zero_level[field])
+                )
+                its_products += scaled @ self.modes[:, nodes, field].T.astype(np.float64)
+                squares[..., field] += [np.einsum("ij,ij->i", x, x) for x in (scaled, sized)]
+        z = products.sum(0)
+        with_rest = products - z @ self.grams
+        rests = squares[0] - ((products + with_rest) * z).sum(2).T
+        return np.concatenate([z, *with_rest, rests.clip(0), np.sqrt(squares[1])], 1)
 
     def run(self, training_set: TrainingSet, run: int) -> np.ndarray:
         """Projects a training run, a piece at a time."""
         numbers = training_set.starts[run] + np.arange(training_set.lengths[run])
-        return np.concatenate([self.rows(u, training_set.zero_level) for u in in_pieces(training_set, numbers)])
+        pieces = in_pieces(training_set, numbers, _FEWEST_PROJECTED)
+        return np.concatenate([self.rows(u, training_set.zero_level) for u in pieces])
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
         return rows[..., -len(self.radius) :]
 
-    @cached_property
-    def _flat(self) -> np.ndarray:
-        return self.modes.reshape(len(self.modes), -1).astype(np.float64)
-
-    def _scaled(self, u: np.ndarray) -> np.ndarray:
-        return (u.reshape(len(u), *self.origin.shape) - self.origin) / (self.radius * self.size)
+    def _blocks(self, rows: int) -> Iterator[slice]:
+        """Divides the nodes into stretches that stay in the cache, for so many snapshots."""
+        size = max(256, _VALUES_A_BLOCK // (rows + len(self.modes)))
+        return (np.s_[first : first + size] for first in range(0, len(self.origin), size))
 
 
 def projected_errors(z: Tensor, rows: Tensor, grams: Tensor, floor: Tensor) -> Tensor:

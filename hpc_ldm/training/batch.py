@@ -15,8 +15,9 @@ _ALIGNMENT = 16  # Each array starts at a multiple of these bytes, as Triton's l
 
 @dataclass(frozen=True)
 class Batch:
-    """The arrays of `Windows`, on a device."""
+    """The arrays of a step's `Windows`, on a device."""
 
+    step: int
     t: Tensor
     step_counts: StepCounts
     mu: Tensor
@@ -56,7 +57,7 @@ class StagedBatch:
             for (name, like), start in zip(self._tensors.items(), self._starts, strict=True)
         }
 
-    def uploaded(self) -> Batch:
+    def uploaded(self, step: int = 0) -> Batch:
         is_there = self._device.type == "cpu"
         tensors = dict(self._tensors) if is_there else self.unpacked(self.packed.to(self._device, non_blocking=True))
-        return Batch(step_counts=StepCounts(self._counts, tensors.pop("step_counts")), **tensors)
+        return Batch(step, step_counts=StepCounts(self._counts, tensors.pop("step_counts")), **tensors)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.model.storage.model_file import Deadline
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.optimizer import REFRESH_STEPS
 from hpc_ldm.training.trainer import Trainer
@@ -14,7 +15,10 @@ from hpc_ldm.training.validation import Validator
 TIMED_STEPS = REFRESH_STEPS
 FEW_RUNS = 16  # So many runs of `val` are timed, and judge a pilot. No budget validates on fewer.
 _RESERVE = 0.05  # This share is left for checkpoints, and for a machine that slows down.
+_FOR_FINISHING = 0.02  # This part of it is for the last validation and the model file.
 _FOR_VALIDATION = 0.07
+_FOR_TIMING = 0.02
+_STRIDE = 17  # It has no factor in common with the timed steps.
 _LEAST_FOR_STEPS = 0.25
 
 
@@ -38,15 +42,21 @@ class Pace:
     validated_run: float
 
     @staticmethod
-    def of(trainer: Trainer, validator: Validator) -> "Pace":
-        """Times one cycle of a throwaway trainer's optimiser. Every rank gets the leader's times."""
+    def of(trainer: Trainer, validator: Validator, budget: float) -> "Pace":
+        """Times one cycle of a throwaway trainer's optimiser, or what a budget of seconds can spare of it.
+
+        Every rank gets the leader's times.
+        """
         trainer.step(0)
         started = time.perf_counter()
-        for step in range(TIMED_STEPS):
-            trainer.step(step)
+        for count in range(1, TIMED_STEPS + 1):
+            is_enough = time.perf_counter() - started > _FOR_TIMING * budget
+            # This order soon reaches the last steps, whose windows may be longer.
+            if trainer.step_and_vote(count * _STRIDE % TIMED_STEPS, [is_enough])[1][0]:
+                break
         stepped = time.perf_counter()
         validator.errors(trainer.model, trainer.loss.relative_error)
-        pace = Pace((stepped - started) / TIMED_STEPS, (time.perf_counter() - stepped) / validator.run_count)
+        pace = Pace((stepped - started) / count, (time.perf_counter() - stepped) / validator.run_count)
         return trainer.context.on_leader(lambda: pace)
 
     def plan(self, seconds: float, given: TrainSettings, available: int) -> tuple[int, int]:
@@ -58,3 +68,15 @@ class Pace:
             runs = affordable if affordable < available else 0
         left = (1 - _RESERVE) * seconds - each_run * min(runs or available, available)
         return max(1, int(max(left, _LEAST_FOR_STEPS * seconds) / self.step)), runs
+
+
+def deadline_after(spent: float, left: float) -> Deadline:
+    """Takes the seconds that a run has spent, and those that its steps and validations are planned in."""
+    return Deadline(seconds=spent + (1 - _FOR_FINISHING) * left, planned=(1 - _RESERVE) * left)
+
+
+def lateness(deadline: Deadline | None, seconds: float, share_done: float) -> tuple[bool, bool]:
+    """Tells whether the steps that are left would pass the deadline at their planned pace, and whether it has come."""
+    if deadline is None:
+        return False, False
+    return seconds + (1 - share_done) * deadline.planned > deadline.seconds, seconds > deadline.seconds

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hpc_ldm.config.schema import AXES, ModelSettings, TrainSettings
-from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.data_statistics import MOST_WHOLE_NODES, DataStatistics
 from hpc_ldm.model.facts.courses import are_few
 
 _LATENT_DURATION = 10.0
@@ -72,9 +72,13 @@ def step_refinement(settings: TrainSettings) -> float:
 
 
 def _augmentation(model: ModelSettings, statistics: DataStatistics) -> float:
-    """A source that is put in a new place makes snapshots that the autoencoder has seen only as shifted copies."""
+    """A source that is put in a new place makes snapshots that the autoencoder has seen only as shifted copies.
+
+    Copies are whole snapshots, which a step on a large grid cannot afford.
+    """
     has_source = not set(AXES).isdisjoint(model.parameter_scales or ())
-    return _SOURCE_AUGMENTATION if has_source and not statistics.is_mesh else 0.0
+    is_large = len(statistics.nodes.places) > MOST_WHOLE_NODES
+    return _SOURCE_AUGMENTATION if has_source and not (statistics.is_mesh or is_large) else 0.0
 
 
 def _curvature(statistics: DataStatistics) -> float:

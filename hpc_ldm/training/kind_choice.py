@@ -14,6 +14,7 @@ from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.projection import SMALLEST_NORM
 from hpc_ldm.model.storage.model_file import Pilot
+from hpc_ldm.training.budget import deadline_after
 from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.model_builder import new_model
 from hpc_ldm.training.trainer import Trainer
@@ -23,6 +24,12 @@ log = logging.getLogger(__name__)
 
 _USUAL_FALL = 0.6  # A run's error falls about as this power of its steps.
 _LUCK = 2.0  # At best it falls in proportion to them, and later pilots gain this factor.
+_FOR_RUNNER_UP = 0.04
+
+
+def runner_up_seconds(settings: TrainSettings) -> float:
+    """A run with a budget leaves its runner-up so long."""
+    return _FOR_RUNNER_UP * 60 * (settings.minutes or 0.0)
 
 
 def expected_error(error: float, longer: float, statistics: DataStatistics) -> float:
@@ -61,6 +68,7 @@ def runner_up_if_better(
     statistics = DataStatistics(trainer.training_set, settings.noise)
     model = new_model(spec, settings, statistics, trainer.model.backend, context)
     changes = {"spec": spec, "train": settings, "runner_up": None, "history": (), "pilots": (*record.pilots, ended)}
+    changes["deadline"] = record.deadline and deadline_after(state.seconds, runner_up_seconds(record.train))
     return Trainer(model, trainer.training_set, settings, context), TrainState(
         record.model_copy(update=changes), seconds=state.seconds
     )

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from hpc_ldm.model.storage.model_file import TrainingRecord, Validation
 from hpc_ldm.progress import progress
 from hpc_ldm.stopping import Stop
+from hpc_ldm.training.budget import lateness
 from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.folder import RunFolder
 from hpc_ldm.training.schedule import learning_rate
@@ -53,13 +54,21 @@ def fit(
         folder.save(state, trainer)
         observe(state.record)
 
+    skipped = 0
     with progress("Training", settings.steps, state.step) as advance:
         while not state.finished:
             is_overdue = time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS
-            losses, (stops, saves) = trainer.step_and_vote(state.step, (stop.requested(), is_overdue))
+            late = lateness(state.record.deadline, time.monotonic() - started, state.step / settings.steps)
+            votes = (stop.requested(), is_overdue, *late)
+            losses, (stops, saves, is_behind, must_end) = trainer.step_and_vote(state.step, votes)
+            before = state.step
             state.count_step(losses, time.monotonic() - started)
-            advance(1)
-            if state.step % _STEPS_BETWEEN_POINTS == 0:
+            # A run that is behind its budget passes over ever more steps of its schedule, so that the rate still falls.
+            skipped = skipped + 1 if is_behind else 0
+            next_validation = min(settings.steps, period * math.ceil(state.step / period))
+            state.step = settings.steps if must_end else min(state.step + skipped, next_validation)
+            advance(state.step - before)
+            if state.step // _STEPS_BETWEEN_POINTS > before // _STEPS_BETWEEN_POINTS:
                 tagged = {name if name == "loss" else f"loss_terms/{name}": value for name, value in losses.items()}
                 folder.plot(state.step, **tagged, learning_rate=learning_rate(settings, state.step - 1))
 

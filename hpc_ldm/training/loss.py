@@ -1,5 +1,7 @@
 """The loss of a batch of windows."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -8,6 +10,7 @@ from torch.linalg import vector_norm
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.data.windows import augmented_count
+from hpc_ldm.model.base import Coder
 from hpc_ldm.model.latent_dynamics_model import ForwardPass, LatentDynamicsModel
 from hpc_ldm.model.projection import SMALLEST_NORM
 from hpc_ldm.training.batch import Batch
@@ -21,7 +24,10 @@ _LEAST_FLOOR = 1e-10  # Gradients stay finite where a huge run has scaled the ot
 
 
 class RelativeError(nn.Module):
-    """The relative L2 error of scaled snapshots, averaged over the fields."""
+    """The relative L2 error of scaled snapshots (snapshot, *space, field), averaged over the fields.
+
+    A sample of the nodes may stand for them all.
+    """
 
     zero_level: Tensor  # This and `floor` are scaled, and the other two physical and in float64.
     floor: Tensor
@@ -31,9 +37,9 @@ class RelativeError(nn.Module):
     def __init__(self, model: LatentDynamicsModel, training_set: TrainingSet) -> None:
         super().__init__()
         scaling = model.scaling
-        self.space_axes = tuple(range(-1 - len(model.spec.space), -1))
+        self._nodes = math.prod(model.spec.space)
         zero_level = torch.tensor(training_set.zero_level, dtype=torch.float64, device=model.device)
-        sample = zero_level.new_tensor(training_set.sample())
+        sample = zero_level.new_tensor(training_set.sample()).flatten(1, -2)
         norms = self._norm(sample - zero_level)
         run_lengths = np.unique(training_set.sample_owners(), return_counts=True)[1].tolist()
         runs = torch.stack([run.mean(0) for run in norms.split(run_lengths)])
@@ -54,10 +60,12 @@ class RelativeError(nn.Module):
         return self._ratio(prediction, truth.double(), self.physical_zero_level, self.physical_floor)
 
     def _ratio(self, prediction: Tensor, target: Tensor, zero_level: Tensor, floor: Tensor) -> Tensor:
-        return (self._norm(prediction - target) / self._norm(target - zero_level).maximum(floor)).mean(-1)
+        error, size = (self._norm(u.flatten(1, -2)) for u in (prediction - target, target - zero_level))
+        return (error / size.maximum(floor)).mean(-1)
 
     def _norm(self, u: Tensor) -> Tensor:
-        return vector_norm(u, dim=self.space_axes)
+        norm = vector_norm(u, dim=-2)
+        return norm if u.shape[-2] == self._nodes else norm * math.sqrt(self._nodes / u.shape[-2])
 
 
 class WindowLoss(nn.Module):
@@ -93,28 +101,28 @@ class WindowLoss(nn.Module):
         """Returns this rank's share of each term. The shares of all ranks and terms add up to the loss."""
         settings = self.settings
         has_latent_terms = settings.consistency or settings.curvature
-        encoded = np.s_[:, : 2 if has_latent_terms else 1]
-        ends = windows.ends[encoded]
-        augmented = windows.augmented
+        encoded = 2 if has_latent_terms else 1
+        coder, targets = self._coder_and_targets(windows)
+        augmented = windows.augmented if len(windows.augmented) else None
         result: ForwardPass = self.model(
-            ends,
+            windows.ends[:, :encoded],
             windows.t,
             windows.conditions,
             windows.step_counts,
             decode_at=windows.positions,
             extra=augmented,
-            slopes=None if windows.slopes is None else windows.slopes[encoded],
+            slopes=None if windows.slopes is None else windows.slopes[:, :encoded],
+            coder=coder,
         )
         assert result.decoded is not None
-        targets = windows.targets.flatten(0, 1)
-        errors = self._errors(result.decoded, torch.cat([targets, augmented]))
+        errors = self._errors(result.decoded, targets if augmented is None else torch.cat([targets, augmented]))
 
         terms = {"rollout": errors[: len(targets)].sum() / (settings.batch_size * windows.positions.shape[1])}
         if settings.augmentation:
             terms["augmentation"] = settings.augmentation * errors[len(targets) :].sum() / augmented_count(settings)
         if has_latent_terms:
             terms |= self._latent_terms(result, windows)
-        encoded_count = settings.batch_size * ends.shape[1] + augmented_count(settings)
+        encoded_count = settings.batch_size * encoded + augmented_count(settings)
         for name, penalty in result.penalties.items():
             if weight := getattr(settings, name):
                 terms[name] = weight * penalty.sum() / encoded_count
@@ -124,6 +132,9 @@ class WindowLoss(nn.Module):
             mu = windows.mu.repeat_interleave(windows.positions.shape[1], 0)
             terms["extra"] = mean_of(extra_loss, prediction, targets, t, mu) * len(windows.t) / settings.batch_size
         return terms
+
+    def _coder_and_targets(self, windows: Batch) -> tuple[Coder, Tensor]:
+        return self.model.autoencoder, windows.targets.flatten(0, 1)
 
     def _latent_terms(self, result: ForwardPass, windows: Batch) -> dict[str, Tensor]:
         settings = self.settings

@@ -48,5 +48,6 @@ def _require_room(
     taped = steps * model.dynamics.taped_values() + coded * model.autoencoder.taped_values() if on_cpu else 0
     windows = math.ceil(settings.batch_size / context.size)
     times = 8 * settings.batch_size * steps  # Every rank draws the whole batch's.
-    size = weights + times + windows * (4 * taped + coded * training_set.snapshot_bytes)
+    is_whole = not model.autoencoder.projection() and (settings.augmentation or not model.autoencoder.cell_coder())
+    size = weights + times + windows * (4 * taped + (coded * training_set.snapshot_bytes if is_whole else 0))
     require_memory(size, f"A step on {windows:,} windows of {steps:,} Runge-Kutta steps", REMEDY)

@@ -8,27 +8,28 @@ from pathlib import Path
 from hpc_ldm.config.schema import Config
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals
-from hpc_ldm.data.survey import survey
+from hpc_ldm.data.survey import survey, visible_numbers
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.search import EXACT
 from hpc_ldm.model.storage.model_file import TrainingRecord
 from hpc_ldm.provenance import provenance
 from hpc_ldm.stopping import stop_requests
-from hpc_ldm.training.budget import TIMED_STEPS, Pace, pilot_validator
+from hpc_ldm.training.budget import TIMED_STEPS, Pace, deadline_after, pilot_validator
 from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.extra_loss import ExtraLoss, name_of
 from hpc_ldm.training.facts import warn_of_contradictions
+from hpc_ldm.training.kind_choice import runner_up_seconds
 from hpc_ldm.training.memory import snapshot_budget
 from hpc_ldm.training.model_builder import ModelBuilder
 from hpc_ldm.training.pilots import PilotLog, PilotSearch
 from hpc_ldm.training.screening import screen_runs, warn_of_long_gaps
 from hpc_ldm.training.trainer import Trainer
-from hpc_ldm.training.validation import validation_runs, validation_split
+from hpc_ldm.training.validation import search_runs, validation_split
 
 log = logging.getLogger(__name__)
 
-_LEAST_LEFT = 0.25  # The run itself gets this share of a budget, however long its preparation took.
+_LEAST_LEFT = 0.1  # The run itself gets this share of a budget, however long its preparation took.
 # A fitted model gains little from steps, so it gets no more unless a budget is stated and the fit is not exact.
 _REFINEMENT_SECONDS = 20
 
@@ -41,14 +42,15 @@ def start_run(
     backend: str,
     extra_loss: ExtraLoss | None = None,
 ) -> tuple[Trainer, TrainState]:
-    """The statistics, the pilot runs and the timing all count against a budget of time."""
+    """Reading the data, the statistics, the pilot runs and the timing all count against a budget of time."""
+    started = time.monotonic()
     manifest = store.manifest
+    store.verify(visible_numbers(manifest), context.map)
     surveyed = survey(store, context.map)
     left_out, capped = screen_runs(manifest, surveyed, config.train.outlier_factor)
     room = snapshot_budget(config.train, context)
     training_set = TrainingSet(store, config.train.stride, room, context.map, left_out)
     warn_of_long_gaps(training_set)
-    started = time.monotonic()
     builder = ModelBuilder(config, manifest, training_set).agreed(context)
     if extra_loss:  # A fit by least squares would not see the term, so it takes no run's place.
         builder.kinds = builder.kinds[:1]
@@ -59,7 +61,7 @@ def start_run(
     def timed(builder: ModelBuilder) -> Pace:
         settings = builder.train_for(TIMED_STEPS)
         trainer = Trainer(builder.model(backend, context), training_set, settings, context, extra_loss)
-        return Pace.of(trainer, validator_for(settings))
+        return Pace.of(trainer, validator_for(settings), budget)
 
     budget = 60 * (builder.train.minutes or 0.0)
     pace = None if builder.train.steps or builder.kind.search else timed(builder)
@@ -78,7 +80,7 @@ def start_run(
             progress=progress,
             save=lambda reached: context.on_leader(lambda: reached.write(out)),
             validator_for=validator_for,
-            validation=partial(validation_runs, store, config.train.stride, {*left_out, *capped}),
+            validation=partial(search_runs, store, config.train.stride, {*left_out, *capped}),
             has_own_runs=validation_split(manifest) != "train",
             has_later_times=has_later_times,
             budget=budget,
@@ -89,14 +91,17 @@ def start_run(
         builder = search.run(builder)
 
     settings = builder.train
+    deadline = None
     if not settings.steps:
         pace = pace if pace and not builder.changes else timed(builder)
-        left = context.on_leader(lambda: max(_LEAST_LEFT * budget, budget - (time.monotonic() - started)))
+        spent = context.on_leader(lambda: time.monotonic() - started)
+        left = max(_LEAST_LEFT * budget, budget - spent - (runner_up_seconds(settings) if search.runner_up else 0.0))
         is_exact = any(pilot.outlook < EXACT for pilot in search.progress.pilots)
         if builder.kind.search and (is_exact or builder.is_open("train.minutes")):
             left = min(left, _REFINEMENT_SECONDS)
         steps, runs = pace.plan(left, config.train, len(manifest.splits[validation_split(manifest)]))
         settings = builder.train_for(steps).model_copy(update={"validation_runs": runs})
+        deadline = deadline_after(spent, left)
         log.info("Of %g minutes, %.0f s go to about %d steps here.", settings.minutes, left, settings.steps)
     record = TrainingRecord(
         spec=builder.spec,
@@ -110,6 +115,7 @@ def start_run(
         pilots=search.progress.pilots,
         runner_up=search.runner_up,
         extra_loss=name_of(extra_loss),
+        deadline=deadline,
         provenance=provenance("torch"),
     )
     trainer = Trainer(builder.model(backend, context), training_set, settings, context, extra_loss)

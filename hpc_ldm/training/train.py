@@ -40,6 +40,7 @@ from hpc_ldm.training.kind_choice import runner_up_if_better
 from hpc_ldm.training.loop import fit
 from hpc_ldm.training.screening import warn_without_validation
 from hpc_ldm.training.start import start_run
+from hpc_ldm.training.tolerance import with_tolerance
 from hpc_ldm.training.trainer import Trainer
 from hpc_ldm.training.validation import Validator
 
@@ -107,8 +108,8 @@ def complete_run(
         refresh_listing(out)
         checkpoint = newest_checkpoint(out)
         context.on_leader(lambda: require_no_foreign_files(out, checkpoint))
-        store.verify(visible_numbers(store.manifest), context.map)
         if checkpoint:
+            store.verify(visible_numbers(store.manifest), context.map)
             _check_same_run(checkpoint.record, config, store, out)
             require_same_extra_loss(checkpoint.record.extra_loss, extra_loss, out)
             trainer, state = _resume(checkpoint, config, store, context, backend, extra_loss)
@@ -136,6 +137,7 @@ def complete_run(
         if other := runner_up_if_better(trainer, state, validator_for):
             trainer, state = other
             folder = trained(trainer, state)
+        state.record = context.on_leader(lambda: with_tolerance(state.record, state.best, store))
         folder.finish(state)
         log.info("The model is %s.", out / MODEL_NAME)
         context.on_leader(lambda: None)  # The model file is there before any rank goes on.

@@ -17,6 +17,7 @@ from hpc_ldm.training.extra_loss import ExtraLoss
 from hpc_ldm.training.loss import WindowLoss
 from hpc_ldm.training.optimizer import SoapOrAdam
 from hpc_ldm.training.projected_loss import ProjectedLoss, projected_set
+from hpc_ldm.training.sampled_loss import SampledLoss, SampledRows, sampled_set
 from hpc_ldm.training.schedule import learning_rate
 from hpc_ldm.training.window_loader import WindowLoader
 
@@ -64,10 +65,16 @@ class Trainer:
         self.context = context
         self.loss: WindowLoss | ProjectedLoss
         projection = model.autoencoder.projection()
+        cell_coder = model.autoencoder.cell_coder()
         used = settings.model_copy(update=_NOT_FOR_A_PROJECTION) if projection else settings
         if projection and not extra_loss:  # A user's term needs whole snapshots.
             self.loss = ProjectedLoss(model, projection, training_set, used)
             self._windows = WindowLoader(projected_set(training_set, projection, context), used, context, model)
+        elif cell_coder and not (extra_loss or settings.augmentation):  # Stretched copies need them too.
+            rows = SampledRows(training_set, cell_coder)
+            self.loss = SampledLoss(model, rows, training_set, used, context)
+            sampled = sampled_set(training_set, rows, (model.spec.grid, model.spec.periods, cell_coder.cells), context)
+            self._windows = WindowLoader(sampled, used.model_copy(update={"shifts": False}), context, model)
         else:
             self.loss = WindowLoss(model, training_set, used, context, extra_loss)
             self._windows = WindowLoader(training_set, used, context, model)

@@ -17,6 +17,7 @@ from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.loss import RelativeError
+from hpc_ldm.training.validation_runs import ValidationRuns
 
 _SNAPSHOTS = 26
 _SEARCH_RUNS = 24
@@ -69,38 +70,43 @@ class Validator:
         balances: bool = False,
     ) -> None:
         manifest = store.manifest
-        self._store = store
+        self._runs = ValidationRuns.of(store)
         self._context = context
         self._capped = capped
         self._has_later_times = not settings.hold_back
         self._is_geometric = validation_split(manifest) == "train"
         by_counts: dict[tuple[int, int], list[tuple[int, np.ndarray]]] = {}
-        numbers = _numbers(manifest, left_out, settings.validation_runs or 0)
+        numbers = validated_numbers(manifest, left_out, settings.validation_runs or 0)
         self.run_count = len(numbers)
         for number in numbers[context.share]:
             trained, later = _snapshots(intervals(manifest, store.times(number)), settings, balances)
             by_counts.setdefault((len(trained), len(later)), []).append((number, np.r_[trained, later]))
-        values = _SNAPSHOTS * math.prod(manifest.space) * len(manifest.fields)
-        size = min(_LARGEST_BATCH, max(1, _VALUES_A_BATCH // values))
+        size = min(_LARGEST_BATCH, max(1, _VALUES_A_BATCH // self._runs.values(_SNAPSHOTS)))
         self._batches = [
             (trained, group[i : i + size])
             for (trained, _), group in by_counts.items()
             for i in range(0, len(group), size)
         ]
+        self._runs.keep(run for group in by_counts.values() for run in group)
 
     @torch.no_grad()
     def errors(self, model: LatentDynamicsModel, relative_error: RelativeError) -> Errors:
         # The trained times and each half of the later ones have a count, and sums of errors and of their logarithms.
         totals = torch.zeros(3, 3, dtype=torch.float64, device=model.device)
+        decode = self._runs.decoder(model)
         for trained, batch in self._batches:
-            trajectories = list(starmap(self._store.read, batch))
-            t = torch.from_numpy(np.stack([one.t for one in trajectories])).to(model.device)
-            u = torch.from_numpy(np.stack([one.u for one in trajectories])).to(model.device)
-            decoded = model(u[:, :1], t, Conditions.of(trajectories, model.device)).decoded
-            physical = model.scaling.centre + model.scaling.radius * decoded.double()
-            starts = u[:, :1].double().expand(u.shape).flatten(0, 1)
-            predicted = model.constraints(physical, model.constraints.totals(starts)).unflatten(0, t.shape)
-            errors = relative_error.physical(predicted, u)
+            starts, runs = zip(*starmap(self._runs.read, batch), strict=True)
+            u0, t, u = (
+                torch.from_numpy(np.stack(arrays)).to(model.device)
+                for arrays in (starts, [one.t for one in runs], [one.u for one in runs])
+            )
+            path = model(u0[:, None], t, Conditions.of(runs, model.device), decode_at=None).path
+            physical = model.scaling.centre + model.scaling.radius * decode(path.flatten(0, 1)).double()
+            integrals = model.constraints.totals(u0.double()) if self._runs.nodes is None else None
+            predicted = model.constraints(
+                physical, None if integrals is None else integrals.repeat_interleave(t.shape[1], 0)
+            )
+            errors = relative_error.physical(predicted, u.flatten(0, 1)).view(t.shape)
             for row, (number, _) in enumerate(batch):
                 if number in self._capped:
                     errors[row] = errors[row].nan_to_num(1.0).clamp_max(1.0)
@@ -122,15 +128,15 @@ class Validator:
         return Errors(float(means[0]), float(means[-1]), float(outlook))
 
 
-def validation_runs(store: DatasetStore, stride: int, passed_over: Collection[int]) -> Iterator[Excerpt]:
+def search_runs(store: DatasetStore, stride: int, passed_over: Collection[int]) -> Iterator[Excerpt]:
     """Reads some snapshots of some of the validator's runs, for a search that measures errors by itself."""
-    for number in _numbers(store.manifest, passed_over, _SEARCH_RUNS):
+    for number in validated_numbers(store.manifest, passed_over, _SEARCH_RUNS):
         spans = intervals(store.manifest, store.times(number))
         parts = np.split(np.arange(0, spans["validation"].stop, stride), [math.ceil(spans["train"].stop / stride)])
         yield store.read(number, np.concatenate([part[spread_snapshots(len(part))] for part in parts if len(part)]))
 
 
-def _numbers(manifest: Manifest, left_out: Collection[int], most: int) -> list[int]:
+def validated_numbers(manifest: Manifest, left_out: Collection[int], most: int) -> list[int]:
     """If every run is to be left out, none is."""
     split = manifest.splits[validation_split(manifest)]
     numbers = [number for number in split if number not in left_out] or list(split)

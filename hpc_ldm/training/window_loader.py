@@ -55,7 +55,7 @@ class WindowLoader:
         ready = self._coming.get(step)
         coming = range(step + 1, step + 1 + self._ahead)
         self._coming = {later: self._coming.get(later) or self._readers.submit(self._stage, later) for later in coming}
-        return (ready.result() if ready else self._stage(step)).uploaded()
+        return (ready.result() if ready else self._stage(step)).uploaded(step)
 
     def _stage(self, step: int) -> StagedBatch:
         # A new thread would pin its memory through the first GPU, which may be another rank's.

@@ -12,5 +12,14 @@ CONV = ModelKind(
     check_settings,
     complete_spec,
     alternatives=(same_everywhere, shifted_windows, more_channels, finer_grid),
-    own_settings=("widths", "latent_channels", "modes", "cell_averages", "channels", "embedding", "boundary"),
+    own_settings=(
+        "widths",
+        "pooled_levels",
+        "latent_channels",
+        "modes",
+        "cell_averages",
+        "channels",
+        "embedding",
+        "boundary",
+    ),
 )

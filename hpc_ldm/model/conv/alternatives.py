@@ -17,7 +17,9 @@ def same_everywhere(spec: ModelSpec, statistics: DataStatistics) -> Alternative 
     """
     if len(grid_sides(spec)) > 1 or spec.settings.boundary != "zero" or not statistics.is_flat(0):
         return None
-    copies = {} if statistics.is_mesh else {"train.augmentation": 0.3, "train.stretch": 2.0}
+    copies = (
+        {} if statistics.is_mesh or spec.settings.pooled_levels else {"train.augmentation": 0.3, "train.stretch": 2.0}
+    )
     return Alternative("a mirrored boundary", {"model.boundary": "mirror"}, margin=0.65, companions=copies)
 
 
@@ -47,7 +49,8 @@ def finer_grid(spec: ModelSpec, statistics: DataStatistics) -> Alternative | Non
     sides = grid_sides(spec)
     levels = len(spec.settings.widths or ()) - 1
     points = math.prod(math.ceil(side / 2**levels) for side in sides)
-    if levels < 1 or points > min(MOST_LATENT_POINTS, 3 * statistics.rank(1e-2)):
+    pooled = spec.settings.pooled_levels or 0
+    if levels <= pooled or points > min(MOST_LATENT_POINTS, 3 * statistics.rank(1e-2)):
         return None
     same_channels = {"model.latent_channels": spec.settings.latent_channels}
-    return Alternative("a finer latent grid", {"model.widths": level_widths(levels)}, companions=same_channels)
+    return Alternative("a finer latent grid", {"model.widths": level_widths(levels, pooled)}, companions=same_channels)

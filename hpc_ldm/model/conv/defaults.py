@@ -6,7 +6,7 @@ from hpc_ldm.config.schema import Boundary, ModelSettings
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.shapes import Shape
 from hpc_ldm.model.conv.grid import axes_with
-from hpc_ldm.model.data_statistics import DataStatistics
+from hpc_ldm.model.data_statistics import MOST_WHOLE_NODES, DataStatistics
 from hpc_ldm.model.spec import ModelSpec
 
 _LATENT_POINTS = 16
@@ -14,6 +14,9 @@ MOST_LATENT_POINTS = 256
 _MOST_MODES = 64
 _EMBEDDING = 64
 _COARSE_POINTS = 1024
+# A large grid is pooled to at most so many cells, as far as each side keeps so many.
+_MOST_CELLS = 2**13
+_FEWEST_CELLS = 8
 
 
 def check_settings(given: ModelSettings, sides: Shape) -> None:
@@ -22,6 +25,10 @@ def check_settings(given: ModelSettings, sides: Shape) -> None:
         raise HpcLdmError(
             f"model.widths has {len(given.widths)} levels, and each halves the grid, which is only {sides}. "
             "Give fewer, or use the preset of this dataset's problem."
+        )
+    if given.pooled_levels and given.pooled_levels >= (levels := len(given.widths or ()) or _levels(sides, 0)):
+        raise HpcLdmError(
+            f"model.pooled_levels = {given.pooled_levels} leaves none of {levels} levels. Give at most {levels - 1}."
         )
     if isinstance(given.boundary, list) and len(given.boundary) != len(sides):
         raise HpcLdmError(
@@ -35,9 +42,18 @@ def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
     modes = _modes(statistics) if given.modes is None else given.modes
     sides = _wanted_sides(statistics, modes)
     channels = given.latent_channels or min(1024, (len(spec.fields) + 1) * (2 if given.second_order else 1))
-    widths = given.widths or _widths(sides, statistics.rank(1e-2) / channels)
     boundary = given.boundary or _boundary(statistics)
-    gaps = {"latent_channels": channels, "widths": widths, "modes": modes, "boundary": boundary}
+    pooled = _pooled_levels(sides) if given.pooled_levels is None else given.pooled_levels
+    levels = len(given.widths or ()) or _levels(sides, statistics.rank(1e-2) / channels)
+    pooled = min(pooled, levels - 1)
+    widths = given.widths or level_widths(levels, pooled)
+    gaps = {
+        "pooled_levels": pooled,
+        "latent_channels": channels,
+        "widths": widths,
+        "modes": modes,
+        "boundary": boundary,
+    }
     settings = given.model_copy(update=gaps | {"embedding": _embedding(given, bool(spec.inputs))})
     periodic = axes_with("periodic", settings, len(sides))
     closed = [axis for axis in periodic if statistics.is_closed(axis)]
@@ -66,7 +82,7 @@ def _embedding(given: ModelSettings, has_inputs: bool) -> int:
 def _modes(statistics: DataStatistics) -> int:
     """Only a mesh whose snapshots are made of few modes gets any. A rank near the sample's size would say nothing."""
     are_few = statistics.rank(1e-2) <= min(_MOST_MODES / 2, len(statistics.snapshots) / 3)
-    return min(_MOST_MODES, statistics.rank(1e-4)) if statistics.is_mesh and are_few else 0
+    return min(_MOST_MODES, len(statistics.snapshots), statistics.rank(1e-4)) if statistics.is_mesh and are_few else 0
 
 
 def _wanted_sides(statistics: DataStatistics, modes: int) -> Shape:
@@ -78,18 +94,25 @@ def _wanted_sides(statistics: DataStatistics, modes: int) -> Shape:
     return tuple(max(2, round(side / shrink)) for side in nodes.sides)
 
 
-def _widths(sides: Shape, least_points: float) -> list[int]:
+def _pooled_levels(sides: Shape) -> int:
+    if math.prod(sides) <= MOST_WHOLE_NODES:
+        return 0
+    wanted = math.ceil(math.log2(math.prod(sides) / _MOST_CELLS) / len(sides))
+    return max(0, min(wanted, int(math.log2(min(side for side in sides if side > 1) / _FEWEST_CELLS))))
+
+
+def _levels(sides: Shape, least_points: float) -> int:
     def points(levels: int) -> int:
         return math.prod(math.ceil(side / 2**levels) for side in sides)
 
     levels = min(range(1, 21), key=lambda levels: abs(math.log(points(levels) / _LATENT_POINTS)))
     while levels > 1 and points(levels) < least_points and points(levels - 1) <= MOST_LATENT_POINTS:
         levels -= 1
-    return level_widths(levels)
+    return levels
 
 
-def level_widths(levels: int) -> list[int]:
-    narrow = levels // 2  # The fine levels cost the most.
+def level_widths(levels: int, pooled: int) -> list[int]:
+    narrow = pooled + (levels - pooled) // 2  # The fine levels cost the most.
     return [32] * (levels - narrow) + [16] * narrow
 
 

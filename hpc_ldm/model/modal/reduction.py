@@ -52,7 +52,7 @@ class Reduction:
         return len(self.projection.modes)
 
 
-_KNOWN: WeakKeyDictionary[DataStatistics, dict[object, Reduction]] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[TrainingSet, dict[object, Reduction]] = WeakKeyDictionary()
 
 
 def reduction_of(spec: ModelSpec, statistics: DataStatistics) -> Reduction:
@@ -60,7 +60,7 @@ def reduction_of(spec: ModelSpec, statistics: DataStatistics) -> Reduction:
     data = statistics.training_set
     usual = int(np.clip(_BASIS_VALUES // data.snapshot_size, _FEWEST_MODES, _MODES))
     key = (spec.fields, spec.last_time, max(usual, spec.settings.modes or 0))
-    known = _KNOWN.setdefault(statistics, {})
+    known = _KNOWN.setdefault(data, {})
     if key not in known:
         known[key] = _reduced(data, _projection(spec, data, key[-1]), spec.last_time)
     return known[key]
@@ -80,9 +80,11 @@ def _projection(spec: ModelSpec, data: TrainingSet, count: int) -> Projection:
     typical = np.linalg.norm((sample - origin) / radius, axis=(1, 2)).mean() or 1.0
 
     def weighed(u: np.ndarray) -> np.ndarray:
-        u = u.reshape(len(u), *origin.shape)
-        norms = np.linalg.norm((u - data.zero_level.astype(np.float64)) / radius, axis=(1, 2))
-        return ((u - origin) / radius).reshape(len(u), -1) / np.maximum(norms, SMALLEST_NORM * typical)[:, None]
+        rows = np.empty((len(u), *origin.shape))
+        for row, snapshot in zip(rows, u.reshape(rows.shape), strict=True):
+            norm = np.linalg.norm((snapshot - data.zero_level.astype(np.float64)) / radius)
+            np.multiply(snapshot - origin, 1 / (radius * max(norm, SMALLEST_NORM * typical)), out=row)
+        return rows.reshape(len(u), -1)
 
     drawn = np.random.default_rng(0).permutation(visible)[
         : int(np.clip(_VALUES // data.snapshot_size, 4 * kept, _BASIS_SNAPSHOTS))

@@ -57,6 +57,13 @@ class RunnerUp(Record):
     outlook: float
 
 
+class Deadline(Record):
+    """When the steps of a run with a budget must end, in the run's seconds, and how long they should take."""
+
+    seconds: float
+    planned: float
+
+
 class TrainingRecord(VersionedRecord):
     """A run so far. Model files and checkpoints both carry it."""
 
@@ -73,6 +80,7 @@ class TrainingRecord(VersionedRecord):
     pilots: tuple[Pilot, ...] = ()
     runner_up: RunnerUp | None = None
     extra_loss: str | None = None  # The user's own term of the loss has this name.
+    deadline: Deadline | None = None
     history: tuple[Validation, ...] = ()
     provenance: dict[str, str]
 

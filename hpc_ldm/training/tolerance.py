@@ -1,0 +1,82 @@
+"""A finished model's default tolerance, and how far its latent steps' errors show in its snapshots."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.splits import intervals, spread_snapshots
+from hpc_ldm.model.conditions import Conditions
+from hpc_ldm.model.latent_dynamics_model import STEPS_SHARE, LatentDynamicsModel
+from hpc_ldm.model.storage.model_file import TrainingRecord
+from hpc_ldm.training.validation import validated_numbers
+from hpc_ldm.training.validation_runs import ValidationRuns
+
+_SHARE_OF_ERROR = 0.1
+_LOOSEST = 3e-4  # A rough model gains little from more, and its answers should still agree with each other.
+_RUNS = 8
+_SNAPSHOTS = 32
+_AMPLIFICATIONS = (1 / 16, 1 / 4, 1.0, 4.0, 16.0)
+_LOOSER = 10  # The steps are also tried at so many times the default, since a caller may ask for that.
+_MARGIN = 2.0  # Other parameters and times may be this much worse than those that are tried.
+
+
+@torch.no_grad()
+def with_tolerance(record: TrainingRecord, weights: Mapping[str, Tensor], store: DatasetStore) -> TrainingRecord:
+    """Finds the least amplification at which long steps keep to their share of the tolerance on validation runs."""
+    model = LatentDynamicsModel(record.spec)
+    model.load_state_dict(weights)
+    model.freeze()
+    best = record.best()
+    if not (best and model.uses_tolerance):
+        return record
+    tolerance = min(_LOOSEST, _SHARE_OF_ERROR * best.error)
+    amplifications = list(_AMPLIFICATIONS)
+    has_left_own_steps = False
+    for number in validated_numbers(store.manifest, record.left_out, _RUNS):
+        trial = _Trial(model, store, number)
+        while amplifications:
+            model.spec = model.spec.model_copy(update={"amplification": amplifications[0]})
+            excess = np.max([trial.added_error(one) / (STEPS_SHARE * one) for one in (tolerance, _LOOSER * tolerance)])
+            has_left_own_steps |= excess != 0
+            if _MARGIN * excess <= 1:
+                break
+            del amplifications[0]
+    amplification = (amplifications or [math.inf])[0] if has_left_own_steps else 1.0
+    spec = record.spec.model_copy(update={"tolerance": tolerance, "amplification": amplification})
+    return record.model_copy(update={"spec": spec})
+
+
+class _Trial:
+    """One validation run's rollout by the model's own steps, to hold others against."""
+
+    def __init__(self, model: LatentDynamicsModel, store: DatasetStore, number: int) -> None:
+        self._model = model
+        t = store.times(number)
+        t = t[: max(1, intervals(store.manifest, t)["validation"].stop)]
+        first = store.read(number, np.s_[:1])
+        if first.signal:
+            first = replace(first, signal=first.signal.until(t[-1]))
+        self._query = (torch.from_numpy(first.u), torch.from_numpy(t[None]), Conditions.of([first], "cpu"))
+        self._snapshots = spread_snapshots(len(t), _SNAPSHOTS)
+        self._decode = ValidationRuns.of(store).decoder(model)
+        self._path = self._states(0.0)
+
+    def added_error(self, tolerance: float) -> float:
+        """Returns the largest relative difference of any field at any of the snapshots."""
+        path = self._states(tolerance)
+        if torch.equal(path, self._path):
+            return 0.0
+        scaling = self._model.scaling
+        zero_levels = scaling(scaling.centre.new_tensor([field.zero_level for field in self._model.spec.fields]))
+        own, found = (self._decode(z).flatten(1, -2) for z in (self._path, path))
+        errors = vector_norm(found - own, dim=1) / vector_norm(own - zero_levels, dim=1)
+        return errors.where(scaling.spread > 0, 0.0).max().item()
+
+    def _states(self, tolerance: float) -> Tensor:
+        return self._model.latent_path(*self._query, tolerance)[0, self._snapshots]
