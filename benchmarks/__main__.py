@@ -8,7 +8,7 @@ from benchmarks.page import DOCS, rewrite
 from benchmarks.timing import Bench
 
 SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query", "batches", "modal", "sensors", "exported"]
-SECTIONS += ["gpu", "gpu_builds", "ranks", "shared_solve", "tetrahedra", "streaming", "importing"]
+SECTIONS += ["large_steps", "gpu", "gpu_builds", "ranks", "shared_solve", "tetrahedra", "streaming", "importing"]
 PAGE = DOCS / "performance.md"
 
 

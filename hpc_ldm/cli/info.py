@@ -108,6 +108,8 @@ def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None)
     model = LatentDynamicsModel(spec)
     yield kind, f"{path} (format {record.format_version})"
     grid = f", interpolated to {' x '.join(map(str, spec.grid))}" if spec.grid else ""
+    if cell_coder := model.autoencoder.cell_coder():
+        grid = f", pooled to {' x '.join(map(str, cell_coder.cells))}"
     yield "space", " x ".join(map(str, spec.space)) + grid
     yield "kind", f"{settings.kind}"
     yield "latent state", " x ".join(map(str, model.latent_shape))
@@ -126,6 +128,7 @@ def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None)
         if names := [field.name for field in compress(spec.fields, held)]:
             yield key, ", ".join(names)
     yield "integrator", f"{settings.scheme}, steps of at most {spec.largest_step:.4g}"
+    yield "tolerance", f"{spec.tolerance:.1e}" if spec.tolerance else "0"
     last = reached or record.history[-1]
     yield "training", f"{last.step} of {record.train.steps} steps in {last.seconds:.0f} s"
     if best:

@@ -55,10 +55,10 @@ class PackedCoder(_Packed):
         self._shape = shape
         self._output = layout.output_shape((0, *shape))[1:]
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: np.ndarray) -> np.ndarray:
         out = np.empty((len(x), *self._output), np.float32)
-        self._call("packed_coder", np.ascontiguousarray(x.numpy(force=True)), out)
-        return torch.from_numpy(out)
+        self._call("packed_coder", np.ascontiguousarray(x), out)
+        return out
 
     def _pack(self, build: ModuleType) -> Any:
         layout = self._layout

@@ -110,9 +110,9 @@ def coder_difference(coder: Operation, inputs: Sequence[Tensor], layout: CoderLa
 
 
 def largest_difference(rollout: Operation, coder: Operation) -> float:
-    """Compares both operations with the reference, in 1D and 2D, and returns the worst."""
+    """Compares both operations with the reference, in 1 to 3 dimensions, and returns the worst."""
     differences = []
-    for grid in ((16,), (4, 4)):
+    for grid in ((16,), (4, 4), (4, 4, 4)):
         differences.append(rollout_difference(rollout, rollout_inputs(3, grid, 1, 32, 4, 3), _KUTTA_3, one_ghost(grid)))
         for is_decoder in (True, False):
             layout = CoderLayout(len(grid), 2, 3, (32, 16), is_decoder)

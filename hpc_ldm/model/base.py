@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -28,19 +28,17 @@ from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.integration import StepCounts, StepGrid, Steps, along_grid, interpolated, through_rows, through_times
 from hpc_ldm.model.own_steps import steps_along_grid, steps_through_rows, steps_through_times
 from hpc_ldm.model.projection import Projection
-from hpc_ldm.model.scaling import input_scaling
+from hpc_ldm.model.scaling import Values, input_scaling
 from hpc_ldm.model.search import Search
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.tableau import TABLEAUX
-
-_Times = TypeVar("_Times", Tensor, np.ndarray)
 
 
 class DirectQuery(Protocol):
     """One rollout in NumPy."""
 
-    def path(self, u0: np.ndarray, t: np.ndarray, mu: np.ndarray) -> np.ndarray | None:
-        """Returns the latent states (time, *latent shape), or None to decline."""
+    def path(self, u0: np.ndarray, steps: OwnSteps, mu: np.ndarray, rates: np.ndarray) -> np.ndarray | None:
+        """Returns the latent states (time, *latent shape), or None to decline. `FrozenRollout` has the arguments."""
 
     def decode(self, z: np.ndarray) -> np.ndarray:
         """Returns their physical snapshots, before any constraint."""
@@ -49,8 +47,16 @@ class DirectQuery(Protocol):
 class FrozenRollout(Protocol):
     """Whole rollouts on the CPU, without derivatives. They may take long steps in place of many of their own."""
 
-    def __call__(self, start: Tensor, steps: OwnSteps, conditions: Conditions, rates: np.ndarray, group: int) -> Tensor:
-        """Returns the states (batch, time, *latent shape), at times that are also the rows of the inputs.
+    def __call__(
+        self,
+        start: np.ndarray,
+        steps: OwnSteps,
+        mu: np.ndarray,
+        inputs: np.ndarray | None,
+        rates: np.ndarray,
+        group: int,
+    ) -> np.ndarray:
+        """Returns the states (batch, time, *latent shape), at times that are also the rows of the physical inputs.
 
         Long steps may add the relative errors `rates` (row,) in a unit of latent time. So many samples in a row are a
         `group`, and take the steps of the first.
@@ -262,7 +268,7 @@ class LatentDynamics(nn.Module, ABC):
         """Takes the steps (batch, step) to the times (batch, step, stage) of their stages."""
         return torch.addcmul(s[..., None], ds[..., None], table(self.tableau.c, ds.dtype, ds.device))
 
-    def latent_time(self, t: _Times) -> _Times:
+    def latent_time(self, t: Values) -> Values:
         return (t - self.first_time) / self.time_scale
 
 
@@ -287,4 +293,4 @@ class ModelKind:
     scheme: Scheme = "ralston2"
     own_settings: tuple[str, ...] = ()
     search: Search | None = None
-    direct_query: Callable[[Autoencoder, LatentDynamics], DirectQuery | None] | None = None
+    direct_query: Callable[[Autoencoder, LatentDynamics, FrozenRollout | None], DirectQuery | None] | None = None

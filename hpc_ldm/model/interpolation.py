@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from hpc_ldm.kernels.cpu_queries import kernels
 from hpc_ldm.model.pieces import piece_size
 
 FEWEST_TIMES = 24  # With fewer, finding the knots costs more than it saves.
+# ELU has kinks in its slope, at which divided differences understate the error by up to about this factor.
+_UNDERSTATEMENT = 2.5
 
 
 @dataclass(frozen=True)
@@ -22,21 +23,23 @@ class TimeInterpolation:
     zero_levels: list[float]  # A field's size is its distance from this level.
     scales: list[float]  # Each field has values of about this size.
 
-    def fill(self, out: Tensor, t: Tensor, path: Tensor, read: Callable[[Tensor], Tensor], size: int) -> None:
+    def fill(
+        self, out: np.ndarray, t: np.ndarray, path: np.ndarray, read: Callable[[np.ndarray], np.ndarray], size: int
+    ) -> None:
         """Fills `out` (time, ..., field) for the latent `path` (time, *latent shape) at the times t (time,).
 
         `read` gives the rows of some times, by their numbers, and takes about `size` values for each.
         """
         build = kernels()
-        times = np.ascontiguousarray(t.numpy(force=True))
-        rows = out.numpy()
+        times = np.ascontiguousarray(t)
+        estimated = self.tolerance / _UNDERSTATEMENT
         knots: list[int] = []
-        missing = build.first_knots(times, np.ascontiguousarray(path.numpy(force=True)), self.origin, self.tolerance)
+        missing = build.first_knots(times, np.ascontiguousarray(path), self.origin, estimated)
         piece = piece_size(size)
         while missing:
             for first in range(0, len(missing), piece):
                 numbers = np.array(missing[first : first + piece])
-                rows[numbers] = read(torch.from_numpy(numbers)).numpy()
+                out[numbers] = read(numbers)
             knots = sorted(knots + missing)
-            missing = build.missing_knots(times, rows, knots, self.zero_levels, self.scales, self.tolerance)
-        build.fill_between(times, rows, knots, torch.get_num_threads())
+            missing = build.missing_knots(times, out, knots, missing, self.zero_levels, self.scales, estimated)
+        build.fill_between(times, out, knots, torch.get_num_threads())

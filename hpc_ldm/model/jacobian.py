@@ -28,12 +28,12 @@ def parameter_jacobian(model: LatentDynamicsModel, query: Query, readout: Readou
     spec = model.spec
     mu = query.conditions.mu
     steps = _STEP * mu.new_tensor(parameter_sizes(spec.parameters, mu.numpy(force=True)))
-    jacobian = mu.new_empty(mu.shape[1], *query.t.shape, *readout.shape)
-    if jacobian.numel():
+    jacobian = np.empty((mu.shape[1], *query.t.shape, *readout.shape))
+    if jacobian.size:
         paths, spans = _paths(model, query, steps)
         if (changes := _changes(paths)).max() > _LARGEST_CHANGE:
             paths, spans = _paths(model, query, steps * (_LARGEST_CHANGE / 3 / changes).clamp(1e-3, 1))
-        interpolation = model.interpolation(query.u0, query.t, query.conditions, _TOLERANCE if spec.tolerance else 0.0)
+        interpolation = model.interpolation(query.t.shape[1], _TOLERANCE if spec.tolerance else 0.0)
         for sample, (t, its_paths, its_spans) in enumerate(zip(query.t, paths, spans, strict=True)):
             totals = model.constraints.totals(query.u0 if len(query.u0) == 1 else query.u0[sample, None])
             for column, sides, span in zip(jacobian[:, sample], its_paths, its_spans.tolist(), strict=True):
@@ -41,17 +41,19 @@ def parameter_jacobian(model: LatentDynamicsModel, query: Query, readout: Readou
                 if interpolation:
                     scales = [scale / span for scale in interpolation.scales]
                     of_slopes = replace(interpolation, zero_levels=[0.0] * len(scales), scales=scales)
-                    of_slopes.fill(column, t, sides[0], read, 2 * readout.size)
+                    of_slopes.fill(column, t.numpy(force=True), sides[0].numpy(), read, 2 * readout.size)
                     continue
                 # A piece of both sides is decoded at a time, so that they are subtracted while they are in the cache.
-                for numbers in torch.arange(len(t), device=t.device).split(piece_size(2 * readout.size)):
+                for numbers in np.array_split(np.arange(len(t)), math.ceil(len(t) / piece_size(2 * readout.size))):
                     column[numbers] = read(numbers)
-    return jacobian.movedim(0, -1)
+    return torch.from_numpy(jacobian).movedim(0, -1)
 
 
-def _differences(readout: Readout, sides: Tensor, totals: Tensor | None, span: float, numbers: Tensor) -> Tensor:
+def _differences(
+    readout: Readout, sides: Tensor, totals: Tensor | None, span: float, numbers: np.ndarray
+) -> np.ndarray:
     below, above = readout(sides[:, numbers].flatten(0, 1), totals).chunk(2)
-    return (above - below).double().div_(span)
+    return (above - below).double().div_(span).numpy(force=True)
 
 
 def _paths(model: LatentDynamicsModel, query: Query, steps: Tensor) -> tuple[Tensor, Tensor]:

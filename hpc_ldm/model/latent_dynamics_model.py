@@ -13,7 +13,7 @@ from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.cpu_queries import covers
 from hpc_ldm.kernels.derivatives import plain_values
-from hpc_ldm.model.base import Coder, FrozenRollout
+from hpc_ldm.model.base import Coder, DirectQuery, FrozenRollout
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.constraints import Constraints
 from hpc_ldm.model.data_statistics import DataStatistics
@@ -172,24 +172,32 @@ class LatentDynamicsModel(nn.Module):
         paths = (path if kept is None else path[:, kept] for path in paths)
         t = t if kept is None else t[:, kept]
         u0 = u0.to(self.scaling.centre.dtype)
-        if not (interpolation := self.interpolation(u0, t, conditions, (1 - STEPS_SHARE) * tolerance)):
+        interpolation = self.interpolation(t.shape[1], (1 - STEPS_SHARE) * tolerance)
+        if not (interpolation and self._is_plain(u0, t, conditions)):
             return concatenated(readout.pieces(paths, u0), t.numel()).unflatten(0, t.shape)
         out = u0.new_empty(*t.shape, *readout.shape)
         for sample, path in enumerate(path for piece in paths for path in piece):
             totals = self.constraints.totals(u0 if len(u0) == 1 else u0[sample, None])
-            interpolation.fill(out[sample], t[sample], path, partial(_read, readout, path, totals), readout.size)
+            arrays = (values.numpy(force=True) for values in (out[sample], t[sample], path))
+            interpolation.fill(*arrays, read=partial(_read, readout, path, totals), size=readout.size)
             readout.constrain(out[sample], totals)
         return out
 
-    def interpolation(
-        self, u0: Tensor, t: Tensor, conditions: Conditions, tolerance: float
-    ) -> TimeInterpolation | None:
-        """Returns the interpolation in time that this query may use, if any."""
-        if not (self._frozen and tolerance and t.shape[1] >= FEWEST_TIMES and self._is_plain(u0, t, conditions)):
+    def interpolation(self, times: int, tolerance: float) -> TimeInterpolation | None:
+        """Returns the interpolation that a query without derivatives may use at so many times, if any."""
+        if not (self._frozen and tolerance and times >= FEWEST_TIMES):
             return None
         fields = self.spec.fields
         scales = [field.radius or 1.0 for field in fields]
         return TimeInterpolation(tolerance, self._frozen[1], [field.zero_level for field in fields], scales)
+
+    def direct_query(self) -> DirectQuery | None:
+        """Makes the quickest way to one plain query, if this model has any."""
+        make = self.kind.direct_query
+        is_frozen = not any(weight.requires_grad for weight in self.parameters())
+        if make and is_frozen and self.device.type == "cpu" and self.backend_in_use() == "cpu":
+            return make(self.autoencoder, self.dynamics, self._frozen[0] if self._frozen else None)
+        return None
 
     def whole_field(self) -> Readout:
         return Readout(self.decode, self.constraints, (*self.spec.space, len(self.spec.fields)))
@@ -203,12 +211,12 @@ class LatentDynamicsModel(nn.Module):
         """
         return concatenated(self._paths(u0, t, conditions, None, tolerance, group=group), len(t)).contiguous()
 
-    def default_steps(self, t: Tensor) -> tuple[np.ndarray | None, int]:
+    def default_steps(self, t: Tensor | np.ndarray) -> tuple[np.ndarray | None, int]:
         """Returns the `step_counts` of a query at the times t (batch, time), and its longest rollout's steps.
 
         A model of format version 1 has no grid of its own, and divides the query's gaps.
         """
-        times = plain_values(_distinct_rows(t)).reshape(-1, t.shape[1])
+        times = plain_values(_distinct_rows(t)).reshape(-1, t.shape[1]) if isinstance(t, Tensor) else t
         counts = None
         with np.errstate(over="ignore", invalid="ignore"):
             if self.dynamics.grid:
@@ -264,14 +272,17 @@ class LatentDynamicsModel(nn.Module):
             if not (self._frozen and is_plain and len(times) and _has_rows_at(times, its_conditions)):
                 yield self.dynamics.rollout(starts, times, its_conditions, counts, self.backend)
                 continue
-            own_steps = self.dynamics.own_steps(_distinct_rows(times).numpy(force=True), counts)
-            yield self._frozen[0](starts, own_steps, its_conditions, self._error_rates(times, tolerance), group)
+            distinct, z, mu = (x.numpy(force=True) for x in (_distinct_rows(times), starts, its_conditions.mu))
+            inputs = its_conditions.inputs.values.numpy(force=True) if its_conditions.inputs else None
+            own_steps = self.dynamics.own_steps(distinct, counts)
+            yield torch.from_numpy(
+                self._frozen[0](z, own_steps, mu, inputs, self.error_rates(distinct, tolerance), group)
+            )
 
-    def _error_rates(self, t: Tensor, tolerance: float) -> np.ndarray:
+    def error_rates(self, t: np.ndarray, tolerance: float) -> np.ndarray:
         """Spreads the steps' share of a tolerance over each row's span, or over the trained one if that is longer."""
         spec = self.spec
-        times = _distinct_rows(t).numpy(force=True)
-        spans = np.maximum(times[:, -1] - times[:, 0], spec.last_time - spec.first_time) / self.dynamics.time_scale
+        spans = np.maximum(t[:, -1] - t[:, 0], spec.last_time - spec.first_time) / self.dynamics.time_scale
         return STEPS_SHARE * tolerance / spec.amplification / spans
 
     def _is_plain(self, u0: Tensor, t: Tensor, conditions: Conditions) -> bool:
@@ -285,8 +296,8 @@ def _has_rows_at(t: Tensor, conditions: Conditions) -> bool:
     return conditions.inputs is None or torch.equal(conditions.inputs.t, t)
 
 
-def _read(readout: Readout, path: Tensor, totals: Tensor | None, numbers: Tensor) -> Tensor:
-    return readout.smooth(path[numbers], totals)
+def _read(readout: Readout, path: Tensor, totals: Tensor | None, numbers: np.ndarray) -> np.ndarray:
+    return readout.smooth(path[numbers], totals).numpy()
 
 
 def _distinct_rows(t: Tensor) -> Tensor:

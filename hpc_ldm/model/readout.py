@@ -30,9 +30,11 @@ class Readout:
         return self._decode(z)
 
     def constrain(self, u: Tensor, totals: Tensor | None) -> None:
-        if self._constraints.clamps or self._constraints.conserves:
+        if totals is not None:
             for piece in u.split(piece_size(self.size)):
                 piece.copy_(self._constraints(piece, totals))
+        elif self._constraints.clamps:
+            u.clamp_(min=self._constraints.lowest)
 
     def start(self, u0: Tensor) -> Tensor | None:
         """May give the encoding of a lone initial state, if it has kept that."""

@@ -1,6 +1,9 @@
 """Physical units to the model's, and back."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from types import ModuleType
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -9,7 +12,8 @@ from torch import Tensor, nn
 from hpc_ldm.kernels.derivatives import is_traced
 from hpc_ldm.model.spec import ModelSpec, ParameterRange
 
-_TRANSFORMS: dict[str, Callable[[Tensor], Tensor]] = {"sqrt": torch.sqrt, "log": torch.log}
+Values = TypeVar("Values", Tensor, np.ndarray)
+
 _MOST_LOGARITHMS = 5.0  # A parameter with a transform has a scale of at most so many times its value.
 
 
@@ -63,27 +67,35 @@ class ParameterScaling(nn.Module):
         super().__init__()
         self.ranges = parameters
         ends = torch.tensor([[p.low for p in parameters], [p.high for p in parameters]], dtype=torch.float64)
-        low, high = self._transform(ends)
+        low, high = self._transform(ends, torch)
         self.scaling = Scaling((low + high) / 2, (high - low) / 2)
 
     def forward(self, mu: Tensor) -> Tensor:
-        return self.scaling(self._transform(mu))
+        return self.scaling(self._transform(mu, torch))
 
-    def pace(self, mu: Tensor) -> Tensor | float:
+    def for_arrays(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Returns this map in NumPy, whose overhead is a fraction of torch's."""
+        centre, radius = (values.numpy() for values in (self.scaling.centre, self.scaling.radius))
+        return partial(self._of_array, centre, radius)
+
+    def pace(self, mu: Values) -> Values | float:
         """Returns the speed (batch, 1) of the vector field's clock. It is 1 in the middle of the range."""
         for index, p in enumerate(self.ranges):
             if p.scale == "rate":
                 return (mu[:, index, None] + _rate_offset(p)) / ((p.low + p.high) / 2 + _rate_offset(p))
         return 1.0
 
-    def _transform(self, mu: Tensor) -> Tensor:
-        columns = [
-            values / (values + _rate_offset(p))
-            if p.scale == "rate"
-            else _TRANSFORMS.get(p.scale, torch.positive)(values)
-            for values, p in zip(mu.unbind(1), self.ranges, strict=True)
-        ]
-        return torch.stack(columns, -1) if columns else mu
+    def _of_array(self, centre: np.ndarray, radius: np.ndarray, mu: np.ndarray) -> np.ndarray:
+        return (self._transform(mu, np) - centre) / radius
+
+    def _transform(self, mu: Values, library: ModuleType) -> Values:
+        columns = []
+        for index, p in enumerate(self.ranges):
+            values = mu[:, index]
+            if p.scale in ("sqrt", "log"):
+                values = getattr(library, p.scale)(values)
+            columns.append(values / (values + _rate_offset(p)) if p.scale == "rate" else values)
+        return library.stack(columns, -1) if columns else mu
 
 
 def parameter_sizes(parameters: Sequence[ParameterRange], mu: np.ndarray) -> np.ndarray:

@@ -19,9 +19,9 @@ from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
 from hpc_ldm.machine import within_memory
 from hpc_ldm.model import parts
-from hpc_ldm.model.base import DirectQuery
 from hpc_ldm.model.device import find_device
 from hpc_ldm.model.differencing import DifferenceWatch, could_be_differenced
+from hpc_ldm.model.direct_answers import DirectAnswers
 from hpc_ldm.model.info import ModelInfo
 from hpc_ldm.model.jacobian import parameter_jacobian
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
@@ -82,7 +82,7 @@ class Surrogate:
             axis, so has the result.
         """
         tolerance = parse_tolerance(self._model.spec, tolerance)
-        answer = self._direct_answer(u0, t, mu, at) if inputs is None and self._direct_query else None
+        answer = self._direct_answer(u0, t, mu, tolerance, at) if inputs is None else None
         return self._answer(u0, t, mu, inputs, tolerance, at) if answer is None else answer
 
     def latent(self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None, tolerance: float | None = None) -> Any:
@@ -98,7 +98,9 @@ class Surrogate:
         Returns:
             The latent states (time, *latent grid, channel), with a leading batch axis if an argument has one.
         """
-        return self._answer(u0, t, mu, inputs, parse_tolerance(self._model.spec, tolerance), decodes=False)
+        tolerance = parse_tolerance(self._model.spec, tolerance)
+        answer = self._direct_answer(u0, t, mu, tolerance, decodes=False) if inputs is None else None
+        return self._answer(u0, t, mu, inputs, tolerance, decodes=False) if answer is None else answer
 
     def jacobian(self, u0: Any, t: Any, mu: Any, *, inputs: Any = None, at: Any = None) -> np.ndarray:
         """Computes the derivatives of `predict` in the parameters, at the cost of two queries for each.
@@ -241,38 +243,28 @@ class Surrogate:
         return SensorPlacer(self._model, Locator(geometry, spec.space, spec.periods))
 
     @cached_property
-    def _direct_query(self) -> DirectQuery | None:
-        model = self._model
-        is_frozen = not any(weight.requires_grad for weight in model.parameters())
-        make = model.kind.direct_query
-        if make and is_frozen and model.device.type == "cpu" and model.backend_in_use() == "cpu":
-            return make(model.autoencoder, model.dynamics)
-        return None
+    def _direct(self) -> DirectAnswers | None:
+        query = self._model.direct_query()
+        return DirectAnswers(self._model, query) if query else None
 
-    def _direct_answer(self, u0: Any, t: Any, mu: Any, at: Any) -> np.ndarray | None:
-        """Declines whatever is unusual, a result that is not finite included."""
-        assert self._direct_query
+    def _direct_answer(self, u0: Any, t: Any, mu: Any, tolerance: float, at: Any = None, decodes: bool = True) -> Any:
+        """Returns None for whatever is unusual, a result that is not finite included."""
         single_thread_after_fork()
-        model = self._model
-        constraints = model.constraints
-        readout = self._readout(at)
-        if isinstance(at, Tensor) or (arrays := plain_query(model.spec, u0, t, mu, readout.size)) is None:
+        spec = self._model.spec
+        if not self._direct or isinstance(at, Tensor):
+            return None
+        sensors = None if at is None else self._placer.sensors(at)
+        size = sensors.size if sensors else math.prod(spec.space) * len(spec.fields)
+        if (arrays := plain_query(spec, u0, t, mu, size if decodes else math.prod(self._model.latent_shape))) is None:
             return None
         is_watched = could_be_differenced(mu)
         u0, t, mu = arrays
-        with np.errstate(all="ignore"):
-            if (z := self._direct_query.path(u0, t, mu)) is None:
-                return None
-            totals = constraints.totals(torch.tensor(u0[None])) if constraints.conserves else None
-            u = self._direct_query.decode(z) if at is None else readout(torch.from_numpy(z).float(), totals).numpy()
-        if not np.isfinite(u).all():
-            return None
-        self._warn(model.spec.outside_training(t, mu[None]), u0, mu[None] if is_watched else None, None)
-        if at is not None:
-            return u
-        if constraints.conserves:
-            return constraints(torch.from_numpy(u), totals).numpy()
-        return np.maximum(u, constraints.lowest.numpy(), out=u) if constraints.clamps else u
+        result = (
+            self._direct.predict(*arrays, tolerance, sensors) if decodes else self._direct.latent(*arrays, tolerance)
+        )
+        if result is not None:
+            self._warn(spec.outside_training(t, mu[None]), u0, mu[None] if is_watched else None, None)
+        return result if decodes or result is None else result.astype(np.float32, copy=False)
 
     def _warn(
         self,

@@ -56,7 +56,7 @@ class Pace:
                 break
         stepped = time.perf_counter()
         validator.errors(trainer.model, trainer.loss.relative_error)
-        pace = Pace((stepped - started) / count, (time.perf_counter() - stepped) / validator.run_count)
+        pace = Pace((stepped - started) / count, max(1e-9, time.perf_counter() - stepped) / validator.run_count)
         return trainer.context.on_leader(lambda: pace)
 
     def plan(self, seconds: float, given: TrainSettings, available: int) -> tuple[int, int]:

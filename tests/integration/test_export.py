@@ -99,6 +99,11 @@ CASES = {
         modal(time_input="transient", period=0.4, conserved=True, regression={"closure": 5, "ridge": 1e-3}),
         None,
     ),
+    "conv with pooled levels": (
+        list(decaying_waves(4, (14, 8), times=6)),
+        changed(tiny(), model={"widths": [4, 4], "pooled_levels": 1, "boundary": ["zero", "periodic"]}),
+        None,
+    ),
     "conv in 3D, periodic and of second order": (
         list(decaying_waves(4, (6, 5, 4), parameters=0, times=6)),
         changed(tiny(), model={"widths": [4, 4], "boundary": ["periodic", "zero", "mirror"], "second_order": True}),
@@ -119,7 +124,7 @@ def test_every_kind_and_fact_is_exported(tmp_path, case):
         t = one.t[1] + np.r_[0, np.sort(random.uniform(0, 2, times - 1))]
         query = {"u0": one.u[1].astype(model._model.spec.precision), "t": t, "mu": one.mu}
         query |= {} if one.inputs is None else {"inputs": random.normal(size=(times, 2))}
-        expected = model.predict(**query)
+        expected = model.predict(**query, tolerance=0)
         found = answer(tmp_path / "model.onnx", **query)
         assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4 * np.ptp(one.u))

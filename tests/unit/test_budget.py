@@ -7,8 +7,11 @@ import hpc_ldm
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.model.storage.model_file import Pilot, read_model
+from hpc_ldm.training import budget, loop, pilots, start
 from hpc_ldm.training.budget import Pace
 from hpc_ldm.training.pilots import PilotLog
+from hpc_ldm.training.schedule import learning_rate
+from hpc_ldm.training.trainer import Trainer
 
 
 @pytest.mark.parametrize(
@@ -36,3 +39,40 @@ def test_a_log_of_pilots_is_resumed_only_whole_and_for_the_same_run(tmp_path):
     assert PilotLog.resumed(tmp_path, "b", config) is PilotLog.resumed(tmp_path, "a", load_config(tiny(3))) is None
     PilotLog.path(tmp_path).write_text(PilotLog.path(tmp_path).read_text().replace("9", "8"))
     assert PilotLog.resumed(tmp_path, "a", config) is None
+
+
+class Clock:
+    """A clock that only a training step moves."""
+
+    def __init__(self, monkeypatch, seconds_of):
+        self.now = 0.0
+        self.rates = []
+        update = Trainer._update
+
+        def timed(trainer, step, *others):
+            self.now += seconds_of(self.now)
+            self.rates.append(learning_rate(trainer.settings, step))
+            return update(trainer, step, *others)
+
+        monkeypatch.setattr(Trainer, "_update", timed)
+        for module in (budget, loop, pilots, start):
+            monkeypatch.setattr(module, "time", self)
+
+    def monotonic(self):
+        return self.now
+
+    perf_counter = monotonic
+
+
+@pytest.mark.parametrize(
+    "seconds_of", [lambda _: 0.6, lambda _: 3.0, lambda now: 0.6 if now < 20 else 2.0], ids=["quick", "slow", "slowing"]
+)
+def test_a_budget_holds_with_its_timing_and_ends_at_a_low_rate(tmp_path, monkeypatch, seconds_of):
+    clock = Clock(monkeypatch, seconds_of)
+    hpc_ldm.write_dataset(tmp_path / "data", map(heat, [1.0, 1.3, 1.5, 1.8, 2.0]))
+    config = tiny(minutes=1.0, validation_runs=0)
+    del config["train"]["steps"]
+    hpc_ldm.train(tmp_path / "data", tmp_path, config, device="cpu")
+    record = read_model(tmp_path).record
+    assert 50 < clock.now < 60 + seconds_of(60) and clock.rates[-1] < 0.2 * record.train.learning_rate
+    assert record.history[-1].step == record.train.steps

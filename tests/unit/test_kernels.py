@@ -90,6 +90,22 @@ def test_periodic_padding_matches_the_reference(instructions, grid, axes, latent
     assert coder_difference(cpu.coder, coder_inputs(2, grid, layout), layout) < TOLERANCE
 
 
+@given(
+    st.lists(st.sampled_from([1, 2, 3, 4]), min_size=3, max_size=3),
+    st.sets(st.integers(0, 2)),
+    st.integers(1, 9),
+    st.sampled_from([3, 8, 16, 19]),
+    st.booleans(),
+)
+def test_three_dimensions_match_the_reference(instructions, grid, axes, latent, width, is_decoder):
+    periodic = tuple(axes)
+    inputs = rollout_inputs(2, grid, latent, width, 2, 2)
+    assert rollout_difference(cpu.rollout, inputs, ROWS, one_ghost(grid), periodic) < TOLERANCE
+    layout = CoderLayout(3, latent, 3, (width, 16), is_decoder, periodic)
+    grid = grid if is_decoder else [4 * side for side in grid]
+    assert coder_difference(cpu.coder, coder_inputs(2, grid, layout), layout) < TOLERANCE
+
+
 @pytest.mark.parametrize(("grid", "axis"), [((5,), 0), ((3, 5), 0), ((3, 5), 1), ((2, 2, 3), 2)])
 def test_periodic_operations_commute_with_a_shift(grid, axis):
     start, dt, modulation, *weights = rollout_inputs(2, grid, 2, 4, 3, 2)
@@ -233,12 +249,10 @@ def test_the_cpp_guards_its_own_memory():
         cpu.rollout(start, dt, modulation, weights[:-1], ROWS)
 
 
-@pytest.mark.parametrize(
-    ("grid", "dtype", "reason"), [((16,), torch.float64, "float64"), ((2, 2, 2), torch.float32, "1D and 2D")]
-)
-def test_only_auto_falls_back_and_says_so_once(caplog, grid, dtype, reason):
+def test_only_auto_falls_back_and_says_so_once(caplog):
+    reason = "float64"
     dispatch._FALLBACKS.clear()
-    start, dt, modulation, *weights = (tensor.to(dtype) for tensor in rollout_inputs(2, grid, 1, 4, 2, 2))
+    start, dt, modulation, *weights = (tensor.double() for tensor in rollout_inputs(2, (16,), 1, 4, 2, 2))
     with caplog.at_level(logging.WARNING):
         for _ in range(2):
             path = dispatch.rollout(start, dt, modulation, weights, ROWS)

@@ -23,22 +23,21 @@ struct Course {
   Real* rows;
   Index size;
 
-  // out = the sum of some knots' rows with these weights, for some values from `first` on. A stencil's weights add up
-  // to 1 and a difference's to 0, so the first row is taken off the others, and a constant stays exact.
+  // Returns the weighted sum of some knots' rows as a function of the place, with the first row taken off each.
+  // A difference's weights add up to 0, and a stencil's to 1, so a constant stays exact.
   template <std::size_t Count>
-  void combine(const std::int64_t* knots, const std::array<double, Count>& weights, Index first, Index count,
-               Value* __restrict out) const {
-    const Real* from[Count];
-    Value factors[Count];
+  auto combination(const std::int64_t* knots, const std::array<double, Count>& weights) const {
+    std::array<const Real*, Count> from;
+    std::array<Value, Count> factors;
     for (std::size_t k = 0; k < Count; ++k) {
-      from[k] = rows + knots[k] * size + first;
+      from[k] = rows + knots[k] * size;
       factors[k] = weights[k];
     }
-    for (Index i = 0; i < count; ++i) {
+    return [=](Index i) INLINE_LAMBDA {
       Value sum = 0;
       UNROLLED_FOR (std::size_t k = 1; k < Count; ++k) sum += factors[k] * (from[k][i] - from[0][i]);
-      out[i] = Count == kStencil ? from[0][i] + sum : sum;
-    }
+      return sum;
+    };
   }
 
   // The weights of a divided difference, with times in units of `unit`.
@@ -87,7 +86,11 @@ struct Course {
     constexpr Index kValues = 4096;
     for (Index first = 0; first < size; first += kValues)
       each_between(knots, gap, [&](Index time, const std::int64_t* stencil, const auto& weights) {
-        combine(stencil, weights, first, std::min(kValues, size - first), rows + time * size + first);
+        const auto change = combination(stencil, weights);
+        const Real* const base = rows + stencil[0] * size;
+        Real* const out = rows + time * size;
+        const Index last = std::min(first + kValues, size);
+        SIMD_FOR (Index i = first; i < last; ++i) out[i] = base[i] + change(i);
       });
   }
 };
@@ -135,44 +138,52 @@ class ErrorEstimate {
       : course_(course),
         knots_(knots),
         fields_(zero_levels.size()),
-        values_(fields_ * std::max<Index>(16, 256 / fields_ / 16 * 16)),
-        squares_(values_.size()) {
-    for (std::size_t i = 0; i < values_.size(); ++i) {
+        squares_(fields_ * std::max<Index>(1, 4 / fields_) * 16) {
+    for (std::size_t i = 0; i < squares_.size(); ++i) {
       zero_levels_.push_back(zero_levels[i % fields_]);
       factors_.push_back(1 / scales[i % fields_]);
     }
   }
 
-  // Lists the middles of the gaps whose error exceeds a share of a field's size.
-  Knots missing(double tolerance) {
+  // Lists new knots for the gaps whose error exceeds a share of a field's size. Only `fresh` knots change an estimate.
+  Knots missing(const Knots& fresh, double tolerance) {
     const Index count = knots_.size();
     std::vector<std::vector<double>> differences(count - kStencil), sizes(count);
-    Knots middles;
+    Knots found;
     for (Index gap = 0; gap + 1 < count; ++gap) {
-      if (knots_[gap] + 1 == knots_[gap + 1]) continue;
-      const Index middle = (knots_[gap] + knots_[gap + 1]) / 2;
+      const Index width = knots_[gap + 1] - knots_[gap];
       const Index stencil = course_.stencil_of(knots_, gap);
+      const Index earliest = std::max<Index>(0, stencil - 1);
+      const auto changed = std::lower_bound(fresh.begin(), fresh.end(), knots_[earliest]);
+      if (width == 1 || changed == fresh.end() || *changed > knots_[std::min(stencil + kStencil, count - 1)]) continue;
       for (const Index knot : {gap, gap + 1})
         if (sizes[knot].empty()) sizes[knot] = size_at(knot);
-      bool misses = false;
-      for (Index first = std::max<Index>(0, stencil - 1); first <= stencil && first + kStencil < count; ++first) {
+      double excess = 0;
+      for (Index first = earliest; first <= stencil && first + kStencil < count; ++first) {
         if (differences[first].empty()) differences[first] = difference_from(first);
         const double nodal = largest_nodal(gap, stencil, course_.span(&knots_[first], kStencil + 1));
-        for (Index field = 0; field < fields_; ++field)
-          misses |=
-              !(nodal * differences[first][field] <= tolerance * std::min(sizes[gap][field], sizes[gap + 1][field]));
+        for (Index field = 0; field < fields_; ++field) {
+          const double error = nodal * differences[first][field];
+          const double allowed = tolerance * std::min(sizes[gap][field], sizes[gap + 1][field]);
+          if (!(error <= allowed)) excess = std::max(excess, error < INFINITY ? error / allowed : INFINITY);
+        }
       }
-      if (misses) middles.push_back(middle);
+      // Where halving would just fall short, three parts spare a second halving.
+      const Index parts = !excess ? 1 : excess > kGainOfHalving && excess < kGainOfThirds && width > 2 ? 3 : 2;
+      for (Index part = 1; part < parts; ++part) found.push_back(knots_[gap] + (width * part + parts / 2) / parts);
     }
-    return middles;
+    return found;
   }
 
  private:
+  static constexpr double kGainOfHalving = 10;
+  static constexpr double kGainOfThirds = 40;
+
   const Course<const Real>& course_;
   const Knots& knots_;
   const Index fields_;
-  // These hold a stretch of a row. The factors keep the squares in range, whatever the units.
-  std::vector<Real> values_, squares_, zero_levels_, factors_;
+  // These have an entry for each value in a stretch of a row. The factors keep the squares in range, in any units.
+  std::vector<Real> squares_, zero_levels_, factors_;
 
   double largest_nodal(Index gap, Index stencil, double unit) const {
     double largest = 0;
@@ -181,35 +192,38 @@ class ErrorEstimate {
     return largest;
   }
 
-  // Returns each field's norm of the values that read(first, count) puts into `values_`.
-  template <class Read>
-  std::vector<double> norms(Read read) {
-    std::fill(squares_.begin(), squares_.end(), 0);
-    const Index stretch = values_.size();
+  // Returns each field's norm of value(a place in the row, its place in the stretch).
+  template <class Value>
+  std::vector<double> norms(Value value) {
+    const Index stretch = squares_.size();
+    Real* __restrict const squares = squares_.data();
+    const Real* const factors = factors_.data();
+    std::fill_n(squares, stretch, 0);
     for (Index first = 0; first < course_.size; first += stretch) {
       const Index count = std::min(stretch, course_.size - first);
-      read(first, count);
-      for (Index i = 0; i < count; ++i) squares_[i] += (values_[i] * factors_[i]) * (values_[i] * factors_[i]);
+      SIMD_FOR (Index i = 0; i < count; ++i) {
+        const Real scaled = value(first + i, i) * factors[i];
+        squares[i] += scaled * scaled;
+      }
     }
     std::vector<double> sums(fields_);
     for (Index field = 0; field < fields_; ++field) {
-      for (Index i = field; i < stretch; i += fields_) sums[field] += squares_[i];
-      sums[field] = std::sqrt(sums[field]);
+      double sum = 0;
+      for (Index i = field; i < std::min(stretch, course_.size); i += fields_) sum += squares[i];
+      sums[field] = std::sqrt(sum);
     }
     return sums;
   }
 
   std::vector<double> size_at(Index knot) {
     const Real* const row = course_.rows + knots_[knot] * course_.size;
-    return norms([&](Index first, Index count) {
-      for (Index i = 0; i < count; ++i) values_[i] = row[first + i] - zero_levels_[i];
-    });
+    return norms([=, levels = zero_levels_.data()](Index i, Index within) { return row[i] - levels[within]; });
   }
 
   std::vector<double> difference_from(Index knot) {
     const std::int64_t* const knots = &knots_[knot];
     const auto weights = course_.template divided<kStencil + 1>(knots, course_.span(knots, kStencil + 1));
-    return norms([&](Index first, Index count) { course_.combine(knots, weights, first, count, values_.data()); });
+    return norms([sum = course_.combination(knots, weights)](Index i, Index) { return sum(i); });
   }
 };
 

@@ -165,13 +165,13 @@ void check_knots(const Knots& knots, Index times) {
 }
 
 template <class Real>
-Knots missing_knots(DoubleInput times, Rows<const Real> rows, Knots knots, std::vector<double> zero_levels,
+Knots missing_knots(DoubleInput times, Rows<const Real> rows, Knots knots, Knots fresh, std::vector<double> zero_levels,
                     std::vector<double> scales, double tolerance) {
   const Course<const Real> course = course_of(times, rows);
   check_knots(knots, times.size());
   require(!scales.empty() && scales.size() == zero_levels.size(), "list of fields");
   const nb::gil_scoped_release unlocked;
-  return ErrorEstimate<Real>(course, knots, zero_levels, scales).missing(tolerance);
+  return ErrorEstimate<Real>(course, knots, zero_levels, scales).missing(fresh, tolerance);
 }
 
 template <class Real>

@@ -14,6 +14,7 @@
 #define INLINE_LAMBDA __attribute__((always_inline))
 #define NEVER_INLINE __attribute__((noinline))
 #define UNROLLED_FOR _Pragma("GCC unroll 32") for
+#define SIMD_FOR _Pragma("omp simd") for
 #define ROLLED_FOR _Pragma("GCC unroll 1") for
 
 namespace {

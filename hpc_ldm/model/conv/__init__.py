@@ -4,6 +4,7 @@ from hpc_ldm.model.base import ModelKind
 from hpc_ldm.model.conv.alternatives import finer_grid, more_channels, same_everywhere, shifted_windows
 from hpc_ldm.model.conv.autoencoder import ConvAutoencoder
 from hpc_ldm.model.conv.defaults import check_settings, complete_spec
+from hpc_ldm.model.conv.direct import direct_query
 from hpc_ldm.model.conv.dynamics import ConvDynamics
 
 CONV = ModelKind(
@@ -22,4 +23,5 @@ CONV = ModelKind(
         "embedding",
         "boundary",
     ),
+    direct_query=direct_query,
 )

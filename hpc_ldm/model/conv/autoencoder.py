@@ -69,7 +69,7 @@ class ConvAutoencoder(Autoencoder):
         self.pod_decoder = (
             PodDecoder(settings.modes, math.prod(self.latent_shape), snapshot) if settings.modes else None
         )
-        self._packed: dict[ConvWeights, PackedCoder] = {}
+        self.packed: dict[ConvWeights, PackedCoder] = {}
 
     def initialise(self, statistics: DataStatistics, scale: Callable[[np.ndarray], Tensor]) -> None:
         """Fills the interpolation tables and fits the POD decoder. The convolutions then learn what it leaves."""
@@ -91,7 +91,7 @@ class ConvAutoencoder(Autoencoder):
             self.pod_decoder.fit(u, self.encode(u, "auto").z)
 
     def freeze(self) -> None:
-        self._packed = {
+        self.packed = {
             self.encoder: PackedCoder(
                 self.encoder.in_order(), self.encoder_layout, (*self.cells, self.encoder_layout.inputs)
             ),
@@ -168,8 +168,8 @@ class ConvAutoencoder(Autoencoder):
         return NodeDecoder(lambda z: to_nodes(sparse(z)) if to_nodes else sparse(z), sparse.size)
 
     def _coded(self, x: Tensor, weights: ConvWeights, layout: CoderLayout, backend: str) -> Tensor:
-        if self._packed and covers(backend, x):
-            return self._packed[weights](x)
+        if self.packed and covers(backend, x):
+            return torch.from_numpy(self.packed[weights](x.numpy(force=True)))
         return coder(x, weights.in_order(), layout, backend)
 
     def _cell_averages(self, u: Tensor) -> Tensor:

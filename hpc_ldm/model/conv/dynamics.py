@@ -17,7 +17,7 @@ from hpc_ldm.model.conv.grid import axes_with
 from hpc_ldm.model.conv.mirror_padding import MirrorPadding
 from hpc_ldm.model.conv.source_channel import SourceChannel, with_constant_source
 from hpc_ldm.model.conv.weights import ConvWeights
-from hpc_ldm.model.scaling import ParameterScaling
+from hpc_ldm.model.scaling import ParameterScaling, Values
 from hpc_ldm.model.spec import ModelSpec
 
 
@@ -94,19 +94,15 @@ class ConvDynamics(LatentDynamics):
         z = self.source_channel.added(z, conditions.mu) if self.source_channel else z
         return self.mirror_padding.added(z) if self.mirror_padding else z
 
-    def latent_state(self, state: Tensor) -> Tensor:
+    def latent_state(self, state: Values) -> Values:
         """Undoes `kernel_state`, whatever the leading axes."""
         state = self.mirror_padding.removed(state) if self.mirror_padding else state
         return state[..., :-1] if self.source_channel else state
-
-    def modulating_parameters(self, conditions: Conditions) -> Tensor:
-        """Returns the scaled parameters (batch, parameter) but for a source's coordinates."""
-        mu = self.scaling(conditions.mu)
-        return mu[:, indices(self.modulating, mu)] if self.source_channel else mu
 
     def kernel_weights(self) -> list[Tensor]:
         weights = self.convolutions.in_order()
         return with_constant_source(weights) if self.source_channel else weights
 
     def _modulation(self, stage_times: Tensor, conditions: Conditions) -> Tensor:
-        return self.film(stage_times, self.modulating_parameters(conditions), self.inputs_at(stage_times, conditions))
+        mu = self.scaling(conditions.mu)[:, indices(self.modulating, stage_times)]
+        return self.film(stage_times, mu, self.inputs_at(stage_times, conditions))

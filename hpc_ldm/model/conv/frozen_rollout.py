@@ -31,6 +31,11 @@ class FrozenConvRollout:
             len(dynamics.input_scaling.centre),
             dynamics.clock.table(),
         )
+        self._parameters = dynamics.scaling.for_arrays()
+        self._modulating = np.array(dynamics.modulating, int)
+        self._takes_them_as_they_are = dynamics.modulating and dynamics.film.settings.parameter_input == "scaled"
+        points = torch.arange(origin[..., 0].numel()).view_as(origin[..., :1])
+        self._images = (dynamics.mirror_padding.added(points) if dynamics.mirror_padding else points).numpy()[0, ..., 0]
         anywhere = Conditions(torch.zeros(1, len(dynamics.scaling.ranges), dtype=torch.float64))
         state = dynamics.kernel_state(origin, anywhere)
         counted = torch.zeros_like(state)
@@ -40,18 +45,29 @@ class FrozenConvRollout:
         measure = (state.contiguous().numpy(), counted.contiguous().numpy())
         self.kernel = PackedDynamics(field, dynamics.tableau.rows, is_coarse, DORMAND_PRINCE, *measure)
 
-    def __call__(self, start: Tensor, steps: OwnSteps, conditions: Conditions, rates: np.ndarray, group: int) -> Tensor:
+    def __call__(
+        self,
+        start: np.ndarray,
+        steps: OwnSteps,
+        mu: np.ndarray,
+        inputs: np.ndarray | None,
+        rates: np.ndarray,
+        group: int,
+    ) -> np.ndarray:
         dynamics = self._dynamics
-        pace = dynamics.scaling.pace(conditions.mu)
-        inputs = conditions.inputs
+        constants = self._parameters(mu)[:, self._modulating]
+        if not self._takes_them_as_they_are:
+            constants = dynamics.film.constants(torch.from_numpy(constants)).numpy()
+        if dynamics.source_channel:
+            start = dynamics.source_channel.added(torch.tensor(start), torch.tensor(mu)).numpy()
         path = self.kernel(
-            dynamics.kernel_state(start, conditions).numpy(force=True),
-            pace.numpy(force=True) if isinstance(pace, Tensor) else np.full(len(start), pace),
-            dynamics.film.constants(dynamics.modulating_parameters(conditions)).float().numpy(force=True),
-            dynamics.input_scaling(inputs.values).numpy(force=True) if inputs else np.empty(0),
+            start.reshape(len(start), -1, start.shape[-1]).take(self._images, 1),
+            np.broadcast_to(dynamics.scaling.pace(mu), (len(mu), 1)),
+            constants.astype(np.float32),
+            np.empty(0) if inputs is None else dynamics.input_scaling(torch.tensor(inputs)).numpy(),
             steps,
             _OVERSTATEMENT * rates,
             1 / _OVERSTATEMENT,
             group,
         )
-        return dynamics.latent_state(torch.from_numpy(path))
+        return np.ascontiguousarray(dynamics.latent_state(path))

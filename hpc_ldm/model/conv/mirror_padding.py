@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hpc_ldm.kernels.shapes import SlopeIndices
 from hpc_ldm.kernels.tables import indices
+from hpc_ldm.model.scaling import Values
 
 _REACH = 4  # The vector field's four convolutions reach this far, so no real point sees the zeros beyond the ghosts.
 
@@ -30,6 +31,6 @@ class MirrorPadding:
         """Puts the ghost points around (batch, *grid, channel)."""
         return state.flatten(1, -2)[:, indices(self._images, state)].unflatten(1, self._padded_grid)
 
-    def removed(self, state: Tensor) -> Tensor:
+    def removed(self, state: Values) -> Values:
         """Takes the ghost points off (..., *grid, channel)."""
         return state[self._inside]

@@ -6,15 +6,14 @@ import numpy as np
 import torch
 
 from hpc_ldm.kernels import cpu_dense
-from hpc_ldm.model.base import Autoencoder, DirectQuery, LatentDynamics
+from hpc_ldm.kernels.cpu_queries import OwnSteps
+from hpc_ldm.model.base import Autoencoder, DirectQuery, FrozenRollout, LatentDynamics
 from hpc_ldm.model.modal.autoencoder import PodAutoencoder
 from hpc_ldm.model.modal.vector_field import HEADROOM, ModalField
 from hpc_ldm.model.scaling import FieldScaling
 
-_MOST_STATES = 2**22  # A longer path is left to the general query, which takes it in pieces.
 
-
-def direct_query(autoencoder: Autoencoder, dynamics: LatentDynamics) -> DirectQuery | None:
+def direct_query(autoencoder: Autoencoder, dynamics: LatentDynamics, _: FrozenRollout | None) -> DirectQuery | None:
     """A model with a forcing, a closure or inputs has none, since those take longer than the overhead."""
     assert isinstance(autoencoder, PodAutoencoder) and isinstance(dynamics, ModalField)
     return None if dynamics.forcing or dynamics.closure or dynamics.spec.inputs else _Direct(autoencoder, dynamics)
@@ -37,23 +36,15 @@ class _Direct:
         basis = torch.eye(len(field.terms.monomials), dtype=torch.float64)
         self._operators = field.polynomial_operators(basis).numpy()
         self._hidden = field.hidden(basis).numpy() if field.hidden else np.empty((len(basis), 1 + field.terms.size, 0))
-        self._transforms = [
-            (i, getattr(np, p.scale)) for i, p in enumerate(field.scaling.ranges) if p.scale != "linear"
-        ]
-        self._middle, self._reach = (x.numpy() for x in (field.scaling.scaling.centre, field.scaling.scaling.radius))
+        self._parameters = field.scaling.for_arrays()
         self._powers = field.powers.numpy()
         self._largest_norm = field.largest_norm.item()
         self._step = field.data_step.item()
         self._tables = list(chain(*field.tableau.rows)), list(chain(*field.terms.factors))
 
-    def path(self, u0: np.ndarray, t: np.ndarray, mu: np.ndarray) -> np.ndarray | None:
+    def path(self, u0: np.ndarray, steps: OwnSteps, mu: np.ndarray, rates: np.ndarray) -> np.ndarray | None:
         field = self._field
-        assert field.grid
-        first, last = field.grid.number_at.of_array(field.latent_time(t[[0, -1]]))
-        if not (last - first) * field.terms.size < _MOST_STATES:
-            return None
-        (times,), (whole,), (rest,) = field.own_steps(t[None], None)
-
+        (times,), (whole,), (rest,) = steps
         modes = len(self._modes)
         start = np.zeros((1, field.terms.size))
         start[0, :modes] = self._modes @ (
@@ -80,10 +71,7 @@ class _Direct:
 
     def _system(self, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the operators and the hidden layer, each for a batch of one."""
-        scaled = np.append(mu, 1.0)
-        for index, transform in self._transforms:
-            scaled[index] = transform(mu[index])
-        scaled[:-1] = (scaled[:-1] - self._middle) / self._reach
+        scaled = np.append(self._parameters(mu[None]), 1.0)
         monomials = scaled[self._powers].prod(1)
         operators, hidden = (
             (monomials @ values.reshape(len(values), -1)).reshape(1, *values.shape[1:])
