@@ -7,8 +7,9 @@ from benchmarks.machine import describe_machine
 from benchmarks.page import DOCS, rewrite
 from benchmarks.timing import Bench
 
-SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query", "batches", "modal", "sensors", "exported"]
-SECTIONS += ["large_steps", "gpu", "gpu_builds", "ranks", "shared_solve", "tetrahedra", "streaming", "importing"]
+SECTIONS = ["solvers", "rollout", "decoder", "training", "scaling", "query", "latent", "batches", "modal", "sensors"]
+SECTIONS += ["exported", "large_steps", "threads", "gpu", "gpu_builds", "ranks", "shared_solve", "tetrahedra"]
+SECTIONS += ["streaming", "importing"]
 PAGE = DOCS / "performance.md"
 
 

@@ -26,7 +26,7 @@ TINY = ["problem.steps=20", "problem.final_time=0.6", "train.batch_size=2"]
 
 
 class Case:
-    """A preset, with only the corners of its parameter box solved. Untrained weights take as long as trained ones."""
+    """A preset, with only the corners of its parameter box solved. Its models are untrained."""
 
     def __init__(self, bench: Bench, preset: str) -> None:
         self.config: Config = load_config(preset, [*CORNERS[preset], *bench.size([], TINY)])
@@ -35,10 +35,13 @@ class Case:
             store = DatasetStore(folder)
             self.training_set = TrainingSet(store, self.config.train.stride)
             self.trajectory = store.read(0)
+        self._manifest = store.manifest
         self._builder = ModelBuilder(self.config, store.manifest, self.training_set)
 
-    def model(self, backend: str) -> LatentDynamicsModel:
-        return self._builder.model(backend)
+    def model(self, backend: str, preset: str | None = None) -> LatentDynamicsModel:
+        """Builds this preset's model, or another's on the same data."""
+        builder = ModelBuilder(load_config(preset), self._manifest, self.training_set) if preset else self._builder
+        return builder.model(backend)
 
     def solver(self, library: str) -> Solver:
         return Solver(PROBLEMS[self.config.problem.name], self.config.problem, library)

@@ -1,4 +1,4 @@
-"""Ralston's second-order rollout in JAX, compiled whole. Each is handed the modulation ready-made."""
+"""Ralston's second-order rollout in JAX, compiled whole."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -8,7 +8,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import torch
 from torch import Tensor
+
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 
 Convolve = Callable[[jax.Array, jax.Array], jax.Array]
 
@@ -83,12 +86,12 @@ PEERS = {
 def prepare(
     peer: Callable[..., jax.Array], inputs: Sequence[Tensor], backward: bool
 ) -> tuple[Callable[[], object], list]:
-    """The call to time, on arrays in JAX's favourite layout, and its results in ours."""
+    """The call to time, on arrays in JAX's favourite layout and with the modulation ready-made, and its results."""
     start, dt, modulation, *weights = (tensor.numpy(force=True) for tensor in inputs)
     orders = [
         range(start.ndim),
         (1, 2, 0, 3, 4, 5),
-        *((*range(2, w.ndim), 1, 0) if w.ndim > 1 else (0,) for w in weights),
+        *map(_taps_first, weights),
     ]
     arrays = [jnp.asarray(a.transpose(order)) for a, order in zip([start, modulation, *weights], orders, strict=True)]
     rollout = partial(peer, float(dt[0, 0]))
@@ -106,3 +109,36 @@ def prepare(
         *(g.transpose(np.argsort(order)) for g, order in zip(gradients, orders, strict=False)),
     ]
     return lambda: jax.block_until_ready(compiled(*arrays)), results
+
+
+def with_modulation(
+    peer: Callable[..., jax.Array], model: LatentDynamicsModel, start: Tensor, t: np.ndarray, mu: np.ndarray
+) -> tuple[Callable[[], object], np.ndarray]:
+    """The call to time, and its path. It computes all stages' modulations at once, and is spared the encoder."""
+    dynamics = model.dynamics
+    s = dynamics.latent_time(t)
+    dt = float(s[1] - s[0])
+    frequencies = jnp.asarray(dynamics.clock.table().frequencies)
+    constants = dynamics.film.constants(dynamics.scaling(torch.from_numpy(mu[None])))
+    film = [jnp.asarray(weight.numpy().T) for weight in dynamics.film.parameters()]
+    weights = [jnp.asarray(w.numpy().transpose(_taps_first(w))) for w in dynamics.kernel_weights()]
+    arrays = [jnp.asarray(values) for values in (start.numpy(), s[:-1], constants.numpy())]
+
+    @jax.jit
+    def compiled(start: jax.Array, s: jax.Array, constants: jax.Array, film: list, weights: list) -> jax.Array:
+        angles = (s[:, None] + dt * jnp.asarray([0, 2 / 3])).reshape(-1, 1) * frequencies
+        hidden = jnp.concatenate([jnp.sin(angles), jnp.cos(angles), jnp.repeat(constants, len(angles), 0)], 1)
+        for layer in range(0, len(film), 2):
+            hidden = (
+                jnp.matmul(jax.nn.elu(hidden) if layer else hidden, film[layer], precision="highest") + film[layer + 1]
+            )
+        return peer(dt, start, hidden.reshape(len(s), 2, 1, 2, 2, -1), *weights)
+
+    def call() -> jax.Array:
+        return jax.block_until_ready(compiled(*arrays, film, weights))
+
+    return call, np.array(call())[:, 0]
+
+
+def _taps_first(weight: Tensor | np.ndarray) -> tuple[int, ...]:
+    return (*range(2, weight.ndim), 1, 0) if weight.ndim > 1 else (0,)

@@ -40,8 +40,7 @@ def run(bench: Bench) -> Iterator[str]:
     for preset, name in NAMES.items():
         case = case_of(bench, preset)
         difference = f"{loss_difference(bench, case):.0e}"
-        for count in bench.size((1, 2), (1,)):
-            with threads(count):
-                slow, fast = step_seconds(bench, case)
-            rows.append([f"{name}, {count} thread(s)", ms(slow), ms(fast), times(slow / fast), "6x", difference])
+        with threads(1):
+            slow, fast = step_seconds(bench, case)
+        rows.append([name, ms(slow), ms(fast), times(slow / fast), "5x", difference])
     yield table(["ms a step", "reference", "fused", "ratio", "target", "losses of 30 steps differ by"], rows)

@@ -11,6 +11,7 @@ from hpc_ldm.errors import HpcLdmError, TooLargeError
 from hpc_ldm.slurm import memory_on_node
 
 _USABLE_SHARE = 0.8
+_LARGEST_KEPT_BLOCK = 2**25 - 2**16
 _RANKS_ON_NODE = "LOCAL_WORLD_SIZE"  # torchrun sets this variable.
 # Each version of control groups has a controller's name, a folder and a file for the limit.
 _GROUP_LIMITS = {"": ("/sys/fs/cgroup", "memory.max"), "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes")}
@@ -37,6 +38,11 @@ def within_memory(what: str, remedy: str) -> Iterator[None]:
         if isinstance(error, MemoryError) or "allocate memory" in str(error) or "out of memory" in str(error):
             raise HpcLdmError(f"{what} does not fit in memory. {remedy}") from error
         raise
+
+
+def reuse_freed_memory() -> None:
+    """Spares a loop the page faults of its large arrays. glibc keeps twice the largest block that it has seen freed."""
+    bytes(_LARGEST_KEPT_BLOCK)  # Zeros that nothing reads cost no pages.
 
 
 def usable_cores() -> list[int]:

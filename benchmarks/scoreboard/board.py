@@ -77,7 +77,8 @@ class Board:
     def _measured(self, name: str, case: Case, method: str, task: Task, repeat: int) -> Result:
         """Our training takes the repeat's number as its seed."""
         if method == OURS:
-            result, predict = self._train(task, self.out / name / (f"{OURS}-{repeat}" if repeat else OURS), repeat)
+            folder = self.out / name / (f"{OURS}-{repeat}" if repeat else OURS)
+            result, predict = self._train(task, folder, [f"train.seed={repeat}", *case.settings])
         else:
             result, predict = _fit_peer(case.peers[method], task)
         errors = Errors.of(predict, task)
@@ -86,10 +87,8 @@ class Board:
     def _result_path(self, name: str, method: str) -> Path:
         return self.out / name / f"{method.replace(' + ', '-')}.json"
 
-    def _train(self, task: Task, folder: Path, seed: int) -> tuple[Result, Predictor]:
-        model = hpc_ldm.train(
-            task.data, folder, load_config(None, [f"train.seed={seed}", *self.settings]), device="cpu"
-        )
+    def _train(self, task: Task, folder: Path, settings: list[str]) -> tuple[Result, Predictor]:
+        model = hpc_ldm.train(task.data, folder, load_config(None, [*settings, *self.settings]), device="cpu")
         record = read_model(folder).record
         return {
             "settings": " ".join(self.settings),

@@ -26,6 +26,7 @@ class Case:
     reported: Mapping[str, float] = field(default_factory=dict)  # These peers' figures are their authors'.
     is_predictable: bool = True  # The error's growth says something: the problem is solved here, and is not chaotic.
     splits: int = 1  # Every method is fitted to so many draws of the splits, and has their median.
+    settings: tuple[str, ...] = ()  # Our training gets these, which only give it more time.
 
 
 def _apebench(name: str, reported: float | None = None, is_predictable: bool = True) -> Case:
@@ -46,6 +47,13 @@ CASES = {
     "apebench-burgers": _apebench("diff_burgers"),
     "apebench-kdv": _apebench("diff_kdv", 0.079),
     "apebench-ks": _apebench("diff_ks", 0.158, is_predictable=False),
+    "apebench-burgers-2d": Case(
+        partial(generated.apebench_scenario, "diff_burgers", dimension=2),
+        measures.geometric_mean_error,
+        {},
+        reported={"APEBench's best, published": 0.054},
+        settings=("train.minutes=30",),
+    ),
     "wake": Case(generated.wake, measures.later_error, _LONE),
     "burgers-shock": _lone_published(published.burgers_shock, "burgers_shock.mat"),
     "cylinder": _lone_published(published.cylinder, "cylinder"),

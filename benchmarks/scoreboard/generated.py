@@ -139,14 +139,14 @@ def stiff(seed: int = 0) -> Simulations:
     return Simulations(list(map(run, np.linspace(1, 2, 8))), kept=26, hold_out=replace(IMPORT_SHARES, seed=seed))
 
 
-def apebench_scenario(name: str, seed: int = 0) -> Simulations:
+def apebench_scenario(name: str, seed: int = 0, dimension: int = 1) -> Simulations:
     """APEBench's own training and test runs (Koehler et al., 2024), of 50 and 200 steps."""
     import apebench
 
     kind = apebench.scenarios.scenario_dict[name]
-    scenario = kind(train_seed=kind.train_seed + seed, test_seed=kind.test_seed + seed)
+    scenario = kind(num_spatial_dims=dimension, train_seed=kind.train_seed + seed, test_seed=kind.test_seed + seed)
 
     def runs(data: object) -> list[Trajectory]:
-        return [Trajectory(t=np.arange(len(u)), mu=np.zeros(0), u=u.swapaxes(1, 2)) for u in np.asarray(data)]
+        return [Trajectory(t=np.arange(len(u)), mu=np.zeros(0), u=np.moveaxis(u, 1, -1)) for u in np.asarray(data)]
 
     return Simulations(runs(scenario.get_train_data()), kept=51, tests=runs(scenario.get_test_data()))

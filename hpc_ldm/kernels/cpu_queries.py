@@ -15,6 +15,8 @@ from hpc_ldm.kernels.derivatives import is_traced
 from hpc_ldm.kernels.operators import flatten
 from hpc_ldm.kernels.shapes import ButcherRows, CoderLayout, Periodic, Shape, SlopeIndices
 
+LONGEST_STEP = 256  # A long step covers at most so many own ones.
+
 
 def covers(backend: str, x: Tensor, *others: Tensor) -> bool:
     """Tells whether these kernels may serve a float32 tensor, and others that go with it."""
@@ -94,6 +96,14 @@ class OwnSteps(NamedTuple):
     rest: np.ndarray  # (row, time): a side step of this length, which is mostly 0, then reaches it.
 
 
+class Allowance(NamedTuple):
+    """The relative errors that long steps may add over a span of latent time. Later ones must add ever less."""
+
+    pair: float  # This bounds the pair's own estimate.
+    own: float  # This bounds the distance between the own steps and the exact solution.
+    span: float
+
+
 class FieldWeights(NamedTuple):
     """A convolutional vector field with its modulation's network."""
 
@@ -131,8 +141,7 @@ class PackedDynamics(_Packed):
         constants: np.ndarray,
         signals: np.ndarray,
         steps: OwnSteps,
-        allowances: np.ndarray,
-        own_share: float,
+        allowance: Allowance,
         group: int,
     ) -> np.ndarray:
         """Returns the states (batch, time, *grid, latent).
@@ -141,13 +150,11 @@ class PackedDynamics(_Packed):
         paces       (batch,), the speed of each sample's clock
         constants   (batch, constant), the inputs of the modulation's network that follow the clock's
         signals     (batch, time, signal), its last inputs, which are linear between the times
-        allowances  (row,), the estimated relative error that the pair may add in a unit of time
-        own_share   leaving the own steps may add this share of that
         group       so many samples in a row take the steps of the first of them
         """
         path = np.empty((len(start), steps.whole.shape[1], *start.shape[1:]), np.float32)
-        arrays = map(np.ascontiguousarray, (start, paces, constants, signals, *steps, allowances))
-        self.evaluations = self._call("integrate", *arrays, own_share, group, path)
+        arrays = map(np.ascontiguousarray, (start, paces, constants, signals, *steps))
+        self.evaluations = self._call("integrate", *arrays, *allowance, LONGEST_STEP, group, path)
         return path
 
     def _pack(self, build: ModuleType) -> Any:

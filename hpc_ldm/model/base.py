@@ -37,7 +37,7 @@ from hpc_ldm.model.tableau import TABLEAUX
 class DirectQuery(Protocol):
     """One rollout in NumPy."""
 
-    def path(self, u0: np.ndarray, steps: OwnSteps, mu: np.ndarray, rates: np.ndarray) -> np.ndarray | None:
+    def path(self, u0: np.ndarray, steps: OwnSteps, mu: np.ndarray, tolerance: float) -> np.ndarray | None:
         """Returns the latent states (time, *latent shape), or None to decline. `FrozenRollout` has the arguments."""
 
     def decode(self, z: np.ndarray) -> np.ndarray:
@@ -53,13 +53,13 @@ class FrozenRollout(Protocol):
         steps: OwnSteps,
         mu: np.ndarray,
         inputs: np.ndarray | None,
-        rates: np.ndarray,
+        tolerance: float,
         group: int,
     ) -> np.ndarray:
         """Returns the states (batch, time, *latent shape), at times that are also the rows of the physical inputs.
 
-        Long steps may add the relative errors `rates` (row,) in a unit of latent time. So many samples in a row are a
-        `group`, and take the steps of the first.
+        Long steps may add the relative error `tolerance` to the states over the trained span. So many samples in a row
+        are a `group`, and take the steps of the first.
         """
 
 

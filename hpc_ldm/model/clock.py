@@ -29,7 +29,7 @@ class Clock:
         settings = spec.settings
         assert settings.time_scale is not None and settings.time_input is not None
         self._settings = settings
-        self._last = (spec.last_time - spec.first_time) / settings.time_scale
+        self.trained_span = (spec.last_time - spec.first_time) / settings.time_scale
         self._start = (settings.fast_start or 0.0) / settings.time_scale
         self._frequency = 2 * math.pi * settings.time_scale / (settings.period or math.inf)
         encoded = {"none": 0, "periodic": 2}.get(settings.time_input, settings.encoding_size)
@@ -42,7 +42,7 @@ class Clock:
         if settings.time_input == "periodic":
             inputs.append(sinusoidal_encoding(s * self._frequency, 2, settings.encoding_base))
         elif settings.time_input != "none":
-            shown = s.clamp_max(self._last) if settings.time_input == "transient" else s
+            shown = s.clamp_max(self.trained_span) if settings.time_input == "transient" else s
             inputs.append(sinusoidal_encoding(shown, settings.encoding_size, settings.encoding_base))
         if self._start:
             pace = self.pace(s)
@@ -55,7 +55,9 @@ class Clock:
         count = 0 if settings.time_input == "none" else settings.encoding_size // 2
         encoded = tuple(settings.encoding_base**-exponent for exponent in range(count))
         frequencies = (self._frequency,) if settings.time_input == "periodic" else encoded
-        return ClockTable(frequencies, self._last if settings.time_input == "transient" else math.inf, self._start)
+        return ClockTable(
+            frequencies, self.trained_span if settings.time_input == "transient" else math.inf, self._start
+        )
 
     def pace(self, s: Tensor) -> Tensor:
         return 1 + (s.square() + self._start**2).rsqrt() if self._start else torch.ones_like(s)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from hpc_ldm.model.base import DirectQuery
-from hpc_ldm.model.latent_dynamics_model import STEPS_SHARE, LatentDynamicsModel
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.readout import Readout
 
 _MOST_STATES = 2**22  # A longer path is taken in pieces.
@@ -25,7 +25,7 @@ class DirectAnswers:
         counts, steps = model.default_steps(t[None])
         if steps * math.prod(model.latent_shape) > _MOST_STATES:
             return None
-        z = self._query.path(u0, model.dynamics.own_steps(t[None], counts), mu, model.error_rates(t[None], tolerance))
+        z = self._query.path(u0, model.dynamics.own_steps(t[None], counts), mu, model.step_tolerance(tolerance))
         return z if z is not None and np.isfinite(z).all() else None
 
     @np.errstate(all="ignore")
@@ -46,7 +46,7 @@ class DirectAnswers:
             are_finite.append(np.isfinite(u).all())
             return u
 
-        if interpolation := model.interpolation(len(t), (1 - STEPS_SHARE) * tolerance):
+        if interpolation := model.interpolation(len(t), tolerance):
             u = np.empty((len(t), *readout.shape), u0.dtype)
             interpolation.fill(u, t, z, read, readout.size)
         else:

@@ -172,7 +172,7 @@ class LatentDynamicsModel(nn.Module):
         paths = (path if kept is None else path[:, kept] for path in paths)
         t = t if kept is None else t[:, kept]
         u0 = u0.to(self.scaling.centre.dtype)
-        interpolation = self.interpolation(t.shape[1], (1 - STEPS_SHARE) * tolerance)
+        interpolation = self.interpolation(t.shape[1], tolerance)
         if not (interpolation and self._is_plain(u0, t, conditions)):
             return concatenated(readout.pieces(paths, u0), t.numel()).unflatten(0, t.shape)
         out = u0.new_empty(*t.shape, *readout.shape)
@@ -183,13 +183,19 @@ class LatentDynamicsModel(nn.Module):
             readout.constrain(out[sample], totals)
         return out
 
+    def step_tolerance(self, tolerance: float) -> float:
+        """Takes a query's tolerance to that of its latent states."""
+        return STEPS_SHARE * tolerance / self.spec.amplification
+
     def interpolation(self, times: int, tolerance: float) -> TimeInterpolation | None:
         """Returns the interpolation that a query without derivatives may use at so many times, if any."""
         if not (self._frozen and tolerance and times >= FEWEST_TIMES):
             return None
         fields = self.spec.fields
         scales = [field.radius or 1.0 for field in fields]
-        return TimeInterpolation(tolerance, self._frozen[1], [field.zero_level for field in fields], scales)
+        return TimeInterpolation(
+            (1 - STEPS_SHARE) * tolerance, self._frozen[1], [field.zero_level for field in fields], scales
+        )
 
     def direct_query(self) -> DirectQuery | None:
         """Makes the quickest way to one plain query, if this model has any."""
@@ -275,15 +281,7 @@ class LatentDynamicsModel(nn.Module):
             distinct, z, mu = (x.numpy(force=True) for x in (_distinct_rows(times), starts, its_conditions.mu))
             inputs = its_conditions.inputs.values.numpy(force=True) if its_conditions.inputs else None
             own_steps = self.dynamics.own_steps(distinct, counts)
-            yield torch.from_numpy(
-                self._frozen[0](z, own_steps, mu, inputs, self.error_rates(distinct, tolerance), group)
-            )
-
-    def error_rates(self, t: np.ndarray, tolerance: float) -> np.ndarray:
-        """Spreads the steps' share of a tolerance over each row's span, or over the trained one if that is longer."""
-        spec = self.spec
-        spans = np.maximum(t[:, -1] - t[:, 0], spec.last_time - spec.first_time) / self.dynamics.time_scale
-        return STEPS_SHARE * tolerance / spec.amplification / spans
+            yield torch.from_numpy(self._frozen[0](z, own_steps, mu, inputs, self.step_tolerance(tolerance), group))
 
     def _is_plain(self, u0: Tensor, t: Tensor, conditions: Conditions) -> bool:
         """Tells whether a query needs no derivatives, and is for the CPU's kernels."""

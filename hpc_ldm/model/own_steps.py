@@ -4,7 +4,7 @@ import numpy as np
 
 from hpc_ldm.data.signals import stacked
 from hpc_ldm.data.time_steps import SLACK
-from hpc_ldm.kernels.cpu_queries import OwnSteps
+from hpc_ldm.kernels.cpu_queries import LONGEST_STEP, OwnSteps
 from hpc_ldm.model.integration import SAME_TIME, StepGrid
 
 
@@ -17,11 +17,12 @@ def steps_through_times(s: np.ndarray, counts: np.ndarray) -> OwnSteps:
 
 
 def steps_along_grid(s: np.ndarray, grid: StepGrid) -> OwnSteps:
+    """The steps go on past the last time, so that a long one is the same wherever a query ends."""
     places = grid.number_at.of_array(s)
     origin = places[:, :1]
     places = places - origin
     whole = (places + SAME_TIME).astype(np.int64)
-    ends = grid.time_at.of_array(origin + np.arange(whole[:, -1].max() + 1))
+    ends = grid.time_at.of_array(origin + np.arange(whole[:, -1].max() + 1 + LONGEST_STEP))
     rest = s - ends[np.arange(len(s))[:, None], whole]
     return OwnSteps(ends, whole, np.where(places - whole > SAME_TIME, rest, 0.0))
 

@@ -15,7 +15,7 @@ from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.point_location import Locator
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import PathLike
-from hpc_ldm.kernels.derivatives import plain_values
+from hpc_ldm.kernels.derivatives import is_transformed, plain_values
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
 from hpc_ldm.machine import within_memory
 from hpc_ldm.model import parts
@@ -251,7 +251,7 @@ class Surrogate:
         """Returns None for whatever is unusual, a result that is not finite included."""
         single_thread_after_fork()
         spec = self._model.spec
-        if not self._direct or isinstance(at, Tensor):
+        if is_transformed() or isinstance(at, Tensor) or not self._direct:
             return None
         sensors = None if at is None else self._placer.sensors(at)
         size = sensors.size if sensors else math.prod(spec.space) * len(spec.fields)

@@ -64,7 +64,7 @@ class _Trial:
             first = replace(first, signal=first.signal.until(t[-1]))
         self._query = (torch.from_numpy(first.u), torch.from_numpy(t[None]), Conditions.of([first], "cpu"))
         self._snapshots = spread_snapshots(len(t), _SNAPSHOTS)
-        self._decode = ValidationRuns.of(store).decoder(model)
+        self._decode = ValidationRuns(store).decoder(model)
         self._path = self._states(0.0)
 
     def added_error(self, tolerance: float) -> float:

@@ -11,6 +11,7 @@ import torch
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import DivergedError, HpcLdmError
+from hpc_ldm.machine import reuse_freed_memory
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.extra_loss import ExtraLoss
@@ -19,6 +20,7 @@ from hpc_ldm.training.optimizer import SoapOrAdam
 from hpc_ldm.training.projected_loss import ProjectedLoss, projected_set
 from hpc_ldm.training.sampled_loss import SampledLoss, SampledRows, sampled_set
 from hpc_ldm.training.schedule import learning_rate
+from hpc_ldm.training.threads import SpinWatch
 from hpc_ldm.training.window_loader import WindowLoader
 
 log = logging.getLogger(__name__)
@@ -82,6 +84,8 @@ class Trainer:
         self._uses_ddp = not model.dynamics.trains_on_host  # DDP needs the weights on the ranks' own device.
         self._distributed_loss = context.wrap(self.loss) if self._uses_ddp else self.loss
         self._skips = 0
+        self._spinning = SpinWatch()
+        reuse_freed_memory()
         if context.size > 1:
             # DDP reorders its buckets after one pass, and with them the sums. A resumed run must round alike.
             self.gradient(0)
@@ -96,8 +100,10 @@ class Trainer:
 
     def step_and_vote(self, step: int, votes: Sequence[bool]) -> tuple[dict[str, float], list[bool]]:
         """Takes a step, and also tells for each vote whether any rank has cast it."""
-        losses, gradient, norm, outcomes = self._evaluate(step, votes)
-        return losses if self._update(step, gradient, norm) else dict.fromkeys(losses, math.nan), outcomes
+        with self._spinning.step():
+            losses, gradient, norm, outcomes = self._evaluate(step, votes)
+            is_taken = self._update(step, gradient, norm)
+        return losses if is_taken else dict.fromkeys(losses, math.nan), outcomes
 
     def _evaluate(self, step: int, votes: Sequence[bool]) -> _Evaluation:
         """The losses, the votes and the gradient's norm come back together, so the host waits for a GPU only once."""

@@ -70,7 +70,7 @@ class Validator:
         balances: bool = False,
     ) -> None:
         manifest = store.manifest
-        self._runs = ValidationRuns.of(store)
+        self._runs = ValidationRuns(store)
         self._context = context
         self._capped = capped
         self._has_later_times = not settings.hold_back

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from weakref import WeakKeyDictionary, proxy
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from torch import Tensor
@@ -19,7 +19,7 @@ from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 _SAMPLED_NODES = 8192
 _KEPT_BYTES = 2**27
 # The validators of a run's pilots and of the run itself share what they have read.
-_KNOWN: WeakKeyDictionary[DatasetStore, "ValidationRuns"] = WeakKeyDictionary()
+_KEPT: WeakKeyDictionary[DatasetStore, dict[tuple[int, bytes], Excerpt]] = WeakKeyDictionary()
 
 
 class ValidationRuns:
@@ -31,11 +31,7 @@ class ValidationRuns:
         self._count = math.prod(store.manifest.space)
         # The seed is not that of training's samples.
         self.nodes = stratified(self._count, _SAMPLED_NODES, seed=2) if self._count > MOST_WHOLE_NODES else None
-        self._kept: dict[tuple[int, bytes], Excerpt] = {}
-
-    @staticmethod
-    def of(store: DatasetStore) -> "ValidationRuns":
-        return _KNOWN.get(store) or _KNOWN.setdefault(store, ValidationRuns(proxy(store)))
+        self._kept = _KEPT.setdefault(store, {})
 
     def values(self, snapshots: int) -> int:
         """Counts the values that `read` gives for so many snapshots."""

@@ -112,7 +112,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(name, marks=pytest.mark.acceptance) if "pooled" in name else name for name in CASES]
+)
 def test_every_kind_and_fact_is_exported(tmp_path, case):
     runs, config, coords = CASES[case]
     hpc_ldm.write_dataset(tmp_path / "data", runs, coords=coords)

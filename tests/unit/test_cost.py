@@ -40,6 +40,7 @@ def test_work_is_linear_in_the_batch_and_only_the_result_grows(pair_run, monkeyp
     query = getattr(hpc_ldm.load(run), method)
     t = one.t[0] + 0.7 * (one.t[1] - one.t[0]) * np.arange(32)
     sizes = []
+    query(one.u[0], t, [one.mu])  # The first packs the weights.
     for batch in (32, 320):
         with NewTensors() as made:
             result = query(one.u[0], t, np.tile(one.mu, (batch, 1)))

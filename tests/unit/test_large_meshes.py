@@ -110,10 +110,10 @@ def test_a_sample_of_the_nodes_validates_as_all_of_them_do(tmp_path, monkeypatch
 
 
 def test_a_front_comes_out_thinner_than_its_cells(tmp_path):
-    hpc_ldm.write_dataset(tmp_path / "data", front(5, 128, 0, 5, width=0.01))
+    hpc_ldm.write_dataset(tmp_path / "data", front(5, 128, 0, width=0.01))
     config = {
         "model": {"widths": [16] * 5, "pooled_levels": 3, "channels": 8},
-        "train": {"steps": 150, "batch_size": 4},
+        "train": {"steps": 200, "batch_size": 4},
     }
     model = hpc_ldm.train(tmp_path / "data", tmp_path, changed(config, train={"validations": 1}), device="cpu")
     (one,) = front(1, 128, 1, 5, width=0.01)
@@ -121,7 +121,7 @@ def test_a_front_comes_out_thinner_than_its_cells(tmp_path):
     basis = spline.maps[0].stencil.apply(torch.eye(16), 0).numpy()
     projector = basis @ np.linalg.pinv(basis)
     best_spline = projector @ one.u[..., 0] @ projector.T
-    assert mean_error(model, [one]) < 0.7 * np.linalg.norm(best_spline - one.u[..., 0]) / np.linalg.norm(one.u)
+    assert mean_error(model, [one]) < 0.5 * np.linalg.norm(best_spline - one.u[..., 0]) / np.linalg.norm(one.u)
 
     whole = model.predict(one.u[0], one.t, one.mu).reshape(5, -1, 1)
     nodes = [0, 127, 7777, 128**2 - 1]

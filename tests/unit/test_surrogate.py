@@ -58,9 +58,8 @@ def test_the_model_file_is_enough_on_any_back_end(model, one, burgers_run, tmp_p
     alone = hpc_ldm.load(shutil.copy(burgers_run / "model.safetensors", tmp_path / "m"), backend="reference")
     assert "backend='cpu'" in repr(model)
     assert "backend='reference'" in repr(alone)
-    np.testing.assert_allclose(
-        alone.predict(one.u[0], one.t, one.mu), model.predict(one.u[0], one.t, one.mu), atol=2e-5
-    )
+    expected = model.predict(one.u[0], one.t, one.mu, tolerance=0)
+    np.testing.assert_allclose(alone.predict(one.u[0], one.t, one.mu), expected, atol=2e-5)
 
 
 def test_loading_leaves_the_random_numbers_alone(burgers_run):

@@ -153,7 +153,8 @@ def test_no_step_jumps_over_a_pulse(tmp_path, runs):
 
 def test_derivatives_are_right_at_the_default_tolerance():
     model = hpc_ldm.load("burgers")
-    u0, t = model.info.initial_state, TIMES["burgers"][:400]
+    u0 = model.info.initial_state
+    t = TIMES["burgers"][:400]
     weights = np.random.default_rng(0).random((400, 1024, 1)) * np.linspace(0, 1, 1024)[:, None]
     mu = torch.tensor([0.2], dtype=torch.float64, requires_grad=True)
     (model.predict(u0, t, mu) * torch.tensor(weights)).sum().backward()

@@ -50,17 +50,26 @@ struct Sample {
   double pace;
   const float* constants;
   Signals signals;
-  const double* ends;  // [own step + 1]
+  Index steps;
+  const double* ends;  // [own step + 1], which may go on past the last time
   Index times;
   const std::int64_t* whole;  // [time]: the own steps before it
   const double* rest;         // [time]: the side step
   float* path;
 };
 
-// The relative errors that a unit of time may add, through the pair and through leaving the own steps.
+// The relative errors that a span of time may add, through the pair and through leaving the own steps.
+// Beyond the span their rate falls, so that they grow only with the logarithm of time.
 struct Allowance {
   double pair;
   double own;
+  double span;
+  double longest;  // in own steps
+
+  double pair_rate(double elapsed) const { return pair / std::max(span, elapsed); }
+  double own_until(double elapsed) const {
+    return own * (elapsed < span ? elapsed / span : 1 + std::log(elapsed / span));
+  }
 };
 
 // A stretch of own steps, and whether one long step covers it.
@@ -94,7 +103,8 @@ class Integrator {
   // Chooses the steps, and lists them in `taken`, unless that is null.
   void lead(const Sample& sample, Allowance allowance, std::vector<Stretch>* taken) {
     begin(sample);
-    const Index total = sample.whole[sample.times - 1];
+    const Index last = sample.times - 1;
+    const Index total = std::min(sample.steps, sample.whole[last] + (sample.rest[last] && allowance.pair > 0 ? 1 : 0));
     const double least = 1 + (pair_.stages - 1 + (dynamics_.own_is_coarse ? own_.stages - 1 : 0)) / own_.stages;
     double wanted = 2 * least;
     double earlier_excess = 1;
@@ -103,25 +113,26 @@ class Integrator {
     Index patience = 2 * least;
     Index resume = allowance.pair > 0 ? 0 : total;
     for (Index row = 0; done_ < total;) {
-      Index stop = total;
+      Index stop = sample.steps;
       if (sample.signals.count && done_ >= resume) {
         while (row + 1 < sample.times && (sample.whole[row] <= done_ || !sample.signals.bends_at(row))) ++row;
         stop = sample.whole[row];
       }
-      Stretch stretch{static_cast<Index>(std::min<double>(wanted, stop - done_)), true};
+      Stretch stretch{static_cast<Index>(std::min<double>({wanted, allowance.longest, 1. * (stop - done_)})), true};
       if (done_ < resume || stretch.steps < least) {
-        stretch = {(done_ < resume ? std::min(resume, total) : stop) - done_, false};
+        stretch = {std::min(done_ < resume ? resume : stop, total) - done_, false};
         own_steps(stretch.steps);
       } else {
         const double length = try_long_step(stretch.steps);
         const double size = std::max(size_of(state_), size_of(next_));
-        const double excess = norm(combined(pair_.error.data(), pair_.stages, slopes_)) / (allowance.pair * size);
+        const double elapsed = sample.ends[done_ + stretch.steps] - sample.ends[0];
+        const double excess =
+            norm(combined(pair_.error.data(), pair_.stages, slopes_)) / (allowance.pair_rate(elapsed) * size);
         // Hairer and Wanner's PI control keeps the step steady where stability limits it.
         const double growth = 0.9 * std::pow(excess, -0.2) * std::pow(earlier_excess, 0.05);
         const bool is_accurate = excess <= 1;
         const double drift = is_accurate && dynamics_.own_is_coarse ? own_drift(length) * length / size : 0;
-        const double elapsed = sample.ends[done_ + stretch.steps] - sample.ends[0];
-        if (!is_accurate || !(spent + drift <= allowance.own * elapsed)) {
+        if (!is_accurate || !(spent + drift <= allowance.own_until(elapsed))) {
           wanted = is_accurate ? 0 : stretch.steps * (growth > 0.2 ? growth : 0.2);
           was_refused = true;
         } else {

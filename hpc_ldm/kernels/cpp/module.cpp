@@ -263,6 +263,7 @@ DEFINE_MODULE(MODULE_NAME, m) {
   m.def("dense_rollout", dense_rollout);
   m.def("dense_rollout_backward", dense_rollout_backward);
   define_queries(m);
+  m.def("start_team", [](int threads) { parallel_for(0, std::max(1, threads), [](int) {}); });
   m.def("instruction_sets", instruction_sets);
   m.attr("code_digest") = CODE_DIGEST;
 #if defined(_OPENMP) || defined(CALLS_LIBGOMP)

@@ -92,7 +92,7 @@ nb::capsule pack_dynamics(Input origin, Input counted, Input weights, std::vecto
 // `ends`, `whole` and `rest` have a row for each sample, or one for all. The samples of a `group` take the steps of
 // its first, whose times they must have. Returns the evaluations of the vector field.
 Index integrate(nb::capsule capsule, Input start, DoubleInput paces, Input constants, DoubleInput signals,
-                DoubleInput ends, Indices whole, DoubleInput rest, DoubleInput pair_allowances, double own_share,
+                DoubleInput ends, Indices whole, DoubleInput rest, double pair, double own, double span, double longest,
                 Index group, Output path, int threads) {
   const Dynamics& dynamics = opened<Dynamics>(capsule);
   const Film& film = dynamics.film;
@@ -107,7 +107,6 @@ Index integrate(nb::capsule capsule, Input start, DoubleInput paces, Input const
   for (Index i = 0; i < rows * times; ++i)
     require(whole.data()[i] >= (i % times ? whole.data()[i - 1] : 0) && whole.data()[i] < steps, "number of steps");
   sized(rest, rows * times, "array of side steps");
-  sized(pair_allowances, rows, "allowance");
   sized(start, batch * size, "start");
   sized(constants, batch * film.constants, "array of constants");
   sized(signals, batch * times * film.signals, "array of signals");
@@ -124,6 +123,7 @@ Index integrate(nb::capsule capsule, Input start, DoubleInput paces, Input const
                   paces.data()[i],
                   constants.data() + i * film.constants,
                   its_signals,
+                  steps - 1,
                   ends.data() + row * steps,
                   times,
                   whole.data() + row * times,
@@ -134,10 +134,9 @@ Index integrate(nb::capsule capsule, Input start, DoubleInput paces, Input const
   const auto task = [&](Integrator& worker, Index number) {
     const Index first = number * group;
     const Index row = rows == 1 ? 0 : first;
-    const double allowance = pair_allowances.data()[row];
     std::vector<Stretch> taken;
     try {
-      worker.lead(sample(first, row), {allowance, own_share * allowance}, group > 1 ? &taken : nullptr);
+      worker.lead(sample(first, row), {pair, own, span, longest}, group > 1 ? &taken : nullptr);
     } catch (const std::bad_alloc&) {  // An exception must not leave a thread.
       return void(ran_out = true);
     }

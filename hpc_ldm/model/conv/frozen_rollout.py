@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_ldm.kernels.cpu_queries import FieldWeights, OwnSteps, PackedDynamics
+from hpc_ldm.kernels.cpu_queries import Allowance, FieldWeights, OwnSteps, PackedDynamics
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.tableau import DORMAND_PRINCE
 
@@ -45,13 +45,14 @@ class FrozenConvRollout:
         measure = (state.contiguous().numpy(), counted.contiguous().numpy())
         self.kernel = PackedDynamics(field, dynamics.tableau.rows, is_coarse, DORMAND_PRINCE, *measure)
 
+    @np.errstate(over="ignore")  # The caller explains a result that is not finite.
     def __call__(
         self,
         start: np.ndarray,
         steps: OwnSteps,
         mu: np.ndarray,
         inputs: np.ndarray | None,
-        rates: np.ndarray,
+        tolerance: float,
         group: int,
     ) -> np.ndarray:
         dynamics = self._dynamics
@@ -66,8 +67,7 @@ class FrozenConvRollout:
             constants.astype(np.float32),
             np.empty(0) if inputs is None else dynamics.input_scaling(torch.tensor(inputs)).numpy(),
             steps,
-            _OVERSTATEMENT * rates,
-            1 / _OVERSTATEMENT,
+            Allowance(_OVERSTATEMENT * tolerance, tolerance, dynamics.clock.trained_span),
             group,
         )
         return np.ascontiguousarray(dynamics.latent_state(path))

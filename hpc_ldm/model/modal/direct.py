@@ -42,7 +42,7 @@ class _Direct:
         self._step = field.data_step.item()
         self._tables = list(chain(*field.tableau.rows)), list(chain(*field.terms.factors))
 
-    def path(self, u0: np.ndarray, steps: OwnSteps, mu: np.ndarray, rates: np.ndarray) -> np.ndarray | None:
+    def path(self, u0: np.ndarray, steps: OwnSteps, mu: np.ndarray, tolerance: float) -> np.ndarray | None:
         field = self._field
         (times,), (whole,), (rest,) = steps
         modes = len(self._modes)
