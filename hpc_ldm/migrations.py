@@ -94,7 +94,7 @@ def _model_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None
     content["spec"] = content.pop("description")
     content["spec"]["settings"] |= {"kind": "conv"} | _OFF_IN_1["model"]
-    content["spec"] |= {"step_knots": None, "periods": None, "inputs": [], "tolerance": 0.0, "amplification": 1.0}
+    content["spec"] |= {"step_knots": None, "periods": None, "inputs": [], "tolerance": 0.0, "amplification": 4.0}
     content |= {"dataset_values": None, "left_out": [], "capped": [], "validation_split": None, "extra_loss": None}
     content["deadline"] = None
     train = content["train"]

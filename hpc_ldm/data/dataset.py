@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.manifest import read_manifest
-from hpc_ldm.data.shards import open_trajectory, snapshot_offsets
+from hpc_ldm.data.shards import open_trajectory, read_snapshots, snapshot_offsets
 from hpc_ldm.data.signals import Signal
 from hpc_ldm.data.trajectory import Excerpt, Trajectory, check_times, real_array
 from hpc_ldm.errors import HpcLdmError, suggestion
@@ -81,7 +81,7 @@ class DatasetStore:
                 if signal.values.shape != (len(t), len(manifest.inputs)):
                     self._refuse(f"{path}: the inputs of trajectory {number} have the shape {signal.values.shape}")
             inputs = signal.values[snapshots] if signal else None
-            return Excerpt(t=t[snapshots], mu=mu, u=u[snapshots], inputs=inputs, signal=signal)
+            return Excerpt(t=t[snapshots], mu=mu, u=read_snapshots(u, snapshots), inputs=inputs, signal=signal)
 
     def _refuse(self, fault: str | None) -> None:
         if fault:

@@ -82,6 +82,16 @@ def open_trajectory(path: Path, number: int) -> Iterator[h5py.Group]:
         ) from error
 
 
+def read_snapshots(u: h5py.Dataset, snapshots: slice | np.ndarray) -> np.ndarray:
+    """HDF5 reads a list of large snapshots twenty times as slowly as each of them alone."""
+    if isinstance(snapshots, slice) or u.nbytes < _CHUNK_BYTES * len(u):
+        return u[snapshots]
+    values = np.empty((len(snapshots), *u.shape[1:]), u.dtype)
+    for row, number in zip(values, snapshots.tolist(), strict=True):
+        row[...] = u[number]
+    return values
+
+
 def stored_trajectory(path: Path, number: int) -> Trajectory:
     """Reads a trajectory whole and unchecked, to write it again."""
     with open_trajectory(path, number) as group:

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -282,6 +282,7 @@ class ModelKind:
     scheme          the Runge-Kutta scheme, if that is left open
     own_settings    the keys of [model] that choose this kind by being stated
     search          a kind that is fitted before it is trained finds its open settings so, and takes no pilot runs
+    recipe          may give settings by their section.key, which take the place of the defaults but not of stated ones
     direct_query    may make a quicker way to answer one plain query, for frozen modules on the CPU back end
     """
 
@@ -293,4 +294,5 @@ class ModelKind:
     scheme: Scheme = "ralston2"
     own_settings: tuple[str, ...] = ()
     search: Search | None = None
+    recipe: Callable[[ModelSettings, DataStatistics], dict[str, Any]] = lambda *_: {}
     direct_query: Callable[[Autoencoder, LatentDynamics, FrozenRollout | None], DirectQuery | None] | None = None

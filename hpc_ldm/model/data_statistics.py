@@ -68,6 +68,20 @@ class DataStatistics:
         loudest_noise = 1.1 * self.noise * (math.sqrt(len(self._sample)) + math.sqrt(self._sample[0].size))
         return min(self._pod.rank(tolerance), int(np.count_nonzero(self._pod.singular_values > loudest_noise)))
 
+    @cached_property
+    def novelty(self) -> float:
+        """The share of half the runs' variation that no sum of the others' snapshots gives. A lone run is cut in two."""
+        owners = self.training_set.owners(self._numbers)
+        is_known = owners % 2 == 0 if len(self.training_set.mu) > 1 else self._numbers < np.median(self._numbers)
+        rows = self._sample.reshape(len(self._sample), -1)
+        if is_known.all() or not is_known.any():
+            return 0.0
+        pod = Pod(rows[is_known])
+        new = rows[~is_known]
+        size = np.mean((new - pod.mean) ** 2)
+        missed = np.mean((new - pod.reconstruct(pod.project(new))) ** 2) - 2 * self.noise**2
+        return math.sqrt(max(0.0, missed) / size) if size else 0.0
+
     def change_time(self, after_start: bool = False) -> float:
         """Returns the time in which a typical snapshot moves by the data's spread, or less if a few are far faster."""
         change = (self._standard(self._numbers + 1) - self._sample).reshape(len(self._sample), -1)

@@ -10,8 +10,8 @@ from hpc_ldm.kernels.cpu_queries import kernels
 from hpc_ldm.model.pieces import piece_size
 
 FEWEST_TIMES = 24  # With fewer, finding the knots costs more than it saves.
-# ELU has kinks in its slope, at which divided differences understate the error by up to about this factor.
-_UNDERSTATEMENT = 2.5
+# At ELU's kinks, divided differences understate the error by up to a factor of about three. Long steps need room too.
+_ESTIMATE_SHARE = 0.24
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class TimeInterpolation:
         """
         build = kernels()
         times = np.ascontiguousarray(t)
-        estimated = self.tolerance / _UNDERSTATEMENT
+        estimated = _ESTIMATE_SHARE * self.tolerance
         knots: list[int] = []
         missing = build.first_knots(times, np.ascontiguousarray(path), self.origin, estimated)
         piece = piece_size(size)

@@ -28,7 +28,6 @@ from hpc_ldm.model.spec import ModelSpec
 MOST_STEPS = 10_000_000
 _ALL = slice(None)
 _ROLLOUTS_A_PIECE = 256  # A piece of a query has at most so many.
-STEPS_SHARE = 0.4  # Long steps get this share of a tolerance, and interpolation in time the rest.
 
 
 @dataclass(frozen=True)
@@ -185,7 +184,7 @@ class LatentDynamicsModel(nn.Module):
 
     def step_tolerance(self, tolerance: float) -> float:
         """Takes a query's tolerance to that of its latent states."""
-        return STEPS_SHARE * tolerance / self.spec.amplification
+        return tolerance / self.spec.amplification
 
     def interpolation(self, times: int, tolerance: float) -> TimeInterpolation | None:
         """Returns the interpolation that a query without derivatives may use at so many times, if any."""
@@ -193,9 +192,7 @@ class LatentDynamicsModel(nn.Module):
             return None
         fields = self.spec.fields
         scales = [field.radius or 1.0 for field in fields]
-        return TimeInterpolation(
-            (1 - STEPS_SHARE) * tolerance, self._frozen[1], [field.zero_level for field in fields], scales
-        )
+        return TimeInterpolation(tolerance, self._frozen[1], [field.zero_level for field in fields], scales)
 
     def direct_query(self) -> DirectQuery | None:
         """Makes the quickest way to one plain query, if this model has any."""

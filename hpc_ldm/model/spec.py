@@ -71,7 +71,7 @@ class ModelSpec(Record):
     precision: Precision = "float32"  # Physical snapshots have this type.
     tolerance: float = 0.0  # A query may add this relative error by default. A run sets it as it ends.
     # An error of a latent step may show so many times as large in the snapshots. Infinity rules long steps out.
-    amplification: float = 1.0
+    amplification: float = 4.0
 
     def outside_training(
         self, t: np.ndarray, mu: np.ndarray, inputs: np.ndarray | None = None

@@ -32,7 +32,8 @@ class ModelBuilder:
     spec: ModelSpec
     train: TrainSettings
 
-    def __init__(self, config: Config, manifest: Manifest, training_set: TrainingSet) -> None:
+    def __init__(self, config: Config, manifest: Manifest, training_set: TrainingSet, ranks: int = 1) -> None:
+        self._ranks = ranks
         self.given = config
         self.training_set = training_set
         self.statistics = DataStatistics(training_set, config.train.noise)
@@ -74,10 +75,19 @@ class ModelBuilder:
     def model(self, backend: str = "auto", context: DistributedContext | None = None) -> LatentDynamicsModel:
         return new_model(self.spec, self.train, self.statistics, backend, context)
 
+    def _is_stated(self, name: str) -> bool:
+        """Tells whether the user or a pilot run has chosen this section.key, even if it has its default's value."""
+        section, _, key = name.partition(".")
+        given = getattr(self.given, section)
+        return name in self.changes or (key in given.model_fields_set and getattr(given, key) is not None)
+
     def _complete(self, config: Config) -> None:
         manifest = self._manifest
         training_set = self.training_set
         name = config.model.kind or self.kinds[0]
+        if recipe := KINDS[name].recipe(self.given.model, self.statistics):
+            recipe["train.batch_size"] = max(self._ranks, recipe.get("train.batch_size", config.train.batch_size))
+            config = with_settings(config, {k: v for k, v in recipe.items() if not self._is_stated(k)}, "the defaults")
         given = config.model.model_copy(update={"kind": name, "scheme": config.model.scheme or KINDS[name].scheme})
         settings = complete_model(complete_facts(given, self.statistics), self.statistics)
         self.train = complete_training(config.train, settings, self.statistics)

@@ -51,7 +51,7 @@ def start_run(
     room = snapshot_budget(config.train, context)
     training_set = TrainingSet(store, config.train.stride, room, context.map, left_out)
     warn_of_long_gaps(training_set)
-    builder = ModelBuilder(config, manifest, training_set).agreed(context)
+    builder = ModelBuilder(config, manifest, training_set, context.size).agreed(context)
     if extra_loss:  # A fit by least squares would not see the term, so it takes no run's place.
         builder.kinds = builder.kinds[:1]
     warn_of_contradictions(config.model, builder.statistics, manifest.fields)

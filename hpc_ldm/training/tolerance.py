@@ -12,7 +12,7 @@ from torch.linalg import vector_norm
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals, spread_snapshots
 from hpc_ldm.model.conditions import Conditions
-from hpc_ldm.model.latent_dynamics_model import STEPS_SHARE, LatentDynamicsModel
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.model_file import TrainingRecord
 from hpc_ldm.training.validation import validated_numbers
 from hpc_ldm.training.validation_runs import ValidationRuns
@@ -21,9 +21,11 @@ _SHARE_OF_ERROR = 0.1
 _LOOSEST = 3e-4  # A rough model gains little from more, and its answers should still agree with each other.
 _RUNS = 8
 _SNAPSHOTS = 32
-_AMPLIFICATIONS = (1 / 16, 1 / 4, 1.0, 4.0, 16.0)
+_LEAST_AMPLIFICATION = 0.2
+_MOST_AMPLIFICATION = 100.0
+_RISES = (1.2, 4.0)  # Each try raises it by a factor between these.
 _LOOSER = 10  # The steps are also tried at so many times the default, since a caller may ask for that.
-_MARGIN = 2.0  # Other parameters and times may be this much worse than those that are tried.
+_STEPS_SHARE = 0.4  # The rest of a tolerance is for interpolation, and for other parameters and times.
 
 
 @torch.no_grad()
@@ -36,18 +38,19 @@ def with_tolerance(record: TrainingRecord, weights: Mapping[str, Tensor], store:
     if not (best and model.uses_tolerance):
         return record
     tolerance = min(_LOOSEST, _SHARE_OF_ERROR * best.error)
-    amplifications = list(_AMPLIFICATIONS)
+    amplification = _LEAST_AMPLIFICATION
     has_left_own_steps = False
     for number in validated_numbers(store.manifest, record.left_out, _RUNS):
         trial = _Trial(model, store, number)
-        while amplifications:
-            model.spec = model.spec.model_copy(update={"amplification": amplifications[0]})
-            excess = np.max([trial.added_error(one) / (STEPS_SHARE * one) for one in (tolerance, _LOOSER * tolerance)])
+        while amplification < math.inf:
+            model.spec = model.spec.model_copy(update={"amplification": amplification})
+            excess = np.max([trial.added_error(one) / (_STEPS_SHARE * one) for one in (tolerance, _LOOSER * tolerance)])
             has_left_own_steps |= excess != 0
-            if _MARGIN * excess <= 1:
+            if excess <= 1:
                 break
-            del amplifications[0]
-    amplification = (amplifications or [math.inf])[0] if has_left_own_steps else 1.0
+            amplification *= float(np.clip(np.nan_to_num(excess, nan=np.inf), *_RISES))
+            amplification = amplification if amplification <= _MOST_AMPLIFICATION else math.inf
+    amplification = amplification if has_left_own_steps else record.spec.amplification
     spec = record.spec.model_copy(update={"tolerance": tolerance, "amplification": amplification})
     return record.model_copy(update={"spec": spec})
 

@@ -3,7 +3,7 @@
 from hpc_ldm.model.base import ModelKind
 from hpc_ldm.model.conv.alternatives import finer_grid, more_channels, same_everywhere, shifted_windows
 from hpc_ldm.model.conv.autoencoder import ConvAutoencoder
-from hpc_ldm.model.conv.defaults import check_settings, complete_spec
+from hpc_ldm.model.conv.defaults import check_settings, complete_spec, local_recipe
 from hpc_ldm.model.conv.direct import direct_query
 from hpc_ldm.model.conv.dynamics import ConvDynamics
 
@@ -23,5 +23,6 @@ CONV = ModelKind(
         "embedding",
         "boundary",
     ),
+    recipe=local_recipe,
     direct_query=direct_query,
 )

@@ -1,6 +1,7 @@
 """The settings that only the convolutional model reads: what they must satisfy, and what they are if left open."""
 
 import math
+from typing import Any
 
 from hpc_ldm.config.schema import Boundary, ModelSettings
 from hpc_ldm.errors import HpcLdmError
@@ -17,6 +18,7 @@ _COARSE_POINTS = 1024
 # A large grid is pooled to at most so many cells, as far as each side keeps so many.
 _MOST_CELLS = 2**13
 _FEWEST_CELLS = 8
+_NOVEL = 0.4
 
 
 def check_settings(given: ModelSettings, sides: Shape) -> None:
@@ -34,6 +36,23 @@ def check_settings(given: ModelSettings, sides: Shape) -> None:
         raise HpcLdmError(
             f"model.boundary has {len(given.boundary)} sides, but the grid has {len(sides)}. Give one for each."
         )
+
+
+def local_recipe(given: ModelSettings, statistics: DataStatistics) -> dict[str, Any]:
+    """Runs on a large grid that have little in common need their equation learnt, cell by cell.
+
+    That takes a fine latent grid and a small network. Each window then holds many cases, so a few make a batch.
+    """
+    pooled = _pooled_levels(statistics.nodes.sides) if given.pooled_levels is None else given.pooled_levels
+    if (
+        given.widths
+        or given.modes
+        or not (pooled and _pooled_levels(statistics.nodes.sides))
+        or statistics.novelty < _NOVEL
+    ):
+        return {}
+    model = {"model.widths": [16] * (pooled + 1), "model.pooled_levels": pooled, "model.channels": 16, "model.modes": 0}
+    return model | {"train.batch_size": 4, "train.decoded": 2}
 
 
 def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
