@@ -180,7 +180,7 @@ class ModelSettings(Section):
     grid. So the levels set the latent grid."""
     pooled_levels: int | None = Field(None, ge=0, le=19)
     """So many of the finest levels have [no convolutions](../method.md#large-meshes), and a training step's cost
-    does not follow the mesh. By default none up to 16,384 grid points, and beyond as many as leave about 4,096."""
+    does not follow the mesh. By default none up to 16,384 grid points, and beyond as many as leave at most 8,192."""
     latent_channels: Channels | None = None
     """Channels of the latent state."""
     modes: int | None = Field(None, ge=0, le=256)

@@ -84,10 +84,8 @@ class DataStatistics:
 
     def change_time(self, after_start: bool = False) -> float:
         """Returns the time in which a typical snapshot moves by the data's spread, or less if a few are far faster."""
-        change = (self._standard(self._numbers + 1) - self._sample).reshape(len(self._sample), -1)
         t = self.training_set.t[self._numbers]
-        gaps = np.diff(self.training_set.t)[self._numbers]
-        rates = np.sqrt((np.mean(change**2, 1) - 2 * self.noise**2).clip(0)) / gaps
+        rates = self._rates
         if after_start:
             rates = rates[t >= min(t.max(), self.training_set.t.min() + START_SHARE * np.ptp(self.training_set.t))]
         rate = max(rates.mean(), np.quantile(rates, 0.99) / 3)
@@ -200,6 +198,12 @@ class DataStatistics:
     @cached_property
     def fast_start(self) -> float:
         return fast_start(self._courses, self.training_set.t.min())
+
+    @cached_property
+    def _rates(self) -> np.ndarray:
+        change = (self._standard(self._numbers + 1) - self._sample).reshape(len(self._sample), -1)
+        gaps = np.diff(self.training_set.t)[self._numbers]
+        return np.sqrt((np.mean(change**2, 1) - 2 * self.noise**2).clip(0)) / gaps
 
     @cached_property
     def _runs(self) -> np.ndarray:

@@ -100,7 +100,7 @@ class PilotSearch:
     validation: Callable[[], Iterator[Excerpt]]
     has_own_runs: bool  # The dataset has a `val` split.
     has_later_times: bool  # It has times after the trained ones to validate on, so a pilot holds none back.
-    budget: float  # The whole run has this many seconds, unless its steps are stated.
+    budget: float  # The rest of the run has this many seconds, unless its steps are stated.
     context: DistributedContext
     backend: str
     stop: Stop

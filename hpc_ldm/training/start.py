@@ -65,11 +65,18 @@ def start_run(
 
     budget = 60 * (builder.train.minutes or 0.0)
     pace = None if builder.train.steps or builder.kind.search else timed(builder)
+
+    def time_left(reserved: float = 0.0) -> tuple[float, float]:
+        """Returns the seconds that are spent, and those that are left."""
+        spent = context.on_leader(lambda: time.monotonic() - started)
+        return spent, max(_LEAST_LEFT * budget, budget - spent - reserved)
+
+    _, left = time_left()
     resumed = context.on_leader(lambda: PilotLog.resumed(out, surveyed.digest, config))
     progress = resumed or PilotLog(
         dataset_values=surveyed.digest,
         config=config,
-        budget_steps=int(budget / pace.step) if pace else builder.train.steps or 0,
+        budget_steps=int(left / pace.step) if pace else builder.train.steps or 0,
     )
     started -= progress.seconds
     has_later_times = len(intervals(manifest, store.times(training_set.numbers[0]))["validation"]) > config.train.stride
@@ -83,7 +90,7 @@ def start_run(
             validation=partial(search_runs, store, config.train.stride, {*left_out, *capped}),
             has_own_runs=validation_split(manifest) != "train",
             has_later_times=has_later_times,
-            budget=budget,
+            budget=left,
             context=context,
             backend=backend,
             stop=stop,
@@ -94,8 +101,7 @@ def start_run(
     deadline = None
     if not settings.steps:
         pace = pace if pace and not builder.changes else timed(builder)
-        spent = context.on_leader(lambda: time.monotonic() - started)
-        left = max(_LEAST_LEFT * budget, budget - spent - (runner_up_seconds(settings) if search.runner_up else 0.0))
+        spent, left = time_left(runner_up_seconds(settings) if search.runner_up else 0.0)
         is_exact = any(pilot.outlook < EXACT for pilot in search.progress.pilots)
         if builder.kind.search and (is_exact or builder.is_open("train.minutes")):
             left = min(left, _REFINEMENT_SECONDS)

@@ -21,6 +21,8 @@ from hpc_ldm.training.validation_runs import ValidationRuns
 
 _SNAPSHOTS = 26
 _SEARCH_RUNS = 24
+_SEARCH_SNAPSHOTS = (8, 101)  # A search gets so many before T1 and after it, as far as they have so many values.
+_VALUES_A_SEARCH_RUN = 2**25
 _LARGEST_BATCH = 16
 _VALUES_A_BATCH = 2**21
 
@@ -130,10 +132,14 @@ class Validator:
 
 def search_runs(store: DatasetStore, stride: int, passed_over: Collection[int]) -> Iterator[Excerpt]:
     """Reads some snapshots of some of the validator's runs, for a search that measures errors by itself."""
+    size = math.prod(store.manifest.space) * len(store.manifest.fields)
+    most = int(np.clip(_VALUES_A_SEARCH_RUN // size, *_SEARCH_SNAPSHOTS))
     for number in validated_numbers(store.manifest, passed_over, _SEARCH_RUNS):
         spans = intervals(store.manifest, store.times(number))
         parts = np.split(np.arange(0, spans["validation"].stop, stride), [math.ceil(spans["train"].stop / stride)])
-        yield store.read(number, np.concatenate([part[spread_snapshots(len(part))] for part in parts if len(part)]))
+        yield store.read(
+            number, np.concatenate([part[spread_snapshots(len(part), most)] for part in parts if len(part)])
+        )
 
 
 def validated_numbers(manifest: Manifest, left_out: Collection[int], most: int) -> list[int]:

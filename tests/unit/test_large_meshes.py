@@ -11,12 +11,15 @@ from test_cost import NewTensors
 import hpc_ldm
 from benchmarks.large_problems import cloud, front, mean_error, plume, scattered_nodes
 from hpc_ldm import HpcLdmError
+from hpc_ldm.config.loading import load_config
 from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.conv.defaults import _pooled_levels
 from hpc_ldm.model.conv.pooling import Pooling, spline_stencil
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training import sampled_loss, validation_runs
 from hpc_ldm.training.loss import WindowLoss
+from hpc_ldm.training.model_builder import ModelBuilder
 from hpc_ldm.training.validation import Validator
 from hpc_ldm.training.window_loader import WindowLoader
 
@@ -129,6 +132,23 @@ def test_a_front_comes_out_thinner_than_its_cells(tmp_path):
     sensors = model.predict(one.u[0], one.t, mu, at=model.info.coords[nodes])
     np.testing.assert_allclose(sensors.detach(), whole[:, nodes], atol=1e-4)
     assert torch.autograd.grad(sensors.sum(), mu)[0].abs() > 0
+
+
+def test_only_unlike_runs_get_the_local_recipe_and_stated_settings_stay(tmp_path):
+    random = np.random.default_rng(0)
+    t = np.arange(3.0)
+    spectra = np.pad(random.normal(size=(6, 1, 6, 6)), [(0, 0), (0, 0), (0, 130), (0, 59)])
+    fields = np.fft.irfft2(spectra, (136, 128)) * 0.9 ** t[:, None, None]
+    hpc_ldm.write_dataset(tmp_path / "unlike", (hpc_ldm.Trajectory(t=t, mu=[], u=u[..., None]) for u in fields))
+    hpc_ldm.write_dataset(tmp_path / "alike", cloud(6, (136, 128), 0, 3))
+
+    def recipe(name, ranks=1, **train):
+        store = DatasetStore(tmp_path / name)
+        builder = ModelBuilder(load_config({"train": train}), store.manifest, TrainingSet(store, 1), ranks)
+        return len(builder.spec.settings.widths), builder.spec.settings.channels, builder.train.batch_size
+
+    assert [recipe("alike"), recipe("unlike")] == [(5, 32, 16), (2, 16, 4)]
+    assert [recipe("unlike", 6), recipe("unlike", batch_size=16)] == [(2, 16, 6), (2, 16, 16)]
 
 
 def test_the_setting_is_checked_and_kept(tmp_path, cli):

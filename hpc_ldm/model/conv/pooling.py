@@ -114,7 +114,7 @@ class Pooling(nn.Module):
                 for axis, (nodes, side) in enumerate(zip(space, cells, strict=True))
             ]
         )
-        self.maps = nn.ModuleList(self._maps)
+        self.maps = nn.ModuleList(self._maps)  # This registers them, and the list keeps their type.
 
     def fill(self, places: np.ndarray) -> None:
         """Takes all the nodes' places (node, dimension), in units of cells."""
