@@ -1,4 +1,4 @@
-"""The shipped models' `predict`, at their default tolerance, beside our fastest full-order solver. Both have one core."""
+"""The shipped models' `predict`, at their default tolerance, beside our fastest solver. Both have one core."""
 
 import re
 import statistics

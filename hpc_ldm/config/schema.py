@@ -263,7 +263,7 @@ class TrainSettings(Section):
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds the weights and the batches."""
     batch_size: int = Field(16, ge=1, le=65536)
-    """Windows in a step, over all ranks together. [Unlike runs on a large grid](../method.md#large-meshes) get fewer."""
+    """Windows in a step, over all ranks together. [Some large grids](../method.md#large-meshes) get fewer."""
     stride: int = Field(1, ge=1)
     """Training sees every `stride`-th snapshot."""
     hold_back: float | None = Field(None, ge=0, le=0.5)

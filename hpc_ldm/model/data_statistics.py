@@ -70,7 +70,7 @@ class DataStatistics:
 
     @cached_property
     def novelty(self) -> float:
-        """The share of half the runs' variation that no sum of the others' snapshots gives. A lone run is cut in two."""
+        """The share of half the runs' variation that the others' POD modes miss. A lone run is cut in two."""
         owners = self.training_set.owners(self._numbers)
         is_known = owners % 2 == 0 if len(self.training_set.mu) > 1 else self._numbers < np.median(self._numbers)
         rows = self._sample.reshape(len(self._sample), -1)

@@ -30,6 +30,7 @@ from hpc_ldm.training.validation import search_runs, validation_split
 log = logging.getLogger(__name__)
 
 _LEAST_LEFT = 0.1  # The run itself gets this share of a budget, however long its preparation took.
+_OUTSIDE = 0.02  # This share is for starting the process, and for opening the finished model.
 # A fitted model gains little from steps, so it gets no more unless a budget is stated and the fit is not exact.
 _REFINEMENT_SECONDS = 20
 
@@ -69,7 +70,7 @@ def start_run(
     def time_left(reserved: float = 0.0) -> tuple[float, float]:
         """Returns the seconds that are spent, and those that are left."""
         spent = context.on_leader(lambda: time.monotonic() - started)
-        return spent, max(_LEAST_LEFT * budget, budget - spent - reserved)
+        return spent, max(_LEAST_LEFT * budget, (1 - _OUTSIDE) * budget - spent - reserved)
 
     _, left = time_left()
     resumed = context.on_leader(lambda: PilotLog.resumed(out, surveyed.digest, config))
