@@ -34,6 +34,7 @@ _COURSE_TIMES = 1024
 _COURSE_MODES = 48
 _COURSE_VALUES = 2**26
 _RATE_RANGE = 200
+_FEWEST_COMPARED = 16  # Fewer snapshots miss much of any others.
 
 
 class DataStatistics:
@@ -74,7 +75,7 @@ class DataStatistics:
         owners = self.training_set.owners(self._numbers)
         is_known = owners % 2 == 0 if len(self.training_set.mu) > 1 else self._numbers < np.median(self._numbers)
         rows = self._sample.reshape(len(self._sample), -1)
-        if is_known.all() or not is_known.any():
+        if min(np.count_nonzero(is_known), np.count_nonzero(~is_known)) < _FEWEST_COMPARED:
             return 0.0
         pod = Pod(rows[is_known])
         new = rows[~is_known]

@@ -177,8 +177,8 @@ class LatentDynamicsModel(nn.Module):
         out = u0.new_empty(*t.shape, *readout.shape)
         for sample, path in enumerate(path for piece in paths for path in piece):
             totals = self.constraints.totals(u0 if len(u0) == 1 else u0[sample, None])
-            arrays = (values.numpy(force=True) for values in (out[sample], t[sample], path))
-            interpolation.fill(*arrays, read=partial(_read, readout, path, totals), size=readout.size)
+            rows, times, states = (values.numpy(force=True) for values in (out[sample], t[sample], path))
+            interpolation.fill(rows, times, states, partial(_read, readout, path, totals), readout.size)
             readout.constrain(out[sample], totals)
         return out
 

@@ -67,10 +67,10 @@ def runner_up_if_better(
     )
     statistics = DataStatistics(trainer.training_set, settings.noise)
     model = new_model(spec, settings, statistics, trainer.model.backend, context)
+    deadline = record.deadline and deadline_after(state.seconds, runner_up_seconds(record.train))
     changes = {"spec": spec, "train": settings, "runner_up": None, "history": (), "pilots": (*record.pilots, ended)}
-    changes["deadline"] = record.deadline and deadline_after(state.seconds, runner_up_seconds(record.train))
     return Trainer(model, trainer.training_set, settings, context), TrainState(
-        record.model_copy(update=changes), seconds=state.seconds
+        record.model_copy(update=changes | {"deadline": deadline}), seconds=state.seconds
     )
 
 

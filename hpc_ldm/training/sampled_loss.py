@@ -37,7 +37,11 @@ class SampledRows:
         samples = int(np.clip(nodes // _NODES_A_STEP, 1, _MOST_SAMPLES))
         chosen = stratified(nodes, samples * _NODES_A_STEP, seed=1)
         self.nodes = np.random.default_rng(0).permuted(chosen.reshape(-1, samples), axis=1).T.copy()  # (sample, node)
-        self.shape = (len(training_set.t), math.prod(coder.cells) + len(chosen), training_set.u.shape[-1])
+        self.shape: tuple[int, ...] = (
+            len(training_set.t),
+            math.prod(coder.cells) + len(chosen),
+            training_set.u.shape[-1],
+        )
         self.dtype = training_set.u.dtype
         self.noise_share = min(1.0, math.prod(coder.cells) / nodes) ** 0.5  # An average has this share of white noise.
 

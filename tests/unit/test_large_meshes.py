@@ -116,7 +116,7 @@ def test_a_front_comes_out_thinner_than_its_cells(tmp_path):
     hpc_ldm.write_dataset(tmp_path / "data", front(5, 128, 0, width=0.01))
     config = {
         "model": {"widths": [16] * 5, "pooled_levels": 3, "channels": 8},
-        "train": {"steps": 200, "batch_size": 4},
+        "train": {"steps": 400, "batch_size": 4},
     }
     model = hpc_ldm.train(tmp_path / "data", tmp_path, changed(config, train={"validations": 1}), device="cpu")
     (one,) = front(1, 128, 1, 5, width=0.01)
@@ -126,7 +126,7 @@ def test_a_front_comes_out_thinner_than_its_cells(tmp_path):
     best_spline = projector @ one.u[..., 0] @ projector.T
     assert mean_error(model, [one]) < 0.5 * np.linalg.norm(best_spline - one.u[..., 0]) / np.linalg.norm(one.u)
 
-    whole = model.predict(one.u[0], one.t, one.mu).reshape(5, -1, 1)
+    whole = model.predict(one.u[0], one.t, one.mu, tolerance=0).reshape(5, -1, 1)
     nodes = [0, 127, 7777, 128**2 - 1]
     mu = torch.tensor(one.mu, requires_grad=True)
     sensors = model.predict(one.u[0], one.t, mu, at=model.info.coords[nodes])
@@ -136,11 +136,11 @@ def test_a_front_comes_out_thinner_than_its_cells(tmp_path):
 
 def test_only_unlike_runs_get_the_local_recipe_and_stated_settings_stay(tmp_path):
     random = np.random.default_rng(0)
-    t = np.arange(3.0)
+    t = np.arange(9.0)
     spectra = np.pad(random.normal(size=(6, 1, 6, 6)), [(0, 0), (0, 0), (0, 130), (0, 59)])
     fields = np.fft.irfft2(spectra, (136, 128)) * 0.9 ** t[:, None, None]
     hpc_ldm.write_dataset(tmp_path / "unlike", (hpc_ldm.Trajectory(t=t, mu=[], u=u[..., None]) for u in fields))
-    hpc_ldm.write_dataset(tmp_path / "alike", cloud(6, (136, 128), 0, 3))
+    hpc_ldm.write_dataset(tmp_path / "alike", cloud(6, (136, 128), 0, 9))
 
     def recipe(name, ranks=1, **train):
         store = DatasetStore(tmp_path / name)

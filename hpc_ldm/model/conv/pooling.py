@@ -7,7 +7,6 @@ without its neighbours.
 
 import math
 from functools import cached_property
-from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -143,7 +142,7 @@ class Pooling(nn.Module):
         for cell_map in reversed(self._maps):
             places.insert(0, cell_map.places[nodes % len(cell_map.places)])
             nodes = nodes // len(cell_map.places)
-        columns = zip_longest(torch.cat(places, 1).unbind(1), shifts, fillvalue=0)
+        columns = zip(torch.cat(places, 1).unbind(1), shifts or [0] * len(self.cells), strict=True)
         return spline_stencil(torch.stack([x + shift for x, shift in columns], 1), self.cells, self.periodic)
 
     def at(self, image: Tensor, stencil: Stencil, at_once: bool) -> Tensor:
