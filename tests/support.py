@@ -31,8 +31,8 @@ SMALL_BURGERS = {
     "base": "burgers",
     "problem": {"nodes": 64, "steps": 100, "final_time": 5.0},
     "sampling": {"low": [0.1], "outer_low": [0.1], "points": [10], "interp": 3, "extrap": 2, "shard_size": 2},
-    "model": {"widths": [16, 16], "channels": 16, "embedding": 16},
-    "train": {"steps": 300, "validations": 3, "window": 10, "batch_size": 8},
+    "model": {"widths": [16, 16], "channels": 16, "embedding": 16, "scheme": "ralston2"},
+    "train": {"steps": 300, "validations": 3, "window": 10, "batch_size": 8, "substeps": 2},
 }
 SMALL_ADR = {
     "base": "adr",

@@ -26,6 +26,7 @@ from hpc_ldm.model.scaling import FieldScaling
 from hpc_ldm.model.spec import ModelSpec
 
 MOST_STEPS = 10_000_000
+_CAUTION = 0.4  # Longer steps understate their errors more, so a looser tolerance than the model's gains less.
 _ALL = slice(None)
 _ROLLOUTS_A_PIECE = 256  # A piece of a query has at most so many.
 
@@ -184,7 +185,8 @@ class LatentDynamicsModel(nn.Module):
 
     def step_tolerance(self, tolerance: float) -> float:
         """Takes a query's tolerance to that of its latent states."""
-        return tolerance / self.spec.amplification
+        excess = max(1.0, tolerance / self.spec.tolerance) if self.spec.tolerance else 1.0
+        return tolerance / self.spec.amplification / excess**_CAUTION
 
     def interpolation(self, times: int, tolerance: float) -> TimeInterpolation | None:
         """Returns the interpolation that a query without derivatives may use at so many times, if any."""

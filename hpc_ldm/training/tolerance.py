@@ -43,7 +43,7 @@ def with_tolerance(record: TrainingRecord, weights: Mapping[str, Tensor], store:
     for number in validated_numbers(store.manifest, record.left_out, _RUNS):
         trial = _Trial(model, store, number)
         while amplification < math.inf:
-            model.spec = model.spec.model_copy(update={"amplification": amplification})
+            model.spec = model.spec.model_copy(update={"tolerance": tolerance, "amplification": amplification})
             excess = np.max([trial.added_error(one) / (_STEPS_SHARE * one) for one in (tolerance, _LOOSER * tolerance)])
             has_left_own_steps |= excess != 0
             if excess <= 1:

@@ -26,8 +26,8 @@ from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.paper import paper_errors
 from hpc_ldm.evaluation.report.text_tables import error_tables, notes
 from hpc_ldm.fom.plan import Plan
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.model_file import read_model
-from hpc_ldm.model.surrogate import restore
 from hpc_ldm.model.tableau import TABLEAUX
 
 
@@ -39,7 +39,11 @@ def report(burgers_run, burgers_data, tmp_path_factory):
 
 @pytest.fixture
 def numpy_model(burgers_run):
-    return NumpyModel(restore(read_model(burgers_run), "cpu", "auto"))
+    """It is not frozen, since tests change its weights and its scheme."""
+    file = read_model(burgers_run)
+    model = LatentDynamicsModel(file.record.spec).requires_grad_(False)
+    model.load_state_dict(file.weights)
+    return NumpyModel(model)
 
 
 def stored(folder, split, index):

@@ -46,7 +46,10 @@ def test_test_parameters_and_times_never_reach_training(burgers_data, tmp_path, 
 
     monkeypatch.setattr(DatasetStore, "read", poisoned)
     found = train(burgers_data, tmp_path / "poisoned", BRIEF)
-    assert found.record.spec == expected.record.spec
+    from_validation = {"tolerance", "amplification"}
+    assert found.record.spec.model_dump(exclude=from_validation) == expected.record.spec.model_dump(
+        exclude=from_validation
+    )
     assert found.record.history[-1].error != expected.record.history[-1].error
     weights = (newest_checkpoint(tmp_path / name).tensors["weights"] for name in ("plain", "poisoned"))
     torch.testing.assert_close(*weights, rtol=0, atol=0)
