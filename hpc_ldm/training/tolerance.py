@@ -1,7 +1,7 @@
 """A finished model's default tolerance, and how far its latent steps' errors show in its snapshots."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch.linalg import vector_norm
 
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals, spread_snapshots
+from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.model_file import TrainingRecord
@@ -29,8 +30,13 @@ _STEPS_SHARE = 0.4  # The rest of a tolerance is for interpolation, and for othe
 
 
 @torch.no_grad()
-def with_tolerance(record: TrainingRecord, weights: Mapping[str, Tensor], store: DatasetStore) -> TrainingRecord:
-    """Finds the least amplification at which long steps keep to their share of the tolerance on validation runs."""
+def with_tolerance(
+    record: TrainingRecord, weights: Mapping[str, Tensor], store: DatasetStore, extremes: Iterable[int]
+) -> TrainingRecord:
+    """Finds the least amplification at which long steps keep to their share of the tolerance.
+
+    It tries the `extremes`, which are runs by their numbers, and some validation runs.
+    """
     model = LatentDynamicsModel(record.spec)
     model.load_state_dict(weights)
     model.freeze()
@@ -40,7 +46,7 @@ def with_tolerance(record: TrainingRecord, weights: Mapping[str, Tensor], store:
     tolerance = min(_LOOSEST, _SHARE_OF_ERROR * best.error)
     amplification = _LEAST_AMPLIFICATION
     has_left_own_steps = False
-    for number in validated_numbers(store.manifest, record.left_out, _RUNS):
+    for number in dict.fromkeys([*extremes, *validated_numbers(store.manifest, record.left_out, _RUNS)]):
         trial = _Trial(model, store, number)
         while amplification < math.inf:
             model.spec = model.spec.model_copy(update={"tolerance": tolerance, "amplification": amplification})
@@ -55,8 +61,14 @@ def with_tolerance(record: TrainingRecord, weights: Mapping[str, Tensor], store:
     return record.model_copy(update={"spec": spec})
 
 
+def extreme_runs(training_set: TrainingSet) -> list[int]:
+    """Lists the runs at the ends of the first parameters' ranges, where long steps err most, and which `val` lacks."""
+    mu = training_set.mu[:, : _RUNS // 2]
+    return [training_set.numbers[index] for index in (*mu.argmin(0), *mu.argmax(0))]
+
+
 class _Trial:
-    """One validation run's rollout by the model's own steps, to hold others against."""
+    """One run's rollout by the model's own steps, to hold others against."""
 
     def __init__(self, model: LatentDynamicsModel, store: DatasetStore, number: int) -> None:
         self._model = model

@@ -40,7 +40,7 @@ from hpc_ldm.training.kind_choice import runner_up_if_better
 from hpc_ldm.training.loop import fit
 from hpc_ldm.training.screening import warn_without_validation
 from hpc_ldm.training.start import start_run
-from hpc_ldm.training.tolerance import with_tolerance
+from hpc_ldm.training.tolerance import extreme_runs, with_tolerance
 from hpc_ldm.training.trainer import Trainer
 from hpc_ldm.training.validation import Validator
 
@@ -137,7 +137,8 @@ def complete_run(
         if other := runner_up_if_better(trainer, state, validator_for):
             trainer, state = other
             folder = trained(trainer, state)
-        state.record = context.on_leader(lambda: with_tolerance(state.record, state.best, store))
+        extremes = extreme_runs(trainer.training_set)
+        state.record = context.on_leader(lambda: with_tolerance(state.record, state.best, store, extremes))
         folder.finish(state)
         log.info("The model is %s.", out / MODEL_NAME)
         context.on_leader(lambda: None)  # The model file is there before any rank goes on.

@@ -24,7 +24,7 @@ from hpc_ldm.training import tolerance as calibration
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*which the model was trained on")
 TIMES = {"burgers": np.linspace(0, 30, 1001), "adr": np.linspace(0, 10 * np.pi, 1001)}
-PARAMETERS = {"burgers": [[0.2525], [0.03], [0.9]], "adr": [[0.035, 0.5, 0.5], [0.02, 0.4, 0.6], [0.05, 0.57, 0.44]]}
+PARAMETERS = {"burgers": [[0.2525], [0.02], [0.9]], "adr": [[0.035, 0.5, 0.5], [0.02, 0.4, 0.6], [0.05, 0.57, 0.44]]}
 
 
 def added(found, expected):
@@ -111,7 +111,7 @@ def test_a_shipped_model_adds_no_more_than_it_may(name, decoded):
             assert added(model.predict(*query, tolerance=tolerance), exact) < tolerance
     decoded.clear()
     model.predict(model.info.initial_state, TIMES[name], PARAMETERS[name][0])
-    most = {"burgers": (330, 70), "adr": (1100, 450)}[name]
+    most = {"burgers": (330, 70), "adr": (1300, 450)}[name]
     assert evaluations(model) < most[0] and sum(decoded) < most[1]
 
 
@@ -210,7 +210,7 @@ def test_a_new_model_gets_a_tenth_of_its_error_at_most(burgers_run, tmp_path, mo
     file = read_model(burgers_run)
     assert 0 < hpc_ldm.load(burgers_run).info.tolerance == file.record.spec.tolerance <= file.record.best().error / 10
     monkeypatch.setattr(calibration._Trial, "added_error", lambda *_: np.nan)
-    record = calibration.with_tolerance(file.record, file.weights, hpc_ldm.open_dataset(burgers_data)._store)
+    record = calibration.with_tolerance(file.record, file.weights, hpc_ldm.open_dataset(burgers_data)._store, [])
     replace(file, record=record).write(tmp_path / "chaotic.safetensors")
     model = hpc_ldm.load(tmp_path / "chaotic.safetensors")
     query = (model.info.initial_state, np.linspace(0, 5, 11), [0.3])
