@@ -294,5 +294,5 @@ class ModelKind:
     scheme: Scheme = "ralston2"
     own_settings: tuple[str, ...] = ()
     search: Search | None = None
-    recipe: Callable[[ModelSettings, DataStatistics], dict[str, Any]] = lambda *_: {}
+    recipe: Callable[[ModelSettings, DataStatistics], dict[str, Any]] | None = None
     direct_query: Callable[[Autoencoder, LatentDynamics, FrozenRollout | None], DirectQuery | None] | None = None

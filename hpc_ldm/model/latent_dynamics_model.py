@@ -26,7 +26,7 @@ from hpc_ldm.model.scaling import FieldScaling
 from hpc_ldm.model.spec import ModelSpec
 
 MOST_STEPS = 10_000_000
-_CAUTION = 0.4  # Longer steps understate their errors more, so a looser tolerance than the model's gains less.
+_CAUTION = 0.4  # Estimates hold less well away from the model's own tolerance, by this power of the ratio.
 _ALL = slice(None)
 _ROLLOUTS_A_PIECE = 256  # A piece of a query has at most so many.
 
@@ -192,6 +192,8 @@ class LatentDynamicsModel(nn.Module):
         """Returns the interpolation that a query without derivatives may use at so many times, if any."""
         if not (self._frozen and tolerance and times >= FEWEST_TIMES):
             return None
+        if tolerance < self.spec.tolerance:  # The knots are then so close that single kinks make most of the error.
+            tolerance *= (tolerance / self.spec.tolerance) ** _CAUTION
         fields = self.spec.fields
         scales = [field.radius or 1.0 for field in fields]
         return TimeInterpolation(tolerance, self._frozen[1], [field.zero_level for field in fields], scales)

@@ -85,7 +85,8 @@ class ModelBuilder:
         manifest = self._manifest
         training_set = self.training_set
         name = config.model.kind or self.kinds[0]
-        if recipe := KINDS[name].recipe(self.given.model, self.statistics):
+        propose = KINDS[name].recipe
+        if propose and (recipe := propose(self.given.model, self.statistics)):
             recipe["train.batch_size"] = max(self._ranks, recipe.get("train.batch_size", config.train.batch_size))
             config = with_settings(config, {k: v for k, v in recipe.items() if not self._is_stated(k)}, "the defaults")
         given = config.model.model_copy(update={"kind": name, "scheme": config.model.scheme or KINDS[name].scheme})
