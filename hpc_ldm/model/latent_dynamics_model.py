@@ -78,7 +78,7 @@ class LatentDynamicsModel(nn.Module):
 
     @property
     def uses_tolerance(self) -> bool:
-        """Only a frozen model on the CPU's kernels does, and only if its kind has long steps."""
+        """Tells whether queries can use a tolerance: the model is frozen on the CPU, and its kind has long steps."""
         return self._frozen is not None
 
     def weight_count(self) -> int:

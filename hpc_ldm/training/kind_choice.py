@@ -28,7 +28,7 @@ _FOR_RUNNER_UP = 0.04
 
 
 def runner_up_seconds(settings: TrainSettings) -> float:
-    """A run with a budget leaves its runner-up so long."""
+    """Returns the seconds that a run with a budget leaves to its runner-up."""
     return _FOR_RUNNER_UP * 60 * (settings.minutes or 0.0)
 
 

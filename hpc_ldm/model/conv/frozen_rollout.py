@@ -19,7 +19,7 @@ _OVERSTATEMENT = 4.0
 
 
 class FrozenConvRollout:
-    """Prepares the kernel's arguments. It implements `FrozenRollout`."""
+    """The convolutional model's `FrozenRollout`, which turns a query's arrays into the kernel's arguments."""
 
     def __init__(self, dynamics: "ConvDynamics", origin: Tensor) -> None:
         self._dynamics = dynamics

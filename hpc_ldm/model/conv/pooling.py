@@ -91,7 +91,7 @@ class CellMap(nn.Module):
 
     @cached_property
     def stencil(self) -> Stencil:
-        """That of all the nodes. It is made when a whole snapshot is first decoded, which training never does."""
+        """The spline's stencil at every node. It is large, so it is made only when a whole snapshot is decoded."""
         with torch.inference_mode(False), torch._C._DisableFuncTorch():  # It outlives the caller's modes.
             return spline_stencil(self.places, self._sides, self._periodic)
 
