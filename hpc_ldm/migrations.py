@@ -46,6 +46,7 @@ _WEIGHTS_RENAMED_IN_2 = {
 _OFF_IN_1: dict[str, Content] = {
     "model": {
         "pooled_levels": 0,
+        "activation": "elu",
         "fast_start": 0.0,
         "second_order": False,
         "nonnegative": False,

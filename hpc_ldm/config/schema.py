@@ -181,6 +181,9 @@ class ModelSettings(Section):
     pooled_levels: int | None = Field(None, ge=0, le=19)
     """So many of the finest levels have [no convolutions](../method.md#large-meshes), and a training step's cost
     does not follow the mesh. By default none up to 16,384 grid points, and beyond as many as leave at most 8,192."""
+    activation: Literal["elu", "squareplus"] | None = None
+    """The autoencoder's activation: the paper's `elu`, which is the default, or `squareplus`. That has no kink, so
+    a query [decodes fewer times](../kernels.md#queries)."""
     latent_channels: Channels | None = None
     """Channels of the latent state."""
     modes: int | None = Field(None, ge=0, le=256)

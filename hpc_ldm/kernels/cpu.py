@@ -49,16 +49,17 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
         list(layout.widths),
         layout.is_decoder,
         list(layout.periodic),
+        layout.activation,
         native.chosen_instructions(),
     )
     return _coder(*tensors, *settings, needs_gradient(*tensors))[0]
 
 
-def sparse_level(coarse: Tensor, tables: SparseLevel, weights: Sequence[Tensor]) -> Tensor:
+def sparse_level(coarse: Tensor, tables: SparseLevel, weights: Sequence[Tensor], activation: str) -> Tensor:
     """It has no backward pass, and so needs no operator."""
     out = coarse.new_empty(len(coarse), len(tables.outer), coarse.shape[2])
     arguments = (tensor.contiguous() for tensor in (coarse, *tables, flatten(weights)))
-    call(native.chosen_instructions(), "sparse_level", *arguments, out)
+    call(native.chosen_instructions(), "sparse_level", *arguments, activation, out)
     return out
 
 
@@ -122,6 +123,7 @@ def _coder_outputs(
     widths: list[int],
     is_decoder: bool,
     periodic: list[int],
+    activation: str,
     instructions: str,
     record: bool,
 ) -> tuple[Tensor, Tensor]:
@@ -143,6 +145,7 @@ def _coder_gradients(
     widths: list[int],
     is_decoder: bool,
     periodic: list[int],
+    activation: str,
     tape: Tensor,
     output_gradient: Tensor,
     instructions: str,
@@ -180,11 +183,11 @@ def _save_coder(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]
 
 def _differentiate_coder(ctx: Any, gradient: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
     if gradient is None:
-        return (None,) * 8
+        return (None,) * 9
     x, weights, tape = ctx.saved_tensors
     to_input = ctx.needs_input_grad[0]
     x_gradient, weight_gradient = _coder_backward(x, weights, *ctx.layout, tape, gradient, ctx.instructions, to_input)
-    return x_gradient if to_input else None, weight_gradient, *[None] * 6
+    return x_gradient if to_input else None, weight_gradient, *[None] * 7
 
 
 torch.library.register_autograd(_rollout, _differentiate_rollout, setup_context=_save_rollout)

@@ -65,9 +65,8 @@ class PackedCoder(_Packed):
     def _pack(self, build: ModuleType) -> Any:
         layout = self._layout
         example = np.empty((0, *self._shape), np.float32)
-        return build.pack_coder(
-            example, _flat(self._weights), layout.outputs, layout.widths, layout.is_decoder, layout.periodic
-        )
+        settings = (layout.outputs, layout.widths, layout.is_decoder, layout.periodic, layout.activation)
+        return build.pack_coder(example, _flat(self._weights), *settings)
 
 
 class ClockTable(NamedTuple):

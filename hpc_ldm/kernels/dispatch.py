@@ -92,13 +92,15 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout, backend: st
     return with_higher_derivatives(cpu.coder(x, weights, layout), definition, (x, *weights))
 
 
-def sparse_level(coarse: Tensor, tables: SparseLevel, weights: Sequence[Tensor], backend: str = "auto") -> Tensor:
+def sparse_level(
+    coarse: Tensor, tables: SparseLevel, weights: Sequence[Tensor], activation: str, backend: str = "auto"
+) -> Tensor:
     """Upsamples (batch, point, channel), and applies a residual block, at the points of the tables.
 
     Derivatives and other devices take the reference, which on so few points is quick enough to need no warning.
     """
     is_fused = backend in ("auto", "cpu") and not is_traced(coarse, *weights) and cpu.unsupported(coarse) is None
-    return (cpu if is_fused else reference).sparse_level(coarse, tables, weights)
+    return (cpu if is_fused else reference).sparse_level(coarse, tables, weights, activation)
 
 
 def dense_rollout(

@@ -1,6 +1,6 @@
 """The definition of each operation, in plain PyTorch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -12,6 +12,14 @@ from hpc_ldm.kernels.tables import indices
 _CONVOLUTIONS = {3: functional.conv1d, 4: functional.conv2d, 5: functional.conv3d}
 _POOLS = {3: functional.avg_pool1d, 4: functional.avg_pool2d, 5: functional.avg_pool3d}
 _INTERPOLATIONS = {3: "linear", 4: "bilinear", 5: "trilinear"}
+
+
+def _squareplus(x: Tensor) -> Tensor:
+    """Barron's squareplus (2021), scaled to ELU's value and slope at 0 and its limit of -1. It has no kink."""
+    return (x * x).add_(1).sqrt_().sub(1).add_(x)
+
+
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"elu": functional.elu, "squareplus": _squareplus}
 
 
 def _wrapped(x: Tensor, periodic: Periodic) -> Tensor:
@@ -90,6 +98,7 @@ def rollout(
 def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
     take = iter(weights).__next__
     periodic = layout.periodic
+    activate = ACTIVATIONS[layout.activation]
     hidden = _convolve((x if layout.is_decoder else to_patches(x)).movedim(-1, 1), take(), take(), periodic)
     for level, width in enumerate(layout.widths):
         if level and not layout.is_decoder:
@@ -98,8 +107,8 @@ def coder(x: Tensor, weights: Sequence[Tensor], layout: CoderLayout) -> Tensor:
             hidden = _convolve(hidden, take())
         if level and layout.is_decoder:
             hidden = _upsampled(hidden, periodic)
-        inner = _convolve(functional.elu(hidden), take(), take(), periodic)
-        hidden = hidden + _convolve(functional.elu(inner), take(), take(), periodic)
+        inner = _convolve(activate(hidden), take(), take(), periodic)
+        hidden = hidden + _convolve(activate(inner), take(), take(), periodic)
     out = _convolve(hidden, take(), take(), periodic).movedim(1, -1)
     return from_patches(out) if layout.is_decoder else out
 
@@ -112,12 +121,13 @@ def sparse_convolution(x: Tensor, taps: Tensor, weight: Tensor, bias: Tensor) ->
     )
 
 
-def sparse_level(coarse: Tensor, tables: SparseLevel, weights: Sequence[Tensor]) -> Tensor:
+def sparse_level(coarse: Tensor, tables: SparseLevel, weights: Sequence[Tensor], activation: str) -> Tensor:
+    activate = ACTIVATIONS[activation]
     hidden = (coarse[:, tables.corners] * tables.shares[..., None]).sum(2)
-    inner = sparse_convolution(functional.elu(hidden), tables.inner, *weights[:2])
+    inner = sparse_convolution(activate(hidden), tables.inner, *weights[:2])
     centre = tables.inner.shape[1] // 2
     skipped = hidden[:, tables.inner[tables.outer[:, centre], centre]]
-    return skipped + sparse_convolution(functional.elu(inner), tables.outer, *weights[2:])
+    return skipped + sparse_convolution(activate(inner), tables.outer, *weights[2:])
 
 
 def to_patches(u: Tensor) -> Tensor:

@@ -114,8 +114,8 @@ def largest_difference(rollout: Operation, coder: Operation) -> float:
     differences = []
     for grid in ((16,), (4, 4), (4, 4, 4)):
         differences.append(rollout_difference(rollout, rollout_inputs(3, grid, 1, 32, 4, 3), _KUTTA_3, one_ghost(grid)))
-        for is_decoder in (True, False):
-            layout = CoderLayout(len(grid), 2, 3, (32, 16), is_decoder)
+        for is_decoder, activation in ((True, "squareplus"), (False, "elu")):
+            layout = CoderLayout(len(grid), 2, 3, (32, 16), is_decoder, activation=activation)
             differences.append(coder_difference(coder, coder_inputs(3, grid, layout), layout))
     return max(differences)
 

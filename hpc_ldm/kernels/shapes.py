@@ -63,6 +63,7 @@ class CoderLayout:
     widths: tuple[int, ...]
     is_decoder: bool
     periodic: Periodic = ()
+    activation: str = "elu"
 
     def output_shape(self, shape: Sequence[int]) -> Shape:
         factor = 2 ** len(self.widths)

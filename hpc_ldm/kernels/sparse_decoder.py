@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -65,7 +66,8 @@ class SparseDecoder:
             return whole.flatten(1, -2).index_select(1, self._picked)
         hidden = reference.to_patches(whole).flatten(1, -2).index_select(1, self._needed)[..., : self._width]
         for mix, tables, weights in self._levels:
-            hidden = dispatch.sparse_level(hidden if mix is None else hidden @ mix, tables, weights, self._backend)
+            mixed = hidden if mix is None else hidden @ mix
+            hidden = dispatch.sparse_level(mixed, tables, weights, self._layout.activation, self._backend)
         patches = reference.sparse_convolution(hidden, *self._tail)
         return patches.unflatten(2, (-1, self._outputs)).flatten(1, 2).index_select(1, self._picked)
 
@@ -75,7 +77,7 @@ def _coarse_levels(layout: CoderLayout, named: dict[str, Tensor], count: int) ->
     before, width = layout.widths[count - 1 : count + 1]
     patch = 2**layout.dimension
     outputs = math.ceil(width / patch)
-    coarse = CoderLayout(layout.dimension, layout.inputs, outputs, layout.widths[:count], True, layout.periodic)
+    coarse = replace(layout, outputs=outputs, widths=layout.widths[:count])
     like = named["tail_weight"]
     mix = named.get(f"level{count}_mix_weight", torch.eye(before).to(like)).reshape(
         width, before, *[1] * coarse.dimension

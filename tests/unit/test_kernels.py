@@ -74,9 +74,12 @@ def test_the_presets_coders_match_the_reference(instructions, grid, widths, is_d
     st.integers(1, 20),
     st.lists(st.integers(1, 50), min_size=1, max_size=3),
     st.booleans(),
+    st.sampled_from(list(reference.ACTIVATIONS)),
 )
-def test_coders_of_any_size_match_the_reference(instructions, batch, grid, inputs, outputs, widths, is_decoder):
-    layout = CoderLayout(len(grid), inputs, outputs, tuple(widths), is_decoder)
+def test_coders_of_any_size_match_the_reference(
+    instructions, batch, grid, inputs, outputs, widths, is_decoder, activation
+):
+    layout = CoderLayout(len(grid), inputs, outputs, tuple(widths), is_decoder, (), activation)
     grid = grid if is_decoder else [side * 2 ** len(widths) for side in grid]
     assert coder_difference(cpu.coder, coder_inputs(batch, grid, layout), layout) < TOLERANCE
 
@@ -179,10 +182,19 @@ def test_nan_stays_nan_and_stays_in_its_sample(instructions, threads):
     path = cpu.rollout(start, dt, modulation, weights, ROWS)
     assert path[0, 2:].isnan().all()
     assert path[1].isfinite().all()
-    layout = CoderLayout(1, 1, 3, (7, 5), True)
-    x, *weights = coder_inputs(2, (5,), layout)
-    x[0] = torch.nan
-    assert cpu.coder(x, weights, layout).isnan().flatten(1).float().mean(1).tolist() == [1, 0]
+    for activation in reference.ACTIVATIONS:
+        layout = CoderLayout(1, 1, 3, (7, 5), True, (), activation)
+        x, *weights = coder_inputs(2, (5,), layout)
+        x[0] = torch.nan
+        assert cpu.coder(x, weights, layout).isnan().flatten(1).float().mean(1).tolist() == [1, 0]
+
+
+def test_squareplus_has_the_values_of_right_triangles():
+    x = torch.tensor([-12 / 5, -3 / 4, 0, 4 / 3], dtype=torch.float64, requires_grad=True)
+    squareplus = reference.ACTIVATIONS["squareplus"]
+    assert squareplus(x).tolist() == pytest.approx([-4 / 5, -1 / 2, 0, 2])
+    assert torch.autograd.gradcheck(squareplus, x, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(squareplus, x)
 
 
 def test_results_repeat_bit_for_bit_and_values_ignore_threads(threads):

@@ -31,7 +31,8 @@ def test_a_sparse_decoder_gives_the_whole_ones_values(instructions, data):
     grid = tuple(data.draw(st.integers(1, 4)) for _ in range(dimension))
     widths = data.draw(st.lists(st.sampled_from([3, 8, 17, 40][: 5 - dimension]), min_size=1, max_size=7 - dimension))
     periodic = tuple(axis for axis in range(dimension) if data.draw(st.booleans()))
-    layout = CoderLayout(dimension, 2, data.draw(st.integers(1, 3)), tuple(widths), True, periodic)
+    activation = data.draw(st.sampled_from(list(reference.ACTIVATIONS)))
+    layout = CoderLayout(dimension, 2, data.draw(st.integers(1, 3)), tuple(widths), True, periodic, activation)
     z, *weights = coder_inputs(2, grid, layout)
     whole = reference.coder(z, weights, layout)
     sides = whole.shape[1:-1]
@@ -56,7 +57,7 @@ def test_the_kernel_refuses_a_place_beyond_its_list(table):
     places = torch.zeros(1, 3, dtype=torch.int64)
     tables = SparseLevel(places, torch.ones(1, 3), places, places)._replace(**{table: places + 2})
     with pytest.raises(ValueError, match="was given a bad"):
-        cpu.sparse_level(torch.ones(1, 1, 1), tables, [torch.ones(3, 1), torch.ones(1)] * 2)
+        cpu.sparse_level(torch.ones(1, 1, 1), tables, [torch.ones(3, 1), torch.ones(1)] * 2, "elu")
 
 
 def values_at(locator, points, values):

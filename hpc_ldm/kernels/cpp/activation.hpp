@@ -1,4 +1,4 @@
-// tanh and ELU over whole images.
+// tanh, ELU and squareplus over whole images.
 #pragma once
 
 #include "simd.hpp"
@@ -71,6 +71,18 @@ struct Elu {
   static ALWAYS_INLINE Vec slope(Vec output) { return at_most(output, 0.f) + 1.f; }
 };
 
+struct Squareplus {
+  template <int Count>
+  static ALWAYS_INLINE void apply(Vec (&x)[Count]) {
+    EACH x[i] += square_root(x[i] * x[i] + 1.f) - 1.f;
+  }
+
+  static ALWAYS_INLINE Vec slope(Vec output) {
+    const Vec square = (output + 1.f) * (output + 1.f);
+    return (square + square) / (square + 1.f);
+  }
+};
+
 // out[i] = Activation(read(i)) for i from `first` to `size`.
 template <class Activation, int Count = kRegisters / 8, class Read>
 ALWAYS_INLINE void activate(Read read, Vec* out, Index size, Index first = 0) {
@@ -87,6 +99,24 @@ template <class Activation>
 NEVER_INLINE void activate_image(const Vec* in, Vec* out, Index size) {
   activate<Activation>([=](Index i) { return in[i]; }, out, size);
 }
+
+// The activation of an encoder or decoder, which each model chooses.
+struct CoderActivation {
+  bool is_squareplus;
+
+  void apply(const Vec* in, Vec* out, Index size) const {
+    (is_squareplus ? activate_image<Squareplus> : activate_image<Elu>)(in, out, size);
+  }
+
+  // Calls visit(a place, the slope there) for an image of its outputs.
+  template <class Visit>
+  ALWAYS_INLINE void each_slope(const Vec* outputs, Index size, Visit visit) const {
+    if (is_squareplus)
+      for (Index i = 0; i < size; ++i) visit(i, Squareplus::slope(outputs[i]));
+    else
+      for (Index i = 0; i < size; ++i) visit(i, Elu::slope(outputs[i]));
+  }
+};
 
 }  // namespace
 

@@ -89,8 +89,13 @@ inline Ghosts ghosts_of(const std::vector<int>& slope_indices, Grid grid, int ch
   return {slope_indices, channels};
 }
 
+CoderActivation activation_of(const std::string& name) {
+  require(name == "elu" || name == "squareplus", "activation");
+  return {name == "squareplus"};
+}
+
 CoderPlan coder_plan(const Input& in, int outputs, const std::vector<int>& widths, bool is_decoder,
-                     const std::vector<int>& periodic) {
+                     const std::vector<int>& periodic, const std::string& activation) {
   const Grid grid = grid_of(in, periodic);
   require(outputs > 0 && outputs < (1 << 24) && !widths.empty() && widths.size() < 24, "layout");
   require(*std::min_element(widths.begin(), widths.end()) > 0, "width");
@@ -100,8 +105,8 @@ CoderPlan coder_plan(const Input& in, int outputs, const std::vector<int>& width
   else
     require(grid.scaled(1, factor).scaled(factor, 1).size() == grid.size(), "grid");
   const int patch = 1 << grid.dimension;
-  if (is_decoder) return {grid, channels_of(in), patch * outputs, widths, is_decoder};
-  return {grid.halved(), patch * channels_of(in), outputs, widths, is_decoder};
+  if (is_decoder) return {grid, channels_of(in), patch * outputs, widths, is_decoder, activation_of(activation)};
+  return {grid.halved(), patch * channels_of(in), outputs, widths, is_decoder, activation_of(activation)};
 }
 
 }  // namespace

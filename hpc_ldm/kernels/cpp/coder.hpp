@@ -28,6 +28,7 @@ struct CoderPlan {
   int inputs;
   int outputs;
   bool is_decoder;
+  CoderActivation activation;
   std::vector<Level> levels;
   Layers layers;
   Cursor weights;
@@ -35,8 +36,9 @@ struct CoderPlan {
   Index tail_input = 0;
   Index largest_image = 0;
 
-  CoderPlan(Grid grid, int inputs, int outputs, const std::vector<int>& widths, bool is_decoder)
-      : inputs(inputs), outputs(outputs), is_decoder(is_decoder) {
+  CoderPlan(Grid grid, int inputs, int outputs, const std::vector<int>& widths, bool is_decoder,
+            CoderActivation activation)
+      : inputs(inputs), outputs(outputs), is_decoder(is_decoder), activation(activation) {
     add(FilterShape::stencil(widths[0], inputs, grid), grid, Layer::kExpanding);
     for (const int width : widths) {
       Level level{grid, width};
@@ -155,9 +157,9 @@ class Coder {
     Vec* const state = images_.state;
     Vec* const first = tape ? tape + level.inner_input : images_.spare;
     Vec* const second = tape ? tape + level.outer_input : images_.extra;
-    activate_image<Elu>(state, first, size);
+    plan_.activation.apply(state, first, size);
     layers_[level.inner].apply(first, second, images_.scratch);
-    activate_image<Elu>(second, second, size);
+    plan_.activation.apply(second, second, size);
     layers_[level.outer].apply(second, state, images_.scratch, state);
   }
 };
@@ -217,9 +219,9 @@ class CoderAdjoint {
     Vec* const middle = images_.spare;
     Vec* const branch = images_.extra;
     pull_back(level.outer, second, state, middle);
-    for (Index i = 0; i < size; ++i) middle[i] *= Elu::slope(second[i]);
+    plan_.activation.each_slope(second, size, [=](Index i, Vec slope) { middle[i] *= slope; });
     pull_back(level.inner, first, middle, branch);
-    for (Index i = 0; i < size; ++i) state[i] += branch[i] * Elu::slope(first[i]);
+    plan_.activation.each_slope(first, size, [=](Index i, Vec slope) { state[i] += branch[i] * slope; });
   }
 };
 

@@ -74,9 +74,9 @@ void rollout_backward(Input dt, Input modulation, Input weights, std::vector<flo
 }
 
 void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool is_decoder, std::vector<int> periodic,
-           Output out, Output tape, int threads) {
+           std::string activation, Output out, Output tape, int threads) {
   require(threads > 0, "thread count");
-  const CoderPlan plan = coder_plan(in, outputs, widths, is_decoder, periodic);
+  const CoderPlan plan = coder_plan(in, outputs, widths, is_decoder, periodic, activation);
   const Index batch = in.shape(0);
   const PackedLayers layers = pack(plan.layers, sized(weights, plan.weights.used, "weight vector"), Packed::forward);
   sized(out, batch * plan.output_size(), "output");
@@ -91,10 +91,10 @@ void coder(Input in, Input weights, int outputs, std::vector<int> widths, bool i
 }
 
 void coder_backward(Input in, Input weights, int outputs, std::vector<int> widths, bool is_decoder,
-                    std::vector<int> periodic, Input tape, Input out_gradient, Output in_gradient,
-                    Output weight_gradient, int threads) {
+                    std::vector<int> periodic, std::string activation, Input tape, Input out_gradient,
+                    Output in_gradient, Output weight_gradient, int threads) {
   require(threads > 0, "thread count");
-  const CoderPlan plan = coder_plan(in, outputs, widths, is_decoder, periodic);
+  const CoderPlan plan = coder_plan(in, outputs, widths, is_decoder, periodic, activation);
   const Index batch = in.shape(0);
   sized(weights, plan.weights.used, "weight vector");
   sized(weight_gradient, weights.size(), "weight gradient");
@@ -120,8 +120,8 @@ PointTable point_table(const Indices& table, Index points, const char* what) {
   return {table.data(), static_cast<Index>(table.shape(0)), static_cast<Index>(table.shape(1))};
 }
 
-void sparse_level(Input coarse, Indices corners, Input shares, Indices inner, Indices outer, Input weights, Output out,
-                  int threads) {
+void sparse_level(Input coarse, Indices corners, Input shares, Indices inner, Indices outer, Input weights,
+                  std::string activation, Output out, int threads) {
   require(threads > 0, "thread count");
   require(coarse.ndim() == 3 && channels_of(coarse) > 0, "number of axes");
   const int channels = channels_of(coarse);
@@ -132,7 +132,8 @@ void sparse_level(Input coarse, Indices corners, Input shares, Indices inner, In
   require(first.entries == second.entries, "outer table");
   for (Index point = 0; point < second.points; ++point) require(second.centre(point) < first.points, "outer table");
   const SparsePlan plan(channels, blend, sized(shares, corners.size(), "table of shares"), first, second,
-                        sized(weights, 2 * (first.entries * channels + 1) * channels, "weight vector"));
+                        sized(weights, 2 * (first.entries * channels + 1) * channels, "weight vector"),
+                        activation_of(activation));
   sized(out, batch * second.points * channels, "output");
   const nb::gil_scoped_release unlocked;
   const auto task = [&](SparseLevel& worker, Index i) {
@@ -257,7 +258,7 @@ DEFINE_MODULE(MODULE_NAME, m) {
   m.def("coder", coder);
   m.def("coder_backward", coder_backward);
   m.def("coder_tape_size", [](Input in, int outputs, std::vector<int> widths, bool is_decoder) {
-    return coder_plan(in, outputs, widths, is_decoder, {}).tape.used * kLanes;
+    return coder_plan(in, outputs, widths, is_decoder, {}, "elu").tape.used * kLanes;
   });
   m.def("sparse_level", sparse_level);
   m.def("dense_rollout", dense_rollout);

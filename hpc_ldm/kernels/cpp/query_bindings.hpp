@@ -32,8 +32,8 @@ struct PackedCoder {
 };
 
 nb::capsule pack_coder(Input in, Input weights, int outputs, std::vector<int> widths, bool is_decoder,
-                       std::vector<int> periodic) {
-  const CoderPlan plan = coder_plan(in, outputs, widths, is_decoder, periodic);
+                       std::vector<int> periodic, std::string activation) {
+  const CoderPlan plan = coder_plan(in, outputs, widths, is_decoder, periodic, activation);
   const float* const data = sized(weights, plan.weights.used, "weight vector");
   return enclosed(std::make_unique<PackedCoder>(PackedCoder{plan, pack(plan.layers, data, Packed::forward)}));
 }

@@ -82,6 +82,19 @@ ALWAYS_INLINE Vec at_least(Vec x, float bound) {
 #endif
 }
 
+ALWAYS_INLINE Vec square_root(Vec x) {
+#if defined(__AVX512F__)
+  return _mm512_sqrt_ps(x);
+#elif defined(__AVX2__)
+  return _mm256_sqrt_ps(x);
+#elif defined(__SSE2__)
+  return _mm_sqrt_ps(x);
+#else
+  for (int lane = 0; lane < kLanes; ++lane) x[lane] = __builtin_sqrtf(x[lane]);
+  return x;
+#endif
+}
+
 template <std::size_t... Lane>
 ALWAYS_INLINE Vec add_neighbours(Vec a, Vec b, std::index_sequence<Lane...>) {
 #if defined(__clang__)

@@ -23,8 +23,14 @@ struct PointTable {
 struct SparsePlan {
   // Each convolution has the weights [tap][input][output], and then its bias.
   SparsePlan(int channels, PointTable corners, const float* shares, PointTable inner, PointTable outer,
-             const float* weights)
-      : channels(channels), blocks(blocks_of(channels)), corners(corners), shares(shares), inner(inner), outer(outer) {
+             const float* weights, CoderActivation activation)
+      : channels(channels),
+        blocks(blocks_of(channels)),
+        corners(corners),
+        shares(shares),
+        inner(inner),
+        outer(outer),
+        activation(activation) {
     for (Index row = 0; row < 2 * (inner.entries * channels + 1); ++row)
       for (int first = 0; first < channels; first += kLanes)
         packed.push_back(load(weights + row * channels + first, channels - first));
@@ -36,6 +42,7 @@ struct SparsePlan {
   const float* shares;
   PointTable inner;
   PointTable outer;
+  CoderActivation activation;
   std::vector<Vec> packed;
 };
 
@@ -53,9 +60,9 @@ class SparseLevel {
     const int channels = plan_.channels;
     const int blocks = plan_.blocks;
     upsample(coarse);
-    activate_image<Elu>(upsampled_.data(), activated_.data(), plan_.corners.points * blocks);
+    plan_.activation.apply(upsampled_.data(), activated_.data(), plan_.corners.points * blocks);
     convolve(activated_.data(), plan_.inner, plan_.packed.data(), inner_.data());
-    activate_image<Elu>(inner_.data(), inner_.data(), plan_.inner.points * blocks);
+    plan_.activation.apply(inner_.data(), inner_.data(), plan_.inner.points * blocks);
     convolve(inner_.data(), plan_.outer, plan_.packed.data() + plan_.packed.size() / 2, outer_.data());
     for (Index point = 0; point < plan_.outer.points; ++point) {
       const Vec* const skipped = &upsampled_[plan_.inner.centre(plan_.outer.centre(point)) * blocks];

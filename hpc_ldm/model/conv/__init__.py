@@ -16,6 +16,7 @@ CONV = ModelKind(
     own_settings=(
         "widths",
         "pooled_levels",
+        "activation",
         "latent_channels",
         "modes",
         "cell_averages",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -56,10 +57,9 @@ class ConvAutoencoder(Autoencoder):
         self.position_embedding = (
             nn.Parameter(torch.zeros(self.latent_shape, dtype=torch.float32)) if self.periodic else None
         )
-        self.encoder_layout = CoderLayout(
-            dimension, inputs, channels, widths[::-1], is_decoder=False, periodic=self.periodic
-        )
-        self.decoder_layout = CoderLayout(dimension, channels, outputs, widths, is_decoder=True, periodic=self.periodic)
+        layout = partial(CoderLayout, dimension, periodic=self.periodic, activation=settings.activation or "elu")
+        self.encoder_layout = layout(inputs, channels, widths[::-1], is_decoder=False)
+        self.decoder_layout = layout(channels, outputs, widths, is_decoder=True)
         self.encoder = ConvWeights(coder_weight_shapes(self.encoder_layout))
         self.decoder = ConvWeights(coder_weight_shapes(self.decoder_layout))
         with torch.no_grad():  # The points of a patch start equal, not as a chequerboard.

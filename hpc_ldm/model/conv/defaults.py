@@ -68,6 +68,7 @@ def complete_spec(spec: ModelSpec, statistics: DataStatistics) -> ModelSpec:
     widths = given.widths or level_widths(levels, pooled)
     gaps = {
         "pooled_levels": pooled,
+        "activation": given.activation or "elu",
         "latent_channels": channels,
         "widths": widths,
         "modes": modes,
