@@ -215,7 +215,7 @@ class Integrator {
   double norm(const Buffer& values) const {
     Vec sum{};
     for (const Vec v : values) sum += v * v;
-    return std::sqrt(std::accumulate(floats(&sum), floats(&sum) + kLanes, 0.));
+    return std::sqrt(lane_sum(sum));
   }
 
   double size_of(const Buffer& state) {

@@ -95,12 +95,28 @@ ALWAYS_INLINE Vec square_root(Vec x) {
 #endif
 }
 
-template <std::size_t... Lane>
+ALWAYS_INLINE float lane_sum(Vec v) {
+  float sum = 0;
+  UNROLLED_FOR (int lane = 0; lane < kLanes; ++lane) sum += v[lane];
+  return sum;
+}
+
+// The first of the two lanes that add up to a lane. Shuffles within groups of four are the cheapest, so they come
+// first.
+constexpr std::uint32_t summand_of(int lane, bool within_groups) {
+  const int group = lane / 4 * 4;
+  return within_groups ? group + lane % 2 * 2 + lane % 4 / 2 * kLanes : group + lane;
+}
+
+template <bool WithinGroups, std::size_t... Lane>
 ALWAYS_INLINE Vec add_neighbours(Vec a, Vec b, std::index_sequence<Lane...>) {
+  constexpr int kNext = WithinGroups ? 1 : 4;
 #if defined(__clang__)
-  return __builtin_shufflevector(a, b, (2 * Lane)...) + __builtin_shufflevector(a, b, (2 * Lane + 1)...);
+  return __builtin_shufflevector(a, b, summand_of(Lane, WithinGroups)...) +
+         __builtin_shufflevector(a, b, (summand_of(Lane, WithinGroups) + kNext)...);
 #else
-  return __builtin_shuffle(a, b, Bits{(2 * Lane)...}) + __builtin_shuffle(a, b, Bits{(2 * Lane + 1)...});
+  return __builtin_shuffle(a, b, Bits{summand_of(Lane, WithinGroups)...}) +
+         __builtin_shuffle(a, b, Bits{(summand_of(Lane, WithinGroups) + kNext)...});
 #endif
 }
 
@@ -110,8 +126,8 @@ ALWAYS_INLINE Vec lane_sums(const Vec* vectors) {
   if constexpr (Count == 1)
     return *vectors;
   else
-    return add_neighbours(lane_sums<Count / 2>(vectors), lane_sums<Count / 2>(vectors + Count / 2),
-                          std::make_index_sequence<kLanes>{});
+    return add_neighbours<Count <= 4>(lane_sums<Count / 2>(vectors), lane_sums<Count / 2>(vectors + Count / 2),
+                                      std::make_index_sequence<kLanes>{});
 }
 
 // Flushes denormals to zero while it lives.

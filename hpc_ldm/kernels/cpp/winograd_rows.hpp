@@ -90,37 +90,43 @@ inline void convolve_rows(const Convolution& job, const std::vector<Filter>& fil
   });
 }
 
-inline bool is_one_tile(Grid grid) { return kRegisters >= 32 && grid.height == 4 && grid.width == 4; }
+inline bool is_one_tile(Grid grid) { return grid.height == 4 && grid.width == 4; }
 
-// The 4 x 4 latent grid, with all its products in registers.
+// The 4 x 4 latent grid, with as many of its planes in registers as fit.
 inline NEVER_INLINE void convolve_square(const Convolution& job, Vec* scratch) {
+  constexpr int kPlanesAtOnce = kRegisters >= 32 ? kPlanes : 2;
   const Filter& filter = job.filter;
   for (int i = 0; i < 4 * blocks_of(filter.inputs); ++i)
     scatter(transform_inputs(job.in + i / 4 * 16 + i % 4, 4, true, true), scratch + i * kPlanes, 1);
   for (int block = 0; block < blocks_of(filter.outputs); ++block) {
-    Six sums[4];
-    UNROLLED_FOR (int x = 0; x < 4; ++x)
-      UNROLLED_FOR (int plane = 0; plane < kPlanes; ++plane)
-        sums[x][plane] = plane == kBiasPlane && job.bias ? job.bias[block] : Vec{};
-    for (int input = 0; input < blocks_of(filter.inputs); ++input) {
-      const int lanes = filter.inputs_in(input);
-      const float* from = floats(scratch + input * 4 * kPlanes);
-      const float* const end = from + lanes;
-      const Vec* weights = filter.at(block, input, 0);
-      do {
-        UNROLLED_FOR (int plane = 0; plane < kPlanes; ++plane) {
-          const Vec* taps = weights + plane * lanes * 3;
-          const Vec w[3] = {taps[0], taps[1], taps[2]};
-          UNROLLED_FOR (int x = 0; x < 4; ++x) {
-            const Vec value = splat(from[(x * kPlanes + plane) * kLanes]);
-            UNROLLED_FOR (int c = 0; c < 3; ++c)
-              if (x + 1 - c >= 0 && x + 1 - c < 4) sums[x + 1 - c][plane] += w[c] * value;
+    Six products[4];
+    UNROLLED_FOR (int first = 0; first < kPlanes; first += kPlanesAtOnce) {
+      Vec sums[4][kPlanesAtOnce];
+      UNROLLED_FOR (int x = 0; x < 4; ++x)
+        UNROLLED_FOR (int p = 0; p < kPlanesAtOnce; ++p)
+          sums[x][p] = first + p == kBiasPlane && job.bias ? job.bias[block] : Vec{};
+      for (int input = 0; input < blocks_of(filter.inputs); ++input) {
+        const int lanes = filter.inputs_in(input);
+        const float* from = floats(scratch + input * 4 * kPlanes + first);
+        const float* const end = from + lanes;
+        const Vec* weights = filter.at(block, input, first);
+        do {
+          UNROLLED_FOR (int p = 0; p < kPlanesAtOnce; ++p) {
+            const Vec* taps = weights + p * lanes * 3;
+            const Vec w[3] = {taps[0], taps[1], taps[2]};
+            UNROLLED_FOR (int x = 0; x < 4; ++x) {
+              const Vec value = splat(from[(x * kPlanes + p) * kLanes]);
+              UNROLLED_FOR (int c = 0; c < 3; ++c)
+                if (x + 1 - c >= 0 && x + 1 - c < 4) sums[x + 1 - c][p] += w[c] * value;
+            }
           }
-        }
-        weights += 3;
-      } while (++from != end);
+          weights += 3;
+        } while (++from != end);
+      }
+      UNROLLED_FOR (int x = 0; x < 4; ++x)
+        UNROLLED_FOR (int p = 0; p < kPlanesAtOnce; ++p) products[x][first + p] = sums[x][p];
     }
-    UNROLLED_FOR (int x = 0; x < 4; ++x) transform_products(sums[x], job.addend, job.out, block * 16 + x, 4);
+    UNROLLED_FOR (int x = 0; x < 4; ++x) transform_products(products[x], job.addend, job.out, block * 16 + x, 4);
   }
 }
 
