@@ -10,8 +10,10 @@ from hpc_ldm.kernels.cpu_queries import kernels
 from hpc_ldm.model.pieces import piece_size
 
 FEWEST_TIMES = 24  # With fewer, finding the knots costs more than it saves.
-# At ELU's kinks, divided differences understate the error by up to a factor of about three. Long steps need room too.
-_ESTIMATE_SHARE = 0.24
+# The estimate may take this share of a tolerance. Long steps need room too, and at ELU's kinks divided differences
+# understate the error by a factor of up to about eight.
+_ESTIMATE_SHARES = {"elu": 0.1, "squareplus": 0.33}
+_PATH_SHARE = 0.2  # The first knots hold the latent path to this share, so that few of their gaps must be divided.
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class TimeInterpolation:
     origin: np.ndarray  # A latent state's size is its distance from this one.
     zero_levels: list[float]  # A field's size is its distance from this level.
     scales: list[float]  # Each field has values of about this size.
+    activation: str  # This is the decoder's.
 
     def fill(
         self, out: np.ndarray, t: np.ndarray, path: np.ndarray, read: Callable[[np.ndarray], np.ndarray], size: int
@@ -32,9 +35,9 @@ class TimeInterpolation:
         """
         build = kernels()
         times = np.ascontiguousarray(t)
-        estimated = _ESTIMATE_SHARE * self.tolerance
+        estimated = _ESTIMATE_SHARES[self.activation] * self.tolerance
         knots: list[int] = []
-        missing = build.first_knots(times, np.ascontiguousarray(path), self.origin, estimated)
+        missing = build.first_knots(times, np.ascontiguousarray(path), self.origin, _PATH_SHARE * self.tolerance)
         piece = piece_size(size)
         while missing:
             for first in range(0, len(missing), piece):

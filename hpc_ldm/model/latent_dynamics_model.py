@@ -196,7 +196,10 @@ class LatentDynamicsModel(nn.Module):
             tolerance *= (tolerance / self.spec.tolerance) ** _CAUTION
         fields = self.spec.fields
         scales = [field.radius or 1.0 for field in fields]
-        return TimeInterpolation(tolerance, self._frozen[1], [field.zero_level for field in fields], scales)
+        zero_levels = [field.zero_level for field in fields]
+        return TimeInterpolation(
+            tolerance, self._frozen[1], zero_levels, scales, self.spec.settings.activation or "elu"
+        )
 
     def direct_query(self) -> DirectQuery | None:
         """Makes the quickest way to one plain query, if this model has any."""

@@ -178,11 +178,12 @@ def test_sensors_and_constraints_hold_between_the_knots(tmp_path, runs, decoded)
         assert added(sensors.reshape(201, -1), exact.reshape(201, -1, 2)[:, [5, 40]]) < 1e-3
 
 
-def interpolated(t, path, rows, tolerance):
+def interpolated(t, path, rows, tolerance, activation="squareplus"):
     read = []
     out = np.full_like(rows, np.nan)
     fields = rows.shape[-1]
-    interpolation = TimeInterpolation(tolerance, np.zeros(path.shape[1], np.float32), [0.0] * fields, [1.0] * fields)
+    origin = np.zeros(path.shape[1], np.float32)
+    interpolation = TimeInterpolation(tolerance, origin, [0.0] * fields, [1.0] * fields, activation)
     interpolation.fill(out, t, path.astype(np.float32), lambda numbers: read.extend(numbers) or rows[numbers], 1)
     assert len(set(read)) == len(read)
     return out, len(read)
@@ -196,6 +197,22 @@ def test_each_field_of_a_moving_front_is_within_the_tolerance(times, steepness, 
     rows = np.stack([np.ones_like(front) * 1e4, 1e-6 * front], -1).astype(dtype)
     out, _ = interpolated(t, 1 + t[:, None], rows, 10**exponent)
     assert (out[..., 0] == 1e4).all() and added(out[..., 1], rows[..., 1]) < 10**exponent
+
+
+@given(st.integers(24, 900), st.floats(0.05, 0.95), st.floats(-5, -2.5))
+def test_a_kink_of_elu_is_within_the_tolerance(times, place, exponent):
+    t = np.linspace(0, 1, times)
+    rows = 3 + torch.nn.functional.elu(torch.from_numpy(4 * (t - place))).numpy()[:, None, None]
+    assert added(interpolated(t, 1 + t[:, None], rows, 10**exponent, "elu")[0], rows) < 10**exponent
+
+
+def test_the_first_knots_are_not_bound_to_powers_of_two():
+    """Through eight points h apart, a circle's polynomial errs by 1.07e-3 (omega h)^8."""
+    t = np.linspace(0, 1, 4001)
+    for turns in (10, 12, 14, 17):
+        path = np.stack([np.cos(2 * np.pi * turns * t), np.sin(2 * np.pi * turns * t)], 1)
+        fewest = 2 * np.pi * turns / (0.2 * 1e-4 / 1.07e-3) ** (1 / 8)
+        assert fewest < interpolated(t, path, np.ones((len(t), 1, 1)), 1e-4)[1] < 1.3 * fewest
 
 
 def test_what_happens_between_the_first_knots_is_seen_in_the_path():

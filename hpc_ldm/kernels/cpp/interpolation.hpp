@@ -10,7 +10,7 @@
 
 namespace {
 
-constexpr Index kStencil = 6;  // a quintic through the nearest knots
+constexpr Index kStencil = 8;  // a polynomial through so many of the nearest knots
 
 using Knots = std::vector<std::int64_t>;
 
@@ -97,37 +97,83 @@ struct Course {
 
 // Finds knots from which a known path is interpolated at every time, within a share of its distance from `origin`.
 // They show whatever the path does, so that nothing hides between them.
-inline Knots first_knots(const Course<const float>& path, Index times, const float* origin, double tolerance) {
-  Knots knots;
-  for (Index k = 0; k <= kStencil + 2; ++k) knots.push_back(k * (times - 1) / (kStencil + 2));
-  knots.erase(std::unique(knots.begin(), knots.end()), knots.end());
-  for (Knots finer;; knots.swap(finer)) {
-    finer = {0};
-    for (std::size_t gap = 0; gap + 1 < knots.size(); ++gap) {
-      bool misses = false;
-      path.each_between(knots, gap, [&](Index time, const std::int64_t* stencil, const auto& weights) {
-        if (misses) return;
-        const float* const row = path.rows + time * path.size;
-        Vec errors{}, sizes{};
-        for (Index i = 0; i < path.size; i += kLanes) {
-          const Vec value = load(row + i, path.size - i);
-          const Vec distance = value - load(origin + i, path.size - i);
-          Vec error{};
-          UNROLLED_FOR (Index k = 0; k < kStencil; ++k)
-            error +=
-                static_cast<float>(weights[k]) * (load(path.rows + stencil[k] * path.size + i, path.size - i) - value);
-          errors += error * error;
-          sizes += distance * distance;
-        }
-        const Vec excess = errors - static_cast<float>(tolerance * tolerance) * sizes;
-        misses = !(std::accumulate(floats(&excess), floats(&excess) + kLanes, 0.f) <= 0);
-      });
-      if (misses) finer.push_back((knots[gap] + knots[gap + 1]) / 2);
-      finer.push_back(knots[gap + 1]);
-    }
-    if (finer.size() == knots.size()) return knots;
+class PathKnots {
+ public:
+  PathKnots(const Course<const float>& path, const float* origin, double tolerance)
+      : path_(path), origin_(origin), tolerance_(tolerance) {}
+
+  Knots find(Index times) const {
+    Knots knots;
+    for (Index k = 0; k <= kFewestGaps; ++k) knots.push_back(k * (times - 1) / kFewestGaps);
+    const Knots halved = refined(knots);
+    const Knots even = refined(evened(halved));
+    return even.size() < halved.size() ? even : halved;
   }
-}
+
+ private:
+  static constexpr Index kFewestGaps = kStencil + 2;
+  static constexpr double kAim = 0.4;  // Evened gaps aim at this excess, since their widths are rounded.
+
+  const Course<const float>& path_;
+  const float* origin_;
+  double tolerance_;
+
+  // Returns a gap's largest error over what is allowed, or the first that is too large.
+  double excess(const Knots& knots, Index gap) const {
+    float largest = 0;
+    path_.each_between(knots, gap, [&](Index time, const std::int64_t* stencil, const auto& weights) {
+      if (largest > 1) return;
+      const Index size = path_.size;
+      Vec errors{}, sizes{};
+      for (Index i = 0; i < size; i += kLanes) {
+        const Vec value = load(path_.rows + time * size + i, size - i);
+        const Vec distance = value - load(origin_ + i, size - i);
+        Vec error{};
+        UNROLLED_FOR (Index k = 0; k < kStencil; ++k)
+          error += static_cast<float>(weights[k]) * (load(path_.rows + stencil[k] * size + i, size - i) - value);
+        errors += error * error;
+        sizes += distance * distance;
+      }
+      const float error = lane_sum(errors);
+      const float square = error ? error / (tolerance_ * tolerance_ * lane_sum(sizes)) : 0;
+      largest = square <= 1 ? std::max(largest, square) : INFINITY;
+    });
+    return std::sqrt(largest);
+  }
+
+  // Halves the gaps whose error is too large, until none is.
+  Knots refined(Knots knots) const {
+    for (Knots finer;; knots.swap(finer)) {
+      finer = {0};
+      for (std::size_t gap = 0; gap + 1 < knots.size(); ++gap) {
+        if (excess(knots, gap) > 1) finer.push_back((knots[gap] + knots[gap + 1]) / 2);
+        finer.push_back(knots[gap + 1]);
+      }
+      if (finer.size() == knots.size()) return knots;
+    }
+  }
+
+  // Halving leaves most gaps far too narrow. This spreads fewer knots, so that each gap has about the same error.
+  Knots evened(const Knots& knots) const {
+    std::vector<double> needed{0};  // the new gaps up to each old knot
+    for (std::size_t gap = 0; gap + 1 < knots.size(); ++gap) {
+      const bool is_whole = knots[gap] + 1 == knots[gap + 1];
+      needed.push_back(needed.back() +
+                       (is_whole ? 1 : std::max(0.5, std::pow(excess(knots, gap) / kAim, 1. / kStencil))));
+    }
+    const Index gaps = std::ceil(needed.back());
+    Knots even{0};
+    for (Index k = 1, old = 0; k < gaps; ++k) {
+      const double wanted = needed.back() * k / gaps;
+      while (needed[old + 1] < wanted) ++old;
+      const double share = (wanted - needed[old]) / (needed[old + 1] - needed[old]);
+      even.push_back(knots[old] + std::lround(share * (knots[old + 1] - knots[old])));
+    }
+    even.push_back(knots.back());
+    even.erase(std::unique(even.begin(), even.end()), even.end());
+    return static_cast<Index>(even.size()) > kFewestGaps ? even : knots;
+  }
+};
 
 // Estimates the interpolation's error in each field from the next divided differences of the knots' rows.
 template <class Real>
@@ -159,11 +205,12 @@ class ErrorEstimate {
       for (const Index knot : {gap, gap + 1})
         if (sizes[knot].empty()) sizes[knot] = size_at(knot);
       double excess = 0;
+      const double caution = stencil == gap + 1 - kStencil / 2 ? 1 : kCautionAtEnds;
       for (Index first = earliest; first <= stencil && first + kStencil < count; ++first) {
         if (differences[first].empty()) differences[first] = difference_from(first);
         const double nodal = largest_nodal(gap, stencil, course_.span(&knots_[first], kStencil + 1));
         for (Index field = 0; field < fields_; ++field) {
-          const double error = nodal * differences[first][field];
+          const double error = caution * nodal * differences[first][field];
           const double allowed = tolerance * std::min(sizes[gap][field], sizes[gap + 1][field]);
           if (!(error <= allowed)) excess = std::max(excess, error < INFINITY ? error / allowed : INFINITY);
         }
@@ -176,6 +223,7 @@ class ErrorEstimate {
   }
 
  private:
+  static constexpr double kCautionAtEnds = 3;  // The differences lie further in, where a start has died down.
   static constexpr double kGainOfHalving = 10;
   static constexpr double kGainOfThirds = 40;
 

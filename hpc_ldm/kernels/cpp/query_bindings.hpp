@@ -191,7 +191,7 @@ void define_queries(nb::module_& m) {
     const Course<const float> course = course_of(times, path);
     sized(origin, course.size, "origin");
     const nb::gil_scoped_release unlocked;
-    return first_knots(course, times.size(), origin.data(), tolerance);
+    return PathKnots(course, origin.data(), tolerance).find(times.size());
   });
   m.def("missing_knots", missing_knots<float>);
   m.def("missing_knots", missing_knots<double>);
