@@ -11,6 +11,7 @@ from torch import Tensor
 from hpc_ldm.data.point_location import Locator, Stencil
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.derivatives import has_derivatives, is_traced, plain_values
+from hpc_ldm.model.gather import weighted_gather
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.readout import Readout
 
@@ -61,7 +62,7 @@ class Sensors(Readout):
         self.shape = (len(places), len(model.spec.fields))
         self._nodes = torch.as_tensor(nodes, device=model.device)
         self._places = torch.as_tensor(places[:, columns].T.copy(), device=model.device)
-        self._weights = torch.as_tensor(stencil.weights[:, columns].T.copy()).to(model.scaling.centre)[..., None]
+        self._weights = torch.as_tensor(stencil.weights[:, columns].T.copy()).to(model.scaling.centre)
         self._integrals = integrals
         self._latest_start: tuple[np.ndarray, np.ndarray] | None = None
         self._decoder = None
@@ -89,10 +90,7 @@ class Sensors(Readout):
         else:
             found = self._integrals(z) if self._integrals else None
             u = model.constraints(model.scaling.inverse(self._decoder.decode(z)), totals, found)
-        values = u.new_zeros(())
-        for places, weights in zip(self._places, self._weights, strict=True):
-            values = torch.addcmul(values, u.index_select(1, places), weights)
-        return values
+        return weighted_gather(u, 1, self._places, self._weights)
 
     def smooth(self, z: Tensor, totals: Tensor | None) -> Tensor:
         return self(z, totals)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hpc_ldm.data.regrid import Interpolation
+from hpc_ldm.model.gather import weighted_gather
 
 
 class Interpolator(nn.Module):
@@ -38,7 +39,5 @@ class Interpolator(nn.Module):
     def forward(self, u: Tensor) -> Tensor:
         """Takes and gives (batch, *points, field). With the points first, each gather moves a long row."""
         rows = u.flatten(1, -2).transpose(0, 1).contiguous()
-        total = rows.new_zeros(())
-        for indices, weights in zip(self.indices, self.weights, strict=True):
-            total = torch.addcmul(total, rows.index_select(0, indices), weights[:, None, None])
+        total = weighted_gather(rows, 0, self.indices, self.weights)
         return total.transpose(0, 1).contiguous().unflatten(1, self._target)

@@ -17,6 +17,7 @@ from torch.nn import functional
 
 from hpc_ldm.kernels.derivatives import is_traced
 from hpc_ldm.kernels.shapes import Periodic, Shape
+from hpc_ldm.model.gather import weighted_gather
 
 TERMS = 3  # The decoder gives so many channels for each field.
 _STEEPNESS = 4.0  # It multiplies c, so that weights of the usual size can make a thin front.
@@ -30,11 +31,7 @@ class Stencil(NamedTuple):
 
     def apply(self, values: Tensor, axis: int) -> Tensor:
         """Takes the cells along an axis to the nodes."""
-        total = values.new_zeros(())
-        for cells, weights in zip(self.cells.unbind(1), self.weights.unbind(1), strict=True):
-            shaped = weights.view(-1, *[1] * (values.ndim - axis - 1))
-            total = torch.addcmul(total, values.index_select(axis, cells), shaped)
-        return total
+        return weighted_gather(values, axis, self.cells.T, self.weights.T)
 
     def apply_at_once(self, values: Tensor) -> Tensor:
         """Takes (batch, cell, channel) to the nodes in one operation, which has only a first derivative."""
