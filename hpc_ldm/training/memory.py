@@ -26,15 +26,31 @@ def snapshot_budget(settings: TrainSettings, context: DistributedContext) -> flo
     return min(settings.memory * 2**30, _FOR_SNAPSHOTS * min(context.on_each(usable_memory)))
 
 
+def takes_whole_snapshots(model: LatentDynamicsModel, settings: TrainSettings, has_extra_loss: bool) -> bool:
+    """Tells whether a step needs more than coordinates or sampled nodes, as a user's term and stretched copies do."""
+    coder = model.autoencoder
+    return has_extra_loss or not (coder.projection() or (coder.cell_coder() and not settings.augmentation))
+
+
 def require_room_to_train(
-    model: LatentDynamicsModel, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext
+    model: LatentDynamicsModel,
+    training_set: TrainingSet,
+    settings: TrainSettings,
+    context: DistributedContext,
+    has_extra_loss: bool = False,
 ) -> None:
     """The estimate is a low one, and leaves out a GPU's memory. `within_memory` explains what slips through."""
-    context.on_each(lambda: _require_room(model, training_set, settings, context))  # Nodes may differ in memory.
+    is_whole = takes_whole_snapshots(model, settings, has_extra_loss)
+    # Nodes may differ in memory.
+    context.on_each(lambda: _require_room(model, training_set, settings, context, is_whole))
 
 
 def _require_room(
-    model: LatentDynamicsModel, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext
+    model: LatentDynamicsModel,
+    training_set: TrainingSet,
+    settings: TrainSettings,
+    context: DistributedContext,
+    is_whole: bool,
 ) -> None:
     assert settings.substeps is not None
     on_cpu = training_device(model, context).type == "cpu"
@@ -48,6 +64,5 @@ def _require_room(
     taped = steps * model.dynamics.taped_values() + coded * model.autoencoder.taped_values() if on_cpu else 0
     windows = math.ceil(settings.batch_size / context.size)
     times = 8 * settings.batch_size * steps  # Every rank draws the whole batch's.
-    is_whole = not model.autoencoder.projection() and (settings.augmentation or not model.autoencoder.cell_coder())
     size = weights + times + windows * (4 * taped + (coded * training_set.snapshot_bytes if is_whole else 0))
     require_memory(size, f"A step on {windows:,} windows of {steps:,} Runge-Kutta steps", REMEDY)

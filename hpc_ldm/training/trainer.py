@@ -16,6 +16,7 @@ from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.extra_loss import ExtraLoss
 from hpc_ldm.training.loss import WindowLoss
+from hpc_ldm.training.memory import require_room_to_train, takes_whole_snapshots
 from hpc_ldm.training.optimizer import SoapOrAdam
 from hpc_ldm.training.projected_loss import ProjectedLoss, projected_set
 from hpc_ldm.training.sampled_loss import SampledLoss, SampledRows, sampled_set
@@ -69,10 +70,13 @@ class Trainer:
         projection = model.autoencoder.projection()
         cell_coder = model.autoencoder.cell_coder()
         used = settings.model_copy(update=_NOT_FOR_A_PROJECTION) if projection else settings
-        if projection and not extra_loss:  # A user's term needs whole snapshots.
+        is_whole = takes_whole_snapshots(model, settings, bool(extra_loss))
+        if extra_loss:  # The model was found to fit without knowing of it.
+            require_room_to_train(model, training_set, settings, context, has_extra_loss=True)
+        if projection and not is_whole:
             self.loss = ProjectedLoss(model, projection, training_set, used)
             self._windows = WindowLoader(projected_set(training_set, projection, context), used, context, model)
-        elif cell_coder and not (extra_loss or settings.augmentation):  # Stretched copies need them too.
+        elif cell_coder and not is_whole:
             rows = SampledRows(training_set, cell_coder)
             self.loss = SampledLoss(model, rows, training_set, used, context)
             sampled = sampled_set(training_set, rows, (model.spec.grid, model.spec.periods, cell_coder.cells), context)

@@ -17,7 +17,7 @@ from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.conv.defaults import _pooled_levels
 from hpc_ldm.model.conv.pooling import Pooling, spline_stencil
 from hpc_ldm.model.storage.model_file import read_model
-from hpc_ldm.training import sampled_loss, validation_runs
+from hpc_ldm.training import memory, sampled_loss, validation_runs
 from hpc_ldm.training.loss import WindowLoss
 from hpc_ldm.training.model_builder import ModelBuilder
 from hpc_ldm.training.validation import Validator
@@ -149,6 +149,15 @@ def test_only_unlike_runs_get_the_local_recipe_and_stated_settings_stay(tmp_path
 
     assert [recipe("alike"), recipe("unlike")] == [(5, 32, 16), (2, 16, 4)]
     assert [recipe("unlike", 6), recipe("unlike", batch_size=16)] == [(2, 16, 6), (2, 16, 16)]
+
+
+def test_a_users_term_counts_whole_snapshots_against_the_memory(tmp_path, monkeypatch):
+    hpc_ldm.write_dataset(tmp_path / "data", {"train": cloud(2, (256, 256), seed=0, times=3)})
+    sizes = []
+    monkeypatch.setattr(memory, "require_memory", lambda size, *_: sizes.append(size))
+    config = changed(POOLED, model={"pooled_levels": 2}, train={"steps": 1, "batch_size": 2})
+    hpc_ldm.train(tmp_path / "data", tmp_path / "run", config, extra_loss=lambda u, *_: u.square().mean())
+    assert sizes[-1] - sizes[1] >= 2 * 4 * (4 * 256**2)
 
 
 def test_the_setting_is_checked_and_kept(tmp_path, cli):
