@@ -196,7 +196,7 @@ class LatentDynamics(nn.Module, ABC):
             path.append(z + h * sum(b * slope for b, slope in zip(final_row, slopes, strict=True)))
         return torch.stack(path, 1)
 
-    def frozen_rollout(self, origin: Tensor) -> FrozenRollout | None:
+    def frozen_rollout(self, origin: Callable[[], Tensor]) -> FrozenRollout | None:
         """May prepare weights that will not change again for queries. `origin` encodes a snapshot of size zero."""
         return None
 

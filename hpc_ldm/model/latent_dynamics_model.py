@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -103,9 +103,9 @@ class LatentDynamicsModel(nn.Module):
             return
         self.autoencoder.freeze()
         zero_levels = self.scaling.centre.new_tensor([field.zero_level for field in self.spec.fields])
-        origin = self.encode(zero_levels.expand(1, *self.spec.space, -1))
+        origin = cache(lambda: self.encode(zero_levels.expand(1, *self.spec.space, -1)))
         rollout = self.dynamics.frozen_rollout(origin)
-        self._frozen = (rollout, origin.contiguous().numpy()) if rollout else None
+        self._frozen = (rollout, origin().contiguous().numpy()) if rollout else None
 
     def forward(
         self,

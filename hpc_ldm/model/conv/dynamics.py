@@ -1,6 +1,7 @@
 """The convolutional neural ODE."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -69,8 +70,8 @@ class ConvDynamics(LatentDynamics):
         )
         return self.latent_state(path)
 
-    def frozen_rollout(self, origin: Tensor) -> FrozenRollout:
-        return FrozenConvRollout(self, origin)
+    def frozen_rollout(self, origin: Callable[[], Tensor]) -> FrozenRollout:
+        return FrozenConvRollout(self, origin())
 
     def backend_in_use(self, backend: str) -> str:
         start = next(self.parameters()).new_empty(0, *self.latent_shape)
