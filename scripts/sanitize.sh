@@ -10,4 +10,4 @@ libraries=$("$python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))
 # -S leaves out the editable install. Python itself never frees everything, so leaks are not reported.
 LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
   ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/sanitized:$libraries \
-  "$python" -S -m pytest --capture=sys tests/unit/test_kernels.py
+  "$python" -S -m pytest --capture=sys tests/unit/test_{kernels,tolerance,sensors}.py

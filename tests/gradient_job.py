@@ -1,4 +1,4 @@
-"""Saves the gradient of one batch, then the weights after some steps: DATA OUT, alone or under torchrun."""
+"""Saves the gradient of one batch, then the weights after some steps: DATA OUT LOSS, alone or under torchrun."""
 
 import sys
 
@@ -16,14 +16,16 @@ from hpc_ldm.training.trainer import Trainer
 from hpc_ldm.training.validation import Validator
 
 
-def main(data, out):
+def main(data, out, loss):
     # Odd sizes, so that the ranks' shares differ.
-    config = load_config(SMALL_BURGERS, ["train.batch_size=7"])
+    pooling = ["model.pooled_levels=1", "train.augmentation=0"] if loss == "sampled" else []
+    config = load_config(SMALL_BURGERS, ["train.batch_size=7", *pooling])
+    extra_loss = None if pooling else lambda u, truth, t, mu: (u - truth).square()
     store = DatasetStore(data)
     training_set = TrainingSet(store, config.train.stride)
     with distributed_context("cpu") as context:
         model = ModelBuilder(config, store.manifest, training_set).model()
-        trainer = Trainer(model, training_set, config.train, context, lambda u, truth, t, mu: (u - truth).square())
+        trainer = Trainer(model, training_set, config.train, context, extra_loss)
         results = {"gradient": trainer.gradient(200)[1], "again": trainer.gradient(200)[1]}
         results["validation"] = torch.tensor(
             Validator(store, trainer.settings, context).errors(model, trainer.loss.relative_error).overall

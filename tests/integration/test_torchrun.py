@@ -15,9 +15,10 @@ def train_on_two_ranks(tmp_path, data, *more):
     return launch(*torchrun(2), "-m", "hpc_ldm", *train_arguments(SMALL_BURGERS, data, tmp_path / "run"), *more)
 
 
-def test_three_ranks_give_the_gradient_of_one(burgers_data, tmp_path):
-    gradient_job.main(burgers_data, tmp_path / "alone")
-    result = launch(*torchrun(3), gradient_job.__file__, burgers_data, tmp_path / "rank")
+@pytest.mark.parametrize("loss", ["extra", pytest.param("sampled", marks=pytest.mark.acceptance)])
+def test_three_ranks_give_the_gradient_of_one(burgers_data, tmp_path, loss):
+    gradient_job.main(burgers_data, tmp_path / "alone", loss)
+    result = launch(*torchrun(3), gradient_job.__file__, burgers_data, tmp_path / "rank", loss)
     assert result.returncode == 0, result.stderr
     alone, first, *others = (load_file(tmp_path / name) for name in ("alone0", "rank0", "rank1", "rank2"))
     assert (first["gradient"] - alone["gradient"]).norm() < 1e-5 * alone["gradient"].norm()
