@@ -128,8 +128,9 @@ class Integrator {
         const double elapsed = sample.ends[done_ + stretch.steps] - sample.ends[0];
         const double excess =
             norm(combined(pair_.error.data(), pair_.stages, slopes_)) / (allowance.pair_rate(elapsed) * size);
-        // Hairer and Wanner's PI control keeps the step steady where stability limits it.
-        const double growth = 0.9 * std::pow(excess, -0.2) * std::pow(earlier_excess, 0.05);
+        // Hairer and Wanner's PI control keeps the step steady where stability limits it. It aims so far
+        // below the bound that hardly a step is refused.
+        const double growth = 0.8 * std::pow(excess, -0.2) * std::pow(earlier_excess, 0.05);
         const bool is_accurate = excess <= 1;
         const double drift = is_accurate && dynamics_.own_is_coarse ? own_drift(length) * length / size : 0;
         if (!is_accurate || !(spent + drift <= allowance.own_until(elapsed))) {

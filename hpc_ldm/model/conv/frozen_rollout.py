@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _PAIR_ORDER = 4
 # The pair's estimate is that of its lower rule, and overstates the error of the rule that is taken.
-_OVERSTATEMENT = 4.0
+_OVERSTATEMENT = 8.0
 
 
 class FrozenConvRollout:
