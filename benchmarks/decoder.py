@@ -27,6 +27,7 @@ def channels_last(x: Tensor, weights: list[Tensor], layout: CoderLayout) -> Tens
     """PyTorch has this format only from 2D up, so a 1D grid goes in as one row."""
     functional = torch.nn.functional
     take = iter(weights).__next__
+    activate = reference.ACTIVATIONS[layout.activation]
     stretch = (1.0, 2.0) if layout.dimension == 1 else (2.0, 2.0)
 
     def convolve(hidden: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -39,8 +40,8 @@ def channels_last(x: Tensor, weights: list[Tensor], layout: CoderLayout) -> Tens
             hidden = convolve(hidden, take())
         if level:
             hidden = functional.interpolate(hidden, scale_factor=stretch, mode="bilinear")
-        inner = convolve(functional.elu(hidden), take(), take())
-        hidden = convolve(functional.elu_(inner), take(), take()).add_(hidden)
+        inner = convolve(activate(hidden), take(), take())
+        hidden = convolve(activate(inner), take(), take()).add_(hidden)
     patches = convolve(hidden, take(), take())
     return (patches if layout.dimension == 1 else functional.pixel_shuffle(patches, 2)).movedim(1, -1)
 
@@ -70,7 +71,8 @@ def contenders(x: Tensor, weights: list[Tensor], layout: CoderLayout) -> dict[st
 def run(bench: Bench) -> Iterator[str]:
     columns = {}
     for preset, grid in GRIDS.items():
-        layout = CoderLayout(len(grid), 1, 1, tuple(load_config(preset).model.widths), is_decoder=True)
+        settings = load_config(preset).model
+        layout = CoderLayout(len(grid), 1, 1, tuple(settings.widths), is_decoder=True, activation=settings.activation)
         x, *weights = coder_inputs(bench.size(1000, 2), grid, layout)
         with one_core(), torch.no_grad(), patch.dict(os.environ):
             calls = contenders(x, weights, layout)

@@ -37,7 +37,7 @@ def run(bench: Bench) -> Iterator[str]:
             np.savez(Path(folder, "query.npz"), **query)
             session = onnxruntime.InferenceSession(Path(folder, "model.onnx"), options)
             warm = {"onnx": partial(session.run, ["u"], query), "ours": partial(model.predict, **query)}
-            require_agreement("The export", warm["onnx"](), [warm["ours"]()])
+            require_agreement("The export", warm["onnx"](), [warm["ours"](tolerance=0)])
             cold = {
                 key: partial(_in_new_process, code.format(preset=preset), folder) for key, code in _PROGRAMS.items()
             }
