@@ -44,8 +44,21 @@ class DistributedContext:
         return kind(module, gradient_as_bucket_view=True, **constant_buffers)
 
     def sum(self, values: Tensor) -> Tensor:
-        """Adds `values` over all ranks, with gradients."""
-        return values if self.size == 1 else _Sum.apply(values.to(self.device)).to(values.device)
+        """Adds `values` over all ranks. No gradient passes through it."""
+        return self.begin_sum(values)()
+
+    def begin_sum(self, values: Tensor) -> Callable[[], Tensor]:
+        """Starts a `sum`, and returns the function that waits for it."""
+        if self.size == 1:
+            return values.detach
+        total = values.detach().to(self.device, copy=True, memory_format=torch.contiguous_format)
+        work = distributed.all_reduce(total, async_op=True)
+
+        def finished() -> Tensor:
+            work.wait()
+            return total.to(values.device)
+
+        return finished
 
     def on_leader(self, action: Callable[[], _Value]) -> _Value:
         """Every rank gets the result, or the error."""
@@ -90,20 +103,6 @@ class DistributedContext:
             flat = flat.to(tensors[0].device)
             for tensor, values in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
                 tensor.copy_(values.view_as(tensor))
-
-
-class _Sum(torch.autograd.Function):
-    """An all-reduce that autograd can pass through."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor) -> Tensor:
-        total = values.clone(memory_format=torch.contiguous_format)
-        distributed.all_reduce(total)
-        return total
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return _Sum.apply(gradient)
 
 
 def open_group(device: torch.device, **options: Any) -> None:

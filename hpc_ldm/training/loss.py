@@ -138,11 +138,14 @@ class WindowLoss(nn.Module):
 
     def _latent_terms(self, result: ForwardPass, windows: Batch) -> dict[str, Tensor]:
         settings = self.settings
-        spread = self._spread(result.encodings.flatten(0, 1).flatten(1))
+        distances = vector_norm((result.path[:, -1] - result.encodings[:, 1]).flatten(1), dim=1)
+        distance = distances.sum() / settings.batch_size
+        spread, whole_distance = self._spread(result.encodings.flatten(0, 1).flatten(1), distance)
         terms = {}
         if settings.consistency:
-            distances = vector_norm((result.path[:, -1] - result.encodings[:, 1]).flatten(1), dim=1)
-            terms["consistency"] = settings.consistency * (distances.sum() / settings.batch_size) / spread
+            # This is zero, with the gradient that every rank's share has in the spread. So no rank waits going back.
+            through_spread = whole_distance * (1 / spread - 1 / spread.detach())
+            terms["consistency"] = settings.consistency * (distance / spread.detach() + through_spread)
         if settings.curvature:
             bends = curvatures(self.model, result.encodings, windows.t, windows.conditions, windows.curvature_draws)
             terms["curvature"] = settings.curvature * (bends.sum() / settings.batch_size) / spread.detach()
@@ -155,9 +158,13 @@ class WindowLoss(nn.Module):
             return self.relative_error(prediction, target)
         return (prediction - target).square().flatten(1).mean(1)
 
-    def _spread(self, states: Tensor) -> Tensor:
-        """Measures how far the global batch's states lie apart. Without it, the encoder would shrink to a point."""
+    def _spread(self, states: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
+        """Measures how far the global batch's states lie apart. Without it, the encoder would shrink to a point.
+
+        Its gradient is that in this rank's states. The same sum over the ranks also gives their whole `distance`.
+        """
         states = states.double()  # The variance is a difference of large sums.
-        moments = self.context.sum(torch.stack([states, states.square()]).sum(1))
-        mean, mean_square = moments / (2 * self.settings.batch_size)
-        return ((mean_square - mean.square()).sum() + 1e-12).sqrt().float()
+        own = torch.cat([states.sum(0), states.square().sum(0), distance.detach().double()[None]])
+        totals = self.context.sum(own) + (own - own.detach())
+        mean, mean_square = totals[:-1].view(2, -1) / (2 * self.settings.batch_size)
+        return ((mean_square - mean.square()).sum() + 1e-12).sqrt().float(), totals[-1].detach().float()

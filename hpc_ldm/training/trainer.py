@@ -113,14 +113,16 @@ class Trainer:
         """The losses, the votes and the gradient's norm come back together, so the host waits for a GPU only once."""
         terms = self._distributed_loss(self._windows(step))
         loss = reduce(torch.add, terms.values())
-        # DDP takes the mean over the ranks, and their shares must add up.
-        (loss * self.context.size if self._uses_ddp else loss).backward()
-        gradient = self.optimizer.take_gradient()
         ballots = (loss.new_full((), float(vote)) for vote in votes)
-        shares = torch.stack([loss, *terms.values(), *ballots]).detach().to(gradient.dtype)
+        shares = torch.stack([loss, *terms.values(), *ballots]).detach().to(self.optimizer.weights[0].dtype)
         if self._uses_ddp:
-            totals = self.context.sum(shares)
+            summed = self.context.begin_sum(shares)
+            (loss * self.context.size).backward()  # DDP takes the mean over the ranks, and their shares must add up.
+            gradient = self.optimizer.take_gradient()
+            totals = summed()
         else:
+            loss.backward()
+            gradient = self.optimizer.take_gradient()
             gradient, totals = self.context.sum(torch.cat([gradient, shares])).split([len(gradient), len(shares)])
         norm, *numbers = torch.cat([torch.linalg.vector_norm(gradient)[None], totals]).tolist()
         losses = dict(zip(["loss", *terms], numbers, strict=False))
