@@ -131,9 +131,7 @@ def test_the_shipped_models_hessian_in_the_viscosity():
 
     mu = torch.tensor([0.3], dtype=torch.float64)
     ahead, behind = (functional.jacobian(loss, mu + step).item() for step in (2e-3, -2e-3))
-    # The difference is the Hessian's mean between its two ends, and ELU's kinks make the Hessian jump.
-    hessians = [functional.hessian(loss, mu + step).item() for step in (-1.5e-3, -5e-4, 5e-4, 1.5e-3)]
-    assert np.mean(hessians) == pytest.approx((ahead - behind) / 4e-3, rel=2e-3)
+    assert functional.hessian(loss, mu).item() == pytest.approx((ahead - behind) / 4e-3, rel=2e-3)
 
 
 def test_a_time_at_the_end_of_a_step_has_its_derivative(burgers_run, burgers_data):
