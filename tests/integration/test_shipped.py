@@ -28,17 +28,21 @@ def published(name, split):
     return [float(cell.strip(" *").split()[0]) for cell in (cells[0], cells[3])]
 
 
+def errors_at(name, parameters):
+    """The error of each parameter's trajectory at each time."""
+    model = hpc_ldm.load(name)
+    solver = Solver(PROBLEMS[name], load_config(name).problem, "scipy")
+    solved = (solver.solve(np.array(row)) for row in parameters)
+    return np.ma.stack([relative_error(one.u, model.predict(one.u[0], one.t, one.mu)) for one in solved])
+
+
 def measured(name, split, count):
     """On `count` of the split's parameters, from the middles of equal strata of the first."""
-    config = load_config(name)
-    model = hpc_ldm.load(name)
-    plan = Plan(config)
-    solver = Solver(PROBLEMS[name], config.problem, "scipy")
+    plan = Plan(load_config(name))
     mu = plan.mu
     ranked = sorted(tuple(mu[number]) for number in plan.splits[split])
     chosen = [ranked[(2 * index + 1) * len(ranked) // (2 * count)] for index in range(count)] if count else ranked
-    solved = (solver.solve(np.array(row)) for row in chosen)
-    errors = np.ma.stack([relative_error(one.u, model.predict(one.u[0], one.t, one.mu)) for one in solved])
+    errors = errors_at(name, chosen)
     return [errors[:, :401].mean(), errors.mean()]
 
 
@@ -67,6 +71,15 @@ def test_a_few_trajectories_are_near_the_published_errors(name, split):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_whole_split_has_the_published_errors(name, split):
     assert measured(name, split, None) == pytest.approx(published(name, split), rel=0.02)
+
+
+@pytest.mark.acceptance
+def test_adr_has_a_tenth_to_spare_at_freshly_drawn_parameters():
+    sampling = load_config("adr").sampling
+    drawn = np.random.default_rng(2026).uniform(sampling.low, sampling.high, (500, 3))
+    errors = errors_at("adr", drawn)[:, :401].mean(axis=1)
+    print(f"On [0, T1]: {errors.mean():.3e} +- {errors.std() / len(errors) ** 0.5:.1e}")
+    assert errors.mean() < 2.7e-3
 
 
 def test_the_command_line_knows_them_by_name(cli, tmp_path, monkeypatch):
