@@ -24,7 +24,10 @@ from hpc_ldm.training import tolerance as calibration
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*which the model was trained on")
 TIMES = {"burgers": np.linspace(0, 30, 1001), "adr": np.linspace(0, 10 * np.pi, 1001)}
-PARAMETERS = {"burgers": [[0.2525], [0.02], [0.9]], "adr": [[0.035, 0.5, 0.5], [0.02, 0.4, 0.6], [0.05, 0.57, 0.44]]}
+PARAMETERS = {
+    "burgers": [[0.2525], [0.005], [0.02], [0.9]],
+    "adr": [[0.035, 0.5, 0.5], [0.02, 0.4, 0.6], [0.05, 0.57, 0.44]],
+}
 
 
 def added(found, expected):
@@ -111,7 +114,7 @@ def test_a_shipped_model_adds_no_more_than_it_may(name, decoded):
             assert added(model.predict(*query, tolerance=tolerance), exact) < tolerance
     decoded.clear()
     model.predict(model.info.initial_state, TIMES[name], PARAMETERS[name][0])
-    most = {"burgers": (330, 70), "adr": (1300, 450)}[name]
+    most = {"burgers": (290, 50), "adr": (1150, 260)}[name]
     assert evaluations(model) < most[0] and sum(decoded) < most[1]
 
 
