@@ -30,8 +30,9 @@ def main() -> None:
     for name in options.sections or SECTIONS:
         results[name] = "\n\n".join(import_module(f"benchmarks.{name}").run(bench))
         print(f"\n{results[name]}", flush=True)
-    if not (options.sections or options.miniature):
-        rewrite(PAGE, results)
+        # A full run is long, so one that is stopped keeps the tables that it has finished.
+        if not (options.sections or options.miniature):
+            rewrite(PAGE, results)
 
 
 if __name__ == "__main__":
