@@ -69,8 +69,9 @@ def test_the_page_holds_its_own_pictures(report):
     assert [base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] for link in links] == [b"PNG"] * 6
 
 
-def test_the_studies_meet_the_tables_where_they_measure_the_same(report):
+def test_the_studies_meet_the_tables_where_they_measure_the_same(report, burgers_run, burgers_data):
     metrics = report[0]
+    model = hpc_ldm.load(burgers_run)
     for split in ("interp", "extrap"):
         table, parts, noise = (metrics[key][split] for key in ("long_term", "breakdown", "zero_stability"))
         assert parts["surrogate"] == pytest.approx(table, rel=1e-3)
@@ -80,7 +81,10 @@ def test_the_studies_meet_the_tables_where_they_measure_the_same(report):
         continuity = metrics["time_continuity"][split]
         (shown,) = (one for one in metrics["trajectories"][split] if one["mu"] == continuity["mu"])
         (at_data_step,) = (row for row in continuity["steps"] if row["step"] == pytest.approx(0.05))
-        assert at_data_step["largest"] == pytest.approx(shown["largest"], rel=1e-4)
+        (one,) = (one for one in hpc_ldm.open_dataset(burgers_data)[split] if one.mu.tolist() == continuity["mu"])
+        for row, tolerance in ((at_data_step, 0), (shown, None)):  # The study sets the steps, so it has no tolerance.
+            errors = relative_error(one.u, model.predict(one.u[0], one.t, one.mu, tolerance=tolerance))
+            assert row["largest"] == pytest.approx(errors.max(), rel=1e-4)
         assert at_data_step["largest_at_training_times"] <= at_data_step["largest"]
         assert continuity["training_step"] == pytest.approx(0.05)
 
