@@ -1,5 +1,6 @@
 """Every setting. docs/reference/settings.md is generated from the descriptions here."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -92,21 +93,28 @@ class SamplingSettings(Section):
     """Lower corner of the training box."""
     high: list[float] = []
     """Upper corner of the training box."""
+    scales: list[Literal["linear", "log"]] = []
+    """Each parameter is spaced or drawn evenly in its value or in its logarithm. By default all are `linear`."""
+    design: Literal["grid", "sobol", "latin-hypercube"] = "grid"
+    """The [design](../problems.md#sampling) whose points make `train` and `val`."""
     points: list[Annotated[int, Field(ge=2)]] = []
-    """Equally spaced values along each side of the box. Their grid makes `train` and `val`."""
+    """A grid's values along each side of the box."""
+    count: int | None = Field(None, ge=2, le=1_000_000)
+    """The points of a Sobol or Latin hypercube design. Sobol's are most even at a power of two."""
     signals: int = Field(1, ge=1, le=1_000_000)
-    """Simulations at each point of that grid, each with [inputs](../inputs.md#simulating) drawn for it. A problem that
+    """Simulations at each point of the design, each with [inputs](../inputs.md#simulating) drawn for it. A problem that
     has inputs and no parameters needs only this setting."""
     outer_low: list[float] | None = None
     """Lower corner of the box that `extrap` is taken from, outside the training box. By default `low`."""
     outer_high: list[float] | None = None
     """Upper corner of that box. By default `high`."""
     interp: int | None = Field(None, ge=0)
-    """How many of the grid's midpoints make `interp`. By default all, each with a fifth as many `signals`."""
+    """Size of `interp`. By default all midpoints of a grid, each with a fifth as many `signals`. Another design gets a
+    fifth as many simulations as it has, at random points."""
     extrap: int = Field(0, ge=0, le=1_000_000)
     """Size of `extrap`: equally spaced for one parameter, uniformly drawn for several."""
     validation_share: float = Field(0.2, ge=0, lt=1)
-    """The share of the grid that becomes `val`. Corners stay in `train`."""
+    """The share of the design that becomes `val`. Corners and each range's ends stay in `train`."""
     seed: int = Field(0, ge=0)
     """Seeds those choices, and the inputs."""
     shard_size: int = Field(4, ge=1)
@@ -116,12 +124,26 @@ class SamplingSettings(Section):
     def outer(self) -> tuple[list[float], list[float]]:
         return self.outer_low or self.low, self.outer_high or self.high
 
+    @property
+    def size(self) -> int:
+        """Counts the simulations of `train` and `val`."""
+        return (self.count or math.prod(self.points)) * self.signals
+
     @model_validator(mode="after")
     def _check_boxes(self) -> Self:
         corners = (self.outer[0], self.low, self.high, self.outer[1])
-        if any(len(corner) != len(self.points) for corner in corners):
-            raise ValueError("low, high, points, outer_low and outer_high differ in length")
-        if not self.points and "signals" not in self.model_fields_set:
+        is_grid = self.design == "grid"
+        if is_grid and self.count:
+            raise ValueError('count is for design = "sobol" or "latin-hypercube". A grid takes points')
+        if not (is_grid or (self.count and self.low)):
+            raise ValueError(f"design = {self.design!r} needs low, high and count, which takes the place of points")
+        if any(len(corner) != len(self.points if is_grid else self.low) for corner in corners):
+            raise ValueError(f"low, high, {'points, ' if is_grid else ''}outer_low and outer_high differ in length")
+        if len(self.scales) not in (0, len(self.low)):
+            raise ValueError(f"scales needs an entry for each of the {len(self.low)} parameters")
+        if any(scale == "log" and lowest <= 0 for scale, lowest in zip(self.scales, corners[0], strict=False)):
+            raise ValueError('the scale "log" needs a positive low and outer_low')
+        if not self.low and "signals" not in self.model_fields_set:
             raise ValueError("low, high and points are needed, or signals for a problem without parameters")
         if not all(a <= b < c <= d for a, b, c, d in zip(*corners, strict=True)):
             raise ValueError("each parameter needs outer_low <= low < high <= outer_high")

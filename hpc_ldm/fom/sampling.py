@@ -1,6 +1,7 @@
-"""The paper's parameter sets."""
+"""The parameters of each split: the paper's grids, and designs for many parameters."""
 
 import math
+import warnings
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from hpc_ldm.config.schema import SamplingSettings
 from hpc_ldm.data.splits import choose_validation
 
 Seed = int | tuple[int, ...]
-_TESTED_SIGNALS = 0.2  # Each midpoint gets this share of a grid point's signals.
+_TESTED_SHARE = 0.2  # `interp` gets this share of a design's simulations, or of the signals at each midpoint.
 
 
 def signal_seed(sampling: SamplingSettings, number: int) -> Seed:
@@ -18,19 +19,62 @@ def signal_seed(sampling: SamplingSettings, number: int) -> Seed:
 
 def parameter_sets(sampling: SamplingSettings) -> dict[str, np.ndarray]:
     """Returns the parameters (trajectory, parameter) of each split that is not empty."""
-    axes = [np.linspace(*side) for side in zip(sampling.low, sampling.high, sampling.points, strict=True)]
-    grid = _product(axes).repeat(sampling.signals, 0)
-    validates = choose_validation(grid, sampling.validation_share, sampling.seed)
-    midpoints = _product([(axis[:-1] + axis[1:]) / 2 for axis in axes])
-    usual = math.ceil(_TESTED_SIGNALS * sampling.signals)
-    needed = usual if sampling.interp is None else min(sampling.signals, math.ceil(sampling.interp / len(midpoints)))
-    sets = {
-        "train": grid[~validates],
-        "val": grid[validates],
-        "interp": _subset(midpoints.repeat(needed, 0), sampling.interp, sampling.seed),
-        "extrap": (_spaced_outside if len(axes) == 1 else _drawn_outside)(sampling),
-    }
+    logarithmic = [index for index, scale in enumerate(sampling.scales) if scale == "log"]
+    corners = np.array([sampling.low, sampling.high, *sampling.outer])
+    even = corners.copy()
+    even[:, logarithmic] = np.log(corners[:, logarithmic])
+    boxes = dict(zip(("low", "high", "outer_low", "outer_high"), even.tolist(), strict=True))
+    sets = _even_sets(sampling.model_copy(update=boxes))
+    for mu in sets.values():
+        is_end = mu[None] == even[:, None]
+        mu[:, logarithmic] = np.exp(mu[:, logarithmic])
+        for corner, places in zip(corners, is_end, strict=True):  # The exponential may miss an end by its rounding.
+            np.copyto(mu, corner, where=places)
     return {name: mu for name, mu in sets.items() if len(mu)}
+
+
+def _even_sets(sampling: SamplingSettings) -> dict[str, np.ndarray]:
+    points, tested = (_grid if sampling.design == "grid" else _scattered)(sampling)
+    points = points.repeat(sampling.signals, 0)
+    validates = choose_validation(points, sampling.validation_share, sampling.seed)
+    return {
+        "train": points[~validates],
+        "val": points[validates],
+        "interp": tested,
+        "extrap": (_spaced_outside if len(sampling.low) == 1 else _drawn_outside)(sampling),
+    }
+
+
+def _grid(sampling: SamplingSettings) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the grid, and those of its midpoints that test."""
+    axes = [np.linspace(*side) for side in zip(sampling.low, sampling.high, sampling.points, strict=True)]
+    midpoints = _product([(axis[:-1] + axis[1:]) / 2 for axis in axes])
+    usual = math.ceil(_TESTED_SHARE * sampling.signals)
+    needed = usual if sampling.interp is None else min(sampling.signals, math.ceil(sampling.interp / len(midpoints)))
+    return _product(axes), _subset(midpoints.repeat(needed, 0), sampling.interp, sampling.seed)
+
+
+def _scattered(sampling: SamplingSettings) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the design, and independent uniform points that test.
+
+    Each parameter's outermost values move to the ends of its range, within their strata. The trained range is then the
+    one that was asked for.
+    """
+    from scipy.stats import qmc  # It takes a solver's rank half a second to load.
+
+    assert sampling.count
+    dimension = len(sampling.low)
+    random = np.random.default_rng([sampling.seed, 4])
+    engine = qmc.Sobol if sampling.design == "sobol" else qmc.LatinHypercube
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        points = qmc.scale(engine(dimension, seed=random).random(sampling.count), sampling.low, sampling.high)
+    columns = np.arange(dimension)
+    points[points.argmin(0), columns] = sampling.low
+    points[points.argmax(0), columns] = sampling.high
+    usual = math.ceil(_TESTED_SHARE * sampling.size)
+    shape = (usual if sampling.interp is None else sampling.interp, dimension)
+    return points, np.random.default_rng([sampling.seed, 1]).uniform(sampling.low, sampling.high, shape)
 
 
 def _product(axes: list[np.ndarray]) -> np.ndarray:
