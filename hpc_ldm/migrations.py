@@ -65,6 +65,7 @@ _OFF_IN_1: dict[str, Content] = {
         "shifts": False,
     },
 }
+_SAMPLING_IN_1: Content = {"signals": 1, "design": "grid", "count": None, "scales": []}
 # A config that version 1 saved states all of these, which hardly anyone writes by hand. Its user may delete a few.
 _SAVED_IN_1 = {
     "model": {"cell_averages", "embedding", "time_input", "field_scaling", "parameter_input", "encoding_base"},
@@ -87,8 +88,8 @@ def _dataset_from_1(content: Content, tensors: Tensors) -> None:
 def _plan_from_1(content: Content, tensors: Tensors) -> None:
     content["origin"] = None  # Version 1 did not record where settings came from. config/resuming.py infers it.
     content["problem"] |= {"scheme": "backward-euler", "save_every": 1}
-    content["sampling"] |= {"signals": 1}
-    content |= {"earlier_code": [], "geometry": None}
+    content["sampling"] |= _SAMPLING_IN_1
+    content |= {"earlier_code": [], "geometry": None, "additions": []}
 
 
 def _model_from_1(content: Content, tensors: Tensors) -> None:
@@ -118,7 +119,7 @@ def _sweep_from_1(content: Content, tensors: Tensors) -> None:
     content["config"]["model"] |= {"kind": "conv"} | _OFF_IN_1["model"]
     content["config"]["train"] |= {"outlier_factor": 0.0} | _OFF_IN_1["train"]
     if sampling := content["config"]["sampling"]:
-        sampling["signals"] = 1
+        sampling |= _SAMPLING_IN_1
     content["search"] = {
         "trials": 16,
         "seed": 0,

@@ -4,6 +4,7 @@ import io
 import logging
 import os
 import sys
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Literal
@@ -82,6 +83,9 @@ def generate(
     ranks_per_solve: int = 1,
     failed: Failed = None,
     keep_shards: KeepShards = False,
+    params: str | None = None,
+    append: bool = False,
+    decimal: Decimal = None,
 ) -> None:
     """Solve the full-order model for every parameter, or resume. Runs under mpiexec or srun.
 
@@ -90,13 +94,31 @@ def generate(
         workers: Local processes to solve on, without MPI.
         ranks_per_solve: MPI ranks that share one solve, through PETSc or a function's comm. Their groups take
             different parameters.
+        params: FILE[:KEY] with a row of parameters for each simulation to append, such as suggest writes.
+        append: Add the simulations of --params to the finished dataset in --out, all or none.
     """
     from hpc_ldm.config.loading import load_config
     from hpc_ldm.fom import generate as solving
 
+    if append != (params is not None):
+        raise HpcLdmError(
+            "--params and --append go together, and add to a finished dataset. [sampling] lays out a new one."
+        )
+    added = None
+    if params is not None:
+        from hpc_ldm.importing.parameter_tables import read_parameters
+
+        added = partial(read_parameters, params, decimal, whose="the problem takes")
     settings = load_config(config, overrides)
     solving.generate_dataset(
-        settings, out, solver, workers, ranks_per_solve, skips_failed=bool(failed), keeps_shards=keep_shards
+        settings,
+        out,
+        solver,
+        workers,
+        ranks_per_solve,
+        skips_failed=bool(failed),
+        keeps_shards=keep_shards,
+        added=added,
     )
 
 
@@ -112,8 +134,9 @@ def import_(
     times: Words = (),
     coords: Words = (),
     cells: str | None = None,
-    val: float = 0.1,
-    test: float = 0.2,
+    append: bool = False,
+    val: float | None = None,
+    test: float | None = None,
     seed: int = 0,
     decimal: Decimal = None,
     params_in: Orientation = None,
@@ -136,20 +159,26 @@ def import_(
         coords: FILE[:KEY] with the nodes of a mesh, or one for each side of a grid. A mesh's own file makes it the
             reference mesh of runs whose nodes lie elsewhere.
         cells: FILE[:KEY] with the corners of a mesh's cells, for pictures.
-        val: The share of the trajectories, or of a lone one's times, that chooses the checkpoint.
-        test: The share that only evaluate sees.
+        append: Add these runs to the dataset in --out, all or none. No earlier run changes its split.
+        val: The share of the trajectories, or of a lone one's times, that chooses the checkpoint. By default 0.1, and
+            with --append the share that val has, rounded down.
+        test: The share that only evaluate sees. By default 0.2, and with --append 0.
         seed: Seeds the splits.
         params_in: Where the trajectories are in a square table of parameters.
         times_in: The same for times.
         inputs_in: The same for a table of one input.
         failed: Keep the good start of a run that ends in NaN, or leave the run out. By default it is refused.
     """
-    from hpc_ldm.cli.info import facts_of_import
+    from hpc_ldm.cli.info import facts_of_append, facts_of_import
     from hpc_ldm.data.splits import HoldOut
-    from hpc_ldm.importing.import_files import Flags, import_files
+    from hpc_ldm.importing.import_files import Flags, append_files, import_files
 
     flags = Flags(snapshots, axes, size, params, times, coords, cells, decimal, params_in, times_in, inputs, inputs_in)
-    print_facts(facts_of_import(*import_files(flags, out, HoldOut(val, test, seed), failed), out))
+    if append:
+        print_facts(facts_of_append(*append_files(flags, out, val, test or 0.0, seed, failed), out))
+    else:
+        hold_out = HoldOut(0.1 if val is None else val, 0.2 if test is None else test, seed)
+        print_facts(facts_of_import(*import_files(flags, out, hold_out, failed), out))
 
 
 @app.command(sort_key=2)

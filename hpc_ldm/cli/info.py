@@ -14,6 +14,7 @@ from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.model.storage.location import CHECKPOINTS_NAME, MODEL_NAME, names_shipped_model
 
 if TYPE_CHECKING:
+    from hpc_ldm.data.appending import Added
     from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
     from hpc_ldm.model.storage.model_file import TrainingRecord
 
@@ -57,6 +58,12 @@ def facts_of_import(trajectories: "LazyTrajectories", ranges: np.ndarray, out: P
     if trajectories.inputs:
         for name, values in zip(store.manifest.inputs, np.concatenate(trajectories.inputs).T, strict=True):
             yield f"input {name}", f"[{values.min():g}, {values.max():g}]"
+
+
+def facts_of_append(trajectories: "LazyTrajectories", added: "Added", out: Path) -> Facts:
+    if added.ranges is not None:
+        yield from facts_of_import(trajectories, added.ranges, out)
+    yield "added", ", ".join(f"{len(numbers)} {name}" for name, numbers in added.splits.items()) or "nothing"
 
 
 def _ends(count: int, most: int) -> list[int | None]:

@@ -74,6 +74,11 @@ class Manifest(VersionedRecord):
     def files(self) -> list[StoredFile]:
         return [*self.shards, *([self.coords] if self.coords else [])]
 
+    def next_number(self) -> int:
+        """Returns a number beyond every trajectory's, failed ones too. No shard has it as its own number either."""
+        failed = [failure["trajectory"] for failure in self.provenance.get("failed", ())]
+        return 1 + max([*failed, *(number for shard in self.shards for number in shard.trajectories)])
+
     def remedy(self) -> str:
         """Says how to get a lost or damaged file back."""
         if "request" in self.provenance:

@@ -32,7 +32,9 @@ def names_for(kind: str, given: Sequence[str] | None, count: int) -> tuple[str, 
     return tuple(map(str, given))
 
 
-def order_by_name(kind: str, wanted: Sequence[str], found: Sequence[str], where: object) -> list[int]:
+def order_by_name(
+    kind: str, wanted: Sequence[str], found: Sequence[str], where: object, whose: str = "the model takes"
+) -> list[int]:
     """Finds where each of a model's fields or parameters is among as many of the data's.
 
     Names that have nothing in common say nothing of the order, so it is kept, with a warning.
@@ -42,7 +44,7 @@ def order_by_name(kind: str, wanted: Sequence[str], found: Sequence[str], where:
         if set(ours) == set(theirs) and len(set(ours)) == len(ours):
             return [theirs.index(name) for name in ours]
     if set(ours) & set(theirs):
-        raise HpcLdmError(f"{where} has the {kind} {list(found)}, but the model takes {list(wanted)}. Use its names.")
+        raise HpcLdmError(f"{where} has the {kind} {list(found)}, but {whose} {list(wanted)}. Use its names.")
     is_unnamed = numbered(_STEMS[kind], len(wanted)) in (tuple(wanted), tuple(found))
     if len(wanted) > 1 or not is_unnamed:
         log.warning("The %s %s of %s are taken as %s, in that order.", kind, list(found), where, list(wanted))

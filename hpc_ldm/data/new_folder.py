@@ -20,13 +20,30 @@ _INNER_NAME = "dataset"
 def require_vacant(path: PathLike, own_staging: Path | None = None) -> Path:
     """Clears what killed commands left of this dataset, and refuses a folder that holds anything else."""
     folder = Path(path).resolve()
+    clear_stagings(folder, own_staging)
+    if folder.exists() and not (folder.is_dir() and is_vacant(folder, [own_staging] if own_staging else [])):
+        adding = " To add to its dataset, use `import --append`." if (folder / MANIFEST_NAME).exists() else ""
+        raise HpcLdmError(f"{path} exists and is not an empty folder. Choose another, or remove it.{adding}")
+    return folder
+
+
+def clear_stagings(folder: Path, own: Path | None = None) -> None:
     for staging in partial_paths(folder, _INNER_NAME) + partial_paths(folder.parent, any_of(folder.name)):
-        if staging != own_staging and staging.is_dir():
+        if staging != own and staging.is_dir():
             with claim(staging):  # It refuses one whose command still runs.
                 _discard(staging, folder)
-    if folder.exists() and not (folder.is_dir() and is_vacant(folder, [own_staging] if own_staging else [])):
-        raise HpcLdmError(f"{path} exists and is not an empty folder. Choose another, or remove it.")
-    return folder
+
+
+@contextmanager
+def staging_within(folder: Path) -> Iterator[Path]:
+    """Yields a folder for shards that will join a dataset. Those that its manifest does not list are taken back."""
+    clear_stagings(folder)
+    staging = partial_name(folder / _INNER_NAME)
+    try:
+        with claim(staging):
+            yield staging
+    finally:
+        _discard(staging, folder)
 
 
 @contextmanager
@@ -53,7 +70,8 @@ def new_dataset_folder(path: PathLike) -> Iterator[Path]:
 def _discard(staging: Path, folder: Path) -> None:
     """A staging that still has its manifest may have moved some of its files already."""
     with suppress(HpcLdmError):
+        listed = read_manifest(folder).files() if (folder / MANIFEST_NAME).exists() else []
         for stored in read_manifest(staging).files():
-            if not (staging / stored.file).exists() and not stored.fault(folder, thorough=True):
+            if not (stored in listed or (staging / stored.file).exists() or stored.fault(folder, thorough=True)):
                 (folder / stored.file).unlink()
     shutil.rmtree(staging, ignore_errors=True)

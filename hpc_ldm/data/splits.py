@@ -1,5 +1,6 @@
 """Which parameters validate, and which times belong to which interval."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,22 @@ class HoldOut:
         """Returns T1 and T2 for a lone trajectory with these times."""
         first, second = (max(1, round((1 - held) * (len(t) - 1))) for held in (self.val + self.test, self.test))
         return float(t[first]), float(t[second])
+
+
+def added_splits(
+    before: Mapping[str, Sequence[int]], mu: np.ndarray, val: float | None, test: float, seed: int
+) -> dict[str, list[int]]:
+    """Deals the rows of mu that join a dataset with the splits `before`.
+
+    By default `val` gets the share that it has, rounded down, so a few suggested runs are all trained on.
+    """
+    if not len(mu):
+        return {}
+    if val is None:
+        validating = len(before.get("val", ()))
+        kept = len(mu) - round(test * len(mu))
+        val = kept * validating // (validating + len(before["train"])) / len(mu)
+    return {name: rows for name, rows in HoldOut(val, test, seed).splits(mu).items() if rows}
 
 
 def choose_validation(mu: np.ndarray, share: float, seed: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Writes users' own trajectories as a dataset."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -83,7 +83,8 @@ def store_dataset(path: PathLike, trajectories: Trajectories, labels: Labels, ho
     intake = _Intake(labels)
     with new_dataset_folder(path) as staging:
         named = trajectories if isinstance(trajectories, Mapping) else {"train": trajectories}
-        shards = [intake.in_final_precision(staging, shard) for shard in _write_shards(staging, intake, named)]
+        written = write_shards(staging, intake.stream(named), lambda: intake.precision)
+        shards = [intake.in_final_precision(staging, shard) for shard in written]
         splits = intake.splits
         ends = (None, None)
         if "train" not in splits:
@@ -197,15 +198,16 @@ class _Intake:
             self._count_in_float32 += 1
 
 
-def _write_shards(folder: Path, intake: _Intake, named: Mapping[str, Iterable[Trajectory]]) -> list[Shard]:
-    """A second thread sums each shard while the next is written."""
-    stream = intake.stream(named)
+def write_shards(
+    folder: Path, stream: Iterator[_Numbered], precision: Callable[[], Precision], are_added: bool = False
+) -> list[Shard]:
+    """A second thread sums each shard while the next is written. Added ones take their first trajectories' numbers."""
     waiting = list(islice(stream, 1))
 
     def one_shard() -> Iterator[_Numbered]:
         size = 0
         while waiting:
-            size += waiting[0][1].u.size * np.dtype(intake.precision).itemsize
+            size += waiting[0][1].u.size * np.dtype(precision()).itemsize
             yield waiting.pop()
             if size >= _SHARD_BYTES:
                 return
@@ -214,8 +216,8 @@ def _write_shards(folder: Path, intake: _Intake, named: Mapping[str, Iterable[Tr
     shards: list[Future[Shard]] = []
     with ThreadPoolExecutor(1) as summing:
         while waiting:
-            path = folder / shard_name(len(shards))
-            numbers = write_trajectories(path, one_shard(), lambda: intake.precision)
+            path = folder / shard_name(waiting[0][0] if are_added else len(shards))
+            numbers = write_trajectories(path, one_shard(), precision)
             shards.append(summing.submit(shard_at, path, numbers))
             waiting.extend(islice(stream, 1))
     return [shard.result() for shard in shards]

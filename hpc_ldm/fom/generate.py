@@ -2,10 +2,13 @@
 
 import logging
 import time
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
+
+import numpy as np
 
 from hpc_ldm.config.loading import ConfigLike, load_config
 from hpc_ldm.config.schema import BUILT_IN, Config
@@ -62,14 +65,18 @@ def generate_dataset(
     *,
     skips_failed: bool = False,
     keeps_shards: bool = False,
+    added: Callable[[Sequence[str]], np.ndarray] | None = None,
 ) -> None:
-    """Solves the trajectories that `out` lacks. It returns on any rank only when the dataset is complete."""
+    """Solves the trajectories that `out` lacks. It returns on any rank only when the dataset is complete.
+
+    `added` takes the parameters' names to rows (simulation, parameter) that join a finished dataset.
+    """
     options = _Options(library, workers, skips_failed, keeps_shards)
     with mpi_ranks(ranks_per_solve) as ranks, ExitStack() as stack:
         if ranks.size > 1 and config.problem and config.problem.name not in BUILT_IN:
             # A user's file may start PETSc as it loads.
             stack.enter_context(petsc_world(ranks.group.communicator if ranks.group else load_mpi("").COMM_SELF))
-        refusal = _Campaign(config, DatasetStaging(out, stack), ranks, options).run()
+        refusal = _Campaign(config, DatasetStaging(out, stack), ranks, options, added).run()
     if refusal:
         raise SharedError(refusal)
 
@@ -87,17 +94,30 @@ class _Options:
 class _Campaign:
     """One command's work on a dataset. All ranks know the same shards and failures, and the first keeps the folder."""
 
-    def __init__(self, config: Config, staging: DatasetStaging, ranks: Ranks, options: _Options) -> None:
+    def __init__(
+        self,
+        config: Config,
+        staging: DatasetStaging,
+        ranks: Ranks,
+        options: _Options,
+        added: Callable[[Sequence[str]], np.ndarray] | None,
+    ) -> None:
         self._staging = staging
         self._ranks = ranks
         self._options = options
         self._leads = ranks.rank == 0
         self._plan = Plan(config)
         self._check_processes()
-        opened = staging.open(self._plan.request, options.keeps_shards) if self._leads else EarlierWork()
+        rows = added(self._plan.simulator.parameters) if added else None
+        opened = staging.open(self._plan.request, options.keeps_shards, bool(added)) if self._leads else EarlierWork()
         self._earlier = ranks.gather(opened)[0]
         if self._earlier.request:
             self._plan = Plan(config, self._earlier.request)
+        if rows is not None and (manifest := self._earlier.manifest):
+            planned = len(self._plan.mu)
+            self._plan.add(rows, manifest.splits, manifest.next_number())
+            if self._leads and (known := len(rows) + planned - len(self._plan.mu)):
+                log.info("%d of the %d rows of --params are in the dataset or its plan already.", known, len(rows))
         self._shards = {shard.file: shard for shard in self._intact(self._earlier.shards)}
         self._failures = {failure.trajectory: failure for failure in self._earlier.failures}
 
@@ -106,7 +126,7 @@ class _Campaign:
         options = self._options
         listed = self._earlier.listed
         # A finished dataset is only mended, unless the user asks for what it was made without.
-        wanted = set(listed if listed and not options.keeps_shards else range(self._plan.count)) - self._stored()
+        wanted = (self._plan.mu.keys() - (set() if options.keeps_shards else self._given_up())) - self._stored()
         failed_before = wanted & self._failures.keys()
         retried = failed_before if options.keeps_shards or not options.skips_failed else set()
         if wanted - failed_before or retried or self._earlier.is_amended:
@@ -115,11 +135,17 @@ class _Campaign:
         failures = [failure for number, failure in sorted(self._failures.items()) if number not in stored]
         is_refused = bool(wanted - stored) and not options.skips_failed
         refusal = self._refusal(failures) if is_refused or not stored & set(self._plan.splits["train"]) else None
-        # Finished data whose shards were written again needs its manifest, whatever else is missing.
-        if self._leads and (not refusal or (listed and listed <= stored)):
+        # Finished data whose shards were written again needs its manifest, unless a part of an addition would join it.
+        is_adding = self._plan.mu.keys() - listed - self._given_up()
+        if self._leads and (not refusal or (listed and listed <= stored and not is_adding)):
             self._finish(failures)
         self._ranks.gather(None)
         return refusal
+
+    def _given_up(self) -> set[int]:
+        """Returns the simulations that a finished dataset was made without."""
+        manifest = self._earlier.manifest
+        return set(range(manifest.next_number() if manifest else 0)) - self._earlier.listed
 
     def _check_processes(self) -> None:
         workers = self._options.workers
@@ -135,6 +161,8 @@ class _Campaign:
         intact = []
         for shard in shards[self._ranks.rank :: self._ranks.size]:
             if fault := shard.fault(self._staging.folder, thorough=True):
+                if shard.trajectories[0] not in self._plan.mu:
+                    raise HpcLdmError(f"{fault}. It was imported, and cannot be solved again. Restore the file.")
                 log.warning("%s, so it is solved again.", fault)
             else:
                 intact.append(shard)
@@ -209,7 +237,7 @@ class _Campaign:
 
     def _refusal(self, failures: list[Failure]) -> str:
         stored = self._stored()
-        summary = f"{len(failures)} of {self._plan.count} simulations failed:{self._listing(failures)}\n"
+        summary = f"{len(failures)} of {len(self._plan.mu)} simulations failed:{self._listing(failures)}\n"
         if not stored:
             return f"{summary}Mend the cause, and run it again."
         can_skip = stored & set(self._plan.splits["train"])
@@ -222,10 +250,11 @@ class _Campaign:
     def _finish(self, failures: list[Failure]) -> None:
         folder = self._staging.folder
         shards = list(self._shards.values())
-        self._staging.finish(lambda: self._plan.manifest(shards, failures, folder))
+        before = self._earlier.manifest
+        self._staging.finish(lambda: self._plan.manifest(shards, failures, folder, before))
         if failures:
             lines = listing(failures, folder / MANIFEST_NAME)
             log.warning("%d failed simulation(s) are left out. --keep-shards tries them again.%s", len(failures), lines)
-        splits = self._plan.splits_of(shards)
+        splits = self._plan.splits_of(shards, before)
         sizes = ", ".join(f"{len(numbers)} {name}" for name, numbers in splits.items())
         log.info("The dataset in %s is complete: %s, solved by %s.", folder, sizes, solvers_of(shards))

@@ -11,6 +11,7 @@ from typing import TypeVar
 from hpc_ldm.claims import claim, is_vacant
 from hpc_ldm.data.geometry import MESH_NAME
 from hpc_ldm.data.manifest import MANIFEST_NAME, PLAN_NAME, Manifest, Shard, read_manifest
+from hpc_ldm.data.new_folder import clear_stagings
 from hpc_ldm.data.shards import SHARD_NAMES
 from hpc_ldm.errors import DamagedFileError, HpcLdmError
 from hpc_ldm.files import any_of, remove_partial_files, require_disk, require_replaceable
@@ -46,8 +47,15 @@ class EarlierWork:
     request: DatasetRequest | None = None  # The work goes on with this one. It is None if there is nothing to keep.
     shards: list[Shard] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
-    listed: frozenset[int] = frozenset()  # These are the trajectories of a finished dataset.
+    manifest: Manifest | None = None  # A finished dataset has one.
     is_amended: bool = False  # The request has taken over a mended file or the solver's new settings.
+
+    @property
+    def listed(self) -> frozenset[int]:
+        """The trajectories of a finished dataset."""
+        return frozenset(
+            number for shard in (self.manifest.shards if self.manifest else ()) for number in shard.trajectories
+        )
 
 
 class DatasetStaging:
@@ -59,25 +67,27 @@ class DatasetStaging:
         self._claims = claims
         self._is_claimed = False
 
-    def open(self, request: DatasetRequest, keeps_shards: bool) -> EarlierWork:
+    def open(self, request: DatasetRequest, keeps_shards: bool, appends: bool = False) -> EarlierWork:
         """Reads what earlier jobs recorded. Refuses a folder with anything else, or with data of another request."""
         folder = self.folder
         plan = folder / PLAN_NAME
         if folder.is_file():
             raise HpcLdmError(f"{folder} is neither empty nor a dataset. Choose another --out.")
-        if _is_plan(plan) or not (folder / MANIFEST_NAME).exists():
+        if appends:
+            read_manifest(folder)
+        if appends or _is_plan(plan) or not (folder / MANIFEST_NAME).exists():
             self._claim()
         shards = {shard.file: shard for shard in self._records(Shard, _RECEIPT_NAMES)}
         failures = self._records(Failure, FAILURE_NAMES)
-        listed: frozenset[int] = frozenset()
+        manifest = None
         if (folder / MANIFEST_NAME).exists():
             manifest = read_manifest(folder)
             if not (stored := DatasetRequest.of(manifest, folder)):
-                raise HpcLdmError(f"{folder} holds a dataset that `generate` did not make. Choose another --out.")
+                remedy = "Add to it with `import --append`." if appends else "Choose another --out."
+                raise HpcLdmError(f"{folder} holds a dataset that `generate` did not make. {remedy}")
             stored = DatasetRequest.read_file(plan) if _is_plan(plan) else stored
             shards = {shard.file: shard for shard in manifest.shards} | shards
             failures = [Failure(**failure) for failure in manifest.provenance.get("failed", ())] + failures
-            listed = frozenset(number for shard in manifest.shards for number in shard.trajectories)
         elif plan.exists():
             stored = DatasetRequest.read_file(plan)
             if not self._paths(SHARD_NAMES) and stored.content() != request.content():
@@ -87,11 +97,11 @@ class DatasetStaging:
         else:
             raise HpcLdmError(f"{folder} is neither empty nor a dataset. Choose another --out.")
         resumed = resumed_request(stored, request, keeps_shards, folder)
-        return EarlierWork(resumed, list(shards.values()), failures, listed, resumed is not stored)
+        return EarlierWork(resumed, list(shards.values()), failures, manifest, resumed is not stored)
 
     def begin(self, request: DatasetRequest, needed_bytes: int, earlier: EarlierWork) -> None:
         self._claim()
-        remedy = "Make room, choose another --out, or lower sampling.points."
+        remedy = "Make room, choose another --out, or lower sampling.points or sampling.count."
         require_disk(self.folder, needed_bytes * _DISK_MARGIN, "The dataset", remedy)
         require_replaceable(self.folder / PLAN_NAME, _is_plan, "the plan of a dataset")
         if earlier.is_amended or not earlier.request:  # Those failures were another request's.
@@ -116,6 +126,8 @@ class DatasetStaging:
             self._is_claimed = True
             names = f"{SHARD_NAMES}|{_RECEIPT_NAMES}|{FAILURE_NAMES}|{any_of(PLAN_NAME, MANIFEST_NAME, MESH_NAME)}"
             remove_partial_files(self.folder, names)
+            if (self.folder / MANIFEST_NAME).exists():
+                clear_stagings(self.folder)
 
     def _paths(self, names: str) -> list[Path]:
         return [path for path in self.folder.glob("*") if re.fullmatch(names, path.name)]

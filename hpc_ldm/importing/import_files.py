@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_ldm.data.appending import Added, append, open_to_append
 from hpc_ldm.data.new_folder import require_vacant
 from hpc_ldm.data.splits import HoldOut
 from hpc_ldm.data.trajectory import Trajectory, check_times
@@ -17,6 +18,7 @@ from hpc_ldm.files import require_disk
 from hpc_ldm.importing.array_files import LABEL_KEYS
 from hpc_ldm.importing.assembly import with_settings_as_parameters
 from hpc_ldm.importing.axes import NAMES, parse_axes
+from hpc_ldm.importing.conforming import conformed
 from hpc_ldm.importing.continuation import with_continued_runs
 from hpc_ldm.importing.coordinates import cells_of, geometry_of_tables
 from hpc_ldm.importing.failed_runs import Treatment, refusing_failures, without_failures
@@ -85,18 +87,8 @@ def import_files(
     flags: Flags, out: Path, hold_out: HoldOut, failed: Treatment | None = None
 ) -> tuple[LazyTrajectories, np.ndarray]:
     """Returns what was understood, and the fields' ranges (lowest and highest, field)."""
-    if not (min(hold_out.val, hold_out.test, hold_out.seed) >= 0 and hold_out.val + hold_out.test < 1):
-        raise HpcLdmError("--val, --test and --seed cannot be negative, and the two shares must add up to less than 1.")
-    folder = require_vacant(out)
-    trajectories = _understand(flags)
-    require_disk(
-        folder,
-        4 * sum(trajectories.lengths) * trajectories.snapshot_size,
-        "The dataset",
-        "Make room, or choose another --out.",
-    )
-    trajectories = without_holes(trajectories)
-    trajectories = without_failures(trajectories, failed) if failed else refusing_failures(trajectories)
+    _check_shares(hold_out.val, hold_out.test, hold_out.seed)
+    trajectories = _found(flags, require_vacant(out), failed)
     origin = {"imported as": trajectories.kind}
     if trajectories.time_unit:
         origin["time in"] = str(trajectories.time_unit)
@@ -111,7 +103,32 @@ def import_files(
     return trajectories, store_dataset(out, _trajectories(trajectories), labels, hold_out)
 
 
-def _understand(flags: Flags) -> LazyTrajectories:
+def append_files(
+    flags: Flags, out: Path, val: float | None, test: float, seed: int, failed: Treatment | None = None
+) -> tuple[LazyTrajectories, Added]:
+    """Returns what was understood, and what the dataset has gained."""
+    _check_shares(val or 0.0, test, seed)
+    with open_to_append(out) as store:
+        trajectories = conformed(_found(flags, out, failed, are_added=True), store)
+        return trajectories, append(
+            store, zip(trajectories.origins, _trajectories(trajectories), strict=True), val, test, seed
+        )
+
+
+def _check_shares(val: float, test: float, seed: int) -> None:
+    if not (min(val, test, seed) >= 0 and val + test < 1):
+        raise HpcLdmError("--val, --test and --seed cannot be negative, and the two shares must add up to less than 1.")
+
+
+def _found(flags: Flags, folder: Path, failed: Treatment | None, are_added: bool = False) -> LazyTrajectories:
+    trajectories = _understand(flags, are_added)
+    size = 4 * sum(trajectories.lengths) * trajectories.snapshot_size
+    require_disk(folder, size, "The dataset", "Make room, or choose another --out.")
+    trajectories = without_holes(trajectories)
+    return without_failures(trajectories, failed) if failed else refusing_failures(trajectories)
+
+
+def _understand(flags: Flags, are_added: bool) -> LazyTrajectories:
     groups = None if flags.axes is None else parse_axes(flags.axes)
     sizes = dict(map(_parse_size, flags.sizes))
     params = flags.table("--params", flags.params, LABEL_KEYS).by(flags.params_in) if flags.params else None
@@ -135,7 +152,9 @@ def _understand(flags: Flags) -> LazyTrajectories:
         geometry = geometry_of_tables(coords, trajectories.space)
         own = trajectories.geometry.topology if geometry.coords is not None else None
         trajectories = replace(trajectories, geometry=geometry.with_topology(own or geometry.topology))
-    elif "node" in trajectories.space and trajectories.geometry.coords is None and not trajectories.geometry.extent:
+    elif "node" in trajectories.space and not (
+        are_added or trajectories.geometry.arrays() or trajectories.geometry.extent
+    ):
         log.warning('No --coords were given, so the nodes are taken as a line. For a grid, use "(x y)" in --axes.')
     if flags.cells:
         if "node" not in trajectories.space or trajectories.geometry.coords is None:

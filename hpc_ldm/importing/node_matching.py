@@ -93,7 +93,7 @@ def _matched(part: LazyTrajectories, first: LazyTrajectories, has_reference: boo
             return replace(part, geometry=wanted)
         if "node" in part.space and (places := order_of(wanted, own)) is not None:
             return part.at_nodes(places, wanted)
-    elif own.coords is None and wanted.coords is None and _are_same_extents(own, wanted):
+    elif own.coords is None and wanted.coords is None and are_same_extents(own, wanted):
         return part
     if not have_same_cells(own, wanted):
         raise HpcLdmError(f"{both} lie on different meshes, with other nodes and other cells. {other_meshes}")
@@ -102,7 +102,7 @@ def _matched(part: LazyTrajectories, first: LazyTrajectories, has_reference: boo
     return replace(part, geometry=wanted)
 
 
-def _are_same_extents(one: Geometry, other: Geometry) -> bool:
+def are_same_extents(one: Geometry, other: Geometry) -> bool:
     if one.extent is None or other.extent is None:
         return one.extent == other.extent
     return are_same_nodes(np.transpose(one.extent), np.transpose(other.extent))

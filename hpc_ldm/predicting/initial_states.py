@@ -11,11 +11,12 @@ from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.arrays import Array, select
 from hpc_ldm.importing.coordinates import nodes_of_grid
-from hpc_ldm.importing.file_refs import FileRef, find_files, reading
+from hpc_ldm.importing.file_refs import FileRef, find_files
 from hpc_ldm.importing.hints import Hints
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
 from hpc_ldm.importing.node_matching import have_same_cells, places_of
 from hpc_ldm.importing.own_axes import describes_itself
+from hpc_ldm.importing.parameter_tables import names_beside
 from hpc_ldm.importing.readers import user_file
 from hpc_ldm.importing.recognition import parts_in
 from hpc_ldm.importing.tables import Decimal
@@ -68,16 +69,6 @@ def _of_array(array: Array, spec: ModelSpec, rows: int) -> np.ndarray:
     names = [field.name for field in spec.fields]
     order = order_by_name("fields", names, names_beside(array.ref, "fields", len(names)) or names, array.ref)
     return real_array(array.whole(), str(array.ref), spec.precision).reshape(-1, *shape).take(order, -1)
-
-
-def names_beside(ref: FileRef, key: str, count: int) -> list[str] | None:
-    """Reads the names of an array's last axis, where its file has them as a prediction's does."""
-    array = (user_file(ref).arrays or {}).get(key)
-    if array is None or array.shape != (count,):
-        return None
-    with reading(array.ref), array.opened() as values:
-        names = [name.decode() if isinstance(name, bytes) else name for name in values[:].tolist()]
-    return names if all(isinstance(name, str) for name in names) else None
 
 
 def _of_trajectories(found: LazyTrajectories, spec: ModelSpec, mesh: Geometry, time: float) -> np.ndarray:

@@ -12,13 +12,13 @@ from hpc_ldm.data.names import order_by_name
 from hpc_ldm.data.signals import Signal
 from hpc_ldm.data.trajectory import check_query_times, real_array
 from hpc_ldm.errors import HpcLdmError
-from hpc_ldm.importing.file_refs import FileRef, find_files, find_named_files
+from hpc_ldm.importing.file_refs import find_files, find_named_files
 from hpc_ldm.importing.input_files import read_inputs
 from hpc_ldm.importing.own_axes import read_times
+from hpc_ldm.importing.parameter_tables import one_file, read_parameters
 from hpc_ldm.importing.readers import read_tables
 from hpc_ldm.importing.tables import Decimal
 from hpc_ldm.model.spec import ModelSpec
-from hpc_ldm.predicting.initial_states import names_beside
 from hpc_ldm.predicting.outputs import write_hdf5, write_npz
 from hpc_ldm.predicting.paraview import write_xdmf
 
@@ -54,22 +54,12 @@ class PredictRequest:
         return [ref.path for ref in refs]
 
 
-def _one_file(flag: str, text: str) -> FileRef:
-    first, *others = find_files(flag, text)
-    if others:
-        raise HpcLdmError(f"{flag} {text} matches {len(others) + 1} files. Give one table.")
-    return first
-
-
 def asked_parameters(request: PredictRequest, spec: ModelSpec) -> np.ndarray:
     """Returns (parameter,), or for a table (row, parameter), in the model's order."""
     if request.params is None:
         return request.mu
     names = [parameter.name for parameter in spec.parameters]
-    table = read_tables(_one_file("--params", request.params), request.decimal)[0].by("rows")
-    found = table.read(lambda values: values.shape[1] == len(names), f"a column for each of: {', '.join(names)}")
-    header = found.names or names_beside(table.ref, "parameters", len(names)) or names
-    mu = found.values[:, order_by_name("parameters", names, header, table.ref)]
+    mu = read_parameters(request.params, request.decimal, names, "the model takes")
     for parameter, values in zip(spec.parameters, mu.T, strict=True):
         parameter.check(values)
     return mu
@@ -101,7 +91,7 @@ def asked_inputs(request: PredictRequest, spec: ModelSpec, rows: int, start: flo
 
 def asked_points(argument: str, decimal: Decimal | None, dimensions: set[int]) -> np.ndarray:
     """Returns (point, dimension). Columns named x, y and z may stand in any order, and among others."""
-    table = read_tables(_one_file("--at", argument), decimal)[0]
+    table = read_tables(one_file("--at", argument), decimal)[0]
     stored = table.by("rows").read(lambda _: True, "")
     header = [re.sub(r"\s*[\[(/].*", "", name).casefold() for name in stored.names or ()]
     columns = [header.index(axis) for axis in AXES if axis in header]
