@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -16,6 +17,10 @@ from hpc_ldm.data.geometry import Geometry
 
 def _draws(low: list[float], high: list[float], count: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).uniform(low, high, (count, len(low)))
+
+
+def _each(run: Callable[..., Trajectory], t: np.ndarray) -> Callable[[np.ndarray], list[Trajectory]]:
+    return lambda mu: [run(t, *row) for row in mu]
 
 
 def wake(seed: int = 0) -> Simulations:
@@ -36,9 +41,8 @@ def wake(seed: int = 0) -> Simulations:
 def string(seed: int = 0) -> Simulations:
     """u_tt = c^2 u_xx with fixed ends, from rest, by d'Alembert's formula. The velocity is not stored."""
     x = np.linspace(0, 1, 128)
-    t = np.linspace(0, 4, 201)
 
-    def run(c: float, w: float) -> Trajectory:
+    def run(t: np.ndarray, c: float, w: float) -> Trajectory:
         def odd_extension(y: np.ndarray) -> np.ndarray:
             y = (y + 1) % 2 - 1
             return np.exp(-(((y - 0.35) / w) ** 2)) - np.exp(-(((y + 0.35) / w) ** 2))
@@ -46,15 +50,19 @@ def string(seed: int = 0) -> Simulations:
         u = (odd_extension(x - c * t[:, None]) + odd_extension(x + c * t[:, None])) / 2
         return Trajectory(t=t, mu=np.array([c, w]), u=u[..., None])
 
-    return Simulations([run(*mu) for mu in _draws([0.8, 0.05], [1.2, 0.1], 40, seed)], kept=101)
+    runs = _each(run, np.linspace(0, 4, 201))(_draws([0.8, 0.05], [1.2, 0.1], 40, seed))
+    return Simulations(runs, kept=101, solve=_each(run, np.linspace(0, 5, 251)))
 
 
 def lasdi_burgers(seed: int = 0) -> Simulations:
     """u_t + u u_x = 0 on 1001 periodic points, of which the last repeats the first: upwind, and backward Euler."""
-    x, dx = np.linspace(-3, 3, 1001, retstep=True)
-    t = np.linspace(0, 2, 2001)
     grid = np.stack(np.meshgrid(np.linspace(0.7, 0.9, 4), np.linspace(0.9, 1.1, 4)), -1).reshape(-1, 2)
-    mu = np.r_[grid, _draws([0.7, 0.9], [0.9, 1.1], 8, seed)]
+    runs = _upwind_burgers(np.linspace(0, 2, 2001), np.r_[grid, _draws([0.7, 0.9], [0.9, 1.1], 8, seed)])
+    return Simulations(runs[:16], kept=1001, tests=runs[16:], solve=partial(_upwind_burgers, np.linspace(0, 2.5, 2501)))
+
+
+def _upwind_burgers(t: np.ndarray, mu: np.ndarray) -> list[Trajectory]:
+    x, dx = np.linspace(-3, 3, 1001, retstep=True)
     u = np.empty((len(t), len(mu), len(x) - 1))
     u[0] = mu[:, :1] * np.exp(-(x[:-1] ** 2) / (2 * mu[:, 1:] ** 2))
     for step in range(1, len(t)):
@@ -62,15 +70,15 @@ def lasdi_burgers(seed: int = 0) -> Simulations:
         for _ in range(12):  # Each sweep leaves an eighth of the error at most.
             u[step] = u[step - 1] / (1 + t[1] / dx * (u[step] - np.roll(u[step], 1, -1)))
     closed = np.concatenate([u, u[..., :1]], -1).astype(np.float32)
-    runs = [Trajectory(t=t, mu=one, u=closed[:, index, :, None]) for index, one in enumerate(mu)]
-    return Simulations(runs[:16], kept=1001, tests=runs[16:])
+    return [Trajectory(t=t, mu=one, u=closed[:, index, :, None]) for index, one in enumerate(mu)]
 
 
 def plate(seed: int = 0, count: int = 128) -> Simulations:
     """Heat in a square with a hole: four conductivities, a cold top, a heated bottom, and Biot's number at the hole."""
     solve, geometry = plate_solver(100)
     logarithms = qmc.scale(qmc.Sobol(5, seed=seed).random(count), np.log([0.3] * 4 + [0.1]), np.log([3] * 4 + [10]))
-    return Simulations(list(map(solve, np.exp(logarithms))), kept=51, geometry=geometry)
+    runs = list(map(solve, np.exp(logarithms)))
+    return Simulations(runs, kept=51, geometry=geometry, solve=lambda mu: list(map(plate_solver(125)[0], mu)))
 
 
 def plate_solver(steps: int) -> tuple[Callable[[np.ndarray], Trajectory], Geometry]:
@@ -116,15 +124,15 @@ def plate_mesh() -> tuple[np.ndarray, np.ndarray]:
 def dye(seed: int = 0, noise: float = 0.0) -> Simulations:
     """u_t + c u_x = D u_xx on a ring, as the sum of a spreading Gaussian's images."""
     x = np.linspace(0, 2 * np.pi, 128, endpoint=False)
-    t = np.linspace(0, 8, 121)
 
-    def run(c: float, diffusivity: float) -> Trajectory:
+    def run(t: np.ndarray, c: float, diffusivity: float) -> Trajectory:
         width = 0.1 + 4 * diffusivity * t[:, None]
-        distances = x - 1.5 - c * t[:, None] + 2 * np.pi * np.arange(-2, 6)[:, None, None]
+        distances = x - 1.5 - c * t[:, None] + 2 * np.pi * np.arange(-3, 12)[:, None, None]
         u = np.sqrt(0.1 / width) * np.exp(-(distances**2) / width).sum(0)
         return Trajectory(t=t, mu=np.array([c, diffusivity]), u=u[..., None])
 
-    return Simulations([run(*mu) for mu in _draws([0.5, 0.01], [1.5, 0.1], 40, seed)], kept=61, noise=noise)
+    runs = _each(run, np.linspace(0, 8, 121))(_draws([0.5, 0.01], [1.5, 0.1], 40, seed))
+    return Simulations(runs, kept=61, noise=noise, solve=_each(run, np.linspace(0, 10, 151)))
 
 
 def stiff(seed: int = 0) -> Simulations:
@@ -132,11 +140,12 @@ def stiff(seed: int = 0) -> Simulations:
     x = np.linspace(0, np.pi, 32)
     t = np.r_[0, np.geomspace(1e-6, 1, 25), 1.5, 2]
 
-    def run(rate: float) -> Trajectory:
+    def run(t: np.ndarray, rate: float) -> Trajectory:
         u = np.exp(-rate * t[:, None]) * np.sin(x) + np.exp(-1e4 * rate * t[:, None]) * np.sin(3 * x)
         return Trajectory(t=t, mu=np.array([rate]), u=u[..., None])
 
-    return Simulations(list(map(run, np.linspace(1, 2, 8))), kept=26, hold_out=replace(IMPORT_SHARES, seed=seed))
+    runs = _each(run, t)(np.linspace(1, 2, 8)[:, None])
+    return Simulations(runs, kept=26, hold_out=replace(IMPORT_SHARES, seed=seed), solve=_each(run, np.r_[t, 2.5]))
 
 
 def apebench_scenario(name: str, seed: int = 0, dimension: int = 1) -> Simulations:

@@ -1,6 +1,6 @@
 """A case's simulations, and the two datasets that they become."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -30,6 +30,8 @@ class Simulations:
     hold_out: HoldOut = IMPORT_SHARES
     tests: Sequence[Trajectory] = ()  # These runs take the place of a held-out share.
     geometry: Geometry = field(default_factory=Geometry)
+    # It takes any parameters (run, parameter) to exact runs of 2.5 times the trained time.
+    solve: Callable[[np.ndarray], Sequence[Trajectory]] | None = None
 
     def write(self, folder: Path) -> None:
         """Writes `data`, which every method fits to, and `truth`, which has the test runs whole and exact."""

@@ -24,6 +24,7 @@ from hpc_ldm.cli.arguments import (
     Orientation,
     Overrides,
     Words,
+    check_model,
     with_negative_lists,
 )
 from hpc_ldm.cli.imports import importing_torch
@@ -188,6 +189,7 @@ def train(
     *,
     data: Data,
     out: Path,
+    start_from: Annotated[str | None, Parameter(name="--from", validator=check_model)] = None,
     overrides: Overrides = (),
     device: Device = "auto",
     backend: Backend = "auto",
@@ -196,6 +198,8 @@ def train(
 
     Args:
         out: The run's folder. The result is model.safetensors in it.
+        start_from: A run folder, a model file or a shipped model to go on from, with its settings. With
+            train.steps=0 it only gets error estimates.
     """
     from hpc_ldm.config.loading import load_config
 
@@ -205,7 +209,7 @@ def train(
         from hpc_ldm.training.launch import launched_ranks
 
     with launched_ranks(device, str(out.absolute())) as own_device:
-        training.train(data, out, settings, device=own_device, backend=backend)
+        training.train(data, out, settings, device=own_device, backend=backend, start_from=start_from)
 
 
 @app.command(sort_key=3)

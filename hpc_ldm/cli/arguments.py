@@ -21,10 +21,11 @@ def with_negative_lists(words: Sequence[str]) -> list[str]:
     return result
 
 
-def _check_model(_: type, name: str) -> None:
+def check_model(_: type, name: str | None) -> None:
     from hpc_ldm.model.storage.location import model_path
 
-    model_path(name)
+    if name is not None:
+        model_path(name)
 
 
 def _check_data(_: type, folder: Path | None) -> None:
@@ -41,7 +42,7 @@ def _check_device(_: type, name: str) -> None:
 
 ConfigName = Annotated[str, Parameter(help="A TOML file, or a preset: burgers or adr, plain or with -quick or -paper.")]
 Model = Annotated[
-    str, Parameter(help="A run folder, a model file, or a shipped model: burgers or adr.", validator=_check_model)
+    str, Parameter(help="A run folder, a model file, or a shipped model: burgers or adr.", validator=check_model)
 ]
 Data = Annotated[Path, Parameter(help="The dataset's folder.", validator=_check_data)]
 Overrides = Annotated[

@@ -279,8 +279,9 @@ class ModelSettings(Section):
 class TrainSettings(Section):
     """The training recipe. What has no default is [worked out from the data](../own-data.md#defaults)."""
 
-    steps: int | None = Field(None, ge=1, lt=10**9)
-    """Optimiser steps. Every schedule is a function of these."""
+    steps: int | None = Field(None, ge=0, lt=10**9)
+    """Optimiser steps. Every schedule is a function of these. 0 is for `train --from`, which then only
+    [calibrates](../trust.md#older-models)."""
     minutes: float | None = Field(None, gt=0, le=1e9)
     """Used only without `steps`: a budget for reading the data, working out the settings and training. What the
     [pilot runs](../facts.md#pilot-runs) leave is turned into steps once, by timing a few. A run that falls behind

@@ -16,7 +16,6 @@ from hpc_ldm.evaluation.continuity import time_continuity
 from hpc_ldm.evaluation.drift import drift
 from hpc_ldm.evaluation.error_tables import measure
 from hpc_ldm.evaluation.indicators import finite
-from hpc_ldm.evaluation.matching import MatchedStore
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.paper import paper_errors
 from hpc_ldm.evaluation.query_time import query_seconds
@@ -27,6 +26,7 @@ from hpc_ldm.evaluation.stability import zero_stability
 from hpc_ldm.files import PathLike, make_folder
 from hpc_ldm.fom.plan import DatasetRequest
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
+from hpc_ldm.model.matching import MatchedStore
 from hpc_ldm.model.surrogate import Surrogate, named_file, restore
 from hpc_ldm.progress import shown_in_notebooks
 

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from hpc_ldm.config.schema import ModelSettings, Scheme
 from hpc_ldm.data.signals import with_rows
+from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.kernels.cpu_queries import OwnSteps
 from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.kernels.dispatch import choose_backend
@@ -284,6 +285,8 @@ class ModelKind:
     search          a kind that is fitted before it is trained finds its open settings so, and takes no pilot runs
     recipe          may give settings by their section.key, which take the place of the defaults but not of stated ones
     direct_query    may make a quicker way to answer one plain query, for frozen modules on the CPU back end
+    fit_twin        may fit a second vector field for error estimates, and give its settings and weights; otherwise
+                    that is the model's own, trained a little further
     """
 
     autoencoder: type[Autoencoder]
@@ -296,3 +299,4 @@ class ModelKind:
     search: Search | None = None
     recipe: Callable[[ModelSettings, DataStatistics], dict[str, Any]] | None = None
     direct_query: Callable[[Autoencoder, LatentDynamics, FrozenRollout | None], DirectQuery | None] | None = None
+    fit_twin: Callable[[Autoencoder, TrainingSet], tuple[ModelSettings, dict[str, Tensor]]] | None = None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hpc_ldm.config.schema import ModelSettings
 from hpc_ldm.data.time_steps import steps_between
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels.cpu_queries import covers
@@ -106,6 +108,20 @@ class LatentDynamicsModel(nn.Module):
         origin = cache(lambda: self.encode(zero_levels.expand(1, *self.spec.space, -1)))
         rollout = self.dynamics.frozen_rollout(origin)
         self._frozen = (rollout, origin().contiguous().numpy()) if rollout else None
+
+    def with_dynamics(self, settings: ModelSettings, weights: Mapping[str, Tensor]) -> "LatentDynamicsModel":
+        """Returns a frozen model that shares this frozen one's autoencoder, and has another vector field."""
+        other = copy(self)
+        other._modules = dict(self._modules)
+        with torch.random.fork_rng(devices=[]):
+            other.dynamics = self.kind.dynamics(self.spec.model_copy(update={"settings": settings}), self.latent_shape)
+        other.dynamics.load_state_dict(weights)
+        other.dynamics.to(self.device).requires_grad_(False)
+        if self._frozen:
+            origin = self._frozen[1]
+            rollout = other.dynamics.frozen_rollout(lambda: torch.from_numpy(origin))
+            other._frozen = (rollout, origin) if rollout else None
+        return other
 
     def forward(
         self,

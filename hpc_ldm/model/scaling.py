@@ -66,7 +66,7 @@ class ParameterScaling(nn.Module):
     def __init__(self, parameters: Sequence[ParameterRange]) -> None:
         super().__init__()
         self.ranges = parameters
-        ends = torch.tensor([[p.low for p in parameters], [p.high for p in parameters]], dtype=torch.float64)
+        ends = torch.tensor([p.scaled for p in parameters], dtype=torch.float64).view(-1, 2).T
         low, high = self._transform(ends, torch)
         self.scaling = Scaling((low + high) / 2, (high - low) / 2)
 
@@ -82,7 +82,7 @@ class ParameterScaling(nn.Module):
         """Returns the speed (batch, 1) of the vector field's clock. It is 1 in the middle of the range."""
         for index, p in enumerate(self.ranges):
             if p.scale == "rate":
-                return (mu[:, index, None] + _rate_offset(p)) / ((p.low + p.high) / 2 + _rate_offset(p))
+                return (mu[:, index, None] + _rate_offset(p)) / (sum(p.scaled) / 2 + _rate_offset(p))
         return 1.0
 
     def _of_array(self, centre: np.ndarray, radius: np.ndarray, mu: np.ndarray) -> np.ndarray:
@@ -114,9 +114,9 @@ def parameter_sizes(parameters: Sequence[ParameterRange], mu: np.ndarray) -> np.
 
 def input_scaling(spec: ModelSpec) -> Scaling:
     """Maps each input's trained range to [-1, 1]."""
-    low, high = torch.tensor([[x.low for x in spec.inputs], [x.high for x in spec.inputs]], dtype=torch.float64)
+    low, high = torch.tensor([x.scaled for x in spec.inputs], dtype=torch.float64).view(-1, 2).T
     return Scaling((low + high) / 2, (high - low) / 2)
 
 
 def _rate_offset(parameter: ParameterRange) -> float:
-    return 0.3 * parameter.high or 1.0
+    return 0.3 * parameter.scaled[1] or 1.0

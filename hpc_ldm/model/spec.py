@@ -29,12 +29,23 @@ class FieldRange(Record):
         return min(max(0.0, self.low), self.high)
 
 
-class ParameterRange(Record):
-    """A parameter's name, its range in the training set, and its transform."""
+class InputRange(Record):
+    """An input's name, and its range in the training set."""
 
     name: str
     low: float
     high: float
+    first_range: tuple[float, float] | None = None  # A model that went on from another was first trained on this one.
+
+    @property
+    def scaled(self) -> tuple[float, float]:
+        """The range that the model maps to [-1, 1]."""
+        return self.first_range or (self.low, self.high)
+
+
+class ParameterRange(InputRange):
+    """A parameter has the same, and its transform."""
+
     scale: ParameterScale
 
     def check(self, values: np.ndarray) -> None:
@@ -44,14 +55,6 @@ class ParameterRange(Record):
                 f"{self.name} = {lowest:g} does not suit the scale {self.scale!r} of model.parameter_scales. "
                 "Give a positive value, or train with the scale 'linear'."
             )
-
-
-class InputRange(Record):
-    """An input's name, and its range in the training set."""
-
-    name: str
-    low: float
-    high: float
 
 
 class ModelSpec(Record):

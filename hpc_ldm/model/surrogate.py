@@ -30,6 +30,9 @@ from hpc_ldm.model.query_guards import SMALLER, negative_fields, require_finite,
 from hpc_ldm.model.readout import Readout
 from hpc_ldm.model.sensors import SensorPlacer
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
+from hpc_ldm.model.trust.estimator import LEVEL, ErrorEstimator, parse_level, why_no_estimates
+from hpc_ldm.model.trust.novelty import StateWatch, unlike_message
+from hpc_ldm.model.trust.scaled_coder import ScaledCoder
 
 
 class _Source(NamedTuple):
@@ -66,7 +69,7 @@ class Surrogate:
     def predict(
         self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None, at: Any = None, tolerance: float | None = None
     ) -> Any:
-        """Computes the solution from an initial state. A parameter, input or time outside the trained range warns.
+        """Computes the solution from an initial state. It warns of whatever leaves what the model was trained on.
 
         Args:
             u0: The state (*space, field) at the first time.
@@ -117,6 +120,40 @@ class Surrogate:
             its `reshape(-1, len(mu))`.
         """
         return self._jacobian(u0, t, mu, inputs, at)
+
+    def estimate_error(
+        self, u0: Any, t: Any, mu: Any = None, *, inputs: Any = None, at: Any = None, level: float = LEVEL
+    ) -> np.ndarray:
+        """Estimates how wrong `predict` may be, without the true solution and at the cost of up to three queries.
+
+        Args:
+            u0: The state (*space, field) at the first time.
+            t: Increasing times (time,), of which the first is that of `u0`.
+            mu: The parameters (parameter,). A model without any needs none.
+            inputs: The signals (time, input) of a model that has any. They are linear between the times.
+            at: The points (point, dimension) to answer at, in the data's coordinates. By default the whole field.
+            level: The share of cases in which the true error should stay below the estimate.
+
+        Returns:
+            A NumPy array in float64: each snapshot's relative L2 error (time,), or with `at` the errors (time, point,
+            field) in the fields' units. It has a leading batch axis if an argument has one, and is infinite where the
+            prediction is not finite.
+        """
+        single_thread_after_fork()
+        level = parse_level(level)
+        model = self._model
+        estimator = self._estimator
+        arrays = (
+            plain_query(model.spec, u0, t, mu, math.prod(model.latent_shape)) if inputs is None and at is None else None
+        )
+        if arrays and (errors := estimator.of_plain_query(*arrays, level)) is not None:
+            return errors
+        with true_float32(), within_memory("This estimate", SMALLER), torch.no_grad():
+            query = parse_query(model.spec, model.device, u0, t, mu, inputs)
+            sensors = None if at is None else self._placer.sensors(at)
+            require_room(model, query, 8 * math.prod(sensors.shape if sensors else ()), decodes=False)
+            errors = estimator.of_query(query, sensors, level)
+        return errors if query.batched else errors[0]
 
     def encode(self, u: Any) -> Any:
         """Takes snapshots to their latent states.
@@ -243,6 +280,22 @@ class Surrogate:
         return SensorPlacer(self._model, Locator(geometry, spec.space, spec.periods))
 
     @cached_property
+    def _coder(self) -> ScaledCoder:
+        return ScaledCoder(self._model)
+
+    @cached_property
+    def _states(self) -> StateWatch:
+        file = self._own_source.file
+        best = file.record.best()
+        return StateWatch(self._model.spec, self._coder, file.calibration, best.error if best else math.inf)
+
+    @cached_property
+    def _estimator(self) -> ErrorEstimator:
+        if reason := why_no_estimates(*self._own_source):
+            raise HpcLdmError(reason)
+        return ErrorEstimator(self._model, self._own_source.file, self._coder, self._states)
+
+    @cached_property
     def _direct(self) -> DirectAnswers | None:
         query = self._model.direct_query()
         return DirectAnswers(self._model, query) if query else None
@@ -281,6 +334,8 @@ class Surrogate:
         for name, _, low, high in outside:
             # The message leaves the value out, so that Python shows it once in a loop.
             warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=4)
+        if self._source and (reason := self._states.examine(u0).reason):
+            warnings.warn(unlike_message(reason), stacklevel=4)
         for name in negative_fields(self._model.spec, u0) if self._model.constraints.clamps else ():
             warnings.warn(
                 f"u0 has negative values of {name}, but model.nonnegative keeps its predictions from any.", stacklevel=4

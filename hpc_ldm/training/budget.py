@@ -10,6 +10,7 @@ from hpc_ldm.model.storage.model_file import Deadline
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.optimizer import REFRESH_STEPS
 from hpc_ldm.training.trainer import Trainer
+from hpc_ldm.training.twin import twin_steps
 from hpc_ldm.training.validation import Validator
 
 TIMED_STEPS = REFRESH_STEPS
@@ -20,6 +21,7 @@ _FOR_VALIDATION = 0.07
 _FOR_TIMING = 0.02
 _STRIDE = 17  # It has no factor in common with the timed steps.
 _LEAST_FOR_STEPS = 0.25
+_CALIBRATED = 8  # Calibrating on a run takes about so many times as long as validating on it.
 
 
 def pilot_validator(
@@ -58,6 +60,13 @@ class Pace:
         validator.errors(trainer.model, trainer.loss.relative_error)
         pace = Pace((stepped - started) / count, max(1e-9, time.perf_counter() - stepped) / validator.run_count)
         return trainer.context.on_leader(lambda: pace)
+
+    def calibration(self, seconds: float, available: int) -> float:
+        """Foretells the seconds of the calibration after a run of so many, where `val` has so many runs."""
+        return (
+            twin_steps(int(seconds / self.step)) * self.step
+            + _CALIBRATED * min(available, FEW_RUNS) * self.validated_run
+        )
 
     def plan(self, seconds: float, given: TrainSettings, available: int) -> tuple[int, int]:
         """Returns the steps and `train.validation_runs` that fit, where `val` has so many runs `available`."""

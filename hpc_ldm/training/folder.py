@@ -1,18 +1,31 @@
 """What a run writes into its folder. Only the leading rank does."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import torch
 
+from hpc_ldm.claims import claim
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import any_of, remove_partial_files, require_replaceable
 from hpc_ldm.model.storage.location import BEST_NAME, CHECKPOINTS_NAME, MODEL_NAME, PILOTS_NAME
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
+from hpc_ldm.model.trust.calibration import Calibration
 from hpc_ldm.training.checkpoints import CHECKPOINT_NAMES, Checkpoint, TrainState, write_checkpoint
 from hpc_ldm.training.config_file import CONFIG_NAMES, is_saved
+from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.tensorboard_writer import TensorBoardWriter
 from hpc_ldm.training.trainer import Trainer
+
+
+@contextmanager
+def claimed(folder: Path, context: DistributedContext) -> Iterator[Callable[[], None] | None]:
+    """Yields the claim's check on the leader, and None on the other ranks."""
+    with ExitStack() as stack:
+        checks = []
+        context.on_leader(lambda: checks.append(stack.enter_context(claim(folder))))
+        yield checks[0] if checks else None
 
 
 def require_no_foreign_files(run: Path, checkpoint: Checkpoint | None) -> None:
@@ -58,10 +71,10 @@ class RunFolder:
             if (best := state.record.best()) and best.step == state.step:
                 self._write_model(state, BEST_NAME)
 
-    def finish(self, state: TrainState) -> None:
+    def finish(self, state: TrainState, calibration: Calibration) -> None:
         if self._check_claim:
-            self._write_model(state, MODEL_NAME)
+            self._write_model(state, MODEL_NAME, calibration)
             (self._path / BEST_NAME).unlink(missing_ok=True)
 
-    def _write_model(self, state: TrainState, name: str) -> None:
-        ModelFile(state.record, state.best, self._initial_state, self._mesh).write(self._path / name)
+    def _write_model(self, state: TrainState, name: str, calibration: Calibration | None = None) -> None:
+        ModelFile(state.record, state.best, self._initial_state, self._mesh, calibration).write(self._path / name)

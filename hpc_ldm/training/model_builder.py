@@ -5,6 +5,7 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from hpc_ldm.config.loading import with_settings
 from hpc_ldm.config.resuming import flat_settings
@@ -40,6 +41,7 @@ class ModelBuilder:
         self.changes: dict[str, Any] = {}  # Pilot runs have chosen these in place of what the statistics say.
         self.kinds = possible_kinds(config.model)
         self._manifest = manifest
+        self._weights: Mapping[str, Tensor] | None = None
         check_fit(config, manifest, self.statistics.nodes.sides)
         self._complete(config)
 
@@ -68,12 +70,17 @@ class ModelBuilder:
         self.spec, self.train = context.on_leader(lambda: (self.spec, self.train))
         return self
 
+    def start_from(self, spec: ModelSpec, weights: Mapping[str, Tensor]) -> None:
+        """Makes its models copies of a trained one."""
+        self.spec = spec
+        self._weights = weights
+
     def train_for(self, steps: int) -> TrainSettings:
         """Returns the settings of a run of this many steps, with the learning rate that suits it."""
         return with_steps(self.train.model_copy(update={"learning_rate": self.given.train.learning_rate}), steps)
 
     def model(self, backend: str = "auto", context: DistributedContext | None = None) -> LatentDynamicsModel:
-        return new_model(self.spec, self.train, self.statistics, backend, context)
+        return new_model(self.spec, self.train, self.statistics, backend, context, self._weights)
 
     def _is_stated(self, name: str) -> bool:
         """Tells whether the user or a pilot run has chosen this section.key, even if it has its default's value."""
@@ -119,15 +126,19 @@ def new_model(
     statistics: DataStatistics,
     backend: str,
     context: DistributedContext | None,
+    weights: Mapping[str, Tensor] | None = None,
 ) -> LatentDynamicsModel:
-    """Builds a model on the CPU, or on the device of `context`, with weights from the seed and the training set.
+    """Builds a model on the CPU, or on the device of `context`, with these `weights`, or from the seed and the data.
 
     One that is too large to train in `context` is refused before it is fitted to the data.
     """
     model = LatentDynamicsModel(spec, backend, settings.seed)
     if context:
         require_room_to_train(model, statistics.training_set, settings, context)
-    model.initialise(statistics)
+    if weights is None:
+        model.initialise(statistics)
+    else:
+        model.load_state_dict(weights)
     if context:
         place(model, context)  # A back end that cannot serve is refused before any timing.
         for tensor in model.state_dict().values():  # Another node's arithmetic may fit a little differently.

@@ -17,6 +17,7 @@ from hpc_ldm.stopping import stop_requests
 from hpc_ldm.training.budget import TIMED_STEPS, Pace, deadline_after, pilot_validator
 from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.distributed import DistributedContext
+from hpc_ldm.training.earlier_model import EarlierModel
 from hpc_ldm.training.extra_loss import ExtraLoss, name_of
 from hpc_ldm.training.facts import warn_of_contradictions
 from hpc_ldm.training.kind_choice import runner_up_seconds
@@ -42,17 +43,22 @@ def start_run(
     context: DistributedContext,
     backend: str,
     extra_loss: ExtraLoss | None = None,
+    earlier: EarlierModel | None = None,
 ) -> tuple[Trainer, TrainState]:
     """Reading the data, the statistics, the pilot runs and the timing all count against a budget of time."""
     started = time.monotonic()
     manifest = store.manifest
     store.verify(visible_numbers(manifest), context.map)
     surveyed = survey(store, context.map)
+    if earlier:
+        config = earlier.config_for(config, len(manifest.splits["train"]))
     left_out, capped = screen_runs(manifest, surveyed, config.train.outlier_factor)
     room = snapshot_budget(config.train, context)
     training_set = TrainingSet(store, config.train.stride, room, context.map, left_out)
     warn_of_long_gaps(training_set)
     builder = ModelBuilder(config, manifest, training_set, context.size).agreed(context)
+    if earlier and not earlier.is_fitted_again(surveyed):
+        builder.start_from(earlier.spec_within(builder.spec), earlier.file.weights)
     if extra_loss:  # A fit by least squares would not see the term, so it takes no run's place.
         builder.kinds = builder.kinds[:1]
     warn_of_contradictions(config.model, builder.statistics, manifest.fields)
@@ -96,13 +102,14 @@ def start_run(
             backend=backend,
             stop=stop,
         )
-        builder = search.run(builder)
+        builder = builder if earlier else search.run(builder)
 
     settings = builder.train
     deadline = None
     if not settings.steps:
         pace = pace if pace and not builder.changes else timed(builder)
-        spent, left = time_left(runner_up_seconds(settings) if search.runner_up else 0.0)
+        calibrating = pace.calibration(budget, len(manifest.splits[validation_split(manifest)]))
+        spent, left = time_left(calibrating + (runner_up_seconds(settings) if search.runner_up else 0.0))
         is_exact = any(pilot.outlook < EXACT for pilot in search.progress.pilots)
         if builder.kind.search and (is_exact or builder.is_open("train.minutes")):
             left = min(left, _REFINEMENT_SECONDS)
@@ -123,6 +130,8 @@ def start_run(
         runner_up=search.runner_up,
         extra_loss=name_of(extra_loss),
         deadline=deadline,
+        started_from=earlier.digest() if earlier else None,
+        seen=earlier.seen_runs(store, surveyed) if earlier else (),
         provenance=provenance("torch"),
     )
     trainer = Trainer(builder.model(backend, context), training_set, settings, context, extra_loss)

@@ -2,19 +2,17 @@
 
 import json
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import torch
 
-from hpc_ldm.claims import claim
 from hpc_ldm.config.loading import ConfigLike, load_config
 from hpc_ldm.config.resuming import SettingsComparison, flat_settings
 from hpc_ldm.config.schema import Config
 from hpc_ldm.data.dataset import Dataset, DatasetStore, folder_of
-from hpc_ldm.data.survey import holds_same_data, visible_numbers
+from hpc_ldm.data.survey import holds_same_data, survey, visible_numbers
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import DamagedFileError, HpcLdmError
 from hpc_ldm.files import PathLike, refresh_listing
@@ -29,15 +27,18 @@ from hpc_ldm.stopping import stop_requests
 from hpc_ldm.training import memory
 from hpc_ldm.training.backends import place
 from hpc_ldm.training.budget import pilot_validator
+from hpc_ldm.training.calibrate import calibrate
 from hpc_ldm.training.checkpoints import Checkpoint, TrainState, newest_checkpoint
 from hpc_ldm.training.config_file import config_of, config_path, save_config
 from hpc_ldm.training.defaults import step_refinement
 from hpc_ldm.training.distributed import DistributedContext, distributed_context
+from hpc_ldm.training.earlier_model import EarlierModel
 from hpc_ldm.training.extra_loss import ExtraLoss, check_extra_loss, require_same_extra_loss
 from hpc_ldm.training.facts import meaning
-from hpc_ldm.training.folder import RunFolder, require_no_foreign_files
+from hpc_ldm.training.folder import RunFolder, claimed, require_no_foreign_files
 from hpc_ldm.training.kind_choice import runner_up_if_better
 from hpc_ldm.training.loop import fit
+from hpc_ldm.training.recalibrate import recalibrate
 from hpc_ldm.training.screening import warn_without_validation
 from hpc_ldm.training.start import start_run
 from hpc_ldm.training.tolerance import extreme_runs, with_tolerance
@@ -58,6 +59,7 @@ def train(
     device: str | torch.device = "auto",
     backend: str = "auto",
     extra_loss: ExtraLoss | None = None,
+    start_from: PathLike | Surrogate | None = None,
 ) -> Surrogate:
     """Trains on a dataset, or resumes, and writes `out/model.safetensors`. A finished run is left as it is.
 
@@ -71,6 +73,8 @@ def train(
         backend: "auto", "reference", "cpu" or "triton". Only "auto" falls back to the PyTorch reference.
         extra_loss: A function (prediction, truth, t, mu) whose result is added to the loss. It gets tensors in physical
             units with a row for each snapshot, and returns their mean or a value for each.
+        start_from: A model or what `load` takes, to go on from as `--from` does. With `train.steps = 0` it is only
+            calibrated.
 
     Returns:
         The surrogate with the best validation error, or with `extra_loss` that of the last step.
@@ -79,8 +83,9 @@ def train(
     settings = load_config(config)
     store = DatasetStore(folder_of(data))
     check_extra_loss(extra_loss)
+    earlier = None if start_from is None else EarlierModel.opened(start_from, store, settings, Path(out))
     with distributed_context(device) as context, within_memory("Training", memory.REMEDY):
-        complete_run(settings, store, Path(out), context, backend, extra_loss=extra_loss)
+        complete_run(settings, store, Path(out), context, backend, extra_loss=extra_loss, earlier=earlier)
     refresh_listing(Path(out))  # The leader may have written the model on another node.
     return load(Path(out), context.device, backend)
 
@@ -93,28 +98,35 @@ def complete_run(
     backend: str,
     observe: Callable[[TrainingRecord], None] = lambda _: None,
     extra_loss: ExtraLoss | None = None,
+    earlier: EarlierModel | None = None,
 ) -> None:
     """Takes the run in `out` to its end. `observe` gets the record as it stood at each validation, earlier ones too."""
     if out.exists() and not out.is_dir():
         raise HpcLdmError(f"{out} is a file. A run needs a folder.")
+    if config.train.steps == 0:
+        if not earlier:
+            raise HpcLdmError("train.steps = 0 only calibrates the model that --from names. Give one, or some steps.")
+        with true_float32(), torch.inference_mode(False), torch.enable_grad():
+            recalibrate(earlier, config, store, out, context, backend)
+        return
     if context.on_leader((out / MODEL_NAME).exists):
         record = _finished_record(out)
-        _check_same_run(record, config, store, out)
+        _check_same_run(record, config, store, out, earlier)
         require_same_extra_loss(record.extra_loss, extra_loss, out)
         log.info("The run in %s is finished, and is left as it is.", out)
         _replay(record, observe)
-        return
-    with _claimed(out, context) as check_claim, true_float32(), torch.inference_mode(False), torch.enable_grad():
+        return None
+    with claimed(out, context) as check_claim, true_float32(), torch.inference_mode(False), torch.enable_grad():
         refresh_listing(out)
         checkpoint = newest_checkpoint(out)
         context.on_leader(lambda: require_no_foreign_files(out, checkpoint))
         if checkpoint:
             store.verify(visible_numbers(store.manifest), context.map)
-            _check_same_run(checkpoint.record, config, store, out)
+            _check_same_run(checkpoint.record, config, store, out, earlier)
             require_same_extra_loss(checkpoint.record.extra_loss, extra_loss, out)
             trainer, state = _resume(checkpoint, config, store, context, backend, extra_loss)
         else:
-            trainer, state = start_run(config, store, out, context, backend, extra_loss)
+            trainer, state = start_run(config, store, out, context, backend, extra_loss, earlier)
         warn_without_validation(store.manifest)
         _replay(state.record, observe)
 
@@ -122,7 +134,7 @@ def complete_run(
             record = state.record
             saved = context.on_leader(lambda: save_config(out, record, config.files))
             if not record.history and not state.step:
-                _announce_defaults(config, config_of(record), saved)
+                _announce_defaults(config, config_of(record), saved, earlier)
             _announce_training(trainer)
             # A run of format version 1, which names no split, keeps the measure that its history is in.
             balances = record.validation_split == "train" or bool(record.train.hold_back)
@@ -139,7 +151,10 @@ def complete_run(
             folder = trained(trainer, state)
         extremes = extreme_runs(trainer.training_set)
         state.record = context.on_leader(lambda: with_tolerance(state.record, state.best, store, extremes))
-        folder.finish(state)
+        record = state.record
+        if not record.dataset_values:  # A run of format version 1 has no digest.
+            record = record.model_copy(update={"dataset_values": survey(store, context.map).digest})
+        folder.finish(state, calibrate(record, state.best, store, trainer.training_set, context, backend))
         log.info("The model is %s.", out / MODEL_NAME)
         context.on_leader(lambda: None)  # The model file is there before any rank goes on.
 
@@ -149,15 +164,6 @@ def _finished_record(out: Path) -> TrainingRecord:
         return read_model(out).record
     except DamagedFileError as error:
         raise HpcLdmError(f"{error} Or move it away: training then resumes or starts in {out}.") from error
-
-
-@contextmanager
-def _claimed(folder: Path, context: DistributedContext) -> Iterator[Callable[[], None] | None]:
-    """Yields the claim's check on the leader, and None on the other ranks."""
-    with ExitStack() as stack:
-        checks = []
-        context.on_leader(lambda: checks.append(stack.enter_context(claim(folder))))
-        yield checks[0] if checks else None
 
 
 def _resume(
@@ -184,9 +190,16 @@ def _resume(
     return trainer, checkpoint.restore(model, trainer.optimizer)
 
 
-def _check_same_run(record: TrainingRecord, config: Config, store: DatasetStore, folder: Path) -> None:
+def _check_same_run(
+    record: TrainingRecord, config: Config, store: DatasetStore, folder: Path, earlier: EarlierModel | None
+) -> None:
     if not holds_same_data(store, record.dataset, record.dataset_values):
-        raise HpcLdmError(f"The run in {folder} is of another dataset. Give that one, or choose another --out.")
+        raise HpcLdmError(
+            f"The run in {folder} is of another dataset. Give that one, or choose another --out. If the dataset has "
+            f"grown, --from {folder} goes on from a finished run."
+        )
+    if earlier and earlier.digest() != record.started_from:
+        raise HpcLdmError(f"The run in {folder} did not start from {earlier.name}. Choose another --out.")
     stored = flat_settings(config_of(record))
     del stored["train.memory"]
     if config.train.steps is not None:  # Given steps leave the budget unused.
@@ -200,7 +213,7 @@ def _check_same_run(record: TrainingRecord, config: Config, store: DatasetStore,
     comparison.warn_of_kept(folder)
 
 
-def _announce_defaults(given: Config, used: Config, saved: Path) -> None:
+def _announce_defaults(given: Config, used: Config, saved: Path, earlier: EarlierModel | None) -> None:
     before = flat_settings(given)
     lines = []
     for key, value in flat_settings(used).items():
@@ -208,7 +221,8 @@ def _announce_defaults(given: Config, used: Config, saved: Path) -> None:
             words = meaning(key, value)
             lines.append(f"  {key} = {json.dumps(value)}" + (f"  # {words}" if words else ""))
     if lines:
-        log.info("Worked out from the data, and saved in %s:\n%s", saved, "\n".join(lines))
+        source = f"Taken from {earlier.name} or worked out" if earlier else "Worked out from the data"
+        log.info("%s, and saved in %s:\n%s", source, saved, "\n".join(lines))
 
 
 def _announce_training(trainer: Trainer) -> None:

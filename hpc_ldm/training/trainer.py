@@ -84,7 +84,8 @@ class Trainer:
         else:
             self.loss = WindowLoss(model, training_set, used, context, extra_loss)
             self._windows = WindowLoader(training_set, used, context, model)
-        self.optimizer = SoapOrAdam(model.parameters(), settings.optimizer, settings.weight_decay)
+        trained = [weight for weight in model.parameters() if weight.requires_grad]
+        self.optimizer = SoapOrAdam(trained, settings.optimizer, settings.weight_decay)
         self._uses_ddp = not model.dynamics.trains_on_host  # DDP needs the weights on the ranks' own device.
         self._distributed_loss = context.wrap(self.loss) if self._uses_ddp else self.loss
         self._skips = 0

@@ -6,6 +6,7 @@ from hpc_ldm.model.modal.defaults import check_settings, complete_spec
 from hpc_ldm.model.modal.descent import search
 from hpc_ldm.model.modal.direct import direct_query
 from hpc_ldm.model.modal.dynamics import ModalDynamics
+from hpc_ldm.model.modal.twin import fit_twin
 
 MODAL = ModelKind(
     PodAutoencoder,
@@ -16,4 +17,5 @@ MODAL = ModelKind(
     own_settings=("degree", "neurons", "regression"),
     search=search,
     direct_query=direct_query,
+    fit_twin=fit_twin,
 )

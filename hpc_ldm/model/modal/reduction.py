@@ -62,7 +62,7 @@ def reduction_of(spec: ModelSpec, statistics: DataStatistics) -> Reduction:
     key = (spec.fields, spec.last_time, max(usual, spec.settings.modes or 0))
     known = _KNOWN.setdefault(data, {})
     if key not in known:
-        known[key] = _reduced(data, _projection(spec, data, key[-1]), spec.last_time)
+        known[key] = reduced(data, _projection(spec, data, key[-1]), spec.last_time, fitted_runs(data, spec.last_time))
     return known[key]
 
 
@@ -100,13 +100,17 @@ def _projection(spec: ModelSpec, data: TrainingSet, count: int) -> Projection:
     return Projection(origin, radius, pod.modes.T[:rank].reshape(rank, *origin.shape).astype(np.float32), size)
 
 
-def _reduced(data: TrainingSet, projection: Projection, last_time: float) -> Reduction:
+def fitted_runs(data: TrainingSet, last_time: float) -> list[int]:
     """The runs at the ends of each parameter's range come first, so that the fit need not extrapolate."""
     room = min(_SNAPSHOTS, _VALUES // data.snapshot_size) // data.lengths.mean()
     order = np.r_[data.mu.argmin(0), data.mu.argmax(0), np.random.default_rng(0).permutation(len(data.mu))]
     has_a_gap = (data.lengths > 1) & (data.t.take(data.starts + 1, mode="clip") <= last_time)
+    return [run for run in dict.fromkeys(order.tolist()) if has_a_gap[run]][: int(np.clip(room, *_RUNS))]
+
+
+def reduced(data: TrainingSet, projection: Projection, last_time: float, chosen: list[int]) -> Reduction:
     runs = []
-    for run in [run for run in dict.fromkeys(order.tolist()) if has_a_gap[run]][: int(np.clip(room, *_RUNS))]:
+    for run in chosen:
         t = data.t[data.starts[run] :][: data.lengths[run]]
         signal = data.signals[run] if data.signals else None
         runs.append(ReducedRun(t[t <= last_time], data.mu[run], projection.run(data, run)[t <= last_time], signal))

@@ -17,6 +17,7 @@ from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.storage.location import model_path
 from hpc_ldm.model.storage.tensor_file import read_tensors, require_layout, write_tensors
+from hpc_ldm.model.trust.calibration import Calibration, CalibrationRecord
 from hpc_ldm.records import Record, VersionedRecord
 
 _INITIAL_STATE = "initial_state"
@@ -83,6 +84,9 @@ class TrainingRecord(VersionedRecord):
     deadline: Deadline | None = None
     history: tuple[Validation, ...] = ()
     provenance: dict[str, str]
+    started_from: str | None = None  # The weights that `--from` named have this SHA-256.
+    seen: tuple[int, ...] = ()  # That model was trained on these runs of `val`.
+    calibration: CalibrationRecord | None = None  # Only a model file has it, on its way to or from `ModelFile`.
 
     def best(self) -> Validation | None:
         """Finds the entry with the lowest outlook, or else error. One that is not finite is never the best.
@@ -103,11 +107,14 @@ class ModelFile:
     weights: Mapping[str, Tensor]
     initial_state: Tensor | None  # It is physical, and is kept if all training trajectories share it.
     mesh: Geometry = field(default_factory=Geometry)
+    calibration: Calibration | None = None  # A run adds it as it ends. Format version 1 had none.
 
     def write(self, path: Path) -> None:
         extra = {} if self.initial_state is None else {_INITIAL_STATE: self.initial_state}
         extra |= {name: torch.tensor(values) for name, values in self.mesh.arrays().items()}
-        write_tensors(path, self.record, {**self.weights, **extra})
+        extra |= self.calibration.tensors() if self.calibration else {}
+        record = self.record.model_copy(update={"calibration": self.calibration and self.calibration.record})
+        write_tensors(path, record, {**self.weights, **extra})
 
 
 def read_model(model: PathLike) -> ModelFile:
@@ -117,4 +124,5 @@ def read_model(model: PathLike) -> ModelFile:
     mesh = Geometry.of_arrays({name: tensors.pop(name).numpy() for name in MESH_ARRAYS if name in tensors})
     if record.format_version == 1:
         require_layout(path, tensors, LatentDynamicsModel(record.spec).state_dict())
-    return ModelFile(record, tensors, initial_state, mesh)
+    calibration = Calibration.taken_from(tensors, record.calibration) if record.calibration else None
+    return ModelFile(record.model_copy(update={"calibration": None}), tensors, initial_state, mesh, calibration)

@@ -1,0 +1,83 @@
+"""From the indicators to an error that holds at a level.
+
+    guess^2 = (a usual(t) size)^2 + (twin weight * twin)^2 + (round trip weight * round trip)^2 + (b lost)^2
+    error   = factor(level) * guess * (1 + c excess) * max(1, lateness / last calibrated time)^d
+
+The calibration finds `usual`, the weights and the factors. The constants were chosen on sibling problems.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpc_ldm.model.trust.calibration import SCORES, ErrorScale
+from hpc_ldm.model.trust.indicators import Indicators
+
+_USUAL = 0.5
+_LOST = 0.5
+_NOISE_MARGIN = 1.25  # An initial state that loses up to so many times the noise may have lost nothing else.
+# A point's squared error has these shares: one that is even, one that follows the field, and one the twin's distance.
+_POINT_SHARES = (0.3, 0.3, 0.4)
+
+
+class _Growth(NamedTuple):
+    """The constants c and d, for what no data can calibrate."""
+
+    with_excess: float
+    with_time: float
+
+
+_TRAINED = _Growth(2.0, 0.5)
+_FITTED = _Growth(0.0, 1.0)  # A twin that is fitted to other runs parts from its model by itself.
+
+
+class ErrorModel:
+    """A calibration's `ErrorScale` as arrays."""
+
+    def __init__(self, scale: ErrorScale, size_floor: np.ndarray, has_fitted_twin: bool) -> None:
+        self._floor = size_floor
+        self._growth = _FITTED if has_fitted_twin else _TRAINED
+        self._elapsed = np.array(scale.elapsed)
+        self._usual = np.array(scale.usual).T
+        self._noise = _NOISE_MARGIN * np.array(scale.noise)
+        self._gain = np.array(scale.twin_gain)
+        self._twin_weight = np.array(scale.twin_weight)
+        self._round_trip_weight = np.array(scale.round_trip_weight)
+        self._factors = np.array(scale.factors)
+        self._point_factors = np.array(scale.point_factors)
+
+    def lost(self, found: Indicators) -> np.ndarray:
+        """Returns the initial state's error (rollout, 1, field), which is known apart from its noise."""
+        return np.sqrt(np.maximum(0, found.lost**2 - self._noise**2))
+
+    def guess(self, found: Indicators) -> np.ndarray:
+        """Returns each field's error (rollout, time, field), up to the factor."""
+        size = np.hypot(found.size, self._floor)
+        usual = np.stack([np.interp(found.elapsed, self._elapsed, column) for column in self._usual], -1)
+        terms = (
+            _USUAL * usual * size,
+            self._twin_weight * self._gain * found.twin[..., None],
+            self._round_trip_weight * found.round_trip,
+            _LOST * self.lost(found) * np.minimum(1, size / size[:, :1]),
+        )
+        later = np.maximum(1, found.lateness / self._elapsed[-1]) ** self._growth.with_time
+        growth = (1 + self._growth.with_excess * found.excess) * later
+        return np.sqrt(sum(term * term for term in terms)) * growth[..., None]
+
+    def point_shape(self, found: Indicators, above: np.ndarray, apart: np.ndarray) -> np.ndarray:
+        """Spreads a guess over some points (rollout, time, point, field), with a mean square of about one.
+
+        `above` is their scaled values less the zero level, and `apart` their distance from the twin's.
+        """
+        even, by_size, by_twin = _POINT_SHARES
+        size = np.hypot(found.size, self._floor)[:, :, None]
+        twin = (self._gain * found.twin[..., None])[:, :, None]
+        apart = np.divide(apart, twin, out=np.ones(apart.shape), where=(twin > 0) & np.isfinite(apart))
+        return np.sqrt(even + by_size * (above / size) ** 2 + by_twin * apart**2)
+
+    def factor(self, level: float) -> float:
+        return float(np.exp(np.interp(ndtri(level), SCORES, self._factors)))
+
+    def point_factors(self, level: float) -> np.ndarray:
+        return np.exp([np.interp(ndtri(level), SCORES, factors) for factors in self._point_factors])

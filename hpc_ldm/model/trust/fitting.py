@@ -1,0 +1,106 @@
+"""Fits an `ErrorScale` to the errors of runs that gave no gradients."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpc_ldm.model.trust.calibration import SCORES, ErrorScale
+from hpc_ldm.model.trust.error_model import ErrorModel
+from hpc_ldm.model.trust.indicators import Indicators
+
+_BINS = 32
+_TINY = 1e-9  # Scaled errors below this are lost in float32's rounding.
+# The twin's and the round trip's weights are these shares of the error's median ratio to them, up to the next.
+_SHARES = (0.6, 2.0)
+_LARGEST_RATIO = 2.0
+# A new run's errors are taken to scatter about the calibrated ones, in the logarithm: by the first number over the root
+# of the runs' count, and by the second however many there are.
+_SCATTER = (1.2, 0.2)
+_SAMPLES = 128
+
+
+@dataclass(frozen=True)
+class MeasuredRun:
+    """A rollout's indicators beside its true errors. Every array has a leading axis of one."""
+
+    found: Indicators
+    error: np.ndarray  # This is (1, time, field), like the next.
+    twin: np.ndarray
+    counts: np.ndarray  # These times (1, time) gave no gradients, and have a snapshot that is not zero.
+    noise: np.ndarray  # (field,)
+    point_error: np.ndarray  # This and the next two are (1, time, point, field), at a sample of the nodes.
+    above: np.ndarray
+    apart: np.ndarray
+
+
+def fit_scale(
+    runs: Sequence[MeasuredRun],
+    size_floor: np.ndarray,
+    has_fitted_twin: bool,
+    joined: Callable[[np.ndarray], np.ndarray],
+) -> ErrorScale:
+    def pooled(values: Callable[[MeasuredRun], np.ndarray]) -> np.ndarray:
+        return np.concatenate([values(run)[run.counts] for run in runs])
+
+    errors = pooled(lambda run: run.error)
+    twin = pooled(lambda run: run.twin)
+    weights = [np.ones(len(size_floor)), np.zeros(len(size_floor))]
+    if not has_fitted_twin:
+        ratios = (_median_ratio(errors, signal) for signal in (twin, pooled(lambda run: run.found.round_trip)))
+        weights = [share * np.minimum(ratio, _LARGEST_RATIO) for share, ratio in zip(_SHARES, ratios, strict=True)]
+    elapsed, usual = _usual_errors(runs, size_floor)
+    scale = ErrorScale(
+        runs=len(runs),
+        elapsed=elapsed.tolist(),
+        usual=usual.tolist(),
+        noise=np.mean([run.noise for run in runs], 0).tolist(),
+        twin_gain=_median_ratio(twin, pooled(lambda run: run.found.twin[..., None])).tolist(),
+        twin_weight=weights[0].tolist(),
+        round_trip_weight=weights[1].tolist(),
+        factors=(),
+        point_factors=(),
+    )
+    model = ErrorModel(scale, size_floor, has_fitted_twin)
+    guesses = pooled(lambda run: model.guess(run.found))
+    shapes = pooled(lambda run: model.point_shape(run.found, run.above, run.apart))
+    points = pooled(lambda run: run.point_error) / (guesses[:, None] * shapes)
+    scatter = math.hypot(_SCATTER[0] / math.sqrt(len(runs)), _SCATTER[1])
+    factors = {
+        "factors": _quantiles(joined(errors) / joined(guesses), scatter),
+        "point_factors": tuple(_quantiles(field, scatter) for field in points.T),
+    }
+    return scale.model_copy(update=factors)
+
+
+def _usual_errors(runs: Sequence[MeasuredRun], size_floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns times and the geometric mean of the errors near each. A passing dip is filled, since it moves."""
+    elapsed = np.concatenate([run.found.elapsed[0] for run in runs])
+    errors = np.concatenate([(run.error / np.hypot(run.found.size, size_floor))[0] for run in runs])
+    times, places = np.unique(elapsed, return_inverse=True)
+    count = min(len(times), _BINS)
+    # The initial state has a bin of its own.
+    bins = np.where(places > 0, 1 + (places - 1) * (count - 1) // (len(times) - 1), 0)
+    logarithms = np.log(np.maximum(errors, _TINY))
+    means = np.stack([logarithms[bins == index].mean(0) for index in range(count)])
+    padded = np.pad(means, ((1, 1), (0, 0)), "edge")
+    means = np.maximum(means, (padded[:-2] + means + padded[2:]) / 3)
+    means[-1] = np.maximum(means[-1], means[-math.ceil(count / 4) :].mean(0))
+    middles = [elapsed[bins == index].mean() for index in range(count - 1)]
+    return np.r_[middles, times[-1]], np.exp(means)
+
+
+def _median_ratio(values: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Works on each field's column. It is zero where the signal never shows."""
+    ratios = np.ma.masked_array(values / np.where(signal > 0, signal, 1), np.broadcast_to(signal <= 0, values.shape))
+    return np.ma.median(ratios, 0).filled(0.0)
+
+
+def _quantiles(ratios: np.ndarray, scatter: float) -> tuple[float, ...]:
+    """Returns the quantiles of the ratios' logarithms, once normal scatter is added."""
+    samples = np.quantile(np.log(ratios.clip(1e-3, 1e30)), (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
+    grid = np.linspace(samples[0] - 5 * scatter, samples[-1] + 5 * scatter, 256)
+    shares = ndtr((grid[:, None] - samples) / scatter).mean(1)
+    return tuple(np.interp(ndtr(SCORES), shares, grid).round(4).tolist())

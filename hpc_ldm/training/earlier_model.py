@@ -1,0 +1,133 @@
+"""The model that `train --from` goes on from."""
+
+import hashlib
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from hpc_ldm.config.loading import with_settings
+from hpc_ldm.config.resuming import SettingsComparison, flat_settings
+from hpc_ldm.config.schema import Config
+from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.survey import Survey
+from hpc_ldm.errors import HpcLdmError
+from hpc_ldm.files import PathLike
+from hpc_ldm.model.kinds import KINDS
+from hpc_ldm.model.matching import MatchedStore
+from hpc_ldm.model.spec import InputRange, ModelSpec, ParameterRange
+from hpc_ldm.model.storage.location import MODEL_NAME, model_path
+from hpc_ldm.model.storage.model_file import ModelFile
+from hpc_ldm.model.surrogate import Surrogate, named_file
+from hpc_ldm.training.config_file import config_of
+
+log = logging.getLogger(__name__)
+
+# These say how long a run is and where it runs, so a new run does not take them over.
+_NOT_INHERITED = ("steps", "minutes", "learning_rate", "seed", "validation_runs", "patience", "memory")
+_Range = TypeVar("_Range", ParameterRange, InputRange)
+
+
+@dataclass(frozen=True)
+class EarlierModel:
+    """A model file, and the name that the user gave it by."""
+
+    name: str
+    file: ModelFile
+
+    @staticmethod
+    def opened(model: PathLike | Surrogate, store: DatasetStore, config: Config, out: Path) -> "EarlierModel":
+        """Refuses a dataset or stated settings that the model cannot take."""
+        earlier = EarlierModel(*named_file(model))
+        target = out / MODEL_NAME
+        if not isinstance(model, Surrogate) and target.exists() and target.samefile(model_path(model)):
+            raise HpcLdmError(f"{out} holds the model that --from names, which stays as it is. Choose another --out.")
+        if MatchedStore(store.folder, earlier.file).is_reordered:
+            raise HpcLdmError(
+                f"{store.folder} has the fields, parameters or inputs in another order than {earlier.name}. Make the "
+                "dataset in the model's order, which `hpc-ldm info` shows, or train without --from."
+            )
+        record = earlier.file.record
+        stored = {key: value for key, value in flat_settings(config_of(record)).items() if key.startswith("model.")}
+        if changes := SettingsComparison(stored, record.origin, config, config.origin).conflicts(none_is_open=True):
+            raise HpcLdmError(
+                f"{earlier.name} has other settings: {'; '.join(changes)}. --from keeps all of [model]. Leave those "
+                "out, or train without --from."
+            )
+        return earlier
+
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for name in sorted(self.file.weights):
+            digest.update(self.file.weights[name].numpy(force=True).tobytes())
+        return digest.hexdigest()
+
+    def config_for(self, config: Config, runs: int) -> Config:
+        """Returns the model's settings and its recipe, with what `config` states of [train], for so many runs."""
+        inherited = flat_settings(config_of(self.file.record))
+        stated = {key for key, value in flat_settings(config, only_given=True).items() if value is not None}
+        own = {key for key in stated if key.startswith("train.")} | {f"train.{key}" for key in _NOT_INHERITED}
+        settings = {key: value for key, value in inherited.items() if key not in own}
+        if regression := self.file.record.spec.settings.regression:
+            # A closure that had a forcing for every run gets one for the new runs too.
+            calibration = self.file.calibration
+            had_all = calibration and regression.closure == len(calibration.parameters)
+            closure = min(runs, 256 if had_all else regression.closure)
+            settings["model.regression"] = regression.model_dump() | {"closure": closure}
+        return with_settings(config, settings, f"the settings of {self.name}").with_origin(config.origin, config.files)
+
+    def is_fitted_again(self, surveyed: Survey) -> bool:
+        """A model that least squares make needs a new basis and a new fit for new data, which take seconds."""
+        record = self.file.record
+        assert record.spec.settings.kind
+        return bool(KINDS[record.spec.settings.kind].search) and record.dataset_values != surveyed.digest
+
+    def spec_within(self, new: ModelSpec) -> ModelSpec:
+        """Keeps whatever gives the weights their meaning, and takes the ranges and the steps of the new data."""
+        old = self.file.record.spec
+        if new.first_time < old.first_time:
+            raise HpcLdmError(
+                f"The data begins at t = {new.first_time:.10g}, and the clock of {self.name} at {old.first_time:.10g}. "
+                "Train without --from."
+            )
+        fields = [
+            one.model_copy(update={"low": found.low, "high": found.high})
+            for one, found in zip(old.fields, new.fields, strict=True)
+        ]
+        if constant := [one.name for one in fields if not one.radius and one.high > one.low]:
+            raise HpcLdmError(
+                f"{constant[0]} is a constant in {self.name}, and varies in the data. Train without --from."
+            )
+        changes = {
+            "fields": tuple(fields),
+            "parameters": tuple(map(_with_range, old.parameters, new.parameters)),
+            "inputs": tuple(map(_with_range, old.inputs, new.inputs)),
+            "tolerance": 0.0,
+        }
+        return old.model_copy(
+            update=changes | {key: getattr(new, key) for key in ("last_time", "largest_step", "step_knots")}
+        )
+
+    def seen_runs(self, store: DatasetStore, surveyed: Survey) -> tuple[int, ...]:
+        """Finds the runs of `val` that this model was trained on, as far as its parameters tell."""
+        file = self.file
+        if not (file.calibration and file.initial_state is not None) or file.record.spec.inputs:
+            return ()
+        known = file.calibration.parameters.numpy()
+        seen = tuple(
+            number
+            for number in store.manifest.splits.get("val", ())
+            if known.shape[1] and np.isclose(known, surveyed.runs[number].mu, rtol=1e-9, atol=0).all(1).any()
+        )
+        if seen:
+            log.warning(
+                "%s was trained on %d run(s) of `val`, so the calibration passes over them.", self.name, len(seen)
+            )
+        return seen
+
+
+def _with_range(old: _Range, new: _Range) -> _Range:
+    is_same = (new.low, new.high) == old.scaled
+    return old.model_copy(update={"low": new.low, "high": new.high, "first_range": None if is_same else old.scaled})
