@@ -1,7 +1,7 @@
 """What `info` says of a dataset, a run or a model file."""
 
 from collections.abc import Iterator
-from itertools import compress
+from itertools import chain, compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ from hpc_ldm.model.storage.location import CHECKPOINTS_NAME, MODEL_NAME, names_s
 if TYPE_CHECKING:
     from hpc_ldm.data.appending import Added
     from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
-    from hpc_ldm.model.storage.model_file import TrainingRecord
+    from hpc_ldm.model.storage.model_file import ModelFile, TrainingRecord
 
 Facts = Iterator[tuple[str, str]]
 _MOST_TRAJECTORIES = 8
@@ -32,7 +32,8 @@ def facts_about(name: str, verify: bool) -> Facts:
     if is_model or is_shipped:
         from hpc_ldm.model.storage.model_file import read_model
 
-        return _model("shipped model" if is_shipped else "model", path, read_model(name).record)
+        file = read_model(name)
+        return chain(_model("shipped model" if is_shipped else "model", path, file.record), _estimates(name, file))
     if (path / CHECKPOINTS_NAME).is_dir():
         from hpc_ldm.training.checkpoints import newest_checkpoint
 
@@ -104,6 +105,15 @@ def _dataset(store: DatasetStore, verified: bool) -> Facts:
     size = sum(shard.size for shard in manifest.shards) / 1e6
     yield "shards", f"{len(manifest.shards)}, {size:,.1f} MB; {'checksums' if verified else 'sizes'} match"
     yield from ((name, value) for name, value in manifest.provenance.items() if isinstance(value, str))
+
+
+def _estimates(name: str, file: "ModelFile") -> Facts:
+    from hpc_ldm.model.trust.estimator import why_no_estimates
+
+    if scale := file.calibration and file.calibration.record.scale:
+        yield "error estimates", f"calibrated on {scale.runs} run(s), for {scale.elapsed[-1]:g} after their start"
+    else:
+        yield "error estimates", f"none: {why_no_estimates(name, file)}"
 
 
 def _model(kind: str, path: Path, record: "TrainingRecord", reached: Any = None) -> Facts:

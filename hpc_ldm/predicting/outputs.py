@@ -4,6 +4,7 @@ import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -14,6 +15,16 @@ from hpc_ldm.data.hdf5 import new_hdf5, open_hdf5
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import any_of, atomic, remove_partial_files, require_replaceable
 from hpc_ldm.model.spec import ModelSpec
+
+ESTIMATES = "estimated_error"
+
+
+class Series(NamedTuple):
+    """An array of the file whose rows are computed as they are written."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    rows: Iterable[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -26,14 +37,19 @@ class Predictions:
     mu: np.ndarray  # (parameter,), or for a table (row, parameter)
     trajectories: Iterable[np.ndarray]
     inputs: np.ndarray | None = None  # (time, input), after the same rows as mu
+    estimates: Series | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         space = self.spec.space if self.mesh.coords is None else self.mesh.coords.shape[:1]
         return (*self.mu.shape[:-1], len(self.t), *space, len(self.spec.fields))
 
+    def series(self) -> dict[str, Series]:
+        u = Series(self.shape, self.spec.precision, self.trajectories)
+        return {"u": u} | ({ESTIMATES: self.estimates} if self.estimates else {})
+
     def beside(self) -> dict[str, np.ndarray]:
-        """Returns every array of the file but u."""
+        """Returns the file's other arrays."""
         fields = np.array([field.name for field in self.spec.fields], np.str_)
         parameters = np.array([parameter.name for parameter in self.spec.parameters], np.str_)
         arrays = {"t": self.t, "mu": self.mu, "fields": fields, "parameters": parameters, **self.mesh.arrays()}
@@ -53,7 +69,7 @@ def is_prediction(path: Path) -> bool:
                 keys = {name.removesuffix(".npy") for name in archive.namelist()}
     except (OSError, RuntimeError, ValueError, zipfile.BadZipFile):
         return False
-    return keys - {*MESH_ARRAYS, "inputs", "input_names"} == {"t", "mu", "u", "fields", "parameters"}
+    return keys - {*MESH_ARRAYS, "inputs", "input_names", ESTIMATES} == {"t", "mu", "u", "fields", "parameters"}
 
 
 def prepare_file(path: Path, inputs: Sequence[Path]) -> None:
@@ -73,18 +89,19 @@ def write_npz(path: Path, predictions: Predictions) -> None:
         for name, values in predictions.beside().items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 npy.write_array(file, values, allow_pickle=False)
-        with archive.open("u.npy", "w", force_zip64=True) as file:
-            kind = np.dtype(predictions.spec.precision).str
-            npy.write_array_header_1_0(file, {"descr": kind, "fortran_order": False, "shape": predictions.shape})
-            for u in predictions.trajectories:
-                file.write(np.ascontiguousarray(u).data.cast("B"))
+        for name, (shape, dtype, rows) in predictions.series().items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                npy.write_array_header_1_0(file, {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape})
+                for row in rows:
+                    file.write(np.ascontiguousarray(row).data.cast("B"))
 
 
 def write_hdf5(path: Path, predictions: Predictions) -> None:
     with new_hdf5(path) as (file, check):
         for name, values in predictions.beside().items():
             file[name] = values.astype(h5py.string_dtype()) if values.dtype.kind == "U" else values
-        stored = file.create_dataset("u", predictions.shape, predictions.spec.precision)
-        for row, u in zip(np.ndindex(predictions.mu.shape[:-1]), predictions.trajectories, strict=True):
-            stored[row] = u
-            check()
+        for name, (shape, dtype, rows) in predictions.series().items():
+            stored = file.create_dataset(name, shape, dtype)
+            for index, row in zip(np.ndindex(predictions.mu.shape[:-1]), rows, strict=True):
+                stored[index] = row
+                check()

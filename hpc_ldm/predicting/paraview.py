@@ -12,7 +12,7 @@ from hpc_ldm.data.hdf5 import new_hdf5
 from hpc_ldm.data.topology import VERTEX, Topology
 from hpc_ldm.data.xdmf_cells import XDMF_TYPES, as_mixed, in_xdmf_types
 from hpc_ldm.files import write_atomically
-from hpc_ldm.predicting.outputs import Predictions
+from hpc_ldm.predicting.outputs import ESTIMATES, Predictions
 from hpc_ldm.predicting.series_files import NOT_XML, OUT_ATTRIBUTE, series_paths, values_path
 
 log = logging.getLogger(__name__)
@@ -32,8 +32,11 @@ def write_xdmf(out: Path, predictions: Predictions) -> None:
     """A series for each row of a table, numbered. Each has its values beside it, in a file whose name adds .h5."""
     mesh = _mesh(predictions)
     paths = series_paths(out, len(predictions.mu) if predictions.mu.ndim == 2 else None)
-    for path, mu, u in zip(paths, np.atleast_2d(predictions.mu), predictions.trajectories, strict=True):
-        _write_series(path, out, predictions, mesh, mu, u)
+    estimates = predictions.estimates.rows if predictions.estimates else [None] * len(paths)
+    for path, mu, u, errors in zip(
+        paths, np.atleast_2d(predictions.mu), predictions.trajectories, estimates, strict=True
+    ):
+        _write_series(path, out, predictions, mesh, mu, u, errors)
 
 
 def _xml_name(name: str) -> str:
@@ -64,7 +67,15 @@ def _mesh(predictions: Predictions) -> _Mesh:
     return _Mesh(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), cells, attributes, centre)
 
 
-def _write_series(path: Path, out: Path, predictions: Predictions, mesh: _Mesh, mu: np.ndarray, u: np.ndarray) -> None:
+def _write_series(
+    path: Path,
+    out: Path,
+    predictions: Predictions,
+    mesh: _Mesh,
+    mu: np.ndarray,
+    u: np.ndarray,
+    errors: np.ndarray | None,
+) -> None:
     spec = predictions.spec
 
     def refer(holder: Element, values: h5py.Dataset) -> None:
@@ -83,6 +94,8 @@ def _write_series(path: Path, out: Path, predictions: Predictions, mesh: _Mesh, 
         file.attrs[OUT_ATTRIBUTE] = ascii(out.name)
         file["points"] = mesh.points
         file["cells"] = mesh.cells
+        if errors is not None:  # The series does not list it, since readers would take it for a field.
+            file[ESTIMATES] = errors
         for step, (time, snapshot) in enumerate(zip(predictions.t.tolist(), u, strict=True)):
             grid = SubElement(series, "Grid", Name="surrogate", GridType="Uniform")
             SubElement(grid, "Time", Value=repr(time))

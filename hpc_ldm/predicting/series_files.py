@@ -8,7 +8,7 @@ from pathlib import Path
 from hpc_ldm.data.hdf5 import open_hdf5
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.files import remove_partial_files, require_replaceable, writing
-from hpc_ldm.predicting.outputs import require_not_input
+from hpc_ldm.predicting.outputs import ESTIMATES, require_not_input
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +69,6 @@ def _is_series(path: Path) -> bool:
 def _is_values(path: Path) -> bool:
     try:
         with open_hdf5(path) as file:
-            return {key for key in file if not key.isdecimal()} == {"points", "cells"} and "0/0" in file
+            return {key for key in file if not key.isdecimal()} - {ESTIMATES} == {"points", "cells"} and "0/0" in file
     except (OSError, RuntimeError):
         return False
