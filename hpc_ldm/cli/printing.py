@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from hpc_ldm.evaluation.report.text_tables import error_tables, field_table, notes
+from hpc_ldm.evaluation.report.text_tables import error_tables, estimate_table, field_table, notes
 from hpc_ldm.progress import ForgivingStream
 
 
@@ -33,7 +33,8 @@ def print_table(rows: list[list[str]]) -> None:
 
 
 def print_metrics(metrics: dict[str, Any]) -> None:
-    for table in error_tables(metrics) + ([] if metrics["paper"] else [field_table(metrics)]):
+    tables = error_tables(metrics) + ([] if metrics["paper"] else [field_table(metrics)])
+    for table in tables + ([estimate_table(metrics)] if metrics.get("estimates") else []):
         print(f"\n{table.title}")
         print_table([table.header, *table.rows])
     print("", *notes(metrics), sep="\n")

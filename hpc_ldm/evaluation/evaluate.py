@@ -13,6 +13,7 @@ from hpc_ldm.data.dataset import Dataset, folder_of
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.evaluation.breakdown import error_breakdown
 from hpc_ldm.evaluation.continuity import time_continuity
+from hpc_ldm.evaluation.coverage import estimate_coverage
 from hpc_ldm.evaluation.drift import drift
 from hpc_ldm.evaluation.error_tables import measure
 from hpc_ldm.evaluation.indicators import finite
@@ -27,7 +28,8 @@ from hpc_ldm.files import PathLike, make_folder
 from hpc_ldm.fom.plan import DatasetRequest
 from hpc_ldm.kernels.torch_state import single_thread_after_fork, true_float32
 from hpc_ldm.model.matching import MatchedStore
-from hpc_ldm.model.surrogate import Surrogate, named_file, restore
+from hpc_ldm.model.surrogate import Surrogate, named_file, surrogate_of
+from hpc_ldm.model.trust.estimator import why_no_estimates
 from hpc_ldm.progress import shown_in_notebooks
 
 log = logging.getLogger(__name__)
@@ -66,10 +68,10 @@ def evaluate(
     record = model_file.record
     manifest = store.manifest
     require_no_foreign_report(folder)
-    restored = restore(model_file, device, backend)
+    surrogate = surrogate_of(model_file, name, device, backend, warns=False, is_strict=False)
+    restored = surrogate._model
     request = DatasetRequest.of(manifest, store.folder)
     problem = request.problem if request and not store.is_reordered else None
-    surrogate = Surrogate(restored, _warns=False, _is_strict=False)
     numpy_model = NumpyModel(restored)
     stride = record.train.stride
     left_out = record.left_out if record.dataset == store.fingerprint else ()
@@ -83,6 +85,8 @@ def evaluate(
             for split in studied_splits(selection)
         }
         shown = {split: store.read(number) for split, number in medians.items()}
+        no_estimates = why_no_estimates(name, model_file)
+        estimated = {} if no_estimates else {split: selection[split] for split in medians}
         metrics = {
             "format_version": 1,
             "model": name,
@@ -90,6 +94,7 @@ def evaluate(
             "intervals": {"train_until": manifest.train_until, "validate_until": manifest.validate_until},
             "sample": {split: [len(numbers), len(manifest.splits[split])] for split, numbers in selection.items()},
             **tables,
+            "estimates": estimate_coverage(surrogate, store, estimated),
             "paper": paper_errors(request),
             **error_breakdown(numpy_model, store, selection, stride, left_out),
             "time_continuity": {

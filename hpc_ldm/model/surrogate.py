@@ -356,10 +356,16 @@ def restore(model_file: ModelFile, device: str | torch.device, backend: str) -> 
 
 
 def surrogate_of(
-    model_file: ModelFile, name: PathLike, device: str | torch.device, backend: str, warns: bool = True
+    model_file: ModelFile,
+    name: PathLike,
+    device: str | torch.device,
+    backend: str,
+    warns: bool = True,
+    is_strict: bool = True,
 ) -> Surrogate:
     model = restore(model_file, device, backend)
-    return Surrogate(model, _Source(str(name), replace(model_file, weights=model.state_dict())), _warns=warns)
+    source = _Source(str(name), replace(model_file, weights=model.state_dict()))
+    return Surrogate(model, source, _warns=warns, _is_strict=is_strict)
 
 
 def named_file(model: "PathLike | Surrogate") -> tuple[str, ModelFile]:

@@ -11,12 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from hpc_ldm.evaluation.report.canvas import as_text, describe_point, error_axes, numbers, panels, split_colour
+from hpc_ldm.evaluation.report.text_tables import INTERVALS
 from hpc_ldm.model.spec import ParameterRange
 from hpc_ldm.model.storage.model_file import Validation
 
 _MOST_PARAMETERS = 3
 _TITLE_WIDTH = 50
 _MARKERS = "osD^vP"
+_INTERVAL_COLOURS = {"train": "#0072b2", "validation": "#009e73", "extrapolation": "#d55e00"}
 
 
 def training_curves(history: Sequence[Validation]) -> Figure:
@@ -71,6 +73,21 @@ def stability(studies: dict[str, Any], names: Sequence[str], ends: Sequence[floa
         error_axes(axes, "time", "relative error")
         axes.set_title(_title(split, names, study))
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3 * len(row) + 1)
+    return figure
+
+
+def estimates(studies: dict[str, Any]) -> Figure:
+    figure, (row,) = panels(1, len(studies))
+    for axes, (split, study) in zip(row, studies.items(), strict=True):
+        for name, pairs in study["pairs"].items():
+            true, estimated = (numbers(column) for column in zip(*pairs, strict=True))
+            axes.plot(true, estimated, ".", color=_INTERVAL_COLOURS[name], markersize=3, label=INTERVALS[name])
+        error_axes(axes, "true relative error", "estimated error")
+        ends = np.r_[axes.dataLim.minposx, axes.dataLim.x1]
+        ends = ends if 0 < ends[0] <= ends[1] < np.inf else np.array([0.1, 1])
+        axes.plot(ends, ends, "k-", linewidth=1, label="equal")
+        axes.set(xscale="log", title=f"{as_text(split)}: {study['coverage'].get('all', 1):.0%} covered")
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 

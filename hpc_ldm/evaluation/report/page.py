@@ -12,6 +12,7 @@ from hpc_ldm.evaluation.report import error_plots, text_tables
 from hpc_ldm.evaluation.report.canvas import data_url, style
 from hpc_ldm.evaluation.report.solution_plots import input_figure, solution_figure
 from hpc_ldm.model.storage.model_file import ModelFile
+from hpc_ldm.model.trust.estimator import why_no_estimates
 
 
 def render_page(
@@ -34,6 +35,8 @@ def render_page(
             "stability": error_plots.stability(metrics["zero_stability"], names, ends),
             "training": error_plots.training_curves(record.history),
         }
+        if metrics["estimates"]:
+            figures["estimates"] = error_plots.estimates(metrics["estimates"])
         if parameters:
             figures["parameters"] = error_plots.parameter_space(metrics["trajectories"], parameters)
         if record.spec.inputs:
@@ -45,6 +48,7 @@ def render_page(
         metrics=metrics,
         checksum=checksum,
         record=record,
+        no_estimates=why_no_estimates(metrics["model"], model_file),
         model=numpy_model.model,
         tables=text_tables,
         solutions=solutions,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 MISS = " !"
-_INTERVALS = {"train": "[0, T1]", "validation": "(T1, T2]", "extrapolation": "(T2, T]", "all": "[0, T]"}
+INTERVALS = {"train": "[0, T1]", "validation": "(T1, T2]", "extrapolation": "(T2, T]", "all": "[0, T]"}
 _PARTS = {
     "surrogate": "surrogate",
     "autoencoder": "its autoencoder's part",
@@ -84,6 +84,31 @@ def noise_table(metrics: dict[str, Any]) -> TextTable:
     return _by_interval("Mean relative error", rows)
 
 
+def estimate_table(metrics: dict[str, Any]) -> TextTable:
+    studies = metrics["estimates"]
+    spans = _spans(study["coverage"] for study in studies.values())
+
+    def cell(study: dict[str, Any], name: str) -> str:
+        if name not in study["coverage"]:
+            return "-"
+        ratio = study["median_ratio"][name]
+        return f"{study['coverage'][name]:.0%} ({'not finite' if ratio is None else f'{ratio:.2g}x'})"
+
+    rows = [[split, *(cell(study, name) for name in spans)] for split, study in studies.items()]
+    level = next(iter(studies.values()))["level"]
+    title = f"Coverage of the error estimates at the level {level:g} (median estimate over true error)"
+    return TextTable(title, ["parameters", *spans.values()], rows)
+
+
+def estimate_notes(metrics: dict[str, Any], noise: float | None) -> list[str]:
+    lines = []
+    if {"train", "val"} & set(metrics["estimates"]):
+        lines.append("The dataset has no test runs, so only the times after T2 are a fair test.")
+    if noise:
+        lines.append("These errors hold the data's noise and the estimates do not, which lowers the coverage.")
+    return lines
+
+
 def drift_table(metrics: dict[str, Any]) -> TextTable:
     sources = ("data", "surrogate", "decoder")
     header = [f"{label}: {source}" for label in ("lowest value", "drift") for source in sources]
@@ -139,7 +164,7 @@ def baseline_notes(metrics: dict[str, Any]) -> list[str]:
 
 def _win(win: dict[str, Any]) -> str:
     errors = f"{_cell(win, 'error')} against {_cell(win, 'surrogate')}"
-    return f"on {win['split']} in {_INTERVALS[win['interval']]}, {errors}"
+    return f"on {win['split']} in {INTERVALS[win['interval']]}, {errors}"
 
 
 def _label(metrics: dict[str, Any], split: str) -> str:
@@ -148,7 +173,7 @@ def _label(metrics: dict[str, Any], split: str) -> str:
 
 def _spans(rows: Iterable[dict[str, Any]]) -> dict[str, str]:
     present = {name for row in rows for name in row}
-    return {name: label for name, label in _INTERVALS.items() if name in present}
+    return {name: label for name, label in INTERVALS.items() if name in present}
 
 
 def _by_interval(title: str, rows: dict[str, dict[str, float | None]]) -> TextTable:
