@@ -248,11 +248,12 @@ def predict(
     initial: str | None = None,
     at: str | None = None,
     tolerance: float | None = None,
+    level: float | None = None,
     decimal: Decimal = None,
     device: Device = "cpu",
     backend: Backend = "auto",
 ) -> None:
-    """Query a surrogate, and write t, mu and u. Warns outside the trained ranges.
+    """Query a surrogate, and write t, mu, u and estimated_error. Warns of whatever it was not trained on.
 
     Args:
         times: Increasing times, FIRST:LAST:COUNT, or FILE[:KEY] with a vector of times or a series that has its own.
@@ -267,6 +268,7 @@ def predict(
         at: FILE[:KEY] with a row of coordinates for each point to answer at, in place of the whole field.
         tolerance: The relative error that the query may add to the model's own, to be faster. 0 takes fixed steps and
             decodes every time. By default the model's, which info shows.
+        level: The share of cases in which the true error should stay below the estimate. By default 0.9.
     """
     from hpc_ldm.cli.numbers import names_file, parse_numbers, parse_times
     from hpc_ldm.predicting.request import PredictRequest
@@ -278,7 +280,35 @@ def predict(
     with importing_torch():
         from hpc_ldm.predicting.predict import predict_to_file
 
-    predict_to_file(model, request, device, backend, tolerance)
+    if largest := predict_to_file(model, request, device, backend, tolerance, level):
+        print_facts(largest)
+
+
+@app.command(sort_key=4)
+def suggest(
+    model: Model,
+    /,
+    *,
+    count: int,
+    out: Path,
+    low: Words = (),
+    high: Words = (),
+) -> None:
+    """Name the parameters whose simulation would help most, spread apart, and write them as a table.
+
+    Args:
+        count: How many simulations to name.
+        out: A .csv file, which generate --params and import --params read. Only an earlier suggestion is replaced.
+        low: The lowest value of each parameter. By default the trained range's.
+        high: The highest.
+    """
+    from hpc_ldm.cli.numbers import parse_numbers
+
+    ends = (parse_numbers("--low", low), parse_numbers("--high", high))
+    with importing_torch():
+        from hpc_ldm.suggesting.suggest import suggest_to_file
+
+    print_table(suggest_to_file(model, count, out, *ends))
 
 
 @app.command(sort_key=4)

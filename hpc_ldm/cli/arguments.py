@@ -9,13 +9,15 @@ from cyclopts import Parameter
 
 from hpc_ldm.errors import HpcLdmError
 
+_NUMBER_LISTS = {"predict": ("--mu", "--times"), "suggest": ("--low", "--high")}
+
 
 def with_negative_lists(words: Sequence[str]) -> list[str]:
     """Puts a space before a value such as -0.5,0.3 or -1:1:11, which the parser would take for an option."""
     result = []
     flag = ""
     for word in words:
-        is_value = words[0] == "predict" and flag in ("--mu", "--times") and re.match(r"-\.?[0-9]", word)
+        is_value = flag in _NUMBER_LISTS.get(words[0], ()) and re.match(r"-\.?[0-9]", word)
         flag = word.partition("=")[0] if word.startswith("--") else flag
         result.append(f" {word}" if is_value else word)
     return result

@@ -1,0 +1,1 @@
+"""`suggest`: which simulations to run next."""
