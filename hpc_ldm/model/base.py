@@ -34,6 +34,8 @@ from hpc_ldm.model.search import Search
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.tableau import TABLEAUX
 
+Twin = tuple[ModelSettings, dict[str, Tensor]]  # A second vector field has these settings and weights.
+
 
 class DirectQuery(Protocol):
     """One rollout in NumPy."""
@@ -299,4 +301,4 @@ class ModelKind:
     search: Search | None = None
     recipe: Callable[[ModelSettings, DataStatistics], dict[str, Any]] | None = None
     direct_query: Callable[[Autoencoder, LatentDynamics, FrozenRollout | None], DirectQuery | None] | None = None
-    fit_twin: Callable[[Autoencoder, TrainingSet], tuple[ModelSettings, dict[str, Tensor]]] | None = None
+    fit_twin: Callable[[Autoencoder, LatentDynamics, TrainingSet], Twin] | None = None

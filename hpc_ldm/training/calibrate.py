@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_ldm.config.schema import ModelSettings
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.data.training_set import TrainingSet
+from hpc_ldm.model.base import Twin
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.projection import in_pieces
 from hpc_ldm.model.storage.model_file import TrainingRecord
 from hpc_ldm.model.trust.calibration import Calibration, CalibrationRecord
 from hpc_ldm.model.trust.fitting import fit_scale
-from hpc_ldm.model.trust.indicators import IndicatorProbe
+from hpc_ldm.model.trust.indicators import IndicatorProbe, Landmarks
 from hpc_ldm.model.trust.novelty import SIZE_FLOOR, nearest_distances, round_trip
 from hpc_ldm.model.trust.scaled_coder import ScaledCoder, lengths, root_mean_square
 from hpc_ldm.training.distributed import DistributedContext
@@ -35,6 +35,7 @@ _LANDMARK_VALUES = 2**16
 _ROUND_TRIP = (3.0, 0.3, 0.02)
 # The limit of a distance is so many times the largest ordinary one, and at least this share of the states' spread.
 _DISTANCE = (1.5, 0.3)
+_TINY = 1e-6
 
 
 def calibrate(
@@ -58,7 +59,7 @@ def calibrate(
 @np.errstate(all="ignore")
 def _calibration(
     model: LatentDynamicsModel,
-    twin: tuple[ModelSettings, dict[str, Tensor]],
+    twin: Twin,
     record: TrainingRecord,
     store: DatasetStore,
     training_set: TrainingSet,
@@ -73,8 +74,10 @@ def _calibration(
     z, shares = _encoded(coder, in_pieces(training_set, numbers), floor)
     landmarks = z[_far_apart(z, int(np.clip(_LANDMARK_VALUES // z.shape[1], *_LANDMARKS)))]
     distances = nearest_distances(z, landmarks)
+    spread = max(math.sqrt(np.mean(lengths(z - z.mean(0)) ** 2)), _TINY)
+    radius = max(float(np.nan_to_num(distances).max()), _TINY)
 
-    probe = IndicatorProbe(model, coder)
+    probe = IndicatorProbe(model, coder, Landmarks(landmarks, radius, spread))
     noise = (record.train.noise or 0.0) * training_set.spread / coder.radius
     meter = ErrorMeter(model, model.with_dynamics(*twin), coder, probe, noise)
     measured = []
@@ -90,7 +93,6 @@ def _calibration(
         log.warning("The model gets no error estimates: they need a sound run or time that gave no gradients.")
 
     worst = float(np.nan_to_num(shares).max())
-    spread = math.sqrt(np.mean(lengths(z - z.mean(0)) ** 2))
     others = np.setdiff1d(np.arange(len(training_set.mu)), started)
     return Calibration(
         CalibrationRecord(
@@ -98,7 +100,9 @@ def _calibration(
             twin=twin[0],
             size_floor=floor.tolist(),
             round_trip_limit=max(min(_ROUND_TRIP[0] * worst, worst + _ROUND_TRIP[1]), _ROUND_TRIP[2]),
-            distance_limit=max(_DISTANCE[0] * np.nan_to_num(distances).max(), _DISTANCE[1] * spread, 1e-6),
+            distance_limit=max(_DISTANCE[0] * np.nan_to_num(distances).max(), _DISTANCE[1] * spread),
+            landmark_radius=radius,
+            latent_spread=spread,
             scale=scale,
         ),
         twin[1],

@@ -16,11 +16,12 @@ from hpc_ldm.model.trust.indicators import IndicatorProbe, crowded_snapshots
 from hpc_ldm.model.trust.novelty import Starts
 from hpc_ldm.model.trust.scaled_coder import ScaledCoder, root_mean_square
 
-_SNAPSHOTS = (6, 64)  # A run gives so many, as far as they have the next number of values.
+_SNAPSHOTS = (6, 128)  # A run gives so many, as far as they have the next number of values.
 _VALUES_A_RUN = 2**22
 _RUNS = (6, 64)
 _VALUES = 2**26
 _POINTS = 128
+_MAGNIFIED = 1024
 _NOISE_MARGIN = 1.2  # The noise may be so many times its estimate.
 
 
@@ -75,13 +76,19 @@ class ErrorMeter:
         return MeasuredRun(
             found=found,
             error=(errors * np.sqrt(share))[None],
-            twin=np.nan_to_num(root_mean_square(other - own), posinf=0.0)[None],
+            twin=np.nan_to_num(self._distances(z[0], twin[0], other - own), posinf=0.0)[None],
             counts=counts[None],
             noise=np.sqrt(np.mean(errors**2, 0) * (1 - share)),
             point_error=(np.abs(residual[:, points]) * np.sqrt(share))[None],
             above=(own[:, points] - self.coder.zero_levels)[None],
             apart=(other[:, points] - own[:, points])[None],
         )
+
+    def _distances(self, z: np.ndarray, twin: np.ndarray, apart: np.ndarray) -> np.ndarray:
+        """Measures how far the twin's fields are `apart`. A projection can show that even below float32's rounding."""
+        if not self.coder.is_projection:
+            return root_mean_square(apart)
+        return root_mean_square(self.coder.decode(z + _MAGNIFIED * (twin - z)) - self.coder.decode(z)) / _MAGNIFIED
 
     def _models_share(self, residual: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Finds each field's share of the squared residual that is no noise: that which lasts to the next snapshot."""

@@ -2,11 +2,10 @@
 
 from contextlib import suppress
 
-from torch import Tensor
-
-from hpc_ldm.config.schema import ModelSettings, TrainSettings
+from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.errors import DivergedError
+from hpc_ldm.model.base import Twin
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.training.backends import place
 from hpc_ldm.training.distributed import DistributedContext
@@ -22,10 +21,10 @@ def twin_steps(steps: int) -> int:
 
 def twin_of(
     model: LatentDynamicsModel, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext
-) -> tuple[ModelSettings, dict[str, Tensor]]:
+) -> Twin:
     """Takes a model on the CPU. Unless its kind fits a twin, all ranks train the vector field on at a high rate."""
     if fit := model.kind.fit_twin:
-        return context.on_leader(lambda: fit(model.autoencoder, training_set))
+        return context.on_leader(lambda: fit(model.autoencoder, model.dynamics, training_set))
     assert settings.steps and settings.learning_rate
     twin = LatentDynamicsModel(model.spec, model.backend)
     place(twin, context)

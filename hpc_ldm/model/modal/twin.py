@@ -1,37 +1,74 @@
 """A modal model's twin: the same terms on the same basis, fitted to a part of the data."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from torch import Tensor
+import numpy as np
 
-from hpc_ldm.config.schema import ModelSettings
 from hpc_ldm.data.training_set import TrainingSet
-from hpc_ldm.model.base import Autoencoder
-from hpc_ldm.model.modal.least_squares import LeastSquares
-from hpc_ldm.model.modal.reduction import fitted_runs, reduced
+from hpc_ldm.model.base import Autoencoder, LatentDynamics, Twin
+from hpc_ldm.model.modal.dynamics import ModalDynamics
+from hpc_ldm.model.modal.least_squares import LeastSquares, unknowns
+from hpc_ldm.model.modal.reduction import ReducedRun, fitted_runs, reduced
+from hpc_ldm.model.modal.rollouts import rollouts
 from hpc_ldm.model.modal.vector_field import ModalField
+from hpc_ldm.model.spec import ModelSpec
 
+_FOLDS = 4
+_MOST_UNKNOWNS = 1500  # A larger fit takes seconds, so only one fold is tried.
 _KEPT_TIMES = 0.85
+_PROBES = 16
 
 
-def fit_twin(autoencoder: Autoencoder, data: TrainingSet) -> tuple[ModelSettings, dict[str, Tensor]]:
-    """Takes the runs at the ends of the ranges and half the others. Of too few runs, it leaves out the last times."""
+def fit_twin(autoencoder: Autoencoder, dynamics: LatentDynamics, data: TrainingSet) -> Twin:
+    """Fits each fold, and takes the one whose distance from the model is the median.
+
+    By chance a fold may be unstable, or agree with the model even where both are wrong.
+    """
     spec = autoencoder.spec
     projection = autoencoder.projection()
     regression = spec.settings.regression
-    assert projection and regression
-    runs = fitted_runs(data, spec.last_time)
-    ends = {*data.mu.argmin(0).tolist(), *data.mu.argmax(0).tolist()}
-    others = [run for run in runs if run not in ends]
-    left_out = set(others[::2] if ends else others[1::2])
-    reduction = reduced(data, projection, spec.last_time, [run for run in runs if run not in left_out])
-    if not left_out:
-        counts = [max(2, math.ceil(_KEPT_TIMES * len(run.t))) for run in reduction.runs]
-        shorter = [replace(run, t=run.t[:n], rows=run.rows[:n]) for run, n in zip(reduction.runs, counts, strict=True)]
-        reduction = replace(reduction, runs=shorter)
-    regression = regression.model_copy(update={"closure": min(regression.closure, len(reduction.runs))})
-    settings = spec.settings.model_copy(update={"regression": regression})
-    field = ModalField(spec.model_copy(update={"settings": settings}), autoencoder.latent_shape)
-    LeastSquares(field, reduction).fit(field)
-    return settings, field.state_dict()
+    assert projection and regression and isinstance(dynamics, ModalDynamics)
+    reduction = reduced(data, projection, spec.last_time, fitted_runs(data, spec.last_time))
+    probes = list(_probes(spec, reduction.runs))
+    own = _paths(dynamics, probes, reduction.rank)
+    twins = []
+    for runs in _folds(reduction.runs)[: _FOLDS if unknowns(dynamics) <= _MOST_UNKNOWNS else 1]:
+        fewer = regression.model_copy(update={"closure": min(regression.closure, len(runs))})
+        settings = spec.settings.model_copy(update={"regression": fewer})
+        field = ModalField(spec.model_copy(update={"settings": settings}), autoencoder.latent_shape)
+        LeastSquares(field, replace(reduction, runs=runs)).fit(field)
+        with np.errstate(all="ignore"):
+            distances = np.linalg.norm(_paths(field, probes, reduction.rank) - own, axis=1)
+        twins.append((np.log(np.fmin(distances + 1e-12, 1e6)).mean(), settings, field.state_dict()))
+    return sorted(twins, key=lambda twin: twin[0])[len(twins) // 2][1:]
+
+
+def _folds(runs: list[ReducedRun]) -> list[list[ReducedRun]]:
+    """Each lacks a quarter of the runs, but none at the end of a range. Too few runs lack their last times."""
+    mu = np.stack([run.mu for run in runs])
+    others = np.setdiff1d(np.arange(len(runs)), np.r_[mu.argmin(0), mu.argmax(0)]).tolist()
+    if not others or len(runs) == 1:
+        counts = [max(2, math.ceil(_KEPT_TIMES * len(run.t))) for run in runs]
+        return [[replace(run, t=run.t[:n], rows=run.rows[:n]) for run, n in zip(runs, counts, strict=True)]]
+    left_out = (others[fold::_FOLDS] for fold in range(min(_FOLDS, len(others))))
+    return [[run for index, run in enumerate(runs) if index not in part] for part in left_out]
+
+
+def _probes(spec: ModelSpec, runs: Sequence[ReducedRun]) -> Iterator[ReducedRun]:
+    """Yields runs of twice the length, in which one parameter after another is beyond its range, with its sign."""
+    for index, run in enumerate(runs[-_PROBES:]):
+        mu = run.mu.copy()
+        if spec.parameters:
+            lap, axis = divmod(index, len(mu))
+            parameter = spec.parameters[axis]
+            end, step = (parameter.low, -1) if (lap + axis) % 2 else (parameter.high, 1)
+            beyond = end + step * (parameter.high - parameter.low)
+            mu[axis] = beyond if beyond * end > end**2 / 2 else end / 2
+        yield replace(run, t=np.r_[run.t, 2 * run.t[-1] - run.t[-2::-1]], mu=mu)
+
+
+def _paths(field: ModalField, runs: Sequence[ReducedRun], rank: int) -> np.ndarray:
+    """Returns the states (state, size) of all the rollouts."""
+    return np.concatenate([paths.flatten(0, 1).numpy() for _, paths in rollouts(field, runs, rank)])

@@ -20,6 +20,7 @@ class ErrorScale(Record):
     runs: int  # So many runs that gave no gradients went into it.
     elapsed: tuple[float, ...]  # These are times since the initial state, up to the last that was seen.
     usual: tuple[ByField, ...]  # The error over the size is usually this, at each of those times.
+    usual_weight: float
     noise: ByField
     twin_gain: ByField  # A latent distance of one is about this large in each field.
     twin_weight: ByField
@@ -36,6 +37,8 @@ class CalibrationRecord(Record):
     size_floor: ByField  # A scaled field's size counts as at least this.
     round_trip_limit: float  # A state is unlike the trained ones beyond this relative error of its round trip.
     distance_limit: float  # So is one whose encoding is further than this from every landmark.
+    landmark_radius: float  # The trained latent states lie within this distance of a landmark.
+    latent_spread: float  # They lie this far from their mean.
     scale: ErrorScale | None  # It is None if all the data gave gradients.
 
 

@@ -1,7 +1,8 @@
 """From the indicators to an error that holds at a level.
 
-    guess^2 = (a usual(t) size)^2 + (twin weight * twin)^2 + (round trip weight * round trip)^2 + (b lost)^2
-    error   = factor(level) * guess * (1 + c excess) * max(1, lateness / last calibrated time)^d
+    guess^2 = (usual weight * usual(t) * size)^2 + (twin weight * twin)^2 + (round trip weight * round trip)^2 + lost^2
+    growth  = (1 + a excess + b strayed) * clip(radii, 1, 2) * max(1, lateness / last calibrated time)^c
+    error   = factor(level) * guess * growth
 
 The calibration finds `usual`, the weights and the factors. The constants were chosen on sibling problems.
 """
@@ -14,22 +15,24 @@ from scipy.special import ndtri
 from hpc_ldm.model.trust.calibration import SCORES, ErrorScale
 from hpc_ldm.model.trust.indicators import Indicators
 
-_USUAL = 0.5
-_LOST = 0.5
+_LOST = 0.25  # This share of what the initial state lost stays, since its finest parts fade first.
+_SAFE_RADII = (0.8, 2.0)  # The guess grows with the distance beyond so many radii, by at most the second number.
+_WITH_TIME = 0.15
 _NOISE_MARGIN = 1.25  # An initial state that loses up to so many times the noise may have lost nothing else.
 # A point's squared error has these shares: one that is even, one that follows the field, and one the twin's distance.
 _POINT_SHARES = (0.3, 0.3, 0.4)
 
 
 class _Growth(NamedTuple):
-    """The constants c and d, for what no data can calibrate."""
+    """The constants for what no data can calibrate."""
 
     with_excess: float
-    with_time: float
+    with_strayed: float
+    largest_twin: float  # A twin's distance counts up to this share of the field's size. Beyond it, the twin is lost.
 
 
-_TRAINED = _Growth(2.0, 0.5)
-_FITTED = _Growth(0.0, 1.0)  # A twin that is fitted to other runs parts from its model by itself.
+_TRAINED = _Growth(6.0, 1.0, 10.0)
+_FITTED = _Growth(0.1, 0.5, 0.15)  # A twin that is fitted to other runs parts from its model by itself.
 
 
 class ErrorModel:
@@ -39,7 +42,7 @@ class ErrorModel:
         self._floor = size_floor
         self._growth = _FITTED if has_fitted_twin else _TRAINED
         self._elapsed = np.array(scale.elapsed)
-        self._usual = np.array(scale.usual).T
+        self._usual = scale.usual_weight * np.array(scale.usual).T
         self._noise = _NOISE_MARGIN * np.array(scale.noise)
         self._gain = np.array(scale.twin_gain)
         self._twin_weight = np.array(scale.twin_weight)
@@ -56,13 +59,14 @@ class ErrorModel:
         size = np.hypot(found.size, self._floor)
         usual = np.stack([np.interp(found.elapsed, self._elapsed, column) for column in self._usual], -1)
         terms = (
-            _USUAL * usual * size,
-            self._twin_weight * self._gain * found.twin[..., None],
+            usual * size,
+            self._twin_weight * np.minimum(self._gain * found.twin[..., None], self._growth.largest_twin * size),
             self._round_trip_weight * found.round_trip,
             _LOST * self.lost(found) * np.minimum(1, size / size[:, :1]),
         )
-        later = np.maximum(1, found.lateness / self._elapsed[-1]) ** self._growth.with_time
-        growth = (1 + self._growth.with_excess * found.excess) * later
+        later = np.maximum(1, found.lateness / self._elapsed[-1]) ** _WITH_TIME
+        outside = 1 + self._growth.with_excess * found.excess + self._growth.with_strayed * found.strayed
+        growth = outside * np.clip(found.radii / _SAFE_RADII[0], 1, _SAFE_RADII[1]) * later
         return np.sqrt(sum(term * term for term in terms)) * growth[..., None]
 
     def point_shape(self, found: Indicators, above: np.ndarray, apart: np.ndarray) -> np.ndarray:

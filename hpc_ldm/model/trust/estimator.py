@@ -17,7 +17,7 @@ from hpc_ldm.model.query import Query
 from hpc_ldm.model.readout import Readout
 from hpc_ldm.model.storage.model_file import ModelFile
 from hpc_ldm.model.trust.error_model import ErrorModel
-from hpc_ldm.model.trust.indicators import IndicatorProbe, Indicators
+from hpc_ldm.model.trust.indicators import IndicatorProbe, Indicators, Landmarks
 from hpc_ldm.model.trust.novelty import StateWatch
 from hpc_ldm.model.trust.scaled_coder import ScaledCoder
 
@@ -53,12 +53,14 @@ class ErrorEstimator:
     def __init__(self, model: LatentDynamicsModel, file: ModelFile, coder: ScaledCoder, watch: StateWatch) -> None:
         calibration = file.calibration
         assert calibration and calibration.record.scale
-        self._models = (model, model.with_dynamics(calibration.record.twin, calibration.twin))
+        record = calibration.record
+        self._models = (model, model.with_dynamics(record.twin, calibration.twin))
         self._direct = [DirectAnswers(one, query) for one in self._models if (query := one.direct_query())]
         self._coder = coder
         self._watch = watch
-        self._probe = IndicatorProbe(model, coder)
-        floor = np.array(calibration.record.size_floor)
+        landmarks = Landmarks(calibration.landmarks.numpy(), record.landmark_radius, record.latent_spread)
+        self._probe = IndicatorProbe(model, coder, landmarks)
+        floor = np.array(record.size_floor)
         self._errors = ErrorModel(calibration.record.scale, floor, bool(model.kind.fit_twin))
 
     @np.errstate(all="ignore")

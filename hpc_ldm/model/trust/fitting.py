@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from hpc_ldm.model.trust.calibration import SCORES, ErrorScale
 from hpc_ldm.model.trust.error_model import ErrorModel
@@ -13,12 +13,19 @@ from hpc_ldm.model.trust.indicators import Indicators
 
 _BINS = 32
 _TINY = 1e-9  # Scaled errors below this are lost in float32's rounding.
-# The twin's and the round trip's weights are these shares of the error's median ratio to them, up to the next.
-_SHARES = (0.6, 2.0)
+# A trained twin's and the round trip's weights are these shares of the error's median ratio to them, up to the next.
+_SHARES = (1.0, 0.35)
 _LARGEST_RATIO = 2.0
+_USUAL_BESIDE_TRAINED = 1.5
+# A fitted twin is about as far off as its model, so its factor at the level 0.9 belongs between these two. What it
+# misses goes to the usual error, which gets the first of the next weights that brings the factor down so far.
+_FITTED_FACTORS = (1.7, 2.5)
+_USUAL_BESIDE_FITTED = np.geomspace(0.1, 4.5, 12).tolist()
+_SCORE = float(ndtri(0.9))
 # A new run's errors are taken to scatter about the calibrated ones, in the logarithm: by the first number over the root
 # of the runs' count, and by the second however many there are.
-_SCATTER = (1.2, 0.2)
+_SCATTER_BESIDE_TRAINED = (0.75, 0.4)
+_SCATTER_BESIDE_FITTED = (0.15, 0.3)
 _SAMPLES = 128
 
 
@@ -56,6 +63,7 @@ def fit_scale(
         runs=len(runs),
         elapsed=elapsed.tolist(),
         usual=usual.tolist(),
+        usual_weight=0.0,
         noise=np.mean([run.noise for run in runs], 0).tolist(),
         twin_gain=_median_ratio(twin, pooled(lambda run: run.found.twin[..., None])).tolist(),
         twin_weight=weights[0].tolist(),
@@ -63,16 +71,25 @@ def fit_scale(
         factors=(),
         point_factors=(),
     )
-    model = ErrorModel(scale, size_floor, has_fitted_twin)
-    guesses = pooled(lambda run: model.guess(run.found))
+    by_runs, always = _SCATTER_BESIDE_FITTED if has_fitted_twin else _SCATTER_BESIDE_TRAINED
+    scatter = math.hypot(by_runs / math.sqrt(len(runs)), always)
+    for weight in _USUAL_BESIDE_FITTED if has_fitted_twin else [_USUAL_BESIDE_TRAINED]:
+        scale = scale.model_copy(update={"usual_weight": weight})
+        model = ErrorModel(scale, size_floor, has_fitted_twin)
+        guesses = np.concatenate([model.guess(run.found)[run.counts] for run in runs])
+        factors = _quantiles(joined(errors) / joined(guesses), scatter)
+        factor = math.exp(np.interp(_SCORE, SCORES, factors))
+        if factor <= _FITTED_FACTORS[1]:
+            break
+    shift = max(0.0, math.log(_FITTED_FACTORS[0] / factor)) if has_fitted_twin else 0.0
     shapes = pooled(lambda run: model.point_shape(run.found, run.above, run.apart))
     points = pooled(lambda run: run.point_error) / (guesses[:, None] * shapes)
-    scatter = math.hypot(_SCATTER[0] / math.sqrt(len(runs)), _SCATTER[1])
-    factors = {
-        "factors": _quantiles(joined(errors) / joined(guesses), scatter),
-        "point_factors": tuple(_quantiles(field, scatter) for field in points.T),
-    }
-    return scale.model_copy(update=factors)
+    return scale.model_copy(
+        update={
+            "factors": _stored(factors + shift),
+            "point_factors": tuple(_stored(_quantiles(field, scatter) + shift) for field in points.T),
+        }
+    )
 
 
 def _usual_errors(runs: Sequence[MeasuredRun], size_floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,9 +115,13 @@ def _median_ratio(values: np.ndarray, signal: np.ndarray) -> np.ndarray:
     return np.ma.median(ratios, 0).filled(0.0)
 
 
-def _quantiles(ratios: np.ndarray, scatter: float) -> tuple[float, ...]:
+def _quantiles(ratios: np.ndarray, scatter: float) -> np.ndarray:
     """Returns the quantiles of the ratios' logarithms, once normal scatter is added."""
     samples = np.quantile(np.log(ratios.clip(1e-3, 1e30)), (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
     grid = np.linspace(samples[0] - 5 * scatter, samples[-1] + 5 * scatter, 256)
     shares = ndtr((grid[:, None] - samples) / scatter).mean(1)
-    return tuple(np.interp(ndtr(SCORES), shares, grid).round(4).tolist())
+    return np.interp(ndtr(SCORES), shares, grid)
+
+
+def _stored(logarithms: np.ndarray) -> tuple[float, ...]:
+    return tuple(logarithms.round(4).tolist())

@@ -1,12 +1,13 @@
 """The signs of error that a rollout gives without the true solution."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.scaling import ParameterScaling
-from hpc_ldm.model.trust.novelty import Starts
+from hpc_ldm.model.trust.novelty import Starts, nearest_distances
 from hpc_ldm.model.trust.scaled_coder import ScaledCoder, lengths, root_mean_square
 
 _TIMES_A_KNOT = 5  # A knot passes through the coders three times, and a query's time at most once.
@@ -24,16 +25,27 @@ class Indicators:
     lost: np.ndarray  # The initial state lost this much. It has one time.
     norm: np.ndarray  # This is the whole snapshot's, as `IndicatorProbe.joined` takes it.
     twin: np.ndarray  # The twin's latent state is this far away.
+    radii: np.ndarray  # By then the latent state has been so many of their radii from the nearest landmark.
+    strayed: np.ndarray  # That is so far beyond the radius, over the trained states' spread.
     elapsed: np.ndarray
     lateness: np.ndarray  # This time counts against the last one that the calibration saw.
     excess: np.ndarray  # The parameters, the inputs and the initial state are so many ranges beyond the trained ones.
 
 
+class Landmarks(NamedTuple):
+    """Latent states (landmark, latent number) that cover the trained ones, and the two sizes in `CalibrationRecord`."""
+
+    states: np.ndarray
+    radius: float
+    spread: float
+
+
 class IndicatorProbe:
     """Measures latent paths. It decodes only some of their times, its knots, and interpolates the rest."""
 
-    def __init__(self, model: LatentDynamicsModel, coder: ScaledCoder) -> None:
+    def __init__(self, model: LatentDynamicsModel, coder: ScaledCoder, landmarks: Landmarks) -> None:
         spec = model.spec
+        self._landmarks = landmarks
         self._coder = coder
         self._parameters = ParameterScaling(spec.parameters).for_arrays()
         ends = self._parameters(np.array([[p.low for p in spec.parameters], [p.high for p in spec.parameters]]))
@@ -60,9 +72,11 @@ class IndicatorProbe:
         rows = z[:, knots].reshape(-1, z.shape[2])
         piece = self._coder.piece
         found = np.concatenate([self._at_knots(rows[first : first + piece]) for first in range(0, len(rows), piece)])
-        found = np.concatenate([found.reshape(len(z), len(knots), -1), reach[:, knots, None]], 2)
+        landmarks, radius, spread = self._landmarks
+        furthest = np.maximum.accumulate(nearest_distances(rows, landmarks).reshape(len(z), -1, 1), 1)
+        found = np.concatenate([found.reshape(len(z), len(knots), -1), furthest, reach[:, knots, None]], 2)
         found = _between(found, knots, t)
-        size, mean, round_trip = found[..., :-1].reshape(*reach.shape, 3, -1).transpose(2, 0, 1, 3)
+        size, mean, round_trip = found[..., :-2].reshape(*reach.shape, 3, -1).transpose(2, 0, 1, 3)
         # A field's size follows the latent state's, which is known at every time.
         factor = ((reach + 1e-30) / (found[..., -1] + 1e-30))[..., None]
         size = size * factor
@@ -78,6 +92,8 @@ class IndicatorProbe:
             lost=starts.lost[:, None],
             norm=self.joined(whole),
             twin=np.where(np.isfinite(distance), distance, _DIVERGED * reach),
+            radii=found[..., -2] / radius,
+            strayed=np.maximum(0, found[..., -2] - radius) / spread,
             elapsed=t - t[:, :1],
             lateness=t - np.minimum(t[:, :1], self._clock_start),
             excess=excess,
