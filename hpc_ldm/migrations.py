@@ -98,7 +98,7 @@ def _model_from_1(content: Content, tensors: Tensors) -> None:
     content["spec"]["settings"] |= {"kind": "conv"} | _OFF_IN_1["model"]
     content["spec"] |= {"step_knots": None, "periods": None, "inputs": [], "tolerance": 0.0, "amplification": 4.0}
     content |= {"dataset_values": None, "left_out": [], "capped": [], "validation_split": None, "extra_loss": None}
-    content |= {"deadline": None, "started_from": None, "seen": [], "calibration": None}
+    content |= {"deadline": None, "started_from": None, "earlier_steps": 0, "seen": [], "calibration": None}
     train = content["train"]
     train |= {"outlier_factor": 0.0} | _OFF_IN_1["train"]
     if train["learning_rate"] is None:  # Version 1 worked the rate out again at every step.

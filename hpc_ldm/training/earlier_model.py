@@ -64,6 +64,11 @@ class EarlierModel:
             digest.update(self.file.weights[name].numpy(force=True).tobytes())
         return digest.hexdigest()
 
+    def steps(self) -> int:
+        """Counts the steps that its weights have taken, in all their runs."""
+        record = self.file.record
+        return record.earlier_steps + (best.step if (best := record.best()) else 0)
+
     def config_for(self, config: Config, runs: int) -> Config:
         """Returns the model's settings and its recipe, with what `config` states of [train], for so many runs."""
         inherited = flat_settings(config_of(self.file.record))

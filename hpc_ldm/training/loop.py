@@ -11,7 +11,6 @@ from hpc_ldm.stopping import Stop
 from hpc_ldm.training.budget import lateness
 from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.folder import RunFolder
-from hpc_ldm.training.schedule import learning_rate
 from hpc_ldm.training.trainer import Trainer, diverged
 from hpc_ldm.training.validation import Validator
 
@@ -33,6 +32,7 @@ def fit(
     model = trainer.model
     settings = state.record.train
     assert settings.steps is not None
+    trainer.earlier_steps = state.record.earlier_steps
     period = math.ceil(settings.steps / min(settings.validations, settings.steps))
     saved = time.monotonic()
     started = saved - state.seconds
@@ -70,7 +70,7 @@ def fit(
             advance(state.step - before)
             if state.step // _STEPS_BETWEEN_POINTS > before // _STEPS_BETWEEN_POINTS:
                 tagged = {name if name == "loss" else f"loss_terms/{name}": value for name, value in losses.items()}
-                folder.plot(state.step, **tagged, learning_rate=learning_rate(settings, state.step - 1))
+                folder.plot(state.step, **tagged, learning_rate=trainer.rate(state.step - 1))
 
             validation = None
             if state.step % period == 0 or state.step == settings.steps:

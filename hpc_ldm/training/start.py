@@ -57,7 +57,9 @@ def start_run(
     training_set = TrainingSet(store, config.train.stride, room, context.map, left_out)
     warn_of_long_gaps(training_set)
     builder = ModelBuilder(config, manifest, training_set, context.size).agreed(context)
+    earlier_steps = 0
     if earlier and not earlier.is_fitted_again(surveyed):
+        earlier_steps = earlier.steps()
         builder.start_from(earlier.spec_within(builder.spec), earlier.file.weights)
     if extra_loss:  # A fit by least squares would not see the term, so it takes no run's place.
         builder.kinds = builder.kinds[:1]
@@ -131,6 +133,7 @@ def start_run(
         extra_loss=name_of(extra_loss),
         deadline=deadline,
         started_from=earlier.digest() if earlier else None,
+        earlier_steps=earlier_steps,
         seen=earlier.seen_runs(store, surveyed) if earlier else (),
         provenance=provenance("torch"),
     )

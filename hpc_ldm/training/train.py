@@ -115,7 +115,7 @@ def complete_run(
         require_same_extra_loss(record.extra_loss, extra_loss, out)
         log.info("The run in %s is finished, and is left as it is.", out)
         _replay(record, observe)
-        return None
+        return
     with claimed(out, context) as check_claim, true_float32(), torch.inference_mode(False), torch.enable_grad():
         refresh_listing(out)
         checkpoint = newest_checkpoint(out)

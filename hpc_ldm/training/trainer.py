@@ -66,6 +66,7 @@ class Trainer:
         self.training_set = training_set
         self.settings = settings
         self.context = context
+        self.earlier_steps = 0  # The weights had so many before this run.
         self.loss: WindowLoss | ProjectedLoss
         projection = model.autoencoder.projection()
         cell_coder = model.autoencoder.cell_coder()
@@ -98,6 +99,9 @@ class Trainer:
     def gradient(self, step: int) -> tuple[dict[str, float], torch.Tensor]:
         """Returns "loss" and each of its terms, and the gradient, all of the global batch."""
         return self._evaluate(step, ())[:2]
+
+    def rate(self, step: int) -> float:
+        return learning_rate(self.settings, step, self.earlier_steps)
 
     def step(self, step: int) -> dict[str, float]:
         """Takes one optimiser step and returns the losses of `gradient`. They are NaN if the step is skipped."""
@@ -141,7 +145,7 @@ class Trainer:
         self._skips = 0
         if norm > _LARGEST_GRADIENT:
             gradient *= _LARGEST_GRADIENT / norm
-        self.optimizer.step(gradient, learning_rate(self.settings, step))
+        self.optimizer.step(gradient, self.rate(step))
         if self.optimizer.refreshes:
             # Eigenvectors can differ between nodes, and the ranks would drift apart.
             self.context.copy_from_leader([*self.optimizer.weights, *self.optimizer.state().values()])

@@ -85,6 +85,7 @@ class TrainingRecord(VersionedRecord):
     history: tuple[Validation, ...] = ()
     provenance: dict[str, str]
     started_from: str | None = None  # The weights that `--from` named have this SHA-256.
+    earlier_steps: int = 0  # They had taken so many steps.
     seen: tuple[int, ...] = ()  # That model was trained on these runs of `val`.
     calibration: CalibrationRecord | None = None  # Only a model file has it, on its way to or from `ModelFile`.
 
