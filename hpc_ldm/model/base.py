@@ -218,6 +218,10 @@ class LatentDynamics(nn.Module, ABC):
         """Bounds every entry of |dz/dt|, in the data's time, at any state and trained parameter. None is no bound."""
         return None
 
+    def norm_limits(self, start_norms: np.ndarray) -> np.ndarray:
+        """Returns the Euclidean norms that rollouts are held within, from latent states of these norms."""
+        return np.full_like(start_norms, np.inf)
+
     def rollout(
         self, start: Tensor, t: Tensor, conditions: Conditions, step_counts: Steps | None, backend: str
     ) -> Tensor:

@@ -16,7 +16,7 @@ from hpc_ldm.model.trust.indicators import IndicatorProbe, crowded_snapshots
 from hpc_ldm.model.trust.novelty import Starts
 from hpc_ldm.model.trust.scaled_coder import ScaledCoder, root_mean_square
 
-_SNAPSHOTS = (6, 128)  # A run gives so many, as far as they have the next number of values.
+_SNAPSHOTS = (6, 64)  # A run gives so many, as far as they have the next number of values.
 _VALUES_A_RUN = 2**22
 _RUNS = (6, 64)
 _VALUES = 2**26

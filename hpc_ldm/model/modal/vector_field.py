@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -80,6 +81,7 @@ class ModalField(LatentDynamics):
         terms = Terms.of(spec)
         self.spec = spec
         self.terms = terms
+        self._headroom = _DRIVEN_HEADROOM if terms.inputs and terms.is_linear else HEADROOM
         self.splines = Splines(spec, self.grid)
         # A rate or a place means something only to the convolutional model.
         as_they_are = [
@@ -143,8 +145,7 @@ class ModalField(LatentDynamics):
                 None if one is None else nn.functional.pad(one, (terms.modes, 0)) for one in (forcing, drive)
             )
         hidden = self.hidden(monomials) if self.hidden else mu.new_empty(len(mu), 1 + terms.size + terms.inputs, 0)
-        headroom = _DRIVEN_HEADROOM if terms.inputs and terms.is_linear else HEADROOM
-        limits = headroom * start.double().square().sum((1, 2)).clamp_min(self.largest_norm.square()).sqrt()
+        limits = self._headroom * start.double().square().sum((1, 2)).clamp_min(self.largest_norm.square()).sqrt()
         return Systems(
             mu,
             conditions.inputs,
@@ -173,6 +174,9 @@ class ModalField(LatentDynamics):
         )
         path = dispatch.dense_rollout(inputs, systems.numbers, self.terms.factors, self.tableau.rows, backend)
         return path[:, :, None].to(start.dtype)
+
+    def norm_limits(self, start_norms: np.ndarray) -> np.ndarray:
+        return self._headroom * np.maximum(start_norms, self.largest_norm.item())
 
     def prepared(self, start: Tensor, conditions: Conditions) -> tuple[Tensor, Conditions]:
         return start.double(), self.systems(start, conditions)

@@ -63,6 +63,7 @@ class ErrorModel:
             self._twin_weight * np.minimum(self._gain * found.twin[..., None], self._growth.largest_twin * size),
             self._round_trip_weight * found.round_trip,
             _LOST * self.lost(found) * np.minimum(1, size / size[:, :1]),
+            np.where(found.was_held[..., None], size, 0.0),
         )
         later = np.maximum(1, found.lateness / self._elapsed[-1]) ** _WITH_TIME
         outside = 1 + self._growth.with_excess * found.excess + self._growth.with_strayed * found.strayed

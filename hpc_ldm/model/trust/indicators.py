@@ -13,6 +13,7 @@ from hpc_ldm.model.trust.scaled_coder import ScaledCoder, lengths, root_mean_squ
 _TIMES_A_KNOT = 5  # A knot passes through the coders three times, and a query's time at most once.
 _KNOTS = (3, 16)
 _CROWDING = 1.5  # The knots lie closer together at the start, where solutions change fastest.
+_AT_LIMIT = 0.97
 _DIVERGED = 10.0  # A twin that is not finite counts as so many times the state's own size away.
 
 
@@ -27,6 +28,7 @@ class Indicators:
     twin: np.ndarray  # The twin's latent state is this far away.
     radii: np.ndarray  # By then the latent state has been so many of their radii from the nearest landmark.
     strayed: np.ndarray  # That is so far beyond the radius, over the trained states' spread.
+    was_held: np.ndarray  # The state has met the dynamics' limit, at which its twin stops too.
     elapsed: np.ndarray
     lateness: np.ndarray  # This time counts against the last one that the calibration saw.
     excess: np.ndarray  # The parameters, the inputs and the initial state are so many ranges beyond the trained ones.
@@ -46,6 +48,7 @@ class IndicatorProbe:
     def __init__(self, model: LatentDynamicsModel, coder: ScaledCoder, landmarks: Landmarks) -> None:
         spec = model.spec
         self._landmarks = landmarks
+        self._norm_limits = model.dynamics.norm_limits
         self._coder = coder
         self._parameters = ParameterScaling(spec.parameters).for_arrays()
         ends = self._parameters(np.array([[p.low for p in spec.parameters], [p.high for p in spec.parameters]]))
@@ -82,6 +85,7 @@ class IndicatorProbe:
         size = size * factor
         whole = np.sqrt(np.abs(size**2 + self._offsets * (2 * mean * factor + self._offsets)))
         distance = lengths(twin - z)
+        norms = lengths(z)
         excess = np.hypot(_excess(self._parameters(mu), *self._parameter_ranges), np.maximum(0, starts.distance - 1))
         excess = excess[:, None]
         if inputs is not None:
@@ -94,6 +98,7 @@ class IndicatorProbe:
             twin=np.where(np.isfinite(distance), distance, _DIVERGED * reach),
             radii=found[..., -2] / radius,
             strayed=np.maximum(0, found[..., -2] - radius) / spread,
+            was_held=np.maximum.accumulate(norms >= _AT_LIMIT * self._norm_limits(norms[:, :1]), 1),
             elapsed=t - t[:, :1],
             lateness=t - np.minimum(t[:, :1], self._clock_start),
             excess=excess,
