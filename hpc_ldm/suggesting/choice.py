@@ -18,16 +18,17 @@ _ROWS = 256
 
 
 class Choice(NamedTuple):
-    """Parameters (simulation, parameter), the most useful first, and their largest estimated errors."""
+    """Parameters (simulation, parameter), the most useful first, and their mean estimated errors."""
 
     mu: np.ndarray
     errors: np.ndarray
 
 
 def choose(model: Surrogate, file: ModelFile, mu: np.ndarray, count: int) -> Choice:
-    """Each choice has the largest product of its error and its distance from the trained runs and earlier choices.
+    """Each choice has the largest squared error times distance from the trained runs and from the earlier choices.
 
-    There are fewer than `count` if the candidates `mu` have no more that are new.
+    The square makes up for estimates that vary less than true errors do. There are fewer than `count` if
+    the candidates `mu` have no more that are new.
     """
     assert file.calibration
     known = file.calibration.parameters.numpy()
@@ -41,7 +42,7 @@ def choose(model: Surrogate, file: ModelFile, mu: np.ndarray, count: int) -> Cho
     distances[is_known] = 0
     chosen: list[int] = []
     while len(chosen) < count and distances.any():
-        chosen.append(int((distances * errors.clip(1e-30, _LARGEST_ERROR)).argmax()))
+        chosen.append(int((distances * errors.clip(1e-30, _LARGEST_ERROR) ** 2).argmax()))
         distances = np.minimum(distances, cdist(own, own[chosen[-1:]])[:, 0])
     return Choice(mu[chosen], errors[chosen])
 
@@ -49,7 +50,7 @@ def choose(model: Surrogate, file: ModelFile, mu: np.ndarray, count: int) -> Cho
 def _rollouts(
     model: Surrogate, file: ModelFile, mu: np.ndarray, scaled: np.ndarray, estimated: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns each row's latent path over the trained times, and the largest errors of the first `estimated` rows.
+    """Returns each row's latent path over the trained times, and the mean errors of the first `estimated` rows.
 
     The others are the trained runs. If those start from several states, a row takes that of the nearest.
     """
@@ -71,7 +72,7 @@ def _rollouts(
             query = {"u0": u0, "t": t, "mu": row, "inputs": inputs if spec.inputs else None}
             paths.append(model.latent(**query)[_COMPARED].ravel())
             if len(errors) < estimated:
-                errors.append(model.estimate_error(**query)[1:].max())
+                errors.append(model.estimate_error(**query)[1:].mean())
             advance(1)
     bound = 2 * np.abs(np.nan_to_num(paths[estimated:], posinf=0, neginf=0)).max()
     return np.nan_to_num(paths).clip(-bound, bound).astype(np.float64), np.array(errors)

@@ -41,4 +41,4 @@ def suggest_to_file(model: str, count: int, out: Path, low: np.ndarray, high: np
     write_table(out, names, choice.mu)
     log.info("Wrote %d row(s) to %s.", count, out)
     rows = ([*(f"{value:.10g}" for value in mu), f"{error:.2e}"] for mu, error in zip(*choice, strict=True))
-    return [[*names, "largest estimated error"], *rows]
+    return [[*names, "mean estimated error"], *rows]
