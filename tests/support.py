@@ -127,6 +127,11 @@ def stamps(folder, pattern="*"):
     return {str(path.relative_to(folder)): path.stat().st_mtime_ns for path in folder.rglob(pattern)}
 
 
+def written(folder, trajectories):
+    hpc_ldm.write_dataset(folder, trajectories)
+    return folder
+
+
 def snapshots(folder):
     return {name: np.stack([one.u for one in split]) for name, split in hpc_ldm.open_dataset(folder).items()}
 
