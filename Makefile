@@ -13,7 +13,7 @@ TORCH := $(if $(GPU),$(VENV)/.torch-$(GPU))
 PETSC := $(VENV)/.petsc$(if $(PETSC_DIR),-$(firstword $(shell echo '$(PETSC_DIR) $(PETSC_ARCH)' | cksum)))
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install lint unit check slurm test waiting-tests other-tests dolfinx acceptance bench results scoreboard sanitize docs
+.PHONY: demo install lint unit check slurm test waiting-tests other-tests dolfinx acceptance bench results scoreboard trust sanitize docs
 
 demo: $(VENV)/.package
 	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
@@ -63,6 +63,9 @@ results: $(VENV)/.package
 # PUBLISHED names the folder of the published datasets, and CASES the cases to run in place of all.
 scoreboard: $(VENV)/.package $(VENV)/.dev
 	$(BIN)/python -m benchmarks.scoreboard $(CASES) $(if $(PUBLISHED),--published "$(PUBLISHED)")
+
+trust: $(VENV)/.package $(VENV)/.dev
+	$(BIN)/python -m benchmarks.trust $(if $(PUBLISHED),--published "$(PUBLISHED)")
 
 sanitize: $(VENV)/.package $(VENV)/.tools
 	scripts/sanitize.sh $(VENV)

@@ -340,8 +340,7 @@ class TrainSettings(Section):
     """SOAP is Adam in the eigenbasis of Shampoo's preconditioner."""
     learning_rate: float | None = Field(None, gt=0, le=1e36)
     """The peak rate. It falls linearly to zero after the warm-up. By default 5e-3, and beyond 2000 steps less by
-    the square root of their number. With `--from`, the run gets its share of all the steps of that, and at least a
-    tenth."""
+    the square root of their number. With `--from` it is [scaled down](../trust.md#growing-a-model)."""
     warmup: float = Field(0.02, ge=0, lt=1)
     """The share of the steps over which the rate rises."""
     weight_decay: float = Field(0.0, ge=0)
