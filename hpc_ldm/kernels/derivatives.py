@@ -4,7 +4,8 @@ A kernel has one backward pass. PyTorch takes any further derivative of it for z
 both without an error.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,13 @@ def plain_values(tensor: Tensor) -> np.ndarray:
     for moved, axis in enumerate(reversed(mapped_axes)):
         values = np.moveaxis(values, moved + axis, moved)
     return values
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """Computes on plain tensors that nothing follows, even inside torch.func's transforms."""
+    with torch._C._DisableFuncTorch(), torch.no_grad():
+        yield
 
 
 def with_higher_derivatives(result: Tensor, definition: Callable[..., Tensor], inputs: Sequence[Tensor]) -> Tensor:

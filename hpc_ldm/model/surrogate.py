@@ -142,13 +142,12 @@ class Surrogate:
         single_thread_after_fork()
         level = parse_level(level)
         model = self._model
-        estimator = self._estimator
-        arrays = (
-            plain_query(model.spec, u0, t, mu, math.prod(model.latent_shape)) if inputs is None and at is None else None
-        )
-        if arrays and (errors := estimator.of_plain_query(*arrays, level)) is not None:
-            return errors
+        may_be_plain = inputs is None and at is None
         with true_float32(), within_memory("This estimate", SMALLER), torch.no_grad():
+            estimator = self._estimator
+            arrays = plain_query(model.spec, u0, t, mu, math.prod(model.latent_shape)) if may_be_plain else None
+            if arrays and (errors := estimator.of_plain_query(*arrays, level)) is not None:
+                return errors
             query = parse_query(model.spec, model.device, u0, t, mu, inputs)
             sensors = None if at is None else self._placer.sensors(at)
             require_room(model, query, 8 * math.prod(sensors.shape if sensors else ()), decodes=False)

@@ -90,9 +90,9 @@ def test_a_setting_denies_or_states_each(tmp_path, caplog):
 def test_a_negative_initial_state_of_a_field_that_is_held_positive_warns(tmp_path):
     runs = runs_conserving(TRAPEZOID)
     run = runs[0]
-    with pytest.warns(UserWarning, match="u0 has negative values of u1") as caught:
+    with pytest.warns(UserWarning, match="u0 has negative values of u1|initial state is unlike") as caught:
         u = trained(tmp_path, runs)[0].predict(-run.u[0], T, run.mu)
-    assert len(caught) == 1 and not u[..., 0].any()
+    assert len(caught) == 2 and "negative values of u1" in str(caught[1].message) and not u[..., 0].any()
 
 
 def test_the_integral_is_differentiable_in_the_initial_state_and_blind_to_the_parameter(tmp_path):

@@ -27,7 +27,7 @@ UNLIKE = {
 def stored(path):
     if path.endswith(".npz"):
         return np.load(path)["estimated_error"]
-    with h5py.File(path + ".h5" * path.endswith(".xdmf")) as file:
+    with h5py.File(path.replace(".xdmf", ".xdmf.h5")) as file:
         return file["estimated_error"][:]
 
 
@@ -35,7 +35,7 @@ def stored(path):
 def test_predict_writes_the_estimate_and_prints_the_largest(cli, here, burgers_run, out):
     model = hpc_ldm.load(burgers_run)
     for level in (0.9, 0.99):  # The second replaces the first.
-        flags = ["--level", level] * (level != 0.9)
+        flags = [] if level == 0.9 else ["--level", level]
         code, printed, _ = cli("predict", burgers_run, "--mu", 0.3, "--times", *T[1:], "--out", out, *flags)
         expected = model.estimate_error(model.info.initial_state, T, [0.3], level=level)[1:]
         assert code == 0

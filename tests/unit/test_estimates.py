@@ -115,6 +115,15 @@ def test_a_batch_and_tensors_give_the_single_answers(model, at):
     np.testing.assert_array_equal(again, singles[0])
 
 
+def test_torchs_modes_change_no_estimate(model):
+    one = drawn(1, 3)[0]
+    expected = model.estimate_error(one.u[0], one.t, one.mu)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        np.testing.assert_array_equal(
+            pickle.loads(pickle.dumps(model)).estimate_error(one.u[0], one.t, one.mu), expected
+        )
+
+
 def test_each_sensor_has_its_fields_units(tmp_path):
     found = []
     for index, units in enumerate(([1, 1], [1024, 1 / 64])):

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_ldm.kernels.derivatives import plain_values, untraced
+from hpc_ldm.kernels.torch_state import true_float32
 from hpc_ldm.model.spec import ModelSpec
 from hpc_ldm.model.trust.calibration import Calibration
 from hpc_ldm.model.trust.scaled_coder import ScaledCoder, lengths, root_mean_square
@@ -36,7 +38,7 @@ class StateWatch:
         if calibration:
             self._floor = np.array(calibration.record.size_floor)
             self._limit = calibration.record.round_trip_limit
-            self._landmarks = calibration.landmarks.numpy()
+            self._landmarks = plain_values(calibration.landmarks)
             self._distance_limit = calibration.record.distance_limit
         else:
             self._floor = np.ones(len(spec.fields))
@@ -64,7 +66,8 @@ class StateWatch:
     @np.errstate(all="ignore")
     def _examined(self, states: np.ndarray) -> Starts:
         u = self._coder.scaled(states)
-        z, lost, share = round_trip(self._coder, u, self._floor)
+        with untraced(), true_float32():
+            z, lost, share = round_trip(self._coder, u, self._floor)
         distance = np.zeros(len(z))
         if len(self._landmarks):
             distance = nearest_distances(z, self._landmarks) / self._distance_limit

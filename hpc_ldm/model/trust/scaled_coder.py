@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 
+from hpc_ldm.kernels.derivatives import plain_values
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.pieces import piece_size
 
@@ -18,9 +19,9 @@ class ScaledCoder:
         self._snapshot = (*spec.space, len(spec.fields))
         self.piece = piece_size(math.prod(self._snapshot))  # So many snapshots are held at a time.
         self.is_projection = model.autoencoder.projection() is not None
-        self.centre = model.scaling.centre.numpy(force=True)
-        self.radius = model.scaling.radius.numpy(force=True)
-        self.varies = model.scaling.spread.numpy(force=True) > 0  # Any other field comes back as a constant.
+        self.centre = plain_values(model.scaling.centre)
+        self.radius = plain_values(model.scaling.radius)
+        self.varies = plain_values(model.scaling.spread) > 0  # Any other field comes back as a constant.
         self.zero_levels = self.scaled(np.array([field.zero_level for field in spec.fields], spec.precision))[0, 0]
 
     def scaled(self, u: np.ndarray) -> np.ndarray:
