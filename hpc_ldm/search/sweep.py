@@ -179,7 +179,9 @@ def load_sweep(file: str, overrides: Sequence[str] = ()) -> Sweep:
         points=[_by_setting(point, file) for point in points],
     )
     for point in sweep.extremes():
-        with_settings(sweep.config, point, f"{file}, at {describe_point(point)}")
+        where = f"{file}, at {describe_point(point)}"
+        if with_settings(sweep.config, point, where).train.steps == 0:
+            raise HpcLdmError(f"In {where}: train.steps = 0 is only for `train --from`. Give a trial some steps.")
     return sweep
 
 

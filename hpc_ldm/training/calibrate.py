@@ -45,11 +45,15 @@ def calibrate(
     training_set: TrainingSet,
     context: DistributedContext,
     backend: str,
+    seconds: float = math.inf,
 ) -> Calibration:
-    """Every rank calls it. The record names the dataset's digest, and the runs that must not count."""
+    """Every rank calls it. The record names the dataset's digest, and the runs that must not count.
+
+    A budget of time has so many `seconds` left, which only the twin's training keeps to.
+    """
     model = LatentDynamicsModel(record.spec, backend)
     model.load_state_dict(weights)
-    twin = twin_of(model, training_set, record.train, context)
+    twin = twin_of(model, training_set, record.train, context, seconds)
     model.backend = "reference" if backend == "reference" else "auto"  # The rest runs on the leader's CPU.
     model.freeze()
     return context.on_leader(lambda: _calibration(model, twin, record, store, training_set))

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -154,7 +155,8 @@ def complete_run(
         record = state.record
         if not record.dataset_values:  # A run of format version 1 has no digest.
             record = record.model_copy(update={"dataset_values": survey(store, context.map).digest})
-        folder.finish(state, calibrate(record, state.best, store, trainer.training_set, context, backend))
+        left = 60 * record.train.minutes - state.seconds if record.deadline and record.train.minutes else math.inf
+        folder.finish(state, calibrate(record, state.best, store, trainer.training_set, context, backend, left))
         log.info("The model is %s.", out / MODEL_NAME)
         context.on_leader(lambda: None)  # The model file is there before any rank goes on.
 

@@ -1,5 +1,7 @@
 """A model's twin: a second vector field that suits the training data as well, and differs where that is silent."""
 
+import math
+import time
 from contextlib import suppress
 
 from hpc_ldm.config.schema import TrainSettings
@@ -20,9 +22,16 @@ def twin_steps(steps: int) -> int:
 
 
 def twin_of(
-    model: LatentDynamicsModel, training_set: TrainingSet, settings: TrainSettings, context: DistributedContext
+    model: LatentDynamicsModel,
+    training_set: TrainingSet,
+    settings: TrainSettings,
+    context: DistributedContext,
+    seconds: float,
 ) -> Twin:
-    """Takes a model on the CPU. Unless its kind fits a twin, all ranks train the vector field on at a high rate."""
+    """Takes a model on the CPU. Unless its kind fits a twin, all ranks train the vector field on at a high rate.
+
+    They stop once so many `seconds` have passed, after one step at least.
+    """
     if fit := model.kind.fit_twin:
         return context.on_leader(lambda: fit(model.autoencoder, model.dynamics, training_set))
     assert settings.steps and settings.learning_rate
@@ -41,7 +50,10 @@ def twin_of(
         "augmentation": 0.0,
     }
     trainer = Trainer(twin, training_set, settings.model_copy(update=changes), context)
+    started = time.monotonic()
     with suppress(DivergedError):  # The steps before it have moved the twin enough.
         for step in range(steps):
             trainer.step(step)
+            if seconds < math.inf and context.on_leader(lambda: time.monotonic() - started > seconds):
+                break
     return model.spec.settings, {name: weight.cpu() for name, weight in twin.dynamics.state_dict().items()}

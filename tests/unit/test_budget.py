@@ -7,10 +7,9 @@ import hpc_ldm
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.model.storage.model_file import Pilot, read_model
-from hpc_ldm.training import budget, loop, pilots, start
+from hpc_ldm.training import budget, loop, pilots, start, twin
 from hpc_ldm.training.budget import Pace
 from hpc_ldm.training.pilots import PilotLog
-from hpc_ldm.training.schedule import learning_rate
 from hpc_ldm.training.trainer import Trainer
 
 
@@ -51,11 +50,12 @@ class Clock:
 
         def timed(trainer, step, *others):
             self.now += seconds_of(self.now)
-            self.rates.append(learning_rate(trainer.settings, step))
+            if all(weight.requires_grad for weight in trainer.model.parameters()):  # It is not the twin.
+                self.rates.append(trainer.rate(step))
             return update(trainer, step, *others)
 
         monkeypatch.setattr(Trainer, "_update", timed)
-        for module in (budget, loop, pilots, start):
+        for module in (budget, loop, pilots, start, twin):
             monkeypatch.setattr(module, "time", self)
 
     def monotonic(self):

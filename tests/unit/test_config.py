@@ -56,7 +56,7 @@ def test_naming_a_problem_brings_the_papers_data():
         ("train.stpes=3", "train.stpes is not a setting. Did you mean 'train.steps'"),
         ("trian.steps=3", "Did you mean 'train'"),
         ("model.window=3", "Did you mean 'train.window'"),
-        ("train.steps=0", "train.steps = 0: .*greater than or equal to 1"),
+        ("train.steps=-1", "train.steps = -1: .*greater than or equal to 0"),
         ("train.steps=true", "train.steps = True"),
         ("train.learning_rate=nan", "finite"),
         ("model.scheme=rk5", "'ralston4'"),

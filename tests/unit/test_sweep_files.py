@@ -84,3 +84,8 @@ def test_slots_are_what_fits_on_each_node(search, nodes, slots, busy):
 def test_a_trial_that_fits_no_node_is_refused():
     with pytest.raises(HpcLdmError, match="no node has so many"):
         Slots.of(SearchSettings(workers=3), [{"CPU": 2}, {"CPU": 2}])
+
+
+def test_a_sweep_of_no_steps_is_refused():
+    with pytest.raises(HpcLdmError, match="Give a trial some steps"):
+        load_sweep(str(ROOT / "tuning/burgers.toml"), ["train.steps=0"])
