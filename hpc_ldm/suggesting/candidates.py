@@ -32,13 +32,18 @@ def asked_box(parameters: Sequence[ParameterRange], low: np.ndarray, high: np.nd
     return box
 
 
+def spans_a_decade(mu: np.ndarray) -> np.ndarray:
+    """Tells which columns are positive and so wide that their ratios matter more than their differences."""
+    return (mu.min(0) > 0) & (mu.max(0) >= _DECADE * mu.min(0))
+
+
 def candidates(box: np.ndarray, count: int) -> np.ndarray:
     """Returns corners and Sobol points. Half of those are even in the logarithm of a range of a decade or more."""
     low, high = box
     size = max(min(_FEWEST * len(low), _MOST), 4 * count)
     shares = qmc.Sobol(len(low), seed=0).random_base2(math.ceil(math.log2(size)))
     mu = low + shares * (high - low)
-    is_wide = (low > 0) & (high >= _DECADE * low)
+    is_wide = spans_a_decade(box)
     half = len(mu) // 2
     mu[half:, is_wide] = low[is_wide] * (high[is_wide] / low[is_wide]) ** shares[half:, is_wide]
     sizes = np.where(is_wide, mu, np.where(high > low, high - low, 1.0))

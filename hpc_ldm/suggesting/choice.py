@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from hpc_ldm.model.scaling import ParameterScaling
 from hpc_ldm.model.storage.model_file import ModelFile
 from hpc_ldm.model.surrogate import Surrogate
 from hpc_ldm.progress import progress
+from hpc_ldm.suggesting.candidates import spans_a_decade
 
 _TIMES = 17
 _COMPARED = np.s_[2::2]  # Two solutions are compared at these times.
-_PARAMETER_WEIGHT = 0.3  # The parameters' own distance counts too, since the model may not have learnt their effect.
+_PARAMETER_WEIGHT = 0.7  # The parameters' own distance counts too, since the model may not have learnt their effect.
 _LARGEST_ERROR = 1.0  # An answer cannot be more useless than this.
 _ROWS = 256
 
@@ -32,7 +32,7 @@ def choose(model: Surrogate, file: ModelFile, mu: np.ndarray, count: int) -> Cho
     """
     assert file.calibration
     known = file.calibration.parameters.numpy()
-    scaled = ParameterScaling(file.record.spec.parameters).for_arrays()(np.r_[mu, known])
+    scaled = _in_unit_box(np.r_[mu, known])
     paths, errors = _rollouts(model, file, np.r_[mu, known], scaled, len(mu))
     places = np.c_[_of_unit_spread(paths, len(mu)), _PARAMETER_WEIGHT * _of_unit_spread(scaled, len(mu))]
     own = places[: len(mu)]
@@ -76,6 +76,12 @@ def _rollouts(
             advance(1)
     bound = 2 * np.abs(np.nan_to_num(paths[estimated:], posinf=0, neginf=0)).max()
     return np.nan_to_num(paths).clip(-bound, bound).astype(np.float64), np.array(errors)
+
+
+def _in_unit_box(mu: np.ndarray) -> np.ndarray:
+    even = np.log(mu, out=mu.copy(), where=spans_a_decade(mu))
+    widths = np.ptp(even, axis=0)
+    return (even - even.min(0)) / np.where(widths > 0, widths, 1)
 
 
 def _of_unit_spread(rows: np.ndarray, count: int) -> np.ndarray:
