@@ -31,6 +31,10 @@ class Query:
     batched: bool
     outside: list[tuple[str, float, float, float]]  # These leave their trained ranges.
 
+    def plain_start(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Returns u0, the times and the parameters."""
+        return plain_values(self.u0), _rows(self.t), _rows(self.conditions.mu)
+
     def plain_conditions(self, with_mu: bool, with_inputs: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Returns the parameters (batch, parameter) and the inputs (batch, time, input), as far as they are wanted."""
         inputs = self.conditions.inputs

@@ -229,7 +229,7 @@ class Surrogate:
         share = 1.0 if kept is None else len(kept) / query.t.shape[1]
         require_room(model, query, math.ceil(share * size), decodes and readout.is_whole)
         watched = query.plain_conditions(could_be_differenced(mu), could_be_differenced(inputs))
-        self._warn(query.outside, plain_values(query.u0), *watched)
+        self._warn(query.outside, query.plain_start(), *watched)
         with true_float32(), within_memory("This query", SMALLER):
             if decodes:
                 result = model.predict(query.u0, query.t, query.conditions, None, readout, kept, tolerance)
@@ -247,7 +247,7 @@ class Surrogate:
             readout = self._readout(at)
             size = 8 * len(model.spec.parameters) * (math.prod(readout.shape) + math.prod(model.latent_shape))
             require_room(model, query, size, decodes=False)
-            self._warn(query.outside, plain_values(query.u0), None, None)
+            self._warn(query.outside, query.plain_start(), None, None)
             self._watch.differentiated_at(plain_values(query.conditions.mu))
             result = parameter_jacobian(model, query, readout)
         require_finite(result, query)
@@ -315,17 +315,17 @@ class Surrogate:
             self._direct.predict(*arrays, tolerance, sensors) if decodes else self._direct.latent(*arrays, tolerance)
         )
         if result is not None:
-            self._warn(spec.outside_training(t, mu[None]), u0, mu[None] if is_watched else None, None)
+            self._warn(spec.outside_training(t, mu[None]), (u0, t, mu), mu[None] if is_watched else None, None)
         return result if decodes or result is None else result.astype(np.float32, copy=False)
 
     def _warn(
         self,
         outside: Iterable[tuple[str, float, float, float]],
-        u0: np.ndarray,
+        start: tuple[np.ndarray, np.ndarray, np.ndarray],
         mu: np.ndarray | None,
         inputs: np.ndarray | None,
     ) -> None:
-        """`mu` and `inputs` are those that the caller may be differencing."""
+        """`start` has u0, t and the parameters. `mu` and `inputs` are those that the caller may be differencing."""
         if not self._warns:
             return
         if message := self._watch.warning(mu, inputs):
@@ -333,9 +333,9 @@ class Surrogate:
         for name, _, low, high in outside:
             # The message leaves the value out, so that Python shows it once in a loop.
             warnings.warn(f"{name} leaves [{low:.10g}, {high:.10g}], which the model was trained on.", stacklevel=4)
-        if self._source and (reason := self._states.examine(u0).reason):
+        if self._source and (reason := self._states.examine(*start).reason):
             warnings.warn(unlike_message(reason), stacklevel=4)
-        for name in negative_fields(self._model.spec, u0) if self._model.constraints.clamps else ():
+        for name in negative_fields(self._model.spec, start[0]) if self._model.constraints.clamps else ():
             warnings.warn(
                 f"u0 has negative values of {name}, but model.nonnegative keeps its predictions from any.", stacklevel=4
             )

@@ -65,7 +65,7 @@ def predict_to_file(
         )
         lead_in = []
     times = np.concatenate([lead_in, t])
-    unlike = surrogate._states.examine(starts).reason if request.initial else None
+    unlike = surrogate._states.examine(starts, times, rows).reason if request.initial else None
     starts = np.broadcast_to(starts, (len(rows), *starts.shape[1:]))
     signals = asked_inputs(request, spec, len(rows), times[0] if len(times) else 0.0)
     queries = [_Query(u0, times, row, signal, points) for u0, row, signal in zip_longest(starts, rows, signals)]

@@ -63,7 +63,7 @@ def _rollouts(
     for index, one in enumerate(spec.inputs):  # Each input swings through half its range, at a pace of its own.
         inputs[:, index] = (one.low + one.high) / 2 + (one.high - one.low) / 4 * np.sin((5 + 2 * index) * shares)
     paths = []
-    errors = []
+    errors: list[float] = []
     with progress("Trying parameters", len(mu)) as advance:
         for row, place in zip(mu, scaled, strict=True):
             u0 = model.info.initial_state

@@ -18,7 +18,7 @@ from hpc_ldm.model.storage.model_file import TrainingRecord
 from hpc_ldm.model.trust.calibration import Calibration, CalibrationRecord
 from hpc_ldm.model.trust.fitting import fit_scale
 from hpc_ldm.model.trust.indicators import IndicatorProbe, Landmarks
-from hpc_ldm.model.trust.novelty import SIZE_FLOOR, nearest_distances, round_trip
+from hpc_ldm.model.trust.novelty import DISTANCE_MARGIN, SIZE_FLOOR, nearest_distances, patch_distances, round_trip
 from hpc_ldm.model.trust.scaled_coder import ScaledCoder, lengths, root_mean_square
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.held_out import ErrorMeter, read_run, run_count
@@ -33,8 +33,7 @@ _LANDMARKS = (8, 256)  # So many are kept, as far as they have the next number o
 _LANDMARK_VALUES = 2**16
 # A round trip's limit is so many times the worst ordinary one, at most the second number more, and at least the third.
 _ROUND_TRIP = (3.0, 0.3, 0.02)
-# The limit of a distance is so many times the largest ordinary one, and at least this share of the states' spread.
-_DISTANCE = (1.5, 0.3)
+_LEAST_DISTANCE = 0.12  # The limit of a distance is at least this share of the states' spread.
 _TINY = 1e-6
 
 
@@ -77,11 +76,11 @@ def _calibration(
     numbers = np.r_[training_set.starts[started], np.random.default_rng(0).permutation(len(training_set.t))[:most]]
     z, shares = _encoded(coder, in_pieces(training_set, numbers), floor)
     landmarks = z[_far_apart(z, int(np.clip(_LANDMARK_VALUES // z.shape[1], *_LANDMARKS)))]
-    distances = nearest_distances(z, landmarks)
+    distances = patch_distances(z, landmarks)
     spread = max(math.sqrt(np.mean(lengths(z - z.mean(0)) ** 2)), _TINY)
-    radius = max(float(np.nan_to_num(distances).max()), _TINY)
+    radius = max(float(np.nan_to_num(nearest_distances(z, landmarks)).max()), _TINY)
 
-    probe = IndicatorProbe(model, coder, Landmarks(landmarks, radius, spread))
+    probe = IndicatorProbe(model, coder, Landmarks(landmarks, radius, spread), has_one_start=False)
     noise = (record.train.noise or 0.0) * training_set.spread / coder.radius
     meter = ErrorMeter(model, model.with_dynamics(*twin), coder, probe, noise)
     measured = []
@@ -89,7 +88,9 @@ def _calibration(
         one = read_run(store, number, in_pairs=bool(noise.any()))
         encoded, lost, share = round_trip(coder, coder.scaled(one.u), floor)
         shares = np.r_[shares, share]
-        distances = np.r_[distances, nearest_distances(encoded, landmarks)]
+        # Later snapshots must pass too, but they need no margin.
+        margins = np.where(one.t > record.spec.last_time, DISTANCE_MARGIN, 1)
+        distances = np.r_[distances, patch_distances(encoded, landmarks) / margins]
         measured.append(meter.measure(one, lost[:1], after))
     runs = list(filter(None, measured))
     scale = fit_scale(runs, floor, bool(model.kind.fit_twin), probe.joined) if runs else None
@@ -104,7 +105,7 @@ def _calibration(
             twin=twin[0],
             size_floor=floor.tolist(),
             round_trip_limit=max(min(_ROUND_TRIP[0] * worst, worst + _ROUND_TRIP[1]), _ROUND_TRIP[2]),
-            distance_limit=max(_DISTANCE[0] * np.nan_to_num(distances).max(), _DISTANCE[1] * spread),
+            distance_limit=max(DISTANCE_MARGIN * np.nan_to_num(distances, posinf=0).max(), _LEAST_DISTANCE * spread),
             landmark_radius=radius,
             latent_spread=spread,
             scale=scale,

@@ -19,6 +19,7 @@ UNLIKE = {
     "a sine": np.sin(X),
     "a small sine": 0.4 + 0.3 * np.sin(X),
     "a far bump": np.exp(-((X + 6) ** 2)),
+    "a low bump": 0.7 * np.exp(-(X**2)),
     "a tall bump": 3 * np.exp(-(X**2)),
     "a spike": np.exp(-100 * X**2),
 }
@@ -53,7 +54,7 @@ def test_a_table_at_points_has_each_fields_errors(cli, here, pair_run, out):
     model = hpc_ldm.load(pair_run)
     expected = model.estimate_error(model.info.initial_state, T, mu, at=at)
     np.testing.assert_allclose(stored(out), expected, rtol=1e-3)
-    largest = dict(re.findall(r"error of (\w+) +(\S+) at .* in query 1", printed))
+    largest = dict(re.findall(r"error of (\w+) +(\S+) at .* in query [01]", printed))
     assert [float(largest[name]) for name in ("heat", "salt")] == pytest.approx(expected.max((0, 1, 2)), rel=0.01)
 
 
@@ -89,6 +90,16 @@ def test_ordinary_states_give_none_and_a_changed_array_is_examined_again(burgers
     u0 *= -1
     with pytest.warns(UserWarning, match=r"unlike .* u goes well beyond"):
         model.predict(u0, T, one.mu)
+
+
+def test_a_late_state_is_unlike_only_at_the_trained_times():
+    model = hpc_ldm.load("burgers")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        late = model.predict(model.info.initial_state, [0, 30], [0.05])[-1]
+        model.predict(late, 30 + T, [0.05])
+    assert caught and not any("unlike" in str(one.message) for one in caught)
+    with pytest.warns(UserWarning, match="unlike .* far from all of theirs"):
+        model.predict(late, T, [0.05])
 
 
 @pytest.mark.filterwarnings("ignore:.*the model was trained on")

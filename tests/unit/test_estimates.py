@@ -13,7 +13,10 @@ from hypothesis import strategies as st
 from support import RELEASED, SMALL_BURGERS, decaying_waves, heat, modal, stopped_copy, tiny, written
 
 import hpc_ldm
+from hpc_ldm.config.loading import load_config
 from hpc_ldm.evaluation.indicators import relative_error
+from hpc_ldm.fom.problems import Burgers
+from hpc_ldm.fom.solver import Solver
 from hpc_ldm.model.storage.model_file import read_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the model was trained on")
@@ -99,6 +102,31 @@ def test_it_grows_in_parameters_in_time_and_in_state(burgers):
     estimate = model.estimate_error(wave, T, [0.3])
     assert estimate[0] >= 0.999 * relative_error(wave[None], model.predict(wave, T, [0.3])[:1])[0] > 0.5
     assert (estimate > 5 * usual).all()
+
+
+@pytest.mark.parametrize(("height", "width"), [(0.7, 1), (1.2, 1), (1, 1.4)])
+def test_it_covers_another_bump_than_the_one_that_was_trained_on(height, width):
+    class Changed(Burgers):
+        """Burgers' equation from another bump."""
+
+        def initial(self, x):
+            return height * super().initial(x / width)
+
+    one = Solver(Changed, load_config("burgers", ["problem.steps=200", "problem.final_time=6"]).problem, "scipy")
+    errors, estimates = errors_and_estimates(hpc_ldm.load("burgers"), [one.solve(np.array([0.2]))])
+    assert errors[-1] > 0.01 and np.mean(errors <= estimates) > 0.8
+
+
+def test_a_forcing_that_is_only_held_is_not_trusted_after_the_trained_times(tmp_path):
+    def swelling(strength, end):
+        t = np.linspace(0, end, round(20 * end) + 1)
+        return hpc_ldm.Trajectory(t=t, mu=[strength], u=(2 + strength * np.sin(3 * t**2))[:, None, None] * heat(1).u[0])
+
+    runs = [swelling(strength, 1) for strength in np.linspace(0.5, 1, 9)]
+    config = modal(modes=1, time_input="transient", regression={"ridge": 1e3})
+    model = trained(tmp_path, {"train": runs[::2], "val": runs[1::2]}, config)
+    errors, estimates = errors_and_estimates(model, [swelling(0.7, 2)])
+    assert estimates[:21].max() < 0.05 < 0.2 < np.median(errors[21:]) < 3 * np.median(estimates[21:])
 
 
 @pytest.mark.parametrize("at", [None, [[0.2], [0.45]]])

@@ -18,6 +18,7 @@ from hpc_ldm.model.spec import ModelSpec
 _FOLDS = 4
 _MOST_UNKNOWNS = 1500  # A larger fit takes seconds, so only one fold is tried.
 _KEPT_TIMES = 0.85
+_REPEATED = 0.2
 _PROBES = 16
 
 
@@ -36,13 +37,20 @@ def fit_twin(autoencoder: Autoencoder, dynamics: LatentDynamics, data: TrainingS
     twins = []
     for runs in _folds(reduction.runs)[: _FOLDS if unknowns(dynamics) <= _MOST_UNKNOWNS else 1]:
         fewer = regression.model_copy(update={"closure": min(regression.closure, len(runs))})
-        settings = spec.settings.model_copy(update={"regression": fewer})
+        settings = spec.settings.model_copy(update={"regression": fewer, "period": _period(spec)})
         field = ModalField(spec.model_copy(update={"settings": settings}), autoencoder.latent_shape)
         LeastSquares(field, replace(reduction, runs=runs)).fit(field)
         with np.errstate(all="ignore"):
             distances = np.linalg.norm(_paths(field, probes, reduction.rank) - own, axis=1)
         twins.append((np.log(np.fmin(distances + 1e-12, 1e6)).mean(), settings, field.state_dict()))
     return sorted(twins, key=lambda twin: twin[0])[len(twins) // 2][1:]
+
+
+def _period(spec: ModelSpec) -> float | None:
+    """A forcing that the model holds after the trained times repeats its end in the twin, since no data tells which."""
+    settings = spec.settings
+    is_held = settings.time_input not in ("none", "periodic") and not settings.period
+    return _REPEATED * (spec.last_time - spec.first_time) if is_held else settings.period
 
 
 def _folds(runs: list[ReducedRun]) -> list[list[ReducedRun]]:

@@ -36,7 +36,7 @@ class CalibrationRecord(Record):
     twin: ModelSettings
     size_floor: ByField  # A scaled field's size counts as at least this.
     round_trip_limit: float  # A state is unlike the trained ones beyond this relative error of its round trip.
-    distance_limit: float  # So is one whose encoding is further than this from every landmark.
+    distance_limit: float  # So is one whose encoding is further than this from the landmarks' span.
     landmark_radius: float  # The trained latent states lie within this distance of a landmark.
     latent_spread: float  # They lie this far from their mean.
     scale: ErrorScale | None  # It is None if all the data gave gradients.

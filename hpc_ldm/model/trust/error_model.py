@@ -1,9 +1,10 @@
 """From the indicators to an error that holds at a level.
 
-    guess^2 = (usual weight * usual(t) * size)^2 + (twin weight * twin)^2 + (round trip weight * round trip)^2 + lost^2
+    guess^2 = (usual weight * usual(t) * size)^2 + (twin weight * twin)^2 + (round trip weight * round trip)^2 + ...
     growth  = (1 + a excess + b strayed) * clip(radii, 1, 2) * max(1, lateness / last calibrated time)^c
     error   = factor(level) * guess * growth
 
+The other terms are what the initial state lost, and what of it is untaught.
 The calibration finds `usual`, the weights and the factors. The constants were chosen on sibling problems.
 """
 
@@ -16,6 +17,8 @@ from hpc_ldm.model.trust.calibration import SCORES, ErrorScale
 from hpc_ldm.model.trust.indicators import Indicators
 
 _LOST = 0.25  # This share of what the initial state lost stays, since its finest parts fade first.
+_UNTAUGHT = 0.5
+_HELD = 2.0  # A state that was held at its limit is about so many times too large, or far too small.
 _SAFE_RADII = (0.8, 2.0)  # The guess grows with the distance beyond so many radii, by at most the second number.
 _WITH_TIME = 0.15
 _NOISE_MARGIN = 1.25  # An initial state that loses up to so many times the noise may have lost nothing else.
@@ -28,11 +31,11 @@ class _Growth(NamedTuple):
 
     with_excess: float
     with_strayed: float
-    largest_twin: float  # A twin's distance counts up to this share of the field's size. Beyond it, the twin is lost.
+    largest: float  # A guess is at most so many times the field's largest size so far, however far the twin has gone.
 
 
-_TRAINED = _Growth(6.0, 1.0, 10.0)
-_FITTED = _Growth(0.1, 0.5, 0.15)  # A twin that is fitted to other runs parts from its model by itself.
+_TRAINED = _Growth(6.0, 1.0, 5.0)
+_FITTED = _Growth(0.1, 0.5, 0.5)  # A twin that is fitted to other runs parts from its model by itself.
 
 
 class ErrorModel:
@@ -60,15 +63,17 @@ class ErrorModel:
         usual = np.stack([np.interp(found.elapsed, self._elapsed, column) for column in self._usual], -1)
         terms = (
             usual * size,
-            self._twin_weight * np.minimum(self._gain * found.twin[..., None], self._growth.largest_twin * size),
+            self._twin_weight * self._gain * found.twin[..., None],
             self._round_trip_weight * found.round_trip,
             _LOST * self.lost(found) * np.minimum(1, size / size[:, :1]),
-            np.where(found.was_held[..., None], size, 0.0),
+            _UNTAUGHT * found.untaught[..., None] * size,
         )
         later = np.maximum(1, found.lateness / self._elapsed[-1]) ** _WITH_TIME
         outside = 1 + self._growth.with_excess * found.excess + self._growth.with_strayed * found.strayed
         growth = outside * np.clip(found.radii / _SAFE_RADII[0], 1, _SAFE_RADII[1]) * later
-        return np.sqrt(sum(term * term for term in terms)) * growth[..., None]
+        guess = np.sqrt(sum(term * term for term in terms)) * growth[..., None]
+        guess = np.minimum(guess, self._growth.largest * np.maximum.accumulate(size, 1))
+        return np.where(found.was_held[..., None], np.maximum(guess, _HELD * size), guess)
 
     def point_shape(self, found: Indicators, above: np.ndarray, apart: np.ndarray) -> np.ndarray:
         """Spreads a guess over some points (rollout, time, point, field), with a mean square of about one.

@@ -59,7 +59,7 @@ class ErrorEstimator:
         self._coder = coder
         self._watch = watch
         landmarks = Landmarks(calibration.landmarks.numpy(), record.landmark_radius, record.latent_spread)
-        self._probe = IndicatorProbe(model, coder, landmarks)
+        self._probe = IndicatorProbe(model, coder, landmarks, has_one_start=not len(calibration.starts))
         floor = np.array(record.size_floor)
         self._errors = ErrorModel(calibration.record.scale, floor, bool(model.kind.fit_twin))
 
@@ -72,7 +72,7 @@ class ErrorEstimator:
         ]
         if len(paths) < len(self._models):
             return None
-        found = self._probe.measure(paths[0], paths[1], t[None], mu[None], None, self._watch.examine(u0))
+        found = self._probe.measure(paths[0], paths[1], t[None], mu[None], None, self._watch.examine(u0, t, mu))
         return self._relative(found, level, u0[None])[0]
 
     @np.errstate(all="ignore")
@@ -87,7 +87,8 @@ class ErrorEstimator:
             u0 = part.u0.numpy(force=True)
             mu, inputs = part.plain_conditions(with_mu=True, with_inputs=True)
             assert mu is not None
-            found = self._probe.measure(z, twin, part.t.numpy(force=True), mu, inputs, self._watch.examine(u0))
+            t = part.t.numpy(force=True)
+            found = self._probe.measure(z, twin, t, mu, inputs, self._watch.examine(u0, t, mu))
             if sensors:
                 own, other = (self._read(sensors, path, part) for path in paths)
                 errors[rows] = self._at_points(found, own, other, level)

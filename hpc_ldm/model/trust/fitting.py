@@ -81,7 +81,8 @@ def fit_scale(
         factor = math.exp(np.interp(_SCORE, SCORES, factors))
         if factor <= _FITTED_FACTORS[1]:
             break
-    shift = max(0.0, math.log(_FITTED_FACTORS[0] / factor)) if has_fitted_twin else 0.0
+    is_lone = len(runs) == 1 and not runs[0].counts[0, 1]  # Such a twin lacked times, and is far worse than its model.
+    shift = max(0.0, math.log(_FITTED_FACTORS[0] / factor)) if has_fitted_twin and not is_lone else 0.0
     shapes = pooled(lambda run: model.point_shape(run.found, run.above, run.apart))
     points = pooled(lambda run: run.point_error) / (guesses[:, None] * shapes)
     return scale.model_copy(

@@ -24,6 +24,9 @@ class Indicators:
     size: np.ndarray  # This is the field's distance from its zero level.
     round_trip: np.ndarray  # Encoding and decoding the prediction changes it by this much.
     lost: np.ndarray  # The initial state lost this much. It has one time.
+    untaught: (
+        np.ndarray
+    )  # This share of it lies where a model of one initial state has learnt nothing. It has one time.
     norm: np.ndarray  # This is the whole snapshot's, as `IndicatorProbe.joined` takes it.
     twin: np.ndarray  # The twin's latent state is this far away.
     radii: np.ndarray  # By then the latent state has been so many of their radii from the nearest landmark.
@@ -45,9 +48,12 @@ class Landmarks(NamedTuple):
 class IndicatorProbe:
     """Measures latent paths. It decodes only some of their times, its knots, and interpolates the rest."""
 
-    def __init__(self, model: LatentDynamicsModel, coder: ScaledCoder, landmarks: Landmarks) -> None:
+    def __init__(
+        self, model: LatentDynamicsModel, coder: ScaledCoder, landmarks: Landmarks, has_one_start: bool
+    ) -> None:
         spec = model.spec
         self._landmarks = landmarks
+        self._has_one_start = has_one_start
         self._norm_limits = model.dynamics.norm_limits
         self._coder = coder
         self._parameters = ParameterScaling(spec.parameters).for_arrays()
@@ -86,14 +92,17 @@ class IndicatorProbe:
         whole = np.sqrt(np.abs(size**2 + self._offsets * (2 * mean * factor + self._offsets)))
         distance = lengths(twin - z)
         norms = lengths(z)
-        excess = np.hypot(_excess(self._parameters(mu), *self._parameter_ranges), np.maximum(0, starts.distance - 1))
-        excess = excess[:, None]
+        aside = np.minimum(1, starts.distance[:, None] / np.maximum(reach[:, :1], spread))
+        excess = _excess(self._parameters(mu), *self._parameter_ranges)[:, None]
+        if not self._has_one_start:
+            excess = np.hypot(excess, aside)
         if inputs is not None:
             excess = np.hypot(excess, np.maximum.accumulate(_excess(inputs, *self._input_ranges), 1))
         return Indicators(
             size=size,
             round_trip=round_trip,
             lost=starts.lost[:, None],
+            untaught=aside if self._has_one_start else 0 * aside,
             norm=self.joined(whole),
             twin=np.where(np.isfinite(distance), distance, _DIVERGED * reach),
             radii=found[..., -2] / radius,
