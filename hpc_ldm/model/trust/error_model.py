@@ -1,10 +1,10 @@
 """From the indicators to an error that holds at a level.
 
-    guess^2 = (usual weight * usual(t) * size)^2 + (twin weight * twin)^2 + (round trip weight * round trip)^2 + ...
-    growth  = (1 + a excess + b strayed) * clip(radii, 1, 2) * max(1, lateness / last calibrated time)^c
-    error   = factor(level) * guess * growth
+    learnt^2 = (usual weight * usual(t) * size)^2 + (twin weight * twin)^2
+    growth   = (1 + a excess + b strayed) * clip(radii / 0.8, 1, 2) * max(1, lateness / last calibrated time)^c
+    guess^2  = (growth * learnt)^2 + (round trip weight * round trip)^2 + (d lost)^2 + (e untaught * size)^2
+    error    = factor(level) * guess
 
-The other terms are what the initial state lost, and what of it is untaught.
 The calibration finds `usual`, the weights and the factors. The constants were chosen on sibling problems.
 """
 
@@ -17,7 +17,7 @@ from hpc_ldm.model.trust.calibration import SCORES, ErrorScale
 from hpc_ldm.model.trust.indicators import Indicators
 
 _LOST = 0.25  # This share of what the initial state lost stays, since its finest parts fade first.
-_UNTAUGHT = 0.5
+_UNTAUGHT = 3.0  # A change of the initial state that no run has shown may grow to so many times its size.
 _HELD = 2.0  # A state that was held at its limit is about so many times too large, or far too small.
 _SAFE_RADII = (0.8, 2.0)  # The guess grows with the distance beyond so many radii, by at most the second number.
 _WITH_TIME = 0.15
@@ -34,7 +34,7 @@ class _Growth(NamedTuple):
     largest: float  # A guess is at most so many times the field's largest size so far, however far the twin has gone.
 
 
-_TRAINED = _Growth(6.0, 1.0, 5.0)
+_TRAINED = _Growth(12.0, 2.5, 5.0)
 _FITTED = _Growth(0.1, 0.5, 0.5)  # A twin that is fitted to other runs parts from its model by itself.
 
 
@@ -61,17 +61,16 @@ class ErrorModel:
         """Returns each field's error (rollout, time, field), up to the factor."""
         size = np.hypot(found.size, self._floor)
         usual = np.stack([np.interp(found.elapsed, self._elapsed, column) for column in self._usual], -1)
+        later = np.maximum(1, found.lateness / self._elapsed[-1]) ** _WITH_TIME
+        outside = 1 + self._growth.with_excess * found.excess + self._growth.with_strayed * found.strayed
+        growth = outside * np.clip(found.radii / _SAFE_RADII[0], 1, _SAFE_RADII[1]) * later
         terms = (
-            usual * size,
-            self._twin_weight * self._gain * found.twin[..., None],
+            growth[..., None] * np.hypot(usual * size, self._twin_weight * self._gain * found.twin[..., None]),
             self._round_trip_weight * found.round_trip,
             _LOST * self.lost(found) * np.minimum(1, size / size[:, :1]),
             _UNTAUGHT * found.untaught[..., None] * size,
         )
-        later = np.maximum(1, found.lateness / self._elapsed[-1]) ** _WITH_TIME
-        outside = 1 + self._growth.with_excess * found.excess + self._growth.with_strayed * found.strayed
-        growth = outside * np.clip(found.radii / _SAFE_RADII[0], 1, _SAFE_RADII[1]) * later
-        guess = np.sqrt(sum(term * term for term in terms)) * growth[..., None]
+        guess = np.sqrt(sum(term * term for term in terms))
         guess = np.minimum(guess, self._growth.largest * np.maximum.accumulate(size, 1))
         return np.where(found.was_held[..., None], np.maximum(guess, _HELD * size), guess)
 

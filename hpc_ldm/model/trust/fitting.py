@@ -14,7 +14,7 @@ from hpc_ldm.model.trust.indicators import Indicators
 _BINS = 32
 _TINY = 1e-9  # Scaled errors below this are lost in float32's rounding.
 # A trained twin's and the round trip's weights are these shares of the error's median ratio to them, up to the next.
-_SHARES = (1.0, 0.35)
+_SHARES = (1.0, 1.4)
 _LARGEST_RATIO = 2.0
 _USUAL_BESIDE_TRAINED = 1.5
 # A fitted twin is about as far off as its model, so its factor at the level 0.9 belongs between these two. What it
@@ -24,7 +24,7 @@ _USUAL_BESIDE_FITTED = np.geomspace(0.1, 4.5, 12).tolist()
 _SCORE = float(ndtri(0.9))
 # A new run's errors are taken to scatter about the calibrated ones, in the logarithm: by the first number over the root
 # of the runs' count, and by the second however many there are.
-_SCATTER_BESIDE_TRAINED = (0.75, 0.4)
+_SCATTER_BESIDE_TRAINED = (0.7, 0.28)
 _SCATTER_BESIDE_FITTED = (0.15, 0.3)
 _SAMPLES = 128
 
