@@ -84,6 +84,7 @@ def _calibration(
     noise = (record.train.noise or 0.0) * training_set.spread / coder.radius
     meter = ErrorMeter(model, model.with_dynamics(*twin), coder, probe, noise)
     measured = []
+    has_new_values = not np.ptp(training_set.mu, axis=0).any()  # Without parameters that vary, none are missing.
     for number, after in _held_out(record, store, training_set):
         one = read_run(store, number, in_pairs=bool(noise.any()))
         encoded, lost, share = round_trip(coder, coder.scaled(one.u), floor)
@@ -91,9 +92,10 @@ def _calibration(
         # Later snapshots must pass too, but they need no margin.
         margins = np.where(one.t > record.spec.last_time, DISTANCE_MARGIN, 1)
         distances = np.r_[distances, patch_distances(encoded, landmarks) / margins]
+        has_new_values |= not (training_set.mu == one.mu).any(0).all()
         measured.append(meter.measure(one, lost[:1], after))
     runs = list(filter(None, measured))
-    scale = fit_scale(runs, floor, bool(model.kind.fit_twin), probe.joined) if runs else None
+    scale = fit_scale(runs, floor, bool(model.kind.fit_twin), has_new_values, probe.joined) if runs else None
     if not scale:
         log.warning("The model gets no error estimates: they need a sound run or time that gave no gradients.")
 

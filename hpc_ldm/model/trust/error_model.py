@@ -1,8 +1,8 @@
 """From the indicators to an error that holds at a level.
 
     learnt^2 = (usual weight * usual(t) * size)^2 + (twin weight * twin)^2
-    growth   = (1 + a excess + b strayed) * clip(radii / 0.8, 1, 2) * max(1, lateness / last calibrated time)^c
-    guess^2  = (growth * learnt)^2 + (round trip weight * round trip)^2 + (d lost)^2 + (e untaught * size)^2
+    growth   = (1 + a excess + b strayed^p) * clip(radii / 0.72, 1, 1.8) * max(1, lateness / last calibrated time)^c
+    guess^2  = (growth * learnt)^2 + ((1 + d excess) * round trip weight * round trip)^2 + (e lost)^2 + (f untaught)^2
     error    = factor(level) * guess
 
 The calibration finds `usual`, the weights and the factors. The constants were chosen on sibling problems.
@@ -19,8 +19,9 @@ from hpc_ldm.model.trust.indicators import Indicators
 _LOST = 0.25  # This share of what the initial state lost stays, since its finest parts fade first.
 _UNTAUGHT = 3.0  # A change of the initial state that no run has shown may grow to so many times its size.
 _HELD = 2.0  # A state that was held at its limit is about so many times too large, or far too small.
-_SAFE_RADII = (0.8, 2.0)  # The guess grows with the distance beyond so many radii, by at most the second number.
+_SAFE_RADII = (0.72, 1.8)  # The guess grows with the distance beyond so many radii, by at most the second number.
 _WITH_TIME = 0.15
+_ROUND_TRIP_WITH_EXCESS = 2.5
 _NOISE_MARGIN = 1.25  # An initial state that loses up to so many times the noise may have lost nothing else.
 # A point's squared error has these shares: one that is even, one that follows the field, and one the twin's distance.
 _POINT_SHARES = (0.3, 0.3, 0.4)
@@ -31,11 +32,12 @@ class _Growth(NamedTuple):
 
     with_excess: float
     with_strayed: float
+    strayed_power: int
     largest: float  # A guess is at most so many times the field's largest size so far, however far the twin has gone.
 
 
-_TRAINED = _Growth(12.0, 2.5, 5.0)
-_FITTED = _Growth(0.1, 0.5, 0.5)  # A twin that is fitted to other runs parts from its model by itself.
+_TRAINED = _Growth(12.0, 3.0, 1, 5.0)
+_FITTED = _Growth(0.1, 0.6, 2, 0.5)  # A twin that is fitted to other runs parts from its model by itself.
 
 
 class ErrorModel:
@@ -62,11 +64,12 @@ class ErrorModel:
         size = np.hypot(found.size, self._floor)
         usual = np.stack([np.interp(found.elapsed, self._elapsed, column) for column in self._usual], -1)
         later = np.maximum(1, found.lateness / self._elapsed[-1]) ** _WITH_TIME
-        outside = 1 + self._growth.with_excess * found.excess + self._growth.with_strayed * found.strayed
+        strayed = self._growth.with_strayed * found.strayed**self._growth.strayed_power
+        outside = 1 + self._growth.with_excess * found.excess + strayed
         growth = outside * np.clip(found.radii / _SAFE_RADII[0], 1, _SAFE_RADII[1]) * later
         terms = (
             growth[..., None] * np.hypot(usual * size, self._twin_weight * self._gain * found.twin[..., None]),
-            self._round_trip_weight * found.round_trip,
+            self._round_trip_weight * found.round_trip * (1 + _ROUND_TRIP_WITH_EXCESS * found.excess[..., None]),
             _LOST * self.lost(found) * np.minimum(1, size / size[:, :1]),
             _UNTAUGHT * found.untaught[..., None] * size,
         )

@@ -19,8 +19,10 @@ _LARGEST_RATIO = 2.0
 _USUAL_BESIDE_TRAINED = 1.5
 # A fitted twin is about as far off as its model, so its factor at the level 0.9 belongs between these two. What it
 # misses goes to the usual error, which gets the first of the next weights that brings the factor down so far.
-_FITTED_FACTORS = (1.7, 2.5)
+_FITTED_FACTORS = (1.5, 2.5)
 _USUAL_BESIDE_FITTED = np.geomspace(0.1, 4.5, 12).tolist()
+# Runs whose parameters all have trained values, as on a grid, hide a part of a fit's error between those values.
+_BETWEEN_VALUES = 2.0
 _SCORE = float(ndtri(0.9))
 # A new run's errors are taken to scatter about the calibrated ones, in the logarithm: by the first number over the root
 # of the runs' count, and by the second however many there are.
@@ -47,8 +49,11 @@ def fit_scale(
     runs: Sequence[MeasuredRun],
     size_floor: np.ndarray,
     has_fitted_twin: bool,
+    has_new_values: bool,
     joined: Callable[[np.ndarray], np.ndarray],
 ) -> ErrorScale:
+    """The runs have new values unless each of their parameters has one that a trained run has too."""
+
     def pooled(values: Callable[[MeasuredRun], np.ndarray]) -> np.ndarray:
         return np.concatenate([values(run)[run.counts] for run in runs])
 
@@ -83,10 +88,13 @@ def fit_scale(
             break
     is_lone = len(runs) == 1 and not runs[0].counts[0, 1]  # Such a twin lacked times, and is far worse than its model.
     shift = max(0.0, math.log(_FITTED_FACTORS[0] / factor)) if has_fitted_twin and not is_lone else 0.0
+    margin = _BETWEEN_VALUES if has_fitted_twin and not has_new_values else 1.0
     shapes = pooled(lambda run: model.point_shape(run.found, run.above, run.apart))
     points = pooled(lambda run: run.point_error) / (guesses[:, None] * shapes)
     return scale.model_copy(
         update={
+            "usual_weight": margin * scale.usual_weight,
+            "twin_weight": tuple(margin * weight for weight in scale.twin_weight),
             "factors": _stored(factors + shift),
             "point_factors": tuple(_stored(_quantiles(field, scatter) + shift) for field in points.T),
         }
