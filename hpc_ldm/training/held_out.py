@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -72,16 +73,20 @@ class ErrorMeter:
         found = self.probe.measure(z, twin, one.t[None], one.mu[None], inputs, Starts(lost, np.zeros(1), None))
         errors = root_mean_square(residual)
         share = self._models_share(residual, one.t) if self.noise.any() else np.ones(errors.shape[1])
-        points = stratified(own.shape[1], _POINTS, seed=0)
+        above = own - self.coder.zero_levels
+        points = np.empty((len(own), 1 + min(own.shape[1], _POINTS), own.shape[2]), int)
+        points[:, 0] = np.abs(above).argmax(1)
+        points[:, 1:] = stratified(own.shape[1], _POINTS, seed=0)[:, None]
+        at_points = partial(np.take_along_axis, indices=points, axis=1)
         return MeasuredRun(
             found=found,
             error=(errors * np.sqrt(share))[None],
             twin=np.nan_to_num(self._distances(z[0], twin[0], other - own), posinf=0.0)[None],
             counts=counts[None],
             noise=np.sqrt(np.mean(errors**2, 0) * (1 - share)),
-            point_error=(np.abs(residual[:, points]) * np.sqrt(share))[None],
-            above=(own[:, points] - self.coder.zero_levels)[None],
-            apart=(other[:, points] - own[:, points])[None],
+            point_error=(np.abs(at_points(residual)) * np.sqrt(share))[None],
+            above=at_points(above)[None],
+            apart=(at_points(other) - at_points(own))[None],
         )
 
     def _distances(self, z: np.ndarray, twin: np.ndarray, apart: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ class ErrorScale(Record):
     twin_gain: ByField  # A latent distance of one is about this large in each field.
     twin_weight: ByField
     round_trip_weight: ByField
+    peak_weight: ByField  # A point's error has this much more of the square of its value over the field's size.
     factors: tuple[float, ...]  # The logarithm of a snapshot's error over its guess has these quantiles.
     point_factors: tuple[tuple[float, ...], ...]  # Each field has the same for the error at one point.
 

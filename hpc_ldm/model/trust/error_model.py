@@ -52,6 +52,7 @@ class ErrorModel:
         self._gain = np.array(scale.twin_gain)
         self._twin_weight = np.array(scale.twin_weight)
         self._round_trip_weight = np.array(scale.round_trip_weight)
+        self._peak_weight = np.array(scale.peak_weight)
         self._factors = np.array(scale.factors)
         self._point_factors = np.array(scale.point_factors)
 
@@ -78,15 +79,19 @@ class ErrorModel:
         return np.where(found.was_held[..., None], np.maximum(guess, _HELD * size), guess)
 
     def point_shape(self, found: Indicators, above: np.ndarray, apart: np.ndarray) -> np.ndarray:
-        """Spreads a guess over some points (rollout, time, point, field), with a mean square of about one.
+        """Spreads a guess over some points (rollout, time, point, field), with more at the peaks.
 
         `above` is their scaled values less the zero level, and `apart` their distance from the twin's.
         """
         even, by_size, by_twin = _POINT_SHARES
-        size = np.hypot(found.size, self._floor)[:, :, None]
+        height = self.height(found, above)
         twin = (self._gain * found.twin[..., None])[:, :, None]
         apart = np.divide(apart, twin, out=np.ones(apart.shape), where=(twin > 0) & np.isfinite(apart))
-        return np.sqrt(even + by_size * (above / size) ** 2 + by_twin * apart**2)
+        return np.sqrt(even + by_size * height + by_twin * apart**2 + (self._peak_weight * height) ** 2)
+
+    def height(self, found: Indicators, above: np.ndarray) -> np.ndarray:
+        """Returns the square of points' values over their field's size."""
+        return (above / np.hypot(found.size, self._floor)[:, :, None]) ** 2
 
     def factor(self, level: float) -> float:
         return float(np.exp(np.interp(ndtri(level), SCORES, self._factors)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -29,6 +30,7 @@ _SCORE = float(ndtri(0.9))
 _SCATTER_BESIDE_TRAINED = (0.7, 0.28)
 _SCATTER_BESIDE_FITTED = (0.15, 0.3)
 _SAMPLES = 128
+_PEAKS_COVERED = 0.95  # The level 0.9 covers this share of the peaks, which are few.
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class MeasuredRun:
     twin: np.ndarray
     counts: np.ndarray  # These times (1, time) gave no gradients, and have a snapshot that is not zero.
     noise: np.ndarray  # (field,)
-    point_error: np.ndarray  # This and the next two are (1, time, point, field), at a sample of the nodes.
+    point_error: np.ndarray  # This and the next two are (1, time, point, field), at the peak and some nodes.
     above: np.ndarray
     apart: np.ndarray
 
@@ -53,10 +55,7 @@ def fit_scale(
     joined: Callable[[np.ndarray], np.ndarray],
 ) -> ErrorScale:
     """The runs have new values unless each of their parameters has one that a trained run has too."""
-
-    def pooled(values: Callable[[MeasuredRun], np.ndarray]) -> np.ndarray:
-        return np.concatenate([values(run)[run.counts] for run in runs])
-
+    pooled = partial(_pooled, runs)
     errors = pooled(lambda run: run.error)
     twin = pooled(lambda run: run.twin)
     weights = [np.ones(len(size_floor)), np.zeros(len(size_floor))]
@@ -73,6 +72,7 @@ def fit_scale(
         twin_gain=_median_ratio(twin, pooled(lambda run: run.found.twin[..., None])).tolist(),
         twin_weight=weights[0].tolist(),
         round_trip_weight=weights[1].tolist(),
+        peak_weight=(0.0,) * len(size_floor),
         factors=(),
         point_factors=(),
     )
@@ -89,16 +89,32 @@ def fit_scale(
     is_lone = len(runs) == 1 and not runs[0].counts[0, 1]  # Such a twin lacked times, and is far worse than its model.
     shift = max(0.0, math.log(_FITTED_FACTORS[0] / factor)) if has_fitted_twin and not is_lone else 0.0
     margin = _BETWEEN_VALUES if has_fitted_twin and not has_new_values else 1.0
-    shapes = pooled(lambda run: model.point_shape(run.found, run.above, run.apart))
-    points = pooled(lambda run: run.point_error) / (guesses[:, None] * shapes)
-    return scale.model_copy(
-        update={
-            "usual_weight": margin * scale.usual_weight,
-            "twin_weight": tuple(margin * weight for weight in scale.twin_weight),
-            "factors": _stored(factors + shift),
-            "point_factors": tuple(_stored(_quantiles(field, scatter) + shift) for field in points.T),
-        }
-    )
+    point_factors, peak_weight = _point_scales(runs, model, scatter, shift)
+    found = {
+        "usual_weight": margin * scale.usual_weight,
+        "twin_weight": tuple(margin * weight for weight in scale.twin_weight),
+        "peak_weight": tuple(peak_weight.tolist()),
+        "factors": _stored(factors + shift),
+        "point_factors": tuple(map(_stored, point_factors)),
+    }
+    return scale.model_copy(update=found)
+
+
+def _pooled(runs: Sequence[MeasuredRun], values: Callable[[MeasuredRun], np.ndarray]) -> np.ndarray:
+    return np.concatenate([values(run)[run.counts] for run in runs])
+
+
+def _point_scales(
+    runs: Sequence[MeasuredRun], model: ErrorModel, scatter: float, shift: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each field's factors, and the weight that makes them cover its peaks too."""
+    shapes = _pooled(runs, lambda run: model.point_shape(run.found, run.above, run.apart))
+    ratios = _pooled(runs, lambda run: run.point_error / model.guess(run.found)[:, :, None]) / shapes
+    factors = np.stack([_quantiles(field, scatter) + shift for field in ratios[:, 1:].T])
+    at_peaks = ratios[:, 0] / np.exp([np.interp(_SCORE, SCORES, field) for field in factors])
+    missing = shapes[:, 0] * np.sqrt(np.maximum(0, at_peaks**2 - 1))
+    heights = _pooled(runs, lambda run: model.height(run.found, run.above))[:, 0]
+    return factors, np.quantile(np.nan_to_num(missing / np.maximum(heights, 1)), _PEAKS_COVERED, 0)
 
 
 def _usual_errors(runs: Sequence[MeasuredRun], size_floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
