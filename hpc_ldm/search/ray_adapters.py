@@ -55,6 +55,10 @@ class TrialStoreSearcher(Searcher):
         if error:
             self.conclude(trial_id, "failed", "Its process died, perhaps for lack of memory.")
 
+    def has_passed(self, trial_id: str, share: float) -> bool:
+        """Tells whether the trial was let go on from this share of its steps, by an earlier job."""
+        return any(reached > share for reached, _ in self._trial_store.trials[self._numbers[trial_id]].history)
+
     def conclude(self, trial_id: str, status: str, message: str = "") -> None:
         trial = self._trial_store.trials[self._numbers[trial_id]]
         if trial.status == "running" != status:
@@ -82,6 +86,8 @@ class ResumableAsha(ASHAScheduler):
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
         decision = self._decide(trial, result)
+        if self._searcher.has_passed(trial.trial_id, result.get("share", 1)):  # A resumed trial tells its past again.
+            return self.CONTINUE
         if decision == self.STOP:  # The searcher is not shown a result that stops its trial.
             self._searcher.on_trial_result(trial.trial_id, result)
             self._searcher.conclude(trial.trial_id, "stopped")

@@ -14,7 +14,7 @@ from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.machine import core_count
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.search.sweep import load_sweep
-from hpc_ldm.search.trial_store import TrialStore
+from hpc_ldm.search.trial_store import Trial, TrialStore
 
 SWEEP = changed(SMALL_BURGERS, train={"steps": 80, "validations": 4}) | {
     "points": [{"train.learning_rate": 1e30}],
@@ -148,3 +148,19 @@ def test_a_trial_without_a_finite_validation_is_the_one_that_is_stopped(pair_run
         decisions.append(scheduler.on_trial_result(None, trial, {"share": 0.25, "error": error}))
     assert decisions == ["CONTINUE", "STOP", "CONTINUE", "STOP"]
     assert TrialStore(tmp_path / "out", sweep, DatasetStore(pair_run / "data")).trials[1].error == math.inf
+
+
+def test_a_resumed_trial_is_not_stopped_where_it_has_already_gone_on(pair_run, tmp_path):
+    from hpc_ldm.search.ray_adapters import ResumableAsha, TrialStoreSearcher
+
+    sweep = load_sweep(str(config_file(tmp_path, {"points": [{"train.seed": seed} for seed in range(2)]})))
+    (tmp_path / "out").mkdir()
+    store = TrialStore(tmp_path / "out", sweep, DatasetStore(pair_run / "data"))
+    store.write(Trial(number=0, point=sweep.points[0], history=((0.25, 0.9), (1.0, 0.8))))
+    store.write(Trial(number=1, point=sweep.points[1], history=((0.25, 0.1), (1.0, 0.1))), status="finished")
+    searcher = TrialStoreSearcher(sweep, store, lambda: None)
+    scheduler = ResumableAsha(sweep, store, searcher)
+    trial = SimpleNamespace(trial_id="a")
+    searcher.suggest("a")
+    scheduler.on_trial_add(None, trial)
+    assert scheduler.on_trial_result(None, trial, {"share": 0.25, "error": 0.9}) == "CONTINUE"
