@@ -66,7 +66,7 @@ def test_the_report_holds_what_predict_gives(report, burgers_run, burgers_data):
 
 def test_the_page_holds_its_own_pictures(report):
     links = re.findall(r'(?:src|href)="([^"]*)"', (report[1] / "index.html").read_text())
-    assert [base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] for link in links] == [b"PNG"] * 6
+    assert [base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] for link in links] == [b"PNG"] * 7
 
 
 def test_the_studies_meet_the_tables_where_they_measure_the_same(report, burgers_run, burgers_data):
