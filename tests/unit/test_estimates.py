@@ -162,6 +162,14 @@ def test_each_sensor_has_its_fields_units(tmp_path):
     np.testing.assert_allclose(*found, rtol=0.2)
 
 
+def test_a_twin_that_is_far_worse_than_its_model_counts_for_less(tmp_path):
+    """Three runs fix a quadratic in the parameter, and the two of the twin do not."""
+    runs = [replace(heat(value**2), mu=[value]) for value in (1, 1.2, 1.4, 1.1, 1.3, 1.05, 1.15, 1.25, 1.35)]
+    config = modal(parameter_scales=["linear"], regression={"parameter_degree": 2})
+    errors, estimates = errors_and_estimates(trained(tmp_path, {"train": runs[:3], "val": runs[3:5]}, config), runs[5:])
+    assert np.mean(errors <= estimates) > 0.8 and np.median(estimates / errors) < 30
+
+
 def test_a_rollout_that_blows_up_has_a_useless_estimate_and_no_nan(tmp_path):
     runs = [heat(diffusivity) for diffusivity in np.linspace(0.5, 1.5, 7)]
     model = trained(tmp_path, {"train": runs[::2], "val": runs[1::2]}, modal(parameter_scales=["linear"]))

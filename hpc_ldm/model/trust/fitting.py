@@ -22,6 +22,7 @@ _USUAL_BESIDE_TRAINED = 1.5
 # misses goes to the usual error, which gets the first of the next weights that brings the factor down so far.
 _FITTED_FACTORS = (1.5, 2.5)
 _USUAL_BESIDE_FITTED = np.geomspace(0.1, 4.5, 12).tolist()
+_TWIN_MARGIN = 3.0  # One that is more than so many times as far off as its model counts for that much.
 # Runs whose parameters all have trained values, as on a grid, hide a part of a fit's error between those values.
 _BETWEEN_VALUES = 2.0
 _SCORE = float(ndtri(0.9))
@@ -62,6 +63,8 @@ def fit_scale(
     if not has_fitted_twin:
         ratios = (_median_ratio(errors, signal) for signal in (twin, pooled(lambda run: run.found.round_trip)))
         weights = [share * np.minimum(ratio, _LARGEST_RATIO) for share, ratio in zip(_SHARES, ratios, strict=True)]
+    elif has_new_values:
+        weights[0] = np.minimum(1, _TWIN_MARGIN * _median_ratio(errors, twin))
     elapsed, usual = _usual_errors(runs, size_floor)
     scale = ErrorScale(
         runs=len(runs),
