@@ -8,6 +8,7 @@ from support import HPC_LDM, ROOT, SMALL_BURGERS, config_file, launch, running, 
 
 import hpc_ldm
 from benchmarks.jobs import mpiexec, torchrun
+from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.model.storage.model_file import read_model
 
 
@@ -33,7 +34,11 @@ def test_two_ranks_go_on_from_a_model(burgers_data, burgers_run, tmp_path, steps
     assert result.returncode == 0, result.stderr
     old, new = (hpc_ldm.load(run) for run in (burgers_run, tmp_path / "new"))
     query = (old.info.initial_state, np.linspace(0, 2, 9), [0.3])
-    np.testing.assert_allclose(new.estimate_error(*query), old.estimate_error(*query), rtol=0.5 if steps else 0.05)
+    if steps:
+        assert 0 < relative_error(old.predict(*query), new.predict(*query)).max() < 0.1
+        assert np.isfinite(new.estimate_error(*query)).all()
+    else:
+        np.testing.assert_allclose(new.estimate_error(*query), old.estimate_error(*query), rtol=0.05)
 
 
 def test_the_example_runs_the_loop(cli, tmp_path):
