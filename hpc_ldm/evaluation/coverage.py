@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hpc_ldm.data.dataset import DatasetStore
-from hpc_ldm.data.splits import intervals, spread_snapshots
-from hpc_ldm.evaluation.indicators import finite, relative_error
-from hpc_ldm.evaluation.selection import seeded_sample
+from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.evaluation.indicators import finite
+from hpc_ldm.evaluation.selection import Selection, seeded_sample
 from hpc_ldm.model.surrogate import Surrogate
 from hpc_ldm.model.trust.estimator import LEVEL
 
@@ -16,23 +16,35 @@ _PLOTTED = 600  # A split keeps about so many pairs for the figure.
 _MOST_RUNS = 100
 
 
-def estimate_coverage(model: Surrogate, store: DatasetStore, splits: Mapping[str, Sequence[int]]) -> dict[str, Any]:
-    return {split: _of_split(model, store, seeded_sample(numbers, _MOST_RUNS)) for split, numbers in splits.items()}
+class Coverage:
+    """Pairs the errors that the tables measure with their estimates, for some runs of each of the `splits`."""
 
+    def __init__(self, model: Surrogate, splits: Selection) -> None:
+        self._model = model
+        self._numbers = {split: seeded_sample(numbers, _MOST_RUNS) for split, numbers in splits.items()}
+        self._pairs: dict[str, dict[str, list[np.ndarray]]] = {split: {} for split in splits}
 
-def _of_split(model: Surrogate, store: DatasetStore, numbers: Sequence[int]) -> dict[str, Any]:
-    by_interval: dict[str, list[np.ndarray]] = {}
-    for one in map(store.read, numbers):
-        query = (one.u[0], one.t, one.mu)
-        errors = relative_error(one.u, model.predict(*query, inputs=one.inputs))
-        pairs = np.c_[np.fmin(errors.data, np.inf), model.estimate_error(*query, inputs=one.inputs)]
+    def add(
+        self, split: str, number: int, one: Trajectory, spans: Mapping[str, range], errors: np.ma.MaskedArray
+    ) -> None:
+        """Passes over a run that is not among its own."""
+        if number not in self._numbers.get(split, ()):
+            return
+        estimates = self._model.estimate_error(one.u[0], one.t, one.mu, inputs=one.inputs)
+        pairs = np.c_[np.fmin(errors.data, np.inf), estimates]
         has_error = ~np.ma.getmaskarray(errors)
-        for name, span in (intervals(store.manifest, one.t) | {"all": range(len(one.t))}).items():
-            by_interval.setdefault(name, []).append(pairs[span][has_error[span]])
+        for name, span in {**spans, "all": range(len(one.t))}.items():
+            self._pairs[split].setdefault(name, []).append(pairs[span][has_error[span]])
+
+    def studies(self) -> dict[str, Any]:
+        return {split: _study(self._pairs[split], len(numbers)) for split, numbers in self._numbers.items()}
+
+
+def _study(by_interval: Mapping[str, Sequence[np.ndarray]], runs: int) -> dict[str, Any]:
     joined = {name: np.concatenate(parts) for name, parts in by_interval.items() if any(map(len, parts))}
     return {
         "level": LEVEL,
-        "trajectories": len(numbers),
+        "trajectories": runs,
         "coverage": {name: float(np.mean(pairs[:, 0] <= pairs[:, 1])) for name, pairs in joined.items()},
         "median_ratio": {name: finite(np.median(p[:, 1] / p[:, 0].clip(1e-30))) for name, p in joined.items()},
         "pairs": {

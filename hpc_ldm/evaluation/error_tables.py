@@ -9,6 +9,7 @@ import numpy as np
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.evaluation.coverage import Coverage
 from hpc_ldm.evaluation.indicators import (
     Mean,
     add_by_interval,
@@ -35,7 +36,9 @@ class Errors:
     fields: dict[str, np.ma.MaskedArray]  # Each interval has an array (field,).
 
 
-def measure(model: Surrogate, store: DatasetStore, splits: Selection) -> dict[str, Any]:
+def measure(
+    model: Surrogate, store: DatasetStore, splits: Selection, coverage: Coverage | None = None
+) -> dict[str, Any]:
     means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
     zero_snapshots = dict.fromkeys(splits, 0)
     trajectories: dict[str, list[dict[str, Any]]] = {name: [] for name in splits}
@@ -44,6 +47,8 @@ def measure(model: Surrogate, store: DatasetStore, splits: Selection) -> dict[st
             trajectory = store.read(number)
             spans = intervals(store.manifest, trajectory.t)
             errors = _errors(model, trajectory, spans, np.random.default_rng(number))
+            if coverage:
+                coverage.add(split, number, trajectory, spans, errors.rollout)
             # The paper's "train" row is every parameter of the training grid.
             for row in ("train", "val") if split == "val" else (split,):
                 add_by_interval(means, ("long_term", row), errors.rollout, spans)

@@ -13,7 +13,7 @@ from hpc_ldm.data.dataset import Dataset, folder_of
 from hpc_ldm.data.splits import intervals
 from hpc_ldm.evaluation.breakdown import error_breakdown
 from hpc_ldm.evaluation.continuity import time_continuity
-from hpc_ldm.evaluation.coverage import estimate_coverage
+from hpc_ldm.evaluation.coverage import Coverage
 from hpc_ldm.evaluation.drift import drift
 from hpc_ldm.evaluation.error_tables import measure
 from hpc_ldm.evaluation.indicators import finite
@@ -76,17 +76,17 @@ def evaluate(
     stride = record.train.stride
     left_out = record.left_out if record.dataset == store.fingerprint else ()
     selection = select(manifest, None if all_trajectories else SAMPLE_SIZE)
+    estimated = [] if why_no_estimates(name, model_file) else studied_splits(selection)
+    coverage = Coverage(surrogate, {split: selection[split] for split in estimated})
     slope_bound = restored.dynamics.slope_bound()
     make_folder(folder)
     with true_float32(), np.errstate(over="ignore", invalid="ignore"):  # A diverged model is reported as one.
-        tables = measure(surrogate, store, selection)
+        tables = measure(surrogate, store, selection, coverage)
         medians = {
             split: _median_trajectory(tables["trajectories"][split], selection[split][0])
             for split in studied_splits(selection)
         }
         shown = {split: store.read(number) for split, number in medians.items()}
-        no_estimates = why_no_estimates(name, model_file)
-        estimated = {} if no_estimates else {split: selection[split] for split in medians}
         metrics = {
             "format_version": 1,
             "model": name,
@@ -94,7 +94,7 @@ def evaluate(
             "intervals": {"train_until": manifest.train_until, "validate_until": manifest.validate_until},
             "sample": {split: [len(numbers), len(manifest.splits[split])] for split, numbers in selection.items()},
             **tables,
-            "estimates": estimate_coverage(surrogate, store, estimated),
+            "estimates": coverage.studies(),
             "paper": paper_errors(request),
             **error_breakdown(numpy_model, store, selection, stride, left_out),
             "time_continuity": {
