@@ -10,7 +10,7 @@ from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.base import Autoencoder, LatentDynamics, Twin
 from hpc_ldm.model.modal.dynamics import ModalDynamics
 from hpc_ldm.model.modal.least_squares import LeastSquares, unknowns
-from hpc_ldm.model.modal.reduction import ReducedRun, fitted_runs, reduced
+from hpc_ldm.model.modal.reduction import ReducedRun, Reduction, fitted_runs, reduced
 from hpc_ldm.model.modal.rollouts import rollouts
 from hpc_ldm.model.modal.vector_field import ModalField
 from hpc_ldm.model.spec import ModelSpec
@@ -32,18 +32,27 @@ def fit_twin(autoencoder: Autoencoder, dynamics: LatentDynamics, data: TrainingS
     regression = spec.settings.regression
     assert projection and regression and isinstance(dynamics, ModalDynamics)
     reduction = reduced(data, projection, spec.last_time, fitted_runs(data, spec.last_time))
-    probes = list(_probes(spec, reduction.runs))
-    own = _paths(dynamics, probes, reduction.rank)
     twins = []
     for runs in _folds(reduction.runs)[: _FOLDS if unknowns(dynamics) <= _MOST_UNKNOWNS else 1]:
         fewer = regression.model_copy(update={"closure": min(regression.closure, len(runs))})
         settings = spec.settings.model_copy(update={"regression": fewer, "period": _period(spec)})
         field = ModalField(spec.model_copy(update={"settings": settings}), autoencoder.latent_shape)
         LeastSquares(field, replace(reduction, runs=runs)).fit(field)
-        with np.errstate(all="ignore"):
-            distances = np.linalg.norm(_paths(field, probes, reduction.rank) - own, axis=1)
-        twins.append((np.log(np.fmin(distances + 1e-12, 1e6)).mean(), settings, field.state_dict()))
-    return sorted(twins, key=lambda twin: twin[0])[len(twins) // 2][1:]
+        twins.append(field)
+    twin = twins[0] if len(twins) == 1 else _median(twins, dynamics, reduction)
+    return twin.spec.settings, twin.state_dict()
+
+
+@np.errstate(all="ignore")
+def _median(twins: Sequence[ModalField], model: ModalField, reduction: Reduction) -> ModalField:
+    probes = list(_probes(model.spec, reduction.runs))
+    own = _paths(model, probes, reduction.rank)
+
+    def distance(twin: ModalField) -> float:
+        distances = np.linalg.norm(_paths(twin, probes, reduction.rank) - own, axis=1)
+        return np.log(np.fmin(distances + 1e-12, 1e6)).mean()
+
+    return sorted(twins, key=distance)[len(twins) // 2]
 
 
 def _period(spec: ModelSpec) -> float | None:
