@@ -31,15 +31,14 @@ def choose(model: Surrogate, file: ModelFile, mu: np.ndarray, count: int) -> Cho
     the candidates `mu` have no more that are new.
     """
     assert file.calibration
-    known = file.calibration.parameters.numpy()
-    scaled = _in_unit_box(np.r_[mu, known])
-    paths, errors = _rollouts(model, file, np.r_[mu, known], scaled, len(mu))
+    rows = np.r_[mu, file.calibration.parameters.numpy()]
+    scaled = _in_unit_box(rows)
+    paths, errors = _rollouts(model, file, rows, scaled, len(mu))
     places = np.c_[_of_unit_spread(paths, len(mu)), _PARAMETER_WEIGHT * _of_unit_spread(scaled, len(mu))]
     own = places[: len(mu)]
     trained = range(len(mu), len(places), _ROWS)
     distances = np.min([cdist(own, places[first : first + _ROWS]).min(1) for first in trained], 0)
-    is_known = np.array([np.isclose(known, row, rtol=1e-9, atol=0).all(1).any() for row in mu])
-    distances[is_known] = 0
+    distances[list(map(file.calibration.was_trained_at, mu))] = 0
     chosen: list[int] = []
     while len(chosen) < count and distances.any():
         chosen.append(int((distances * errors.clip(1e-30, _LARGEST_ERROR) ** 2).argmax()))

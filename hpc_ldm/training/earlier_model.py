@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-import numpy as np
-
 from hpc_ldm.config.loading import with_settings
 from hpc_ldm.config.resuming import SettingsComparison, flat_settings
 from hpc_ldm.config.schema import Config
@@ -120,11 +118,10 @@ class EarlierModel:
         file = self.file
         if not (file.calibration and file.initial_state is not None) or file.record.spec.inputs:
             return ()
-        known = file.calibration.parameters.numpy()
         seen = tuple(
             number
             for number in store.manifest.splits.get("val", ())
-            if known.shape[1] and np.isclose(known, surveyed.runs[number].mu, rtol=1e-9, atol=0).all(1).any()
+            if file.record.spec.parameters and file.calibration.was_trained_at(surveyed.runs[number].mu)
         )
         if seen:
             log.warning(

@@ -1,9 +1,10 @@
 """What a model file holds for its error estimates and its warnings. A run works it out as it ends."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 from torch import Tensor
 
 from hpc_ldm.config.schema import ModelSettings
@@ -12,6 +13,11 @@ from hpc_ldm.records import Record
 PREFIX = "calibration/"  # The tensors have this before their names in a model file.
 SCORES = np.linspace(-4, 4, 33)  # Quantiles are stored at the levels of these normal scores.
 ByField = tuple[float, ...]
+
+
+def factor_at(level: float, logarithms: np.ndarray | Sequence[float]) -> float:
+    """Reads a level's factor from the quantiles of its logarithm at `SCORES`."""
+    return float(np.exp(np.interp(ndtri(level), SCORES, logarithms)))
 
 
 class ErrorScale(Record):
@@ -52,6 +58,9 @@ class Calibration:
     landmarks: Tensor  # These latent states (landmark, latent number) cover the trained ones.
     parameters: Tensor  # The training runs have these (run, parameter).
     starts: Tensor  # The first of them start from these (run, latent number), unless all share one state.
+
+    def was_trained_at(self, mu: np.ndarray) -> bool:
+        return bool(np.isclose(self.parameters.numpy(), mu, rtol=1e-9, atol=0).all(1).any())
 
     def tensors(self) -> dict[str, Tensor]:
         named = {"landmarks": self.landmarks, "parameters": self.parameters, "starts": self.starts}

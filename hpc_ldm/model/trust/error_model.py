@@ -11,9 +11,8 @@ The calibration finds `usual`, the weights and the factors. The constants were c
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
-from hpc_ldm.model.trust.calibration import SCORES, ErrorScale
+from hpc_ldm.model.trust.calibration import ErrorScale, factor_at
 from hpc_ldm.model.trust.indicators import Indicators
 
 _LOST = 0.25  # This share of what the initial state lost stays, since its finest parts fade first.
@@ -94,7 +93,7 @@ class ErrorModel:
         return (above / np.hypot(found.size, self._floor)[:, :, None]) ** 2
 
     def factor(self, level: float) -> float:
-        return float(np.exp(np.interp(ndtri(level), SCORES, self._factors)))
+        return factor_at(level, self._factors)
 
     def point_factors(self, level: float) -> np.ndarray:
-        return np.exp([np.interp(ndtri(level), SCORES, factors) for factors in self._point_factors])
+        return np.array([factor_at(level, factors) for factors in self._point_factors])

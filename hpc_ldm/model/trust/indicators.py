@@ -24,9 +24,7 @@ class Indicators:
     size: np.ndarray  # This is the field's distance from its zero level.
     round_trip: np.ndarray  # Encoding and decoding the prediction changes it by this much.
     lost: np.ndarray  # The initial state lost this much. It has one time.
-    untaught: (
-        np.ndarray
-    )  # This share of it lies where a model of one initial state has learnt nothing. It has one time.
+    untaught: np.ndarray  # This share of it lies where a model of one start has learnt nothing. It has one time.
     norm: np.ndarray  # This is the whole snapshot's, as `IndicatorProbe.joined` takes it.
     twin: np.ndarray  # The twin's latent state is this far away.
     radii: np.ndarray  # By then the latent state has been so many of their radii from the nearest landmark.

@@ -110,13 +110,13 @@ def round_trip(coder: ScaledCoder, u: np.ndarray, floor: np.ndarray) -> tuple[np
 
 def nearest_distances(z: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
     """Measures from each row to the nearest landmark."""
-    nearest = (np.einsum("ij,ij->i", landmarks, landmarks) - 2 * z @ landmarks.T).argmin(1)
+    nearest = _remoteness(z, landmarks).argmin(1)
     return lengths(z - landmarks[nearest])
 
 
 def patch_distances(z: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
     """Measures from each row to an affine combination of its nearest landmarks, which sees between them too."""
-    order = (np.einsum("ij,ij->i", landmarks, landmarks) - 2 * z @ landmarks.T).argsort(1)[:, :_PATCH]
+    order = _remoteness(z, landmarks).argsort(1)[:, :_PATCH]
     distances = np.full(len(z), np.inf)
     for index in np.flatnonzero(np.isfinite(z).all(1)):
         offsets = landmarks[order[index]] - z[index].astype(np.float64)
@@ -125,6 +125,11 @@ def patch_distances(z: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
         weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), np.ones(len(gram)))
         distances[index] = lengths(weights @ offsets) / weights.sum()
     return distances
+
+
+def _remoteness(z: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
+    """Returns the squared distances (row, landmark) less the rows' own squares, which change no order."""
+    return np.einsum("ij,ij->i", landmarks, landmarks) - 2 * z @ landmarks.T
 
 
 def unlike_message(reason: str) -> str:
