@@ -120,6 +120,7 @@ class _Campaign:
                 log.info("%d of the %d rows of --params are in the dataset or its plan already.", known, len(rows))
         self._shards = {shard.file: shard for shard in self._intact(self._earlier.shards)}
         self._failures = {failure.trajectory: failure for failure in self._earlier.failures}
+        self._seconds: list[float] = []
 
     def run(self) -> str | None:
         """Returns the message for the failures that the user has not agreed to do without."""
@@ -208,6 +209,7 @@ class _Campaign:
         mine = tasks[ranks.rank // ranks.sharing :: ranks.size // ranks.sharing]
         shards: list[Shard] = []
         failures: list[Failure] = []
+        seconds: list[float] = []
         title = "Solving" if ranks.size == 1 else f"Solving on rank {ranks.rank}"
         try:
             with progress(title, sum(len(task.mu) for task in mine)) as advance:
@@ -216,10 +218,12 @@ class _Campaign:
                         log.error("A simulation failed, and the others go on. %s", failure.cause)
                     shards += [outcome.shard] if outcome.shard else []
                     failures += outcome.failures
+                    seconds += outcome.seconds
                     advance(len(outcome.task.mu))
         except StalledGroupError as error:
             raise self._after_stall(error) from error
-        for their_shards, their_failures in ranks.gather((shards, failures)):
+        for their_shards, their_failures, their_seconds in ranks.gather((shards, failures, seconds)):
+            self._seconds += their_seconds
             self._shards |= {shard.file: shard for shard in their_shards}
             self._failures |= {failure.trajectory: failure for failure in their_failures}
 
@@ -251,7 +255,7 @@ class _Campaign:
         folder = self._staging.folder
         shards = list(self._shards.values())
         before = self._earlier.manifest
-        self._staging.finish(lambda: self._plan.manifest(shards, failures, folder, before))
+        self._staging.finish(lambda: self._plan.manifest(shards, failures, self._seconds, folder, before))
         if failures:
             lines = listing(failures, folder / MANIFEST_NAME)
             log.warning("%d failed simulation(s) are left out. --keep-shards tries them again.%s", len(failures), lines)

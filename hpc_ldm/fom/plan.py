@@ -165,7 +165,10 @@ class Plan:
         sampling = self.request.sampling
         self.simulator.dry_run(np.linspace(sampling.low, sampling.high, 3), ranks)
 
-    def manifest(self, shards: list[Shard], failures: list[Failure], folder: Path, before: Manifest | None) -> Manifest:
+    def manifest(
+        self, shards: list[Shard], failures: list[Failure], seconds: list[float], folder: Path, before: Manifest | None
+    ) -> Manifest:
+        """The simulations of this command took these `seconds`. A dataset that is mended or grown keeps its own."""
         settings = self.settings
         simulator = self.simulator
         shards = sorted(shards, key=lambda shard: shard.trajectories)
@@ -176,6 +179,8 @@ class Plan:
         solvers = solvers_of(shards)
         libraries = ["h5py", "scipy", *(["petsc4py"] if "petsc" in solvers.split(" and ") else [])]
         coords = before.coords if before else None
+        timed = before.provenance.get("solver_seconds") if before else None
+        timed = timed or (float(np.median(seconds)) if seconds else None)
         return Manifest(
             space=tuple(space),
             fields=simulator.fields(fields),
@@ -189,6 +194,7 @@ class Plan:
             extent=simulator.geometry.extent,
             provenance={
                 "solver": solvers,
+                "solver_seconds": timed,
                 **provenance(*libraries),
                 "request": self.request.model_dump(),
                 **({"failed": [failure.model_dump() for failure in failures]} if failures else {}),

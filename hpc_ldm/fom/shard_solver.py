@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -42,6 +43,7 @@ class Outcome:
     task: Task
     shard: Shard | None
     failures: list[Failure]
+    seconds: list[float]  # Each simulation that succeeded took so long.
 
 
 @dataclass(frozen=True)
@@ -57,26 +59,30 @@ class ShardSolver:
     def __call__(self, task: Task) -> Outcome:
         """Every rank of a group calls it, and the first writes."""
         failures: list[Failure] = []
+        seconds: list[float] = []
         solve = self._solve  # The user's file loads its libraries here, so that the limit on threads reaches them.
         with threadpool_limits(None if any(name in os.environ for name in _THREAD_VARIABLES) else 1):
-            solved = self._solved(solve, task, failures)
+            solved = self._solved(solve, task, failures, seconds)
             if (first := next(solved, None)) is None:
-                return Outcome(task, None, failures)
+                return Outcome(task, None, failures, seconds)
             trajectories = self._with_kept(task, chain(iter([first]), solved))
             del first  # Only the iterator holds it now, until it is written.
             solver = solvers_of([task.kept] if task.kept else [], self.library)
             shard = write_shard(self.folder / task.file, trajectories, solver)
         write_receipt(self.folder, shard)
-        return Outcome(task, shard, failures)
+        return Outcome(task, shard, failures, seconds)
 
     @cached_property
     def _solve(self) -> _Solve:
         return simulator_of(self.settings, self.parameters).solver(self.library, self.group)
 
-    def _solved(self, solve: _Solve, task: Task, failures: list[Failure]) -> Iterator[tuple[int, Trajectory]]:
+    def _solved(
+        self, solve: _Solve, task: Task, failures: list[Failure], seconds: list[float]
+    ) -> Iterator[tuple[int, Trajectory]]:
         """Yields the trajectories that succeed. A failure is put on the disk at once, since the job may be killed."""
         writes = self.group is None or self.group.rank == 0
         for number, mu, seed in zip(task.numbers, task.mu, task.seeds, strict=True):
+            started = time.perf_counter()
             try:
                 trajectory = solve(mu, seed)
             except SimulationError as error:
@@ -89,6 +95,7 @@ class ShardSolver:
                     raise
             else:
                 if writes and trajectory:
+                    seconds.append(time.perf_counter() - started)
                     yield number, trajectory
 
     def _with_kept(self, task: Task, solved: Iterator[tuple[int, Trajectory]]) -> Iterator[tuple[int, Trajectory]]:
