@@ -223,7 +223,7 @@ def evaluate(
     device: Device = "auto",
     backend: Backend = "auto",
 ) -> None:
-    """Print the paper's two error tables, and write them and its studies to metrics.json and index.html.
+    """Measure a model's errors, write the report to index.html and metrics.json, and print its verdict.
 
     Args:
         out: The report's folder.

@@ -6,7 +6,14 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from hpc_ldm.evaluation.report.text_tables import error_tables, estimate_table, field_table, notes
+from hpc_ldm.evaluation.report.text_tables import (
+    TOPICS,
+    error_tables,
+    estimate_table,
+    field_table,
+    field_value_table,
+    notes,
+)
 from hpc_ldm.progress import ForgivingStream
 
 
@@ -33,11 +40,14 @@ def print_table(rows: list[list[str]]) -> None:
 
 
 def print_metrics(metrics: dict[str, Any]) -> None:
-    tables = error_tables(metrics) + ([] if metrics["paper"] else [field_table(metrics)])
-    for table in tables + ([estimate_table(metrics)] if metrics.get("estimates") else []):
+    """The verdict comes last, where a terminal leaves it in view."""
+    tables = error_tables(metrics) + ([] if metrics["paper"] else [field_table(metrics), field_value_table(metrics)])
+    for table in tables + ([estimate_table(metrics)] if metrics["estimates"] else []):
         print(f"\n{table.title}")
         print_table([table.header, *table.rows])
     print("", *notes(metrics), sep="\n")
+    for topic, heading in TOPICS.items():
+        print(f"\n{heading}: {metrics['verdict'][topic]}")
 
 
 def print_facts(facts: Iterable[tuple[str, str]]) -> None:

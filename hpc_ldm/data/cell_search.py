@@ -1,15 +1,13 @@
 """Finds the cell of a mesh that holds a point. VTK does it, since it knows every type's shape functions."""
 
 import threading
-from typing import Any
 
 import numpy as np
 
 from hpc_ldm.data.topology import END_OF_FACE, POLYHEDRON, Topology
-from hpc_ldm.data.vtk import vtk_object
+from hpc_ldm.data.vtk import unstructured_grid, vtk_object
 
 _OUTSIDE = 1e-3  # A point may lie outside its cell by this share of the cell's diagonal.
-_POINT_SET = 2  # VTK's locator gives wrong polyhedra, so it has them as cells of this type, only for their bounds.
 _Found = tuple[list[int], list[float]]
 
 
@@ -22,16 +20,14 @@ class CellSearch:
     def __init__(self, cells: Topology, coords: np.ndarray) -> None:
         self._is_in_cells = cells.points is not None
         points = coords if cells.points is None else cells.points
-        # Lines or faces on the boundary would be found in place of the cells that they bound.
-        kinds = [kind for kind in np.unique(cells.types) if _dimension(kind) == cells.dimension()]
-        self._numbers = np.flatnonzero(np.isin(cells.types, kinds))
+        self._numbers = cells.of_full_dimension()
         # VTK's tolerances suit cells of about unit size.
         self._origin = points.min(0)
         self._unit = np.ptp(points, axis=0).max() / len(self._numbers) ** (1 / cells.dimension())
         self._cells = cells.take(self._numbers)
         self._points = self._scaled(points)
         self._locator = vtk_object("CommonDataModel", "StaticCellLocator")
-        self._locator.SetDataSet(_grid(self._cells, self._points))
+        self._locator.SetDataSet(unstructured_grid(self._cells, self._points))
         self._locator.BuildLocator()
         self._lock = threading.Lock()
 
@@ -72,25 +68,6 @@ class CellSearch:
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         return np.pad((points - self._origin) / self._unit, [(0, 0), (0, 3 - points.shape[1])])
-
-
-def _dimension(kind: int) -> int:
-    return Topology.of_table(np.zeros((1, 1)), kind).dimension()
-
-
-def _grid(cells: Topology, points: np.ndarray) -> Any:
-    from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
-
-    grid = vtk_object("CommonDataModel", "UnstructuredGrid")
-    own_points = vtk_object("CommonCore", "Points")
-    own_points.SetData(numpy_to_vtk(points, deep=True))
-    grid.SetPoints(own_points)
-    nodes = np.where(cells.nodes == END_OF_FACE, np.roll(cells.nodes, 1), cells.nodes)
-    array = vtk_object("CommonDataModel", "CellArray")
-    array.SetData(*(numpy_to_vtkIdTypeArray(x.astype(np.int64), deep=True) for x in (cells.offsets, nodes)))
-    types = np.where(cells.types == POLYHEDRON, _POINT_SET, cells.types).astype(np.uint8)
-    grid.SetCells(numpy_to_vtk(types, deep=True), array)
-    return grid
 
 
 def _in_polyhedron(listed: np.ndarray, points: np.ndarray, point: list[float]) -> _Found | None:

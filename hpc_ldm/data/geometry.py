@@ -102,7 +102,12 @@ def checked_cells(values: Any, nodes: int, name: str) -> np.ndarray:
     return cells.astype(np.int64)
 
 
-def spanning(coords: np.ndarray) -> np.ndarray:
-    """Drops the columns of (node, dimension) that do not vary, such as a plane mesh's z."""
+def varying_axes(coords: np.ndarray) -> np.ndarray:
+    """Marks the columns of (node, dimension) that vary, as a plane mesh's z does not."""
     lengths = np.ptp(coords, axis=0)
-    return coords[:, lengths > 1e-12 * lengths.max()]
+    return lengths > 1e-12 * lengths.max()
+
+
+def spanning(coords: np.ndarray) -> np.ndarray:
+    """Keeps the columns of (node, dimension) that vary."""
+    return coords[:, varying_axes(coords)]

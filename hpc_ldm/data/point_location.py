@@ -11,14 +11,14 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 
 from hpc_ldm.data.augmentation import Periods
 from hpc_ldm.data.cell_search import CellSearch
-from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.geometry import Geometry, varying_axes
+from hpc_ldm.data.simplices import are_bridges
 from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
 
 _ROUNDING = 1e-6  # A point may be outside by this share of the domain, as one in float32 is.
 _ON_A_NODE = 1e-9  # A point within this share of the domain takes the node's own value.
 _MOST_POINTS_A_NODE = 4
-_BRIDGE = 3.0  # A simplex that is so many times as long as its corners' spacing lies across a hole.
 
 
 class Stencil(NamedTuple):
@@ -58,8 +58,7 @@ class Locator:
             self.extent = np.c_[points.min(0), points.max(0)]
         self._size = np.ptp(self.extent, axis=1).max()
         # Nodes in a plane need no coordinate across it, although their cells may be thick.
-        lengths = np.ptp(self.extent if geometry.coords is None else geometry.coords.T, axis=1)
-        self._varies = lengths > 1e-12 * lengths.max()
+        self._varies = varying_axes(self.extent.T if geometry.coords is None else geometry.coords)
         self.dimensions = {len(self.extent), int(self._varies.sum())}
 
     def nodes(self) -> np.ndarray:
@@ -185,8 +184,5 @@ def _barycentric(mesh: Delaunay, places: np.ndarray) -> Stencil:
     simplex = mesh.find_simplex(places, tol=_ROUNDING)
     transform = mesh.transform[simplex]
     shares = np.einsum("pij,pj->pi", transform[:, :-1], places - transform[:, -1])
-    corners = mesh.points[mesh.simplices[simplex]]
-    spacing = KDTree(mesh.points).query(corners, [min(1 + 2 * mesh.ndim, mesh.npoints)])[0].max((1, 2))
-    length = np.linalg.norm(corners[:, None] - corners[:, :, None], axis=-1).max((1, 2))
-    is_inside = (simplex >= 0) & (length <= _BRIDGE * spacing)
+    is_inside = (simplex >= 0) & ~are_bridges(mesh, simplex)
     return Stencil(mesh.simplices[simplex], np.where(is_inside[:, None], np.c_[shares, 1 - shares.sum(1)], np.nan))

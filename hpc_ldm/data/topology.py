@@ -96,24 +96,19 @@ class Topology:
         return np.diff(self.offsets)
 
     def dimension(self) -> int:
-        linear = {LINEAR_TYPE.get(kind, kind) for kind in np.unique(self.types).tolist()}
-        return max((next((d for d, kinds in _DIMENSIONS.items() if kind in kinds), 3) for kind in linear), default=0)
+        return max(map(_dimension, np.unique(self.types).tolist()), default=0)
+
+    def of_full_dimension(self) -> np.ndarray:
+        """Numbers the cells that fill the domain, without the lines or faces that only mark its boundary."""
+        highest = self.dimension()
+        kinds = [kind for kind in np.unique(self.types).tolist() if _dimension(kind) == highest]
+        return np.flatnonzero(np.isin(self.types, kinds))
 
     def table(self) -> np.ndarray | None:
         """Returns the cells as (cell, node), if they are all alike."""
         if not len(self) or np.ptp(self.types) or np.ptp(self.sizes) or self.types[0] == POLYHEDRON:
             return None
         return self.nodes.reshape(len(self), -1)
-
-    def corners(self, linear_type: int) -> np.ndarray:
-        """Returns the corners (cell, corner) of the cells of this shape, of whatever order."""
-        chosen = np.isin(self.types, [linear_type, *_HIGHER_ORDER[linear_type]])
-        return self.nodes[self.offsets[:-1][chosen, None] + np.arange(CORNERS[linear_type])]
-
-    def triangles(self) -> np.ndarray:
-        """Covers the triangles and the quadrilaterals with triangles (triangle, corner)."""
-        quadrilaterals = self.corners(QUADRILATERAL)
-        return np.concatenate([self.corners(TRIANGLE), quadrilaterals[:, :3], quadrilaterals[:, [0, 2, 3]]])
 
     def take(self, cells: np.ndarray) -> "Topology":
         sizes = self.sizes[cells]
@@ -142,6 +137,10 @@ class Topology:
 
     def _owners(self) -> np.ndarray:
         return np.repeat(np.arange(len(self)), self.sizes)
+
+
+def _dimension(kind: int) -> int:
+    return next((dimension for dimension, kinds in _DIMENSIONS.items() if LINEAR_TYPE.get(kind, kind) in kinds), 3)
 
 
 def offsets_of(sizes: np.ndarray) -> np.ndarray:

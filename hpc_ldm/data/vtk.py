@@ -10,6 +10,8 @@ import numpy as np
 
 from hpc_ldm.data.topology import END_OF_FACE, POLYHEDRON, Topology, offsets_of, ranges
 
+_POINT_SET = 2
+
 
 def vtk_object(module: str, name: str) -> Any:
     """Makes an object such as `vtk_object("IOXML", "XMLImageDataReader")`."""
@@ -20,6 +22,27 @@ def as_numpy(array: Any) -> np.ndarray:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     return vtk_to_numpy(array)
+
+
+def vtk_array(values: np.ndarray) -> Any:
+    from vtkmodules.util.numpy_support import numpy_to_vtk
+
+    return numpy_to_vtk(values, deep=True)
+
+
+def unstructured_grid(cells: Topology, points: np.ndarray) -> Any:
+    """Makes VTK's mesh of these cells. A polyhedron keeps only its nodes, as VTK's locator gets its faces wrong."""
+    from vtkmodules.util.numpy_support import numpy_to_vtkIdTypeArray
+
+    grid = vtk_object("CommonDataModel", "UnstructuredGrid")
+    own_points = vtk_object("CommonCore", "Points")
+    own_points.SetData(vtk_array(np.pad(points, [(0, 0), (0, 3 - points.shape[1])])))
+    grid.SetPoints(own_points)
+    nodes = np.where(cells.nodes == END_OF_FACE, np.roll(cells.nodes, 1), cells.nodes)
+    array = vtk_object("CommonDataModel", "CellArray")
+    array.SetData(*(numpy_to_vtkIdTypeArray(x.astype(np.int64), deep=True) for x in (cells.offsets, nodes)))
+    grid.SetCells(vtk_array(np.where(cells.types == POLYHEDRON, _POINT_SET, cells.types).astype(np.uint8)), array)
+    return grid
 
 
 @contextmanager

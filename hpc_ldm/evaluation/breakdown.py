@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,24 @@ from hpc_ldm.evaluation.baselines.interpolation import PodInterpolation
 from hpc_ldm.evaluation.baselines.operator_inference import OperatorInference
 from hpc_ldm.evaluation.baselines.paths import TrainingPaths, validation_paths
 from hpc_ldm.evaluation.baselines.projection import PodProjection
+from hpc_ldm.evaluation.diagnosis import diagnose
 from hpc_ldm.evaluation.indicators import Mean, add_by_interval, nested_means, relative_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.selection import Selection, studied_splits
+from hpc_ldm.model.matching import MatchedStore
+from hpc_ldm.model.storage.model_file import ModelFile
 from hpc_ldm.progress import progress
 
 Baseline = PodInterpolation | OperatorInference
 
 
 def error_breakdown(
-    numpy_model: NumpyModel, store: DatasetStore, selection: Selection, stride: int, left_out: Collection[int]
+    numpy_model: NumpyModel, file: ModelFile, store: MatchedStore, selection: Selection
 ) -> dict[str, Any]:
-    """Returns the `breakdown` and the `baselines` of the metrics. Without a `train` split there are no baselines."""
+    """Returns the metrics' `breakdown`, `baselines` and `diagnosis`. Without a `train` split there are no baselines."""
     model = numpy_model.model
+    stride = file.record.train.stride
+    left_out = file.record.left_out if file.record.dataset == store.fingerprint else ()
     size = math.prod(model.latent_shape)
     pod = None
     baselines: dict[str, Baseline] = {}
@@ -57,7 +62,7 @@ def error_breakdown(
                     estimate = pod.snapshots(baseline.predict(z[0], one.t[covered], one))
                     values[covered] = relative_error(one.u[covered], estimate)
                     add_by_interval(means, (split, name), values, spans)
-                    add_by_interval(beside, (split, name), np.ma.masked_where(~covered, errors["surrogate"]), spans)
+                    add_by_interval(beside, (name, split), np.ma.masked_where(~covered, errors["surrogate"]), spans)
             advance(1)
     breakdown = nested_means(means)
     for parts in breakdown.values():
@@ -66,9 +71,15 @@ def error_breakdown(
     return {
         "breakdown": breakdown,
         "baselines": {
-            name: {"modes": baseline.modes, "method": baseline.method, "wins": _wins(name, breakdown, ours)}
+            name: {
+                "modes": baseline.modes,
+                "method": baseline.method,
+                "surrogate": ours.get(name, {}),
+                "wins": _wins(name, breakdown, ours),
+            }
             for name, baseline in baselines.items()
         },
+        "diagnosis": diagnose(numpy_model, file, store, trained, pod),
     }
 
 
@@ -88,7 +99,7 @@ def _wins(name: str, breakdown: dict[str, Any], ours: dict[str, Any]) -> list[di
     wins = []
     for split, parts in breakdown.items():
         for interval, error in parts.get(name, {}).items():
-            surrogate = ours[split][name][interval]
+            surrogate = ours[name][split][interval]
             counts = interval != "all" and (split, interval) != ("train", "train")
             if counts and error is not None and (surrogate is None or error < surrogate):
                 wins.append({"split": split, "interval": interval, "error": error, "surrogate": surrogate})

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpc_ldm.data.splits import spread_snapshots
-from hpc_ldm.data.trajectory import Trajectory
+from hpc_ldm.evaluation.error_tables import Rollout
 from hpc_ldm.evaluation.indicators import finite
 from hpc_ldm.evaluation.selection import Selection, seeded_sample
 from hpc_ldm.model.surrogate import Surrogate
@@ -24,19 +24,18 @@ class Coverage:
         self._numbers = {split: seeded_sample(numbers, _MOST_RUNS) for split, numbers in splits.items()}
         self._pairs: dict[str, dict[str, list[np.ndarray]]] = {split: {} for split in splits}
 
-    def add(
-        self, split: str, number: int, one: Trajectory, spans: Mapping[str, range], errors: np.ma.MaskedArray
-    ) -> None:
+    def add(self, rollout: Rollout) -> None:
         """Passes over a run that is not among its own."""
-        if number not in self._numbers.get(split, ()):
+        if rollout.number not in self._numbers.get(rollout.split, ()):
             return
+        one = rollout.truth
         estimates = self._model.estimate_error(one.u[0], one.t, one.mu, inputs=one.inputs)
-        pairs = np.c_[np.fmin(errors.data, np.inf), estimates]
-        has_error = ~np.ma.getmaskarray(errors)
-        for name, span in {**spans, "all": range(len(one.t))}.items():
-            self._pairs[split].setdefault(name, []).append(pairs[span][has_error[span]])
+        pairs = np.c_[np.fmin(rollout.errors.data, np.inf), estimates]
+        has_error = ~np.ma.getmaskarray(rollout.errors)
+        for name, span in {**rollout.spans, "all": range(len(one.t))}.items():
+            self._pairs[rollout.split].setdefault(name, []).append(pairs[span][has_error[span]])
 
-    def studies(self) -> dict[str, Any]:
+    def results(self) -> dict[str, Any]:
         return {split: _study(self._pairs[split], len(numbers)) for split, numbers in self._numbers.items()}
 
 

@@ -5,20 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from hpc_ldm.data.geometry import Geometry
-from hpc_ldm.data.quadrature import integral_drift, quadrature_rules
-from hpc_ldm.data.regrid import Nodes
+from hpc_ldm.data.quadrature import integral_drift
 from hpc_ldm.data.splits import spread_snapshots
 from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.evaluation.indicators import finite
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 
 
-def drift(numpy_model: NumpyModel, mesh: Geometry, whole: Excerpt) -> dict[str, Any]:
+def drift(numpy_model: NumpyModel, rules: np.ndarray, whole: Excerpt) -> dict[str, Any]:
     """Maps each field to its constraints and, for each source, to its lowest value and its integral's largest drift.
 
-    A drift is a share of the largest integral of the field's size. A field that is not conserved takes the rule
-    under which the data drifts least.
+    A drift is a share of the largest integral of the field's size. A field that is not conserved takes that of the
+    quadrature `rules` under which the data drifts least.
     """
     model = numpy_model.model
     chosen = spread_snapshots(len(whole.t))
@@ -28,7 +26,6 @@ def drift(numpy_model: NumpyModel, mesh: Geometry, whole: Excerpt) -> dict[str, 
         "surrogate": numpy_model.predict(one),
         "decoder": numpy_model.decode(numpy_model.latent_path(one)),
     }
-    rules = quadrature_rules(mesh, Nodes.of(mesh, model.spec.space))
     best = rules[integral_drift(one.u, one.u[0], rules).max(0).argmin(0)]
     constraints = model.constraints
     study: dict[str, dict[str, Any]] = {}

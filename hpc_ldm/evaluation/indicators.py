@@ -9,14 +9,8 @@ import numpy as np
 
 def relative_error(truth: np.ndarray, prediction: np.ndarray) -> np.ma.MaskedArray:
     """|u - û| / |u| for each snapshot of (time, ...). It is undefined, and masked, where |u| is zero."""
-    size = _norms(truth)
-    return np.ma.masked_array(_norms(truth - prediction) / np.where(size > 0, size, 1), mask=size == 0)
-
-
-def pointwise_error(truth: np.ndarray, prediction: np.ndarray) -> np.ma.MaskedArray:
-    """|u(x) - û(x)| / |u| at each point, so that its norm is `relative_error`."""
-    size = np.broadcast_to(_norms(truth).reshape(-1, *[1] * (truth.ndim - 1)), truth.shape)
-    return np.ma.masked_array(np.abs(truth - prediction) / np.where(size > 0, size, 1), mask=size == 0)
+    size = snapshot_norms(truth)
+    return np.ma.masked_array(snapshot_norms(truth - prediction) / np.where(size > 0, size, 1), mask=size == 0)
 
 
 def field_errors(truth: np.ndarray, prediction: np.ndarray) -> np.ma.MaskedArray:
@@ -24,7 +18,7 @@ def field_errors(truth: np.ndarray, prediction: np.ndarray) -> np.ma.MaskedArray
     u, estimate = (values.reshape(-1, values.shape[-1]).T for values in (truth, prediction))
     is_constant = np.ptp(u, axis=1) == 0
     spread = np.where(is_constant, 1, u.std(1, dtype=np.float64) * np.sqrt(u.shape[1]))
-    return np.ma.masked_array(_norms(u - estimate) / spread, mask=is_constant)
+    return np.ma.masked_array(snapshot_norms(u - estimate) / spread, mask=is_constant)
 
 
 def finite(value: float) -> float | None:
@@ -36,7 +30,7 @@ def largest(errors: np.ma.MaskedArray) -> float | None:
     return finite(errors.compressed().max()) if errors.count() else None
 
 
-def _norms(snapshots: np.ndarray) -> np.ndarray:
+def snapshot_norms(snapshots: np.ndarray) -> np.ndarray:
     rows = snapshots.reshape(len(snapshots), -1)
     return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
 

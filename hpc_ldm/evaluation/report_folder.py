@@ -47,7 +47,8 @@ def current_metrics(model_file: Path, folder: Path) -> dict[str, Any] | None:
     if hashlib.sha256(text).hexdigest().encode() not in _head(page):
         log.info("%s does not match its page, so the report is made again.", path)
         return None
-    return json.loads(text)
+    metrics = json.loads(text)
+    return metrics if "verdict" in metrics else None  # A report of format version 1 has none.
 
 
 def _is_page(path: Path) -> bool:

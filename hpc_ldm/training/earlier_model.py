@@ -115,14 +115,8 @@ class EarlierModel:
 
     def seen_runs(self, store: DatasetStore, surveyed: Survey) -> tuple[int, ...]:
         """Finds the runs of `val` that this model was trained on, as far as its parameters tell."""
-        file = self.file
-        if not (file.calibration and file.initial_state is not None) or file.record.spec.inputs:
-            return ()
-        seen = tuple(
-            number
-            for number in store.manifest.splits.get("val", ())
-            if file.record.spec.parameters and file.calibration.was_trained_at(surveyed.runs[number].mu)
-        )
+        validating = store.manifest.splits.get("val", ())
+        seen = tuple(number for number in validating if self.file.was_trained_at(surveyed.runs[number].mu))
         if seen:
             log.warning(
                 "%s was trained on %d run(s) of `val`, so the calibration passes over them.", self.name, len(seen)

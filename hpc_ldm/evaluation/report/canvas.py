@@ -2,8 +2,9 @@
 
 import base64
 import io
+import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,8 +13,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+SOLUTION_COLOURS = "viridis"
+DIFFERENCE_COLOURS = "RdBu_r"
 _SPLIT_COLOURS = {"train": "#6b7280", "val": "#009e73", "interp": "#0072b2", "extrap": "#d55e00"}
-_LARGEST_DRAWN = 1e100
+LARGEST_DRAWN = 1e100  # Matplotlib overflows on larger values, which only a diverged model has.
 _PANEL_INCHES = (4.8, 3.3)
 
 
@@ -33,15 +36,26 @@ def panels(rows: int, columns: int, inches: tuple[float, float] = _PANEL_INCHES)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def wrapped_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Lays so many panels out in rows. A lone one is wider, to leave its legend room."""
+    columns = min(count, 3 if count in (5, 6, 9) else 4)
+    figure, grid = panels(
+        math.ceil(count / columns), columns, (max(3.6, 7.2 / columns), 3.0 if count > columns else 3.4)
+    )
+    for unused in grid.flat[count:]:
+        unused.remove()
+    return figure, list(grid.flat[:count])
+
+
 def as_text(name: str) -> str:
     """Escapes a user's name, in which matplotlib would read $...$ as a formula."""
     return name.replace("$", r"\$")
 
 
-def describe_point(split: str, names: Iterable[str], mu: Iterable[float]) -> str:
-    values = [f"{name} = {value:.3g}" for name, value in zip(names, mu, strict=True)]
-    shown = values if len(values) <= 3 else [*values[:3], "..."]
-    return as_text(f"{split}: {', '.join(shown)}" if shown else split)
+def mark_ends(axes: Axes, ends: Sequence[float]) -> None:
+    """Draws T1 and T2 across an axis of time."""
+    for end, name, line in zip(ends, ("T1", "T2"), ("-", ":"), strict=False):
+        axes.axvline(end, color="k", linestyle=line, linewidth=1, label=name)
 
 
 def split_colour(split: str) -> str:
@@ -51,7 +65,7 @@ def split_colour(split: str) -> str:
 def numbers(values: Iterable[Any]) -> np.ndarray:
     """Prepares values for a logarithmic axis, on which nulls, zeros and infinities become gaps."""
     array = np.array(list(values), float)
-    return np.where((array > 0) & (array < _LARGEST_DRAWN), array, np.nan)
+    return np.where((array > 0) & (array < LARGEST_DRAWN), array, np.nan)
 
 
 def error_axes(axes: Axes, xlabel: str, ylabel: str) -> None:

@@ -1,56 +1,74 @@
-"""The report: one HTML file that holds its own pictures."""
+"""The report: one HTML file that holds its own pictures and script."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from hpc_ldm.data.trajectory import Excerpt
-from hpc_ldm.evaluation.numpy_model import NumpyModel
-from hpc_ldm.evaluation.report import error_plots, text_tables
+from hpc_ldm.evaluation.domain import Domain
+from hpc_ldm.evaluation.report import error_plots, solution_plots, text_tables
 from hpc_ldm.evaluation.report.canvas import data_url, style
-from hpc_ldm.evaluation.report.solution_plots import input_figure, solution_figure
+from hpc_ldm.evaluation.report.examples import Example
+from hpc_ldm.evaluation.report.sections import sections_of
+from hpc_ldm.evaluation.report.viewer import first_section, viewer_data
+from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.model_file import ModelFile
 from hpc_ldm.model.trust.estimator import why_no_estimates
+
+_HERE = Path(__file__).parent
 
 
 def render_page(
     metrics: dict[str, Any],
     model_file: ModelFile,
-    numpy_model: NumpyModel,
-    shown: Mapping[str, Excerpt],
+    model: LatentDynamicsModel,
+    domain: Domain,
+    examples: Sequence[Example],
     checksum: str,
 ) -> str:
     record = model_file.record
-    parameters = record.spec.parameters
-    names = [parameter.name for parameter in parameters]
+    spec = record.spec
+    fields = [field.name for field in spec.fields]
     ends = [end for end in metrics["intervals"].values() if end is not None]
+    sections = sections_of(domain)
     with style():
-        solutions = [
-            data_url(solution_figure(numpy_model, model_file.mesh, split, one, ends)) for split, one in shown.items()
-        ]
         figures = {
-            "continuity": error_plots.continuity(metrics["time_continuity"], names),
-            "stability": error_plots.stability(metrics["zero_stability"], names, ends),
+            "course": solution_plots.course_figure(examples, domain, fields, ends),
+            "continuity": error_plots.continuity(metrics["time_continuity"]),
+            "stability": error_plots.stability(metrics["zero_stability"], ends),
             "training": error_plots.training_curves(record.history),
         }
+        if sections:
+            figures["still"] = solution_plots.still_figure(
+                examples[0], domain, sections[first_section(sections)], fields[0]
+            )
         if metrics["estimates"]:
             figures["estimates"] = error_plots.estimates(metrics["estimates"])
-        if parameters:
-            figures["parameters"] = error_plots.parameter_space(metrics["trajectories"], parameters)
-        if record.spec.inputs:
-            figures["inputs"] = input_figure(record.spec.inputs, shown)
+        if spec.parameters:
+            figures["parameters"] = error_plots.each_parameter(metrics["trajectories"], spec.parameters)
+        if 1 < len(spec.parameters) <= error_plots.MOST_PAIRED:
+            figures["pairs"] = error_plots.parameter_pairs(metrics["trajectories"], spec.parameters)
+        if spec.inputs:
+            figures["inputs"] = solution_plots.input_figure(spec.inputs, examples)
         pictures = {name: data_url(figure) for name, figure in figures.items()}
-    template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
-    page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(template)
-    return page.render(
+        lines = [data_url(solution_plots.line_figure(one, domain, fields, ends)) for one in examples if not sections]
+    last_time = max(
+        spec.last_time, *(study["times"].get("trained", [spec.last_time])[-1] for study in metrics["accuracy"].values())
+    )
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    return environment.from_string((_HERE / "page.html").read_text(encoding="utf-8")).render(
         metrics=metrics,
         checksum=checksum,
         record=record,
         no_estimates=why_no_estimates(metrics["model"], model_file),
-        model=numpy_model.model,
+        model=model,
         tables=text_tables,
-        solutions=solutions,
+        examples=examples,
+        lines=lines,
         pictures=pictures,
+        section=sections[first_section(sections)] if sections else None,
+        is_coarsened=any(section.is_coarsened for section in sections),
+        viewer=viewer_data(domain, sections, fields, examples, last_time) if sections else None,
+        script=(_HERE / "viewer.js").read_text(encoding="utf-8"),
     )

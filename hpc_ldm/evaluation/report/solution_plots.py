@@ -1,6 +1,6 @@
-"""The full-order solution, the surrogate, the error and the latent state, side by side."""
+"""The figures of the examples: the solver's solution beside the model's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,58 +9,56 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from hpc_ldm.data.geometry import Geometry, spanning
 from hpc_ldm.data.splits import spread_snapshots
-from hpc_ldm.data.topology import POLYGON, Topology
-from hpc_ldm.data.trajectory import Excerpt
-from hpc_ldm.evaluation.indicators import pointwise_error
-from hpc_ldm.evaluation.numpy_model import NumpyModel
-from hpc_ldm.evaluation.report.canvas import as_text, describe_point, panels, split_colour
+from hpc_ldm.evaluation.domain import Domain
+from hpc_ldm.evaluation.field_values import field_values
+from hpc_ldm.evaluation.indicators import relative_error
+from hpc_ldm.evaluation.report.canvas import (
+    DIFFERENCE_COLOURS,
+    LARGEST_DRAWN,
+    SOLUTION_COLOURS,
+    as_text,
+    error_axes,
+    mark_ends,
+    numbers,
+    panels,
+    wrapped_panels,
+)
+from hpc_ldm.evaluation.report.examples import MOST_DRAWN, Example
+from hpc_ldm.evaluation.report.sections import Section
 from hpc_ldm.model.spec import InputRange
 
-_MOST_FIELDS = 4
-_MOST_DRAWN = 512  # A panel has fewer pixels along a side, and each value that is drawn costs hundreds of bytes.
-_DOTS_AREA = 18_000  # This is about the area of a panel, in square points.
+
+def _bounded(values: np.ndarray) -> np.ma.MaskedArray:
+    return np.ma.masked_where(~(np.abs(values.astype(np.float64)) < LARGEST_DRAWN), values)
 
 
-def solution_figure(numpy_model: NumpyModel, mesh: Geometry, split: str, one: Excerpt, ends: Sequence[float]) -> Figure:
-    """A line over all times. Otherwise the last snapshot, unless that has all but faded."""
-    spec = numpy_model.model.spec
-    coords = None if mesh.coords is None else spanning(mesh.coords)
-    is_line = (len(spec.space) if coords is None else coords.shape[1]) == 1
-    sizes = one.u.reshape(len(one.t), -1, one.u.shape[-1]).std(1)
-    last = np.flatnonzero((sizes >= 0.5 * np.median(sizes, 0)).all(1)).max(initial=0)
-    times = spread_snapshots(len(one.t), _MOST_DRAWN) if is_line else np.array([last])
-    truth = one.u[times]
-    latent = numpy_model.latent_path(one)[times]
-    predicted = numpy_model.decode(latent)
-    fields = spec.fields[:_MOST_FIELDS]
+def _comparison(field: str, u: np.ndarray, estimate: np.ndarray) -> list[tuple[str, np.ndarray, dict[str, Any]]]:
+    """Returns the title, the values and the colours of three panels."""
+    difference = _bounded(estimate - u)
+    reach = float(np.abs(difference).filled(0).max()) or 1.0
+    shared = {"vmin": u.min(), "vmax": u.max(), "cmap": SOLUTION_COLOURS}
+    return [
+        (f"the solver's {as_text(field)}", u, shared),
+        ("the model's", _bounded(estimate), shared),
+        ("model \N{MINUS SIGN} solver", difference, {"vmin": -reach, "vmax": reach, "cmap": DIFFERENCE_COLOURS}),
+    ]
+
+
+def line_figure(example: Example, domain: Domain, fields: Sequence[str], ends: Sequence[float]) -> Figure:
+    """Draws a 1D run over space and time, with its latent state."""
+    (axis,) = domain.axes
+    t = example.truth.t
     figure, grid = panels(len(fields), 4, (3.0, 2.7))
     for index, (field, row) in enumerate(zip(fields, grid, strict=True)):
-        u = truth[..., index]
-        estimate = predicted[..., index]
-        shared = {"vmin": u.min(), "vmax": u.max(), "cmap": "viridis"}
-        pictures = (
-            (f"full-order {as_text(field.name)}", u, coords, shared),
-            ("surrogate", estimate, coords, shared),
-            ("|difference| / norm", pointwise_error(u, estimate), coords, {"cmap": "magma"}),
-            ("latent state", _latent_picture(latent, index), None, {"cmap": "cividis"}),
-        )
-        for axes, (title, values, nodes, colours) in zip(row, pictures, strict=True):
-            values = np.ma.masked_invalid(values)
-            if is_line:
-                picture = _over_time(axes, values, nodes, one.t[times], ends, colours)
-            elif nodes is None:
-                picture = _on_grid(axes, values[0], colours)
-            else:
-                picture = _on_mesh(axes, values[0], nodes, None if mesh.is_in_cells else mesh.typed_cells(), colours)
-            axes.set_title(title)
-            figure.colorbar(picture, ax=axes)
-    names = (parameter.name for parameter in spec.parameters)
-    moment = "" if is_line else f", at time {one.t[last]:.6g}"
-    if not is_line and one.t[last] > spec.last_time:
-        moment += ", beyond the trained times"
-    figure.suptitle(describe_point(split, names, one.mu) + moment, fontsize=11)
+        pictures = _comparison(field, example.truth.u[..., index], example.prediction[..., index])
+        for axes, (title, values, colours) in zip(row, pictures, strict=False):
+            figure.colorbar(_over_time(axes, domain.points[:, axis], t, values, ends, colours), ax=axes)
+            axes.set(title=title, xlabel=domain.name(axis))
+        latent = _bounded(_latent_picture(example.latent, index))
+        figure.colorbar(_over_time(row[3], np.arange(latent[0].size), t, latent, ends, {"cmap": "cividis"}), ax=row[3])
+        row[3].set(title="the latent state", xlabel="entry")
+        row[3].locator_params(axis="x", integer=True)
     return figure
 
 
@@ -70,47 +68,68 @@ def _latent_picture(latent: np.ndarray, field: int) -> np.ndarray:
     return latent.reshape(len(latent), -1) if is_point else latent[..., min(field, latent.shape[-1] - 1)]
 
 
-def input_figure(inputs: Sequence[InputRange], shown: Mapping[str, Excerpt]) -> Figure:
-    """Draws the signals of the trajectories that are shown, over the ranges that training saw."""
-    figure, (row,) = panels(1, min(len(inputs), _MOST_FIELDS), (4.0, 2.7))
-    for index, (axes, one) in enumerate(zip(row, inputs, strict=False)):
-        axes.axhspan(one.low, one.high, color="#eef1f5", label="training range")
-        for split, run in shown.items():
-            assert run.signal
-            axes.plot(run.signal.t, run.signal.values[:, index], color=split_colour(split), label=as_text(split))
-        axes.set(xlabel="time", ylabel=as_text(one.name))
-    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=1 + len(shown))
-    return figure
-
-
 def _over_time(
-    axes: Axes, values: np.ndarray, nodes: np.ndarray | None, t: np.ndarray, ends: Sequence[float], colours: Any
+    axes: Axes, places: np.ndarray, t: np.ndarray, values: np.ndarray, ends: Sequence[float], colours: Any
 ) -> ScalarMappable:
-    x, order = np.unique(np.arange(values[0].size) if nodes is None else nodes, return_index=True)
-    drawn = spread_snapshots(len(x), _MOST_DRAWN)
+    x, order = np.unique(places, return_index=True)
+    drawn = spread_snapshots(len(x), MOST_DRAWN)
     picture = axes.pcolormesh(x[drawn], t, values.reshape(len(t), -1)[:, order[drawn]], shading="nearest", **colours)
     for end, line in zip(ends, ("-", ":"), strict=False):
-        axes.axhline(end, color="w", linestyle=line, linewidth=1)
-    axes.set(xlabel="grid point" if nodes is None else "x", ylabel="time")
-    axes.locator_params(axis="x", integer=nodes is None, nbins=5)
+        axes.axhline(end, color="#9aa3b0", linestyle=line, linewidth=1)
+    axes.set_ylabel("time")
+    axes.locator_params(axis="x", nbins=5)
     return picture
 
 
-def _on_grid(axes: Axes, values: np.ndarray, colours: Any) -> ScalarMappable:
-    """A volume is cut through the middle of its last axis, and a latent state of one side is a strip."""
-    plane = values[..., values.shape[-1] // 2] if values.ndim == 3 else values.reshape(len(values), -1)
-    axes.set(xlabel="grid point in x", ylabel="grid point in y")
-    axes.locator_params(integer=True, nbins=5)
-    return axes.imshow(plane.T, origin="lower", aspect="auto", **colours)
+def still_figure(example: Example, domain: Domain, section: Section, field: str) -> Figure:
+    """Draws one snapshot of the first field. It stands in for the viewer where a page may run no script."""
+    u, estimate = (
+        section.values(snapshots[example.frame, ..., 0].reshape(1, -1))[0]
+        for snapshots in (example.truth.u, example.prediction)
+    )
+    mesh = Triangulation(section.points[:, 0], section.points[:, 1], section.triangles)
+    figure, (row,) = panels(1, 3, (3.6, 3.0))
+    for axes, (title, values, colours) in zip(row, _comparison(field, u, estimate), strict=True):
+        shading = {"facecolors": values} if section.is_flat else {"shading": "gouraud"}
+        picture = axes.tripcolor(mesh, *([] if section.is_flat else [values]), **shading, **colours)
+        axes.set(title=title, xlabel=domain.name(section.axes[0]), ylabel=domain.name(section.axes[1]))
+        figure.colorbar(picture, ax=axes)
+    return figure
 
 
-def _on_mesh(axes: Axes, values: np.ndarray, nodes: np.ndarray, cells: Topology | None, colours: Any) -> ScalarMappable:
-    """Without cells to fill, a dot for each node leaves the holes open. A volume shows its middle layer."""
-    axes.set(xlabel="x", ylabel="y")
-    if nodes.shape[1] == 2 and cells and POLYGON not in cells.types and len(triangles := cells.triangles()):
-        return axes.tripcolor(Triangulation(nodes[:, 0], nodes[:, 1], triangles), values, shading="gouraud", **colours)
-    if nodes.shape[1] == 3:
-        layer = np.argsort(np.abs(nodes[:, 2] - np.median(nodes[:, 2])))[: round(len(nodes) ** (2 / 3))]
-        nodes = nodes[layer]
-        values = values[layer]
-    return axes.scatter(nodes[:, 0], nodes[:, 1], _DOTS_AREA / len(nodes), values, marker="s", linewidths=0, **colours)
+def course_figure(examples: Sequence[Example], domain: Domain, fields: Sequence[str], ends: Sequence[float]) -> Figure:
+    """Draws the relative error over time, and each field's largest and mean value."""
+    figure, (first, *others) = wrapped_panels(1 + 2 * len(fields))
+    for index, example in enumerate(examples):
+        one = example.truth
+        colour = f"C{index}"
+        errors = relative_error(one.u, example.prediction).filled(np.nan)
+        first.plot(one.t, numbers(errors), color=colour, label=as_text(example.label))
+        true, predicted = (field_values(u, domain.rules[0]) for u in (one.u, example.prediction))
+        for axes, (field, value) in zip(
+            others, ((i, value) for i in range(len(fields)) for value in true), strict=True
+        ):
+            axes.plot(one.t, true[value][:, field], color=colour, linewidth=3, alpha=0.35)
+            axes.plot(one.t, _bounded(predicted[value][:, field]), "--", color=colour, linewidth=1.2)
+            axes.set(xlabel="time", ylabel=f"{value} {as_text(fields[field])}")
+    error_axes(first, "time", "relative error")
+    first.plot([], [], color="k", linewidth=3, alpha=0.35, label="solver")
+    first.plot([], [], "k--", linewidth=1.2, label="model")
+    for axes in (first, *others):
+        mark_ends(axes, ends)
+    figure.legend(*first.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def input_figure(inputs: Sequence[InputRange], examples: Sequence[Example]) -> Figure:
+    """Draws the examples' signals, over the ranges that training saw."""
+    figure, each = wrapped_panels(len(inputs))
+    for index, (axes, one) in enumerate(zip(each, inputs, strict=True)):
+        axes.axhspan(one.low, one.high, color="#eef1f5", label="training range")
+        for example in examples:
+            signal = example.truth.signal
+            assert signal
+            axes.plot(signal.t, signal.values[:, index], label=as_text(example.label))
+        axes.set(xlabel="time", ylabel=as_text(one.name))
+    figure.legend(*each[0].get_legend_handles_labels(), loc="outside lower center", ncols=min(4, len(each) + 1))
+    return figure

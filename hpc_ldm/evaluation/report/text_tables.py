@@ -4,10 +4,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+TOPICS = {
+    "accuracy": "Accuracy",
+    "baselines": "Baselines",
+    "speed": "Speed",
+    "worst": "Worst case",
+    "next": "Next step",
+}
 MISS = " !"
 INTERVALS = {"train": "[0, T1]", "validation": "(T1, T2]", "extrapolation": "(T2, T]", "all": "[0, T]"}
-_PARTS = {
-    "surrogate": "surrogate",
+PARTS = {
+    "surrogate": "the model",
     "autoencoder": "its autoencoder's part",
     "dynamics": "its dynamics' part",
     "pod_projection": "POD projection",
@@ -44,7 +51,8 @@ def error_tables(metrics: dict[str, Any]) -> list[TextTable]:
         )
     ]
     rows = []
-    spans = _spans(short_term.values())
+    has_intervals = metrics["intervals"]["train_until"] is not None
+    spans = _spans(short_term.values()) if has_intervals else {"train": "all times"}
     for split, row in short_term.items():
         theirs = paper["short_term"].get(split, {})
         for length in sorted({length for lengths in row.values() for length in lengths}, key=int):
@@ -65,11 +73,29 @@ def field_table(metrics: dict[str, Any]) -> TextTable:
     return _by_interval("Each field: the rollout's error, relative to the field less its mean", rows)
 
 
+def field_value_table(metrics: dict[str, Any]) -> TextTable:
+    rows = {
+        f"{_label(metrics, split)}: {value} {field}": errors
+        for split, fields in metrics["field_values"].items()
+        for field, values in fields.items()
+        for value, errors in values.items()
+    }
+    spans = _spans(errors["absolute"] for errors in rows.values())
+
+    def cell(errors: dict[str, Any], name: str) -> str:
+        share = errors.get("share", {}).get(name)
+        return _cell(errors["absolute"], name) + ("" if share is None else f" ({percent(share)})")
+
+    cells = [[label, *(cell(errors, name) for name in spans)] for label, errors in rows.items()]
+    title = "Each field's largest and mean value: the mean error in the field's unit (and as a share of its range)"
+    return TextTable(title, ["", *spans.values()], cells)
+
+
 def breakdown_table(metrics: dict[str, Any]) -> TextTable:
     rows = {
         f"{split}: {label}": parts[part]
         for split, parts in metrics["breakdown"].items()
-        for part, label in _PARTS.items()
+        for part, label in PARTS.items()
         if part in parts
     }
     return _by_interval("Mean relative error, at up to 101 times of each trajectory", rows)
@@ -111,7 +137,7 @@ def estimate_notes(metrics: dict[str, Any], noise: float | None) -> list[str]:
 
 def drift_table(metrics: dict[str, Any]) -> TextTable:
     sources = ("data", "surrogate", "decoder")
-    header = [f"{label}: {source}" for label in ("lowest value", "drift") for source in sources]
+    header = [f"{label}: {source}" for label in ("lowest", "drift") for source in ("data", "model", "decoder")]
     rows = [
         [
             f"{split}: {name}",
@@ -126,45 +152,59 @@ def drift_table(metrics: dict[str, Any]) -> TextTable:
 
 def time_table(metrics: dict[str, Any]) -> TextTable:
     seconds = metrics["query_seconds"]
-    labels = {"solver": "full-order solver", "every_snapshot": "every snapshot", "final_state": "the final state"}
+    solver = "solver" if "solver" in seconds else "recorded_solver"
+    labels = {
+        solver: "the solver" if "solver" in seconds else "the solver, as the dataset recorded it",
+        "every_snapshot": "the model, every snapshot",
+        "final_state": "the model, the final state",
+    }
     rows = [
         [
             label,
             f"{1e3 * seconds[key]:,.1f}",
-            *([f"{seconds['solver'] / seconds[key]:.1f}"] if "solver" in seconds else []),
+            *([f"{seconds[solver] / seconds[key]:,.1f}"] if solver in seconds else []),
         ]
         for key, label in labels.items()
         if key in seconds
     ]
-    return TextTable("One trajectory, on one thread", ["", "ms", "speed-up"][: len(rows[0])], rows)
+    return TextTable("One run", ["", "ms", "speed-up"][: len(rows[0])], rows)
 
 
 def notes(metrics: dict[str, Any]) -> list[str]:
     lines = []
     if metrics["intervals"]["train_until"] is not None:
-        lines.append("T1 = {train_until:.6g}, T2 = {validate_until:.6g}.".format(**metrics["intervals"]))
+        ends = "Training saw the times up to T1 = {train_until:.6g}, and validation up to T2 = {validate_until:.6g}."
+        lines.append(f"{ends.format(**metrics['intervals'])} T is a run's last time.")
     if metrics["paper"]:
         lines.append(f"In brackets is the paper's error, on its own parameter sets;{MISS} marks where ours is larger.")
     if samples := [f"{used} of {size} in {name}" for name, (used, size) in metrics["sample"].items() if used < size]:
         lines.append(f"A seeded sample was evaluated: {', '.join(samples)}. --all takes every trajectory.")
     if zeros := sum(metrics["zero_snapshots"].values()):
         lines.append(f"{zeros} snapshots are zero everywhere. They have no relative error and are left out.")
-    for name, baseline in metrics["baselines"].items():
-        if places := [_win(win) for win in baseline["wins"]]:
-            lines.append(f"A baseline wins: {_PARTS[name]} has a smaller error than the surrogate {'; '.join(places)}.")
     return lines
 
 
 def baseline_notes(metrics: dict[str, Any]) -> list[str]:
     return [
-        f"For {_PARTS[name]}, the choice was {baseline['modes']} mode(s) and {baseline['method']}."
+        f"For {PARTS[name]}, the choice was {baseline['modes']} mode(s) and {baseline['method']}."
         for name, baseline in metrics["baselines"].items()
     ]
 
 
-def _win(win: dict[str, Any]) -> str:
-    errors = f"{_cell(win, 'error')} against {_cell(win, 'surrogate')}"
-    return f"on {win['split']} in {INTERVALS[win['interval']]}, {errors}"
+def describe_run(label: str, names: Iterable[str], mu: Iterable[float]) -> str:
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, mu, strict=True))
+    return f"{label} ({values})" if values else label
+
+
+def percent(error: float | None) -> str:
+    if error is None:
+        return "not finite"
+    return f"{rounded(100 * error)}%"
+
+
+def rounded(value: float) -> str:
+    """Keeps two digits. Only a value below 1e-4 or from 1e10 on gets an exponent."""
+    return f"{float(f'{value:.2g}'):,.10g}"
 
 
 def _label(metrics: dict[str, Any], split: str) -> str:
@@ -172,7 +212,11 @@ def _label(metrics: dict[str, Any], split: str) -> str:
 
 
 def _spans(rows: Iterable[dict[str, Any]]) -> dict[str, str]:
+    """Maps the intervals that the rows have to their headings. Data without later times needs only one."""
+    rows = list(rows)
     present = {name for row in rows for name in row}
+    if present == {"train", "all"} and all(row.get("train") == row.get("all") for row in rows):
+        return {"all": "all times"}
     return {name: label for name, label in INTERVALS.items() if name in present}
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -109,6 +110,12 @@ class ModelFile:
     initial_state: Tensor | None  # It is physical, and is kept if all training trajectories share it.
     mesh: Geometry = field(default_factory=Geometry)
     calibration: Calibration | None = None  # A run adds it as it ends. Format version 1 had none.
+
+    def was_trained_at(self, mu: np.ndarray) -> bool:
+        """Tells whether a run with these parameters was trained on, where the parameters alone make a run."""
+        spec = self.record.spec
+        is_family = self.initial_state is not None and bool(spec.parameters) and not spec.inputs
+        return is_family and self.calibration is not None and self.calibration.was_trained_at(mu)
 
     def write(self, path: Path) -> None:
         extra = {} if self.initial_state is None else {_INITIAL_STATE: self.initial_state}
