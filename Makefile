@@ -13,7 +13,7 @@ TORCH := $(if $(GPU),$(VENV)/.torch-$(GPU))
 PETSC := $(VENV)/.petsc$(if $(PETSC_DIR),-$(firstword $(shell echo '$(PETSC_DIR) $(PETSC_ARCH)' | cksum)))
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install lint unit check slurm test waiting-tests other-tests dolfinx acceptance bench results scoreboard trust sanitize docs
+.PHONY: demo install lint unit check test-programs test waiting-tests other-tests dolfinx acceptance bench results scoreboard trust sanitize docs
 
 demo: $(VENV)/.package
 	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
@@ -34,24 +34,24 @@ unit: $(VENV)/.package $(VENV)/.tools
 check: $(VENV)/.package $(VENV)/.tools
 	$(MAKE) --no-print-directory --jobs=2 --output-sync lint unit
 
-slurm:
-	scripts/install-slurm.sh
+test-programs:
+	scripts/install-test-programs.sh
 
 # The tests of Slurm and Ray mostly wait, so they run beside all the rest. Hundreds of processes share one bytecode.
-test: install slurm
+test: install test-programs
 	$(BIN)/python -m compileall -q hpc_ldm benchmarks
 	$(MAKE) --no-print-directory --jobs=3 --output-sync lint waiting-tests other-tests
 
-waiting-tests: install slurm
+waiting-tests: install test-programs
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(WAITING)
 
-other-tests: install slurm
+other-tests: install test-programs
 	$(PYTEST) $(addprefix --ignore ,$(WAITING))
 
 dolfinx:
 	scripts/install-dolfinx.sh $(abspath build/dolfinx)
 
-acceptance: install slurm dolfinx
+acceptance: install test-programs dolfinx
 	$(BIN)/pytest -m acceptance --capture=no
 
 bench: install

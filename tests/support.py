@@ -17,7 +17,9 @@ import torch
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
+from hpc_ldm.data import topology
 from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.data.topology import Topology
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training.batch import StagedBatch
@@ -169,6 +171,12 @@ def modal(steps=1, substeps=4, regression=None, **model):
     model = {"kind": "modal", "modes": 3, "degree": 1, "neurons": 0, "time_input": "none"} | model
     model["regression"] = {"ridge": 1e-14, "nonlinear_ridge": 1e-14} | (regression or {})
     return {"model": model, "train": {"steps": steps, "substeps": substeps, "validations": 2, "batch_size": 4}}
+
+
+def as_polyhedra(cells):
+    faces = [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
+    listed = np.pad(cells.table()[:, faces], [(0, 0), (0, 0), (0, 1)], constant_values=topology.END_OF_FACE)
+    return Topology.of_table(listed.reshape(len(cells), -1), topology.POLYHEDRON)
 
 
 def contents(folder):

@@ -21,7 +21,7 @@ def unavailable(reason):
 
 def require_programs(*names):
     if missing := [name for name in names if not shutil.which(name, path=PATH)]:
-        unavailable(f"{', '.join(missing)} not installed: see scripts/install-slurm.sh")
+        unavailable(f"{', '.join(missing)} not installed: see scripts/install-test-programs.sh")
 
 
 class Sandbox:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 from dataclasses import replace
 
@@ -24,7 +25,6 @@ from support import (
 import hpc_ldm
 from benchmarks.jobs import torchrun
 from hpc_ldm.evaluation.indicators import relative_error
-from hpc_ldm.evaluation.report.text_tables import notes
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training import pilots, start, train
 from hpc_ldm.training.checkpoints import checkpoint_paths
@@ -110,9 +110,11 @@ def test_the_report_says_where_a_baseline_wins(linear_run, tmp_path):
     beaten, winning = (hpc_ldm.evaluate(run, data, run / "report") for run in (tmp_path, linear_run / "run"))
     assert beaten["baselines"]["pod_interpolation"]["modes"] == 3  # The latent state has two numbers.
     assert [win["split"] for baseline in beaten["baselines"].values() for win in baseline["wins"]] == ["test"] * 2
-    assert "A baseline wins: operator inference" in (tmp_path / "report/index.html").read_text()
+    assert re.search(
+        "A baseline wins: operator inference|operator inference wins", (tmp_path / "report/index.html").read_text()
+    )
     assert beaten["breakdown"]["test"]["operator_inference"]["all"] < 0.05
-    assert "wins" not in " ".join(notes(winning))
+    assert "wins" not in winning["verdict"]["baselines"]
     assert json.loads((linear_run / "run/report/metrics.json").read_text())["baselines"] == winning["baselines"]
 
 

@@ -1,6 +1,7 @@
 """Users' data, the whole way from files to predictions."""
 
 import json
+import re
 from pathlib import Path
 
 import h5py
@@ -46,7 +47,8 @@ def test_a_mesh_is_learnt_and_reported_at_its_own_nodes(mesh_run):
         error = np.mean([np.linalg.norm(u - estimate) / np.linalg.norm(u - u.mean()) for u, estimate in pairs])
         assert metrics["fields"]["val"][name]["all"] == pytest.approx(error, rel=1e-3) and error < 0.15
     page = Path("report/index.html").read_text()
-    assert "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page
+    assert re.findall("<script[^>]*>", page) == ['<script id="viewer-data" type="application/json">', "<script>"]
+    assert page.count("</script") == 2 and "<b>" not in page and "&lt;script&gt;" in page
 
 
 def test_other_nodes_are_refused(mesh_run):

@@ -10,7 +10,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import decaying_waves
+from support import decaying_waves, tiny
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
@@ -24,6 +24,7 @@ from hpc_ldm.evaluation.continuity import time_continuity
 from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.paper import paper_errors
+from hpc_ldm.evaluation.report import page
 from hpc_ldm.evaluation.report.text_tables import error_tables, notes
 from hpc_ldm.fom.plan import Plan
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
@@ -66,7 +67,8 @@ def test_the_report_holds_what_predict_gives(report, burgers_run, burgers_data):
 
 def test_the_page_holds_its_own_pictures(report):
     links = re.findall(r'(?:src|href)="([^"]*)"', (report[1] / "index.html").read_text())
-    assert [base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] for link in links] == [b"PNG"] * 7
+    assert {base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] for link in links} == {b"PNG"}
+    assert len(links) == 6 + (report[1] / "index.html").read_text().count("<figure>") >= 8
 
 
 def test_the_studies_meet_the_tables_where_they_measure_the_same(report, burgers_run, burgers_data):
@@ -171,8 +173,8 @@ def test_names_stay_text_and_zero_data_is_counted(burgers_run, tmp_path):
     hpc_ldm.write_dataset(tmp_path / "data", {"train": [replace(waves[0], u=0 * waves[0].u)], name: waves[1:]})
     metrics = hpc_ldm.evaluate(burgers_run, tmp_path / "data", tmp_path / "report")
     assert (metrics["zero_snapshots"]["train"], list(metrics["long_term"])) == (21, [name])
-    page = (tmp_path / "report/index.html").read_text()
-    assert "&lt;script&gt;" in page and "<script>" not in page
+    text = (tmp_path / "report/index.html").read_text()
+    assert "&lt;script&gt;" in text and "<script>" not in text
 
 
 def test_a_diverged_model_gets_a_report_that_says_so(burgers_run, burgers_data, tmp_path):
@@ -192,4 +194,31 @@ def test_any_kind_of_data_gets_a_report(tmp_path, space, fields, parameters, cou
     metrics = hpc_ldm.evaluate(tmp_path, tmp_path / "data", tmp_path)
     (parts,) = metrics["breakdown"].values()
     assert parts["pod_projection"]["all"] < 1e-5  # the data has one mode
-    assert (tmp_path / "index.html").read_text().count("<img") == (5 if parameters else 4)
+    assert (tmp_path / "index.html").read_text().count("<img") == (7 if parameters else 5)
+
+
+def test_every_parameter_and_field_is_drawn(tmp_path, monkeypatch):
+    labels = set()
+
+    def noted(figure):
+        labels.update(text for axes in figure.axes for text in (axes.get_xlabel(), axes.get_ylabel(), axes.get_title()))
+        return ""
+
+    monkeypatch.setattr(page, "data_url", noted)
+    hpc_ldm.write_dataset(tmp_path / "data", decaying_waves(5, (8,), fields=5, parameters=7, times=3))
+    model = hpc_ldm.train(tmp_path / "data", tmp_path, tiny())
+    verdict = hpc_ldm.evaluate(model, tmp_path / "data", tmp_path)["verdict"]
+    assert all(name in labels and f"{name} = " in verdict["worst"] for name in model.info.parameters)
+    assert all({f"the solver's {name}", f"largest {name}", f"mean {name}"} <= labels for name in model.info.fields)
+
+
+def test_a_diverged_model_on_a_plane_gets_its_viewer(tmp_path):
+    hpc_ldm.write_dataset(tmp_path / "data", decaying_waves(3, (6, 5), times=3))
+    hpc_ldm.train(tmp_path / "data", tmp_path, tiny())
+    model = read_model(tmp_path)
+    model.weights["dynamics.convolutions.head_bias"].fill_(torch.nan)
+    model.write(tmp_path / "model.safetensors")
+    verdict = hpc_ldm.evaluate(tmp_path, tmp_path / "data", tmp_path)["verdict"]
+    assert verdict["accuracy"].startswith("The model diverges") and "not finite from t = 0.5 on" in verdict["worst"]
+    data = re.search('type="application/json">(.*)</script>', (tmp_path / "index.html").read_text())[1]
+    assert json.loads(data, parse_constant=pytest.fail)["runs"][0]["frame"] == 1  # A browser refuses NaN.

@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.collections import QuadMesh
-from support import RELEASED, decaying_waves, tiny
+from support import RELEASED, decaying_waves, tiny, written
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import hpc_ldm
+from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.geometry import Geometry
-from hpc_ldm.data.trajectory import Excerpt
+from hpc_ldm.evaluation.domain import Domain
 from hpc_ldm.evaluation.numpy_model import NumpyModel
-from hpc_ldm.evaluation.report.solution_plots import solution_figure
+from hpc_ldm.evaluation.report.examples import shown_examples
+from hpc_ldm.evaluation.report.solution_plots import line_figure
 from hpc_ldm.model import integration, pieces
 
 
@@ -54,7 +56,10 @@ def test_a_figure_draws_no_more_values_than_it_has_pixels(tmp_path):
     hpc_ldm.write_dataset(tmp_path / "data", decaying_waves(3, (2048,), times=3))
     model = hpc_ldm.train(tmp_path / "data", tmp_path, tiny(), device="cpu")._model
     (one,) = decaying_waves(1, (2048,), times=600)
-    figure = solution_figure(NumpyModel(model), Geometry(), "test", Excerpt(**vars(one), signal=None), [])
+    store = DatasetStore(written(tmp_path / "long", {"test": [one], "train": [one]}))
+    domain = Domain(Geometry(), (2048,))
+    (example,) = shown_examples(NumpyModel(model), store, domain, {"test": 0}, None)
+    figure = line_figure(example, domain, ["u"], [])
     meshes = [item.get_array() for axes in figure.axes[:4] for item in axes.collections if isinstance(item, QuadMesh)]
     assert [mesh.shape for mesh in meshes] == [(512, 512)] * 4
-    np.testing.assert_array_equal(meshes[0][[0, -1]][:, [0, -1]], one.u[[0, -1]][:, [0, -1], 0])
+    np.testing.assert_array_equal(meshes[0][[0, -1]][:, [0, -1]], one.u[[0, -1]][:, [0, -1], 0].astype("f4"))

@@ -8,7 +8,7 @@ import hpc_ldm
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.evaluation.error_tables import measure, window_starts
-from hpc_ldm.evaluation.indicators import pointwise_error, relative_error
+from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.fom.generate import generate_dataset
 
 
@@ -16,7 +16,6 @@ def test_indicators_by_hand():
     truth = np.array([[3.0, 4.0], [0, 0], [1e-30, 0]])
     prediction = np.array([[3.0, 3.0], [1, 1], [0, 0]])
     assert relative_error(truth.astype("f4"), prediction.astype("f4")).tolist() == [0.2, None, 1.0]
-    assert pointwise_error(truth, prediction).tolist() == [[0, 0.2], [None, None], [1, 0]]
 
 
 @given(st.integers(0, 50), st.integers(0, 120), st.sampled_from([20, 40, 80]), st.integers(0, 99))

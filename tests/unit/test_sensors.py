@@ -10,11 +10,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
-from support import ROOT, changed, decaying_waves, modal, tiny
+from support import ROOT, as_polyhedra, changed, decaying_waves, modal, tiny
 
 import hpc_ldm
 from hpc_ldm import HpcLdmError
-from hpc_ldm.data import topology
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.point_location import Locator
 from hpc_ldm.data.topology import Topology
@@ -111,12 +110,6 @@ def boxes(dimension):
     """Makes a sheared grid of 3 nodes a side."""
     nodes = np.indices((3,) * dimension).reshape(dimension, -1).T @ (np.eye(dimension) + 0.2)
     return nodes, Topology.of_grid((3,) * dimension)
-
-
-def as_polyhedra(cells):
-    faces = [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
-    listed = np.pad(cells.table()[:, faces], [(0, 0), (0, 0), (0, 1)], constant_values=topology.END_OF_FACE)
-    return Topology.of_table(listed.reshape(len(cells), -1), topology.POLYHEDRON)
 
 
 @pytest.mark.parametrize(("dimension", "convert"), [(1, replace), (2, replace), (3, replace), (3, as_polyhedra)])

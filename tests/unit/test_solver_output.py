@@ -9,6 +9,8 @@ import pytest
 from support import ROOT
 
 from hpc_ldm.data.dataset import DatasetStore
+from hpc_ldm.evaluation.domain import Domain
+from hpc_ldm.evaluation.report.sections import sections_of
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +52,9 @@ def test_finite_elements_on_one_rank_and_on_two(cli, output, tmp_path, pattern, 
     for one in map(store.read, range(2)):
         np.testing.assert_allclose(one.t, t[:, 0])
         np.testing.assert_allclose(one.u, np.stack([exact[name] for name in fields.split()], -1), atol=1e-5)
+    (section,) = sections_of(Domain(store.geometry(), store.manifest.space))
+    places = section.points[section.triangles].mean(1) if section.is_flat else section.points
+    np.testing.assert_allclose(section.values(one.u[..., 0])[0], places @ [1, 10], atol=1e-5)
 
 
 def foam_values(path):

@@ -1,5 +1,6 @@
 """No command replaces or removes what it did not write, and each clears what a killed one left."""
 
+import re
 import shutil
 import sys
 import tomllib
@@ -59,7 +60,8 @@ def test_run_keeps_the_config_that_it_is_given_and_can_be_repeated(cli):
 
     metrics = Path("exp/report/metrics.json")
     metrics.write_text(metrics.read_text().replace('"all": 0.', '"all": 1.'))
-    assert cli("run", "exp/config.toml", "--out", "exp")[:2] == first[:2]
+    code, printed, _ = cli("run", "exp/config.toml", "--out", "exp")  # The new report times the query again.
+    assert (code, re.sub("Speed: .*", "", printed)) == (0, re.sub("Speed: .*", "", first[1]))
 
 
 def test_a_runs_config_is_replaced_only_if_it_is_neither_edited_nor_an_input(pair_run):
