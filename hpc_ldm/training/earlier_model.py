@@ -4,11 +4,13 @@ import hashlib
 import logging
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from torch import Tensor
 
 from hpc_ldm.config.loading import with_settings
 from hpc_ldm.config.resuming import SettingsComparison, flat_settings
-from hpc_ldm.config.schema import Config
+from hpc_ldm.config.schema import Config, for_each_field
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.survey import Survey
 from hpc_ldm.errors import HpcLdmError
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 
 # These say how long a run is and where it runs, so a new run does not take them over.
 _NOT_INHERITED = ("steps", "minutes", "learning_rate", "seed", "validation_runs", "patience", "memory")
+_CONSTRAINTS = ("nonnegative", "conserved")
 _Range = TypeVar("_Range", ParameterRange, InputRange)
 
 
@@ -67,25 +70,45 @@ class EarlierModel:
         record = self.file.record
         return record.earlier_steps + (best.step if (best := record.best()) else 0)
 
-    def config_for(self, config: Config, runs: int) -> Config:
-        """Returns the model's settings and its recipe, with what `config` states of [train], for so many runs."""
-        inherited = flat_settings(config_of(self.file.record))
+    def config_for(self, config: Config, runs: int, is_fitted_again: bool) -> tuple[Config, dict[str, Any]]:
+        """Returns the model's settings and its recipe, with what `config` states of [train], for so many runs.
+
+        What a search chose for the old data may be unstable on new data. So a new fit has those settings open, and
+        they are returned apart, by their section.key.
+        """
+        record = self.file.record
+        inherited = flat_settings(config_of(record))
         stated = {key for key, value in flat_settings(config, only_given=True).items() if value is not None}
         own = {key for key in stated if key.startswith("train.")} | {f"train.{key}" for key in _NOT_INHERITED}
         settings = {key: value for key, value in inherited.items() if key not in own}
-        if regression := self.file.record.spec.settings.regression:
+        if regression := record.spec.settings.regression:
             # A closure that had a forcing for every run gets one for the new runs too.
             calibration = self.file.calibration
             had_all = calibration and regression.closure == len(calibration.parameters)
             closure = min(runs, 256 if had_all else regression.closure)
             settings["model.regression"] = regression.model_dump() | {"closure": closure}
-        return with_settings(config, settings, f"the settings of {self.name}").with_origin(config.origin, config.files)
+        fits = (pilot for pilot in record.pilots if pilot.settings.get("model.kind") == record.spec.settings.kind)
+        searched = {key for pilot in fits for key in pilot.settings if is_fitted_again} - {"model.kind"} - stated
+        found = {key: settings.pop(key) for key in sorted(searched) if key in settings}
+        joined = with_settings(config, settings, f"the settings of {self.name}")
+        return joined.with_origin(config.origin, config.files), found
 
     def is_fitted_again(self, surveyed: Survey) -> bool:
         """A model that least squares make needs a new basis and a new fit for new data, which take seconds."""
         record = self.file.record
         assert record.spec.settings.kind
         return bool(KINDS[record.spec.settings.kind].search) and record.dataset_values != surveyed.digest
+
+    def found_constraints(self, config: Config) -> list[str]:
+        """Names the constraints that came from its data, and that nobody has stated."""
+        origins = (self.file.record.origin, config.origin)
+        stated = {key for origin in origins if origin for key in origin.stated}
+        return [key for key in _CONSTRAINTS if f"model.{key}" not in stated]
+
+    def weights_for(self, spec: ModelSpec) -> dict[str, Tensor]:
+        """A model that conserves nothing has no rule for its integrals."""
+        conserves = any(for_each_field(spec.settings.conserved, len(spec.fields)))
+        return {name: one for name, one in self.file.weights.items() if conserves or name != "constraints.weights"}
 
     def spec_within(self, new: ModelSpec) -> ModelSpec:
         """Keeps whatever gives the weights their meaning, and takes the ranges and the steps of the new data."""
@@ -104,6 +127,7 @@ class EarlierModel:
                 f"{constant[0]} is a constant in {self.name}, and varies in the data. Train without --from."
             )
         changes = {
+            "settings": old.settings.model_copy(update={key: getattr(new.settings, key) for key in _CONSTRAINTS}),
             "fields": tuple(fields),
             "parameters": tuple(map(_with_range, old.parameters, new.parameters)),
             "inputs": tuple(map(_with_range, old.inputs, new.inputs)),

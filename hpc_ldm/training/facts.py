@@ -1,6 +1,8 @@
 """The facts about a problem that are left open, as far as statistics settle them. Pilot runs may revise some."""
 
 import logging
+from collections.abc import Collection
+from itertools import compress
 from typing import Any, cast
 
 import numpy as np
@@ -73,14 +75,22 @@ def meaning(name: str, value: Any) -> str | None:
     return _MEANINGS.get((name, value if isinstance(value, str) else bool(value)))
 
 
-def warn_of_contradictions(given: ModelSettings, statistics: DataStatistics, fields: tuple[str, ...]) -> None:
-    """Names each field of which a stated constraint does not hold in the data."""
+def checked_constraints(
+    given: ModelSettings, statistics: DataStatistics, fields: tuple[str, ...], inherited: Collection[str]
+) -> dict[str, Any]:
+    """Warns of each constraint that the data does not show. Returns the settings that drop the `inherited` ones."""
+    changes = {}
     for key in ("nonnegative", "conserved"):
-        if stated := getattr(given, key):
-            holds = statistics.is_nonnegative() if key == "nonnegative" else statistics.integrals.conserved
-            for name, is_stated, is_so in zip(fields, for_each_field(stated, len(fields)), holds, strict=True):
-                if is_stated and not is_so:
-                    log.warning("model.%s is obeyed, but the training data does not show it of %s.", key, name)
+        if not getattr(given, key):
+            continue
+        claimed = np.array(for_each_field(getattr(given, key), len(fields)))
+        holds = np.array(statistics.is_nonnegative() if key == "nonnegative" else statistics.integrals.conserved)
+        for name in compress(fields, claimed & ~holds):
+            outcome = "is dropped, since" if key in inherited else "is obeyed, but"
+            log.warning("model.%s %s the training data does not show it of %s.", key, outcome, name)
+            if key in inherited:
+                changes[f"model.{key}"] = _one_or_each((claimed & holds).tolist())
+    return changes
 
 
 def _one_or_each(values: list[bool]) -> bool | list[bool]:

@@ -118,6 +118,14 @@ class PilotSearch:
                     builder = self._better(builder, alternative)
         return builder
 
+    def run_against(self, builder: ModelBuilder, earlier: dict[str, Any]) -> ModelBuilder:
+        """Searches as `run` does, and keeps an `earlier` model's settings if their fit is no worse."""
+        kept = builder.changed(earlier).agreed(self.context)
+        outlook = self._pilot(kept, "the earlier settings").outlook
+        searched = self.run(builder)
+        fit = self._done(searched.changes)
+        return searched if fit and fit.outlook < outlook else kept
+
     def _better_kind(self, builder: ModelBuilder, kind: Kind) -> ModelBuilder:
         """Fits a kind that has a search, and takes it at once or keeps it as the runner-up."""
         if builder.kinds == [kind]:

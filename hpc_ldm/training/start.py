@@ -4,6 +4,7 @@ import logging
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from hpc_ldm.config.schema import Config
 from hpc_ldm.data.dataset import DatasetStore
@@ -19,7 +20,7 @@ from hpc_ldm.training.checkpoints import TrainState
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.earlier_model import EarlierModel
 from hpc_ldm.training.extra_loss import ExtraLoss, name_of
-from hpc_ldm.training.facts import warn_of_contradictions
+from hpc_ldm.training.facts import checked_constraints
 from hpc_ldm.training.kind_choice import runner_up_seconds
 from hpc_ldm.training.memory import snapshot_budget
 from hpc_ldm.training.model_builder import ModelBuilder
@@ -50,20 +51,24 @@ def start_run(
     manifest = store.manifest
     store.verify(visible_numbers(manifest), context.map)
     surveyed = survey(store, context.map)
+    is_fitted_again = earlier is not None and earlier.is_fitted_again(surveyed)
+    found: dict[str, Any] = {}
     if earlier:
-        config = earlier.config_for(config, len(manifest.splits["train"]))
+        config, found = earlier.config_for(config, len(manifest.splits["train"]), is_fitted_again)
     left_out, capped = screen_runs(manifest, surveyed, config.train.outlier_factor)
     room = snapshot_budget(config.train, context)
     training_set = TrainingSet(store, config.train.stride, room, context.map, left_out)
     warn_of_long_gaps(training_set)
     builder = ModelBuilder(config, manifest, training_set, context.size).agreed(context)
+    inherited = earlier.found_constraints(config) if earlier else ()
+    if refuted := checked_constraints(config.model, builder.statistics, manifest.fields, inherited):
+        builder = builder.changed(refuted).agreed(context)
     earlier_steps = 0
-    if earlier and not earlier.is_fitted_again(surveyed):
+    if earlier and not is_fitted_again:
         earlier_steps = earlier.steps()
-        builder.start_from(earlier.spec_within(builder.spec), earlier.file.weights)
+        builder.start_from(earlier.spec_within(builder.spec), earlier.weights_for(builder.spec))
     if extra_loss:  # A fit by least squares would not see the term, so it takes no run's place.
         builder.kinds = builder.kinds[:1]
-    warn_of_contradictions(config.model, builder.statistics, manifest.fields)
 
     validator_for = partial(pilot_validator, store, context, left_out, capped)
 
@@ -104,7 +109,10 @@ def start_run(
             backend=backend,
             stop=stop,
         )
-        builder = builder if earlier else search.run(builder)
+        if found:
+            builder = search.run_against(builder, found)
+        elif not earlier:
+            builder = search.run(builder)
 
     settings = builder.train
     deadline = None
@@ -128,7 +136,8 @@ def start_run(
         left_out=left_out,
         capped=capped,
         validation_split=validation_split(manifest),
-        pilots=search.progress.pilots,
+        # A run that keeps the weights also keeps the record of which settings were searched for.
+        pilots=earlier.file.record.pilots if earlier and not found else search.progress.pilots,
         runner_up=search.runner_up,
         extra_loss=name_of(extra_loss),
         deadline=deadline,

@@ -5,7 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import RELEASED, assert_same_weights, contents, decaying_waves, heat, modal, stopped_copy, tiny, written
+from support import (
+    RELEASED,
+    assert_same_weights,
+    changed,
+    contents,
+    decaying_waves,
+    heat,
+    modal,
+    stopped_copy,
+    tiny,
+    written,
+)
 
 import hpc_ldm
 from hpc_ldm.config.schema import TrainSettings
@@ -68,6 +79,44 @@ def test_a_modal_model_is_fitted_to_the_new_runs(here):
     data = written("data", {"train": [other[0], other[2]], "val": other[1:2]})
     new = hpc_ldm.train(data, "new", steps(1), start_from="old")
     assert new.info.kind == "modal" and error(new, other[1]) < 0.1 * error(hpc_ldm.load("old"), other[1])
+
+
+@pytest.mark.parametrize("config", [tiny(), modal()])
+@pytest.mark.parametrize("is_stated", [False, True])
+def test_a_constraint_that_the_new_data_refutes_is_dropped(here, config, is_stated):
+    def runs(fall):
+        wave = np.cos(np.linspace(0, np.pi, 32))[:, None]
+        each = map(heat, np.linspace(0.5, 2, 5))
+        return [replace(one, u=1 + (np.exp(-one.mu * one.t) * wave - fall * one.t).T[..., None]) for one in each]
+
+    config = changed(config, model={"nonnegative": True}) if is_stated else config
+    old = hpc_ldm.train(written("kept", runs(0)), "old", config).info.settings["model"]
+    new = hpc_ldm.train(written("falling", runs(3)), "new", steps(2), start_from="old").info.settings["model"]
+    assert (old["nonnegative"], old["conserved"], new["nonnegative"], new["conserved"]) == (
+        True,
+        True,
+        is_stated,
+        False,
+    )
+
+
+def test_a_modal_models_search_is_repeated_on_new_data(here):
+    """Its settings suited the old runs, which had fewer modes. The stated ones stay."""
+    stated = {"model": {"kind": "modal", "degree": 1, "neurons": 0}} | steps(1)
+    old = hpc_ldm.train(heat_data("few", 1.0), "old", stated)
+    hpc_ldm.train("few", "same", steps(1), start_from=old)
+    x = np.linspace(0, np.pi, 32)
+
+    def richer(mu):
+        one = heat(mu)
+        waves = sum(np.exp(-mu * k * one.t)[:, None] * np.cos(k * x) for k in range(2, 8))
+        return replace(one, u=one.u + waves[..., None])
+
+    data = written("data", {"train": list(map(richer, np.linspace(0.5, 2, 8))), "val": [richer(0.77)]})
+    new = hpc_ldm.train(data, "new", steps(1), start_from="same")
+    kept, searched = read_model("new").record.pilots
+    assert kept.settings["model.modes"] == old.info.settings["model"]["modes"] < new.info.settings["model"]["modes"]
+    assert "model.degree" not in searched.settings and error(new, richer(1.3)) < 0.01 * kept.trained
 
 
 @pytest.mark.parametrize("name", ["line", "plane", "mesh"])
