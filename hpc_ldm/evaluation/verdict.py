@@ -125,7 +125,8 @@ def _or_infinite(error: float | None) -> float:
 
 def _comparison(where: str, name: str, error: float | None, ours: float | None) -> str:
     if _or_infinite(error) < _or_infinite(ours):
-        return f"A baseline wins: {name} has {percent(error)} on {where}, against the model's {percent(ours)}."
+        errors = f"{percent(error)} on {where}, and the model {percent(ours)} on the same snapshots"
+        return f"A baseline wins: {name} has {errors}."
     if error is None or error > 100:
         return f"On {where}, the classical baselines diverge."
     ratio = f"{rounded(error / ours)} times the model's error" if ours else "and the model has no error"
@@ -228,7 +229,7 @@ def _beyond_the_data(studies: dict[str, Any]) -> Iterator[str]:
         yield "The error grows after the trained times, so train on longer simulations if you need those."
     inside = min((one["trained"] for one in errors if not one["outside"]), default=math.inf)
     if any(one["trained"] > _GROWTH * inside for one in errors if one["outside"]):
-        yield "It is much larger outside the trained parameters, so add simulations there if you need those."
+        yield "The error is much larger outside the trained parameters, so add simulations there if you need those."
 
 
 def _command(*words: object) -> str:

@@ -42,7 +42,12 @@ def export(model: str, out: Path) -> None:
     onnx.helper.set_model_props(graph, _description(surrogate.info))
     content = graph.SerializeToString()
     difference = _largest_difference(content, surrogate, model_file.record.spec)
-    if not difference <= _TOLERANCE:
+    if not np.isfinite(difference):
+        raise HpcLdmError(
+            f"The export of {model} overflows within the trained ranges, as that of a diverging model does. Nothing is "
+            "written. See what `hpc-ldm evaluate` says of the model."
+        )
+    if difference > _TOLERANCE:
         raise HpcLdmError(
             f"In ONNX Runtime, the export of {model} differs from predict by {difference:.1e} of a field's range, and "
             f"{_TOLERANCE:g} is allowed. Nothing is written. Upgrade onnxruntime and onnxscript, or use predict."
