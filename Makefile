@@ -57,8 +57,10 @@ acceptance: install test-programs dolfinx
 bench: install
 	$(BIN)/python -m benchmarks
 
-results: $(VENV)/.package
+results: install
 	$(BIN)/python -m benchmarks.accuracy
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m acceptance --write-docs --capture=no
+	$(BIN)/python scripts/reference_pages.py
 
 # PUBLISHED names the folder of the published datasets, and CASES the cases to run in place of all.
 scoreboard: $(VENV)/.package $(VENV)/.dev

@@ -7,6 +7,7 @@ from typing import Literal, get_args, get_origin
 from cyclopts import Argument
 from pydantic.fields import FieldInfo
 
+from benchmarks.page import replaced
 from hpc_ldm.cli.app import app
 from hpc_ldm.config.schema import SECTIONS, Regression
 from hpc_ldm.importing.readers import READERS
@@ -105,9 +106,7 @@ def with_readers(page: str) -> str:
         TableReader: "a table",
     }
     rows = [f"| {reader.name} | {holds[type(reader)]} | {reader.notes} |" for reader in READERS]
-    before, mark, rest = page.partition("<!-- readers -->")
-    after = rest[rest.index("<!-- /readers -->") :]
-    return "\n".join([before + mark, "| format | holds | notes |", "|---|---|---|", *rows, after])
+    return replaced(page, {"readers": "\n".join(["| format | holds | notes |", "|---|---|---|", *rows])})
 
 
 def pages() -> dict[Path, str]:

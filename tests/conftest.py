@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 from support import DEVICE, RELEASED, SMALL_BURGERS, decaying_waves, tiny
 
 import hpc_ldm
+from benchmarks.page import DOCS, rewrite_row
 from hpc_ldm.cli.app import main
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.fom.generate import generate_dataset
@@ -20,6 +21,15 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--write-docs", action="store_true", help="put the figures of acceptance tests in docs/results.md")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--write-docs"):
+        items[:] = [item for item in items if "publish" in item.fixturenames]
 
 
 def pytest_collection_finish():
@@ -48,6 +58,18 @@ def pair_run(tmp_path_factory):
     hpc_ldm.write_dataset(run / "data", waves, fields=["heat", "salt"], parameters=["nu", "alpha"])
     hpc_ldm.train(run / "data", run, tiny(4), device="cpu")
     return run
+
+
+@pytest.fixture
+def publish(request):
+    """Takes the name of a table in docs/results.md and a row's cells. A miniature's figures are only printed."""
+
+    def row(name, *cells):
+        print(f"\n{name}:", *cells, sep=" | ")
+        if request.config.getoption("--write-docs") and request.node.get_closest_marker("acceptance"):
+            rewrite_row(DOCS / "results.md", name, cells)
+
+    return row
 
 
 @pytest.fixture

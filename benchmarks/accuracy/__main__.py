@@ -2,7 +2,7 @@ import argparse
 import warnings
 from pathlib import Path
 
-from benchmarks.accuracy import shipped, short_runs, untold, variants
+from benchmarks.accuracy import advice, shipped, short_runs, untold, variants
 from benchmarks.page import DOCS, rewrite
 from hpc_ldm.cli.printing import start_logging
 
@@ -10,11 +10,13 @@ PAGE = DOCS / "results.md"
 SECTIONS = {
     "burgers": lambda lab: shipped.tables(lab, "burgers"),
     "adr": lambda lab: shipped.tables(lab, "adr"),
+    "models": shipped.models,
     "targets": shipped.targets,
     "untold": untold.untold,
     "recipes": variants.recipes,
     "encoding": variants.encoding,
     "schemes": variants.schemes,
+    "advice": advice.advice,
 }
 
 

@@ -5,12 +5,20 @@ from typing import Any
 
 import hpc_ldm
 from benchmarks.accuracy.short_runs import Lab
-from benchmarks.page import table
-from hpc_ldm.evaluation.report.text_tables import MISS, error_tables
+from benchmarks.page import marked, table
+from hpc_ldm.evaluation.report.text_tables import INTERVALS, MISS, PARTS, error_tables
 from hpc_ldm.evaluation.report_folder import current_metrics
 from hpc_ldm.model.storage.location import SHIPPED
+from hpc_ldm.model.storage.model_file import read_model
 
 PROBLEMS = ("burgers", "adr")
+_COMPARED = (
+    ("train", "surrogate"),
+    ("train", "pod_interpolation"),
+    ("train", "operator_inference"),
+    ("extrapolation", "surrogate"),
+    ("extrapolation", "operator_inference"),
+)
 
 
 def metrics_of(lab: Lab, name: str) -> dict[str, Any]:
@@ -19,14 +27,23 @@ def metrics_of(lab: Lab, name: str) -> dict[str, Any]:
     return done or hpc_ldm.evaluate(SHIPPED[name], lab.dataset(name), report, all_trajectories=True)
 
 
-def _marked(text: str, missed: bool) -> str:
-    return f"**{text}, missed**" if missed else text
+def models(lab: Lab) -> str:
+    """Sets each model beside the report's classical baselines, on the same snapshots of `interp`."""
+    rows = []
+    for name in PROBLEMS:
+        errors = metrics_of(lab, name)["breakdown"]["interp"]
+        figures = [errors[part].get(interval) for interval, part in _COMPARED]
+        cells = ["diverges" if error is None else f"{error:.1e}" for error in figures]
+        minutes = read_model(SHIPPED[name]).record.history[-1].seconds / 60
+        rows.append([f"`{name}`", f"{hpc_ldm.load(SHIPPED[name])._model.weight_count():,}", f"{minutes:.0f}", *cells])
+    compared = (f"{PARTS[part]}, {INTERVALS[interval]}" for interval, part in _COMPARED)
+    return table(["preset", "weights", "minutes on one core", *compared], rows)
 
 
 def tables(lab: Lab, name: str) -> str:
     parts = []
     for one in error_tables(metrics_of(lab, name)):
-        rows = ([_marked(cell.removesuffix(MISS), cell.endswith(MISS)) for cell in row] for row in one.rows)
+        rows = ([marked(cell.removesuffix(MISS), cell.endswith(MISS)) for cell in row] for row in one.rows)
         parts += [f"{one.title}.", table(one.header, (row for row in rows if row[0] != "val"))]
     return "\n\n".join(parts)
 
@@ -55,7 +72,7 @@ def targets(lab: Lab) -> str:
     }
 
     def cell(value: float, bound: float) -> str:
-        return _marked(f"{value:.2f} ({bound})" if bound > 1 else f"{value:.2e} ({bound:.0e})", value > bound)
+        return marked(f"{value:.2f} ({bound})" if bound > 1 else f"{value:.2e} ({bound:.0e})", value > bound)
 
     rows = ([name, *map(cell, map(measure, both), bounds)] for name, (measure, bounds) in checks.items())
     return table(["measured (bound)", "Burgers", "ADR"], rows)

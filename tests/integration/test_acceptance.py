@@ -7,6 +7,7 @@ import pytest
 from support import HPC_LDM, ROOT, SMALL_BURGERS, borrowing_python, changed, launch, train_arguments
 
 from benchmarks.jobs import mpiexec, torchrun
+from hpc_ldm.evaluation.report.text_tables import INTERVALS
 
 pytestmark = pytest.mark.acceptance
 
@@ -14,12 +15,14 @@ pytestmark = pytest.mark.acceptance
 @pytest.mark.parametrize(
     ("preset", "interval", "bound"), [("burgers-quick", "train", 3.2e-3), ("adr-quick", "all", 2e-2)]
 )
-def test_a_quick_preset_reaches_its_error(tmp_path, preset, interval, bound):
+def test_a_quick_preset_reaches_its_error(tmp_path, publish, preset, interval, bound):
     started = time.monotonic()
     result = launch(*HPC_LDM, "run", preset, "--out", tmp_path, timeout=3600)
     assert result.returncode == 0, result.stderr
-    print(f"\n{preset} took {time.monotonic() - started:.0f} s.\n{result.stderr}{result.stdout}")
-    assert json.loads((tmp_path / "report/metrics.json").read_text())["long_term"]["interp"][interval] <= bound
+    seconds = time.monotonic() - started
+    error = json.loads((tmp_path / "report/metrics.json").read_text())["long_term"]["interp"][interval]
+    publish("quick", f"`{preset}`", f"{seconds:.0f}", INTERVALS[interval], f"{error:.2e} ({bound:.1e})")
+    assert error <= bound
 
 
 def test_a_fine_mesh_that_two_ranks_solve_is_learnt(tmp_path):

@@ -26,10 +26,6 @@ def at_full_size(*cases):
 def trained(folder, problem, seed, runs, config):
     hpc_ldm.write_dataset(folder / "data", (problem([seed, index]) for index in range(runs)))
     model = hpc_ldm.train(folder / "data", folder / "run", config, device="cpu")
-    print(
-        f"{model.info.kind}, after {model.info.history[-1]['seconds']:.0f} s:",
-        model.info.settings["model"]["regression"],
-    )
     return lambda one: model.predict(one.u[0], one.t, inputs=one.inputs)
 
 
@@ -40,12 +36,13 @@ def mean_error(predict, runs):
 @pytest.mark.parametrize(
     ("seed", "runs", "config"), [(0, 30, QUICK), *at_full_size(*product([1, 2, 3], [100], [FULL]))]
 )
-def test_a_source_that_two_signals_move(tmp_path, seed, runs, config):
+def test_a_source_that_two_signals_move(tmp_path, publish, seed, runs, config):
     predict = trained(tmp_path, travelling_source, seed, runs, config)
-    for end, bound in ((10.0, 5e-3), (20.0, 1e-2)):
-        error = mean_error(predict, [travelling_source([seed, 1000 + index], end) for index in range(runs)])
-        print(f"seed {seed}, until {end:g}: {error:.1e}")
-        assert error < bound
+    error, later = (
+        mean_error(predict, [travelling_source([seed, 1000 + index], end) for index in range(runs)]) for end in (10, 20)
+    )
+    publish("travelling", f"seed {seed}", f"{error:.1e}", f"{later:.1e}")
+    assert error < 5e-3 and later < 1e-2
 
 
 def opinf_models(runs, degree):
@@ -104,7 +101,7 @@ def best_opinf(data, degree):
 
 @pytest.mark.acceptance
 @pytest.mark.parametrize(("seed", "is_smooth"), list(product([1, 2], [False, True])))
-def test_a_nonlinear_problem_beats_opinf(tmp_path, seed, is_smooth):
+def test_a_nonlinear_problem_beats_opinf(tmp_path, publish, seed, is_smooth):
     """If the solver's signal was smooth, both are held to the error of straight lines, and opinf with a spline wins."""
     problem = partial(driven_burgers, is_smooth=is_smooth)
     ours = trained(tmp_path, problem, seed, 100, FULL)
@@ -113,7 +110,9 @@ def test_a_nonlinear_problem_beats_opinf(tmp_path, seed, is_smooth):
     for end in (4.0, 8.0):
         unseen = [problem([seed, 1000 + index], end) for index in range(100)]
         errors = [mean_error(predict, unseen) for predict in (ours, *theirs)]
-        print(f"seed {seed}, {is_smooth=}, until {end:g}: ours and opinf's", *(f"{error:.1e}" for error in errors))
+        cells = [f"{error:.1e}" for error in errors] + ([] if is_smooth else [""])
+        cells[0] = f"**{cells[0]}: a loss**" if errors[0] > min(errors) else cells[0]
+        publish("driven", f"{'smooth' if is_smooth else 'piecewise linear'}, seed {seed}, until {end:g}", *cells)
         ratios.append(errors[0] / errors[1])
     assert max(ratios) < (1.25 if is_smooth else 0.5)
 

@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 from support import ROOT
 
 import hpc_ldm
+from benchmarks.page import marked
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.fom.problems import PROBLEMS
 from hpc_ldm.fom.solver import Solver
@@ -65,7 +66,7 @@ def test_the_chosen_signal_steers_the_solver(printed):
     ("name", "viscosities", "bound"),
     [("adr", None, 0.02), ("burgers", (0.02, 0.5), 0.02), ("burgers", (0.005, 0.02), 0.06)],
 )
-def test_least_squares_finds_the_shipped_models_parameters(name, viscosities, bound, draws, recwarn):
+def test_least_squares_finds_the_shipped_models_parameters(name, viscosities, bound, draws, recwarn, publish):
     """The aim is 2 %. At its lowest viscosities, the Burgers model's own error at the front makes it miss that."""
     nodes = SENSORS[name]
     model = hpc_ldm.load(name)
@@ -83,6 +84,7 @@ def test_least_squares_finds_the_shipped_models_parameters(name, viscosities, bo
             bounds=(low, high),
         )
         worst = max(worst, np.abs(fit.x / true - 1).max())
-    print(f"{name}, {viscosities}: the parameters are at most {worst:.2%} off in {draws} fits")
+    where = "viscosities from {} to {}".format(*viscosities) if viscosities else "anywhere in the trained ranges"
+    publish("fits", f"`{name}`, {where}", len(at), marked(f"{worst:.2%}", worst > 0.02))
     assert worst < bound
     assert not recwarn.list

@@ -149,19 +149,23 @@ def test_the_runner_up_takes_over_from_a_run_that_ends_worse(linear_run, tmp_pat
     assert_same_weights(tmp_path / "run", tmp_path / "whole")
 
 
+def figures(model, error, bound):
+    return model.info.kind, f"{error:.1e} ({bound:.0e})", f"{model.info.history[-1]['seconds']:.0f}"
+
+
 @pytest.mark.acceptance
 @pytest.mark.parametrize("seed", [0, 1, 2])
-def test_two_minutes_are_enough_for_a_linear_problem(tmp_path, seed):
+def test_two_minutes_are_enough_for_a_linear_problem(tmp_path, publish, seed):
     hpc_ldm.write_dataset(tmp_path / "data", linear_systems(16, np.linspace(0, 5, 51), seed))
     model = hpc_ldm.train(tmp_path / "data", tmp_path, {"train": {"minutes": 2, "seed": seed}}, device="cpu")
     error = mean_error(model, linear_systems(8, np.linspace(0, 5, 51), 100))
-    print(f"\n{error:.1e} after {read_model(tmp_path).record.history[-1].seconds:.0f} s")
+    publish("small", f"a linear system of three modes, seed {seed}", *figures(model, error, 3e-4))
     assert error < 3e-4
 
 
 @pytest.mark.acceptance
 @pytest.mark.parametrize(("solve", "low", "high"), [(van_der_pol, 0.5, 2), (brusselator, 2.4, 3)])
-def test_two_minutes_are_enough_to_hold_a_limit_cycle_as_long_again(tmp_path, solve, low, high):
+def test_two_minutes_are_enough_to_hold_a_limit_cycle_as_long_again(tmp_path, publish, solve, low, high):
     t = np.linspace(0, 60, 601)
     runs = [solve(value, t[:301]) for value in np.linspace(low, high, 12)]
     hpc_ldm.write_dataset(tmp_path / "data", runs)
@@ -169,5 +173,5 @@ def test_two_minutes_are_enough_to_hold_a_limit_cycle_as_long_again(tmp_path, so
     error = mean_error(
         model, [solve(value, t) for value in np.random.default_rng(0).uniform(low, high, 4)], np.s_[301:]
     )
-    print(f"\n{error:.1e} after {read_model(tmp_path).record.history[-1].seconds:.0f} s")
+    publish("small", f"the limit cycle of `{solve.__name__}`", *figures(model, error, 1e-2))
     assert error < 1e-2

@@ -35,7 +35,7 @@ def trained(folder, config):
 @pytest.mark.acceptance
 @pytest.mark.filterwarnings("ignore:.*which the model was trained on")
 @pytest.mark.parametrize(("name", "minutes", "bound"), [("cube", 5, 2e-2), ("mesh", None, 1e-2)])
-def test_a_smooth_field_is_learnt_within_the_memory(tmp_path, name, minutes, bound):
+def test_a_smooth_field_is_learnt_within_the_memory(tmp_path, publish, name, minutes, bound):
     nodes = scattered_nodes(10**6) if name == "mesh" else None
 
     def runs(count, seed):
@@ -44,7 +44,8 @@ def test_a_smooth_field_is_learnt_within_the_memory(tmp_path, name, minutes, bou
     hpc_ldm.write_dataset(tmp_path / "data", runs(40, 0), coords=nodes)
     model, seconds, gibibytes = trained(tmp_path, {"train": {"minutes": minutes}} if minutes else {})
     error = mean_error(model, runs(6, 1))
-    print(f"{name}: {model.info.kind}, {error:.1e} after {seconds:.0f} s, in {gibibytes:.2f} GiB")
+    label = "a million nodes, no config" if name == "mesh" else f"64³ points, {minutes} minutes"
+    publish("large", label, model.info.kind, f"{error:.1e} ({bound:.0e})", f"{seconds:.0f}", f"{gibibytes:.1f}")
     assert error < bound and gibibytes < 3.5
 
 

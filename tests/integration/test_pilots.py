@@ -80,14 +80,15 @@ def test_pilots_overrule_a_statistic_that_misses_a_forcing(tmp_path, monkeypatch
 @pytest.mark.acceptance
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize(("forcing", "time_input", "judged"), [(sine, "periodic", 121), (pulse, "transient", 61)])
-def test_two_minutes_are_enough_for_a_small_forced_problem(tmp_path, forcing, time_input, judged, seed):
+def test_two_minutes_are_enough_for_a_small_forced_problem(tmp_path, publish, forcing, time_input, judged, seed):
     """A periodic problem is judged to twice its trained time."""
     hpc_ldm.write_dataset(tmp_path / "data", rod(forcing, count=20, start=1, cubic=1, seed=seed))
     model = hpc_ldm.train(tmp_path / "data", tmp_path, {"train": {"minutes": 2}}, device="cpu")
     tests = rod(forcing, count=8, times=121, end=6, start=1, cubic=1, seed=100)
     errors = np.stack([relative_error(one.u, model.predict(one.u[0], one.t, one.mu)) for one in tests]).mean(0)
     record = read_model(tmp_path).record
-    print(
-        f"\n{time_input}: {errors[:61].mean():.2e}, later {errors[61:].mean():.2e}, {record.history[-1].seconds:.0f} s"
+    found = f"{record.spec.settings.kind}, `{record.spec.settings.time_input}`"
+    publish(
+        "forced", f"a {forcing.__name__}, seed {seed}", found, f"{errors[:61].mean():.1e}", f"{errors[61:].mean():.1e}"
     )
     assert record.spec.settings.time_input == time_input and errors[:judged].mean() < 1e-2

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT
 
 import hpc_ldm
+from benchmarks.page import DOCS, read_table
 from hpc_ldm.config.loading import load_config
 from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.fom.plan import Plan
@@ -18,13 +18,11 @@ from hpc_ldm.model.storage.location import SHIPPED
 from hpc_ldm.model.storage.model_file import read_model
 
 NAMES = ["adr", "burgers"]
-RESULTS = ROOT / "docs/results.md"
 
 
 def published(name, split):
     """The long-term errors on [0, T1] and [0, T]."""
-    section = RESULTS.read_text().partition(f"<!-- {name} -->")[2]
-    cells = re.search(rf"^\| {split} \|(.*)", section, re.MULTILINE)[1].split("|")
+    cells = read_table(DOCS / "results.md", name)[1][split]
     return [float(cell.strip(" *").split()[0]) for cell in (cells[0], cells[3])]
 
 
