@@ -13,7 +13,7 @@ TORCH := $(if $(GPU),$(VENV)/.torch-$(GPU))
 PETSC := $(VENV)/.petsc$(if $(PETSC_DIR),-$(firstword $(shell echo '$(PETSC_DIR) $(PETSC_ARCH)' | cksum)))
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install lint unit check test-programs test waiting-tests other-tests dolfinx acceptance bench results scoreboard trust sanitize docs
+.PHONY: demo install lint unit check test-programs test waiting-tests other-tests dolfinx acceptance bench results scoreboard trust sanitize pages docs
 
 demo: $(VENV)/.package
 	$(BIN)/hpc-ldm run burgers-quick --out runs/demo
@@ -72,8 +72,12 @@ trust: $(VENV)/.package $(VENV)/.dev
 sanitize: $(VENV)/.package $(VENV)/.tools
 	scripts/sanitize.sh $(VENV)
 
-docs: $(VENV)/.package
+pages: $(VENV)/.package
 	$(BIN)/python scripts/reference_pages.py
+
+docs: pages $(VENV)/.dev
+	$(BIN)/python scripts/readme_picture.py
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/tutorial.py
 
 $(VENV)/.base: constraints.txt
 	@scripts/require-tools.sh $(PYTHON)

@@ -18,7 +18,7 @@ FOLDER = Path(__file__).parent.parent / "docs/reference"
 COMMANDS = """\
 # Commands
 
-<!-- Made by `make docs` from hpc_ldm/cli. -->
+<!-- Made by `make pages` from hpc_ldm/cli. -->
 
 `hpc-ldm` and `python -m hpc_ldm` are the same program. It takes `--version`, and each command takes `--help` or `-h`.
 Results go to standard output and the log to standard error. A flag marked … takes several values, and may be repeated.
@@ -32,7 +32,7 @@ Results go to standard output and the log to standard error. A flag marked … t
 SETTINGS = """\
 # Settings
 
-<!-- Made by `make docs` from hpc_ldm/config/schema.py. -->
+<!-- Made by `make pages` from hpc_ldm/config/schema.py. -->
 
 CONFIG is a preset's name or a TOML file (UTF-8, or UTF-16 with a byte-order mark; at most 1 MB).
 `--set section.key=value` overrides one setting, and may be repeated. An unknown key is an error. `base`

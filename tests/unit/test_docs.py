@@ -12,6 +12,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = {
     f"{page.name}-{index}": code
     for page in PAGES
+    if page.name != "tutorial.md"  # Its blocks build on each other, and tests/integration/test_tutorial.py runs them.
     for index, code in enumerate(re.findall(r"(?s)```python\n(.*?)```", page.read_text()))
 }
 
@@ -30,7 +31,7 @@ def test_python_examples_run(name, burgers_run, burgers_data, tmp_path, monkeypa
 
 def test_the_generated_pages_are_current():
     for path, text in runpy.run_path(str(ROOT / "scripts/reference_pages.py"))["pages"]().items():
-        assert path.read_text() == text, "run `make docs`"
+        assert path.read_text() == text, "run `make pages`"
 
 
 def anchors(page):

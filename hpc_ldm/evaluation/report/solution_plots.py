@@ -93,6 +93,7 @@ def still_figure(example: Example, domain: Domain, section: Section, field: str)
         shading = {"facecolors": values} if section.is_flat else {"shading": "gouraud"}
         picture = axes.tripcolor(mesh, *([] if section.is_flat else [values]), **shading, **colours)
         axes.set(title=title, xlabel=domain.name(section.axes[0]), ylabel=domain.name(section.axes[1]))
+        axes.margins(0)
         figure.colorbar(picture, ax=axes)
     return figure
 
