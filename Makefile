@@ -7,6 +7,7 @@ KERNELS := CMakeLists.txt $(wildcard hpc_ldm/kernels/cpp/*)
 CPP := $(wildcard hpc_ldm/kernels/cpp/* benchmarks/*.cpp)
 # Files keep their order, so that the short unit tests come last and no core waits for a long file.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+PAGES := $(BIN)/python scripts/reference_pages.py
 WAITING := $(addprefix tests/integration/,test_gpu_requests.py test_slurm.py test_tune.py)
 # A stamp's name holds what was asked for, so that another GPU or PETSC_DIR installs again, and leaving it out does not.
 TORCH := $(if $(GPU),$(VENV)/.torch-$(GPU))
@@ -56,24 +57,27 @@ acceptance: install test-programs dolfinx
 
 bench: install
 	$(BIN)/python -m benchmarks
+	$(PAGES)
 
 results: install
 	$(BIN)/python -m benchmarks.accuracy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m acceptance --write-docs --capture=no
-	$(BIN)/python scripts/reference_pages.py
+	$(PAGES)
 
 # PUBLISHED names the folder of the published datasets, and CASES the cases to run in place of all.
 scoreboard: $(VENV)/.package $(VENV)/.dev
 	$(BIN)/python -m benchmarks.scoreboard $(CASES) $(if $(PUBLISHED),--published "$(PUBLISHED)")
+	$(PAGES)
 
 trust: $(VENV)/.package $(VENV)/.dev
 	$(BIN)/python -m benchmarks.trust $(if $(PUBLISHED),--published "$(PUBLISHED)")
+	$(PAGES)
 
 sanitize: $(VENV)/.package $(VENV)/.tools
 	scripts/sanitize.sh $(VENV)
 
 pages: $(VENV)/.package
-	$(BIN)/python scripts/reference_pages.py
+	$(PAGES)
 
 docs: pages $(VENV)/.dev
 	$(BIN)/python scripts/readme_picture.py

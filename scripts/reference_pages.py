@@ -1,4 +1,4 @@
-"""Writes the parts of the docs that come from the code."""
+"""Writes the parts of the docs that come from the code, and the README's figures."""
 
 import json
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Literal, get_args, get_origin
 from cyclopts import Argument
 from pydantic.fields import FieldInfo
 
+from benchmarks.headline import headline
 from benchmarks.page import replaced
 from hpc_ldm.cli.app import app
 from hpc_ldm.config.schema import SECTIONS, Regression
@@ -111,7 +112,9 @@ def with_readers(page: str) -> str:
 
 def pages() -> dict[Path, str]:
     own_data = FOLDER.parent / "own-data.md"
+    readme = FOLDER.parents[1] / "README.md"
     return {
+        readme: replaced(readme.read_text(encoding="utf-8"), {"headline": headline()}),
         FOLDER / "commands.md": commands_page() + "\n",
         FOLDER / "settings.md": settings_page() + "\n",
         own_data: with_readers(own_data.read_text(encoding="utf-8")),
