@@ -1,7 +1,7 @@
 """Where a snapshot's values lie: at the nodes of a mesh, or on a uniform grid."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -38,6 +38,10 @@ class Geometry:
         return Geometry(coords, cells)
 
     @staticmethod
+    def of_extent(ends: Iterable[Sequence[float]] | None) -> "Geometry":
+        return Geometry(extent=None if ends is None else tuple((float(first), float(last)) for first, last in ends))
+
+    @staticmethod
     def of_arrays(arrays: Mapping[str, np.ndarray]) -> "Geometry":
         return Geometry(arrays.get("coords"), arrays.get("cells"), topology=Topology.of_arrays(arrays))
 
@@ -50,6 +54,12 @@ class Geometry:
     def is_in_cells(self) -> bool:
         """Tells whether `coords` are the centres of the topology's cells."""
         return self.topology is not None and self.topology.points is not None
+
+    def places(self, sides: Sequence[int]) -> np.ndarray:
+        """Returns (node, dimension) in the order of a flattened snapshot. A grid with no extent counts its points."""
+        if self.coords is not None:
+            return self.coords
+        return grid_points(self.extent or [(0, side - 1) for side in sides], sides)
 
     def typed_cells(self) -> Topology | None:
         """Returns the cells with their own types, or else with the types that their shapes suggest."""
@@ -87,6 +97,15 @@ class Geometry:
         if self.cells is not None:
             parts.append(self.cells.astype(np.int64))
         return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+
+def lattice_points(lines: Sequence[np.ndarray]) -> np.ndarray:
+    """Returns every combination (point, line) of the lines' values. The last line varies fastest."""
+    return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
+
+
+def grid_points(extent: Iterable[Sequence[float]], sides: Sequence[int]) -> np.ndarray:
+    return lattice_points([np.linspace(first, last, side) for (first, last), side in zip(extent, sides, strict=True)])
 
 
 def checked_cells(values: Any, nodes: int, name: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 
 from hpc_ldm.data.augmentation import Periods
 from hpc_ldm.data.cell_search import CellSearch
-from hpc_ldm.data.geometry import Geometry, varying_axes
+from hpc_ldm.data.geometry import Geometry, grid_points, varying_axes
 from hpc_ldm.data.simplices import are_bridges
 from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
@@ -65,8 +65,7 @@ class Locator:
         """Returns every node's coordinates (node, dimension), in the order of a flattened snapshot."""
         if self._geometry.coords is not None:
             return self._geometry.coords
-        lines = [np.linspace(first, last, side) for (first, last), side in zip(self.extent, self._space, strict=True)]
-        return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
+        return grid_points(self.extent, self._space)
 
     def checked(self, values: Any, name: str) -> np.ndarray:
         """Returns (point, dimension) with all the domain's coordinates. Points on a line need no second axis."""

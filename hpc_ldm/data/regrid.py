@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from hpc_ldm.data.geometry import Geometry, spanning
+from hpc_ldm.data.geometry import Geometry, lattice_points, spanning
 
 _MOST_POINTS_A_NODE = 4
 _SAME_LINE = 1e-6  # Coordinates that were rounded to float32 differ by less than this share of a side.
@@ -71,8 +71,7 @@ class Nodes:
 
 
 def _points(sides: Sequence[int], periodic: Sequence[int]) -> np.ndarray:
-    lines = [np.linspace(0, 1, side, endpoint=axis not in periodic) for axis, side in enumerate(sides)]
-    return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(sides))
+    return lattice_points([np.linspace(0, 1, side, endpoint=axis not in periodic) for axis, side in enumerate(sides)])
 
 
 def _line_numbers(values: np.ndarray) -> np.ndarray:

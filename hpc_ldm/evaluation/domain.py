@@ -7,7 +7,6 @@ import numpy as np
 
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.geometry import Geometry, varying_axes
-from hpc_ldm.data.point_location import Locator
 from hpc_ldm.data.quadrature import quadrature_rules
 from hpc_ldm.data.regrid import Nodes
 from hpc_ldm.model.storage.model_file import ModelFile
@@ -26,8 +25,8 @@ class Domain:
         geometry = store.geometry()
         if model.mesh.coords is not None and not geometry.typed_cells():
             geometry = model.mesh
-        elif geometry.coords is None and not geometry.extent and (extent := model.record.spec.settings.extent):
-            geometry = Geometry(extent=tuple((first, last) for first, last in extent))
+        elif geometry.coords is None and not geometry.extent:
+            geometry = Geometry.of_extent(model.record.spec.settings.extent)
         return Domain(geometry, store.manifest.space)
 
     @property
@@ -37,8 +36,7 @@ class Domain:
     @cached_property
     def points(self) -> np.ndarray:
         """The places (node, dimension) of a flattened snapshot's values."""
-        counted = Geometry(extent=tuple((0.0, side - 1.0) for side in self.space))
-        return Locator(self.geometry if self.has_coordinates else counted, self.space).nodes()
+        return self.geometry.places(self.space)
 
     @cached_property
     def axes(self) -> list[int]:

@@ -83,7 +83,7 @@ def _box(kind: type[Problem], settings: ProblemSettings) -> Domain:
     sides = [settings.nodes] * len(kind.bounds) if isinstance(settings.nodes, int) else settings.nodes
     if len(sides) != len(kind.bounds):
         raise HpcLdmError(f"problem.nodes is {sides}, but {name} has {len(kind.bounds)} side(s). Give one for each.")
-    return Domain(Geometry(extent=tuple((float(low), float(high)) for low, high in kind.bounds)), tuple(sides))
+    return Domain(Geometry.of_extent(kind.bounds), tuple(sides))
 
 
 def _mesh_path(kind: type[Problem], file: Path, name: str) -> Path:

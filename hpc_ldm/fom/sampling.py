@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 from hpc_ldm.config.schema import SamplingSettings
+from hpc_ldm.data.geometry import lattice_points
 from hpc_ldm.data.splits import choose_validation
 
 Seed = int | tuple[int, ...]
@@ -78,7 +79,7 @@ def _scattered(sampling: SamplingSettings) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _product(axes: list[np.ndarray]) -> np.ndarray:
-    return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes)) if axes else np.empty((1, 0))
+    return lattice_points(axes) if axes else np.empty((1, 0))
 
 
 def _subset(mu: np.ndarray, count: int | None, seed: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.geometry import Geometry, lattice_points
 from hpc_ldm.data.topology import Topology
 from hpc_ldm.data.trajectory import check_scale, real_array
 from hpc_ldm.errors import HpcLdmError
@@ -25,20 +25,8 @@ def geometry_of_lines(lines: Sequence[np.ndarray], sides: Sequence[int], name: o
     if not all(np.allclose(np.diff(line), step, _EVEN, 0) for line, step in zip(lines, steps, strict=True)):
         cells = Topology.of_grid([side for side in sides if side > 1])
         is_ordered = all((np.diff(line) * step > 0).all() for line, step in zip(lines, steps, strict=True))
-        return Geometry.of_nodes(_lattice(lines), str(name)).with_topology(cells if is_ordered else None)
+        return Geometry.of_nodes(lattice_points(lines), str(name)).with_topology(cells if is_ordered else None)
     return Geometry(extent=tuple((float(line[0]), float(line[-1])) for line in lines) if all(steps) else None)
-
-
-def nodes_of_grid(geometry: Geometry, sides: Sequence[int]) -> np.ndarray:
-    """Returns the positions (node, dimension) on a mesh or a grid. A grid without an extent counts its points."""
-    if geometry.coords is not None:
-        return geometry.coords
-    extent = geometry.extent or [(0, side - 1) for side in sides]
-    return _lattice([np.linspace(first, last, side) for (first, last), side in zip(extent, sides, strict=True)])
-
-
-def _lattice(lines: Sequence[np.ndarray]) -> np.ndarray:
-    return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
 
 
 def geometry_of_tables(tables: Sequence[Table], space: dict[str, int]) -> Geometry:

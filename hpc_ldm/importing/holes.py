@@ -9,7 +9,6 @@ import numpy as np
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.topology import Topology
 from hpc_ldm.importing.arrays import is_never_stored
-from hpc_ldm.importing.coordinates import nodes_of_grid
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
 
 log = logging.getLogger(__name__)
@@ -69,7 +68,7 @@ def _starting_with(
 def _geometry_of(trajectories: LazyTrajectories, kept: np.ndarray) -> Geometry:
     geometry = trajectories.geometry
     sides = list(trajectories.space.values())
-    coords = nodes_of_grid(geometry, sides)
+    coords = geometry.places(sides)
     topology = Topology.of_grid(sides) if geometry.coords is None else geometry.typed_cells()
     numbers = np.full(len(coords), -1)
     numbers[kept] = np.arange(len(kept))

@@ -275,7 +275,7 @@ class Surrogate:
         spec = self._model.spec
         geometry = self._source.file.mesh if self._source else Geometry()
         if geometry.coords is None:
-            geometry = Geometry(extent=tuple((first, last) for first, last in spec.settings.extent or ()) or None)
+            geometry = Geometry.of_extent(spec.settings.extent)
         return SensorPlacer(self._model, Locator(geometry, spec.space, spec.periods))
 
     @cached_property

@@ -10,7 +10,6 @@ from hpc_ldm.data.names import order_by_name
 from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.arrays import Array, select
-from hpc_ldm.importing.coordinates import nodes_of_grid
 from hpc_ldm.importing.file_refs import FileRef, find_files
 from hpc_ldm.importing.hints import Hints
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
@@ -107,7 +106,7 @@ def _step(found: LazyTrajectories, index: int, time: float) -> int:
 def _nodes(found: LazyTrajectories, spec: ModelSpec, mesh: Geometry) -> np.ndarray:
     """Finds the model's nodes by their places. The file may have more, such as masked ones."""
     sides = list(found.space.values())
-    own = nodes_of_grid(found.geometry, sides)
+    own = found.geometry.places(sides)
     is_placed = found.geometry.coords is not None or found.geometry.extent is not None
     if mesh.coords is None:
         box = spec.settings.extent if is_placed else None
@@ -115,9 +114,9 @@ def _nodes(found: LazyTrajectories, spec: ModelSpec, mesh: Geometry) -> np.ndarr
             return np.arange(found.node_count)
         own = spanning(own) if spanning(own).shape[1] == len(spec.space) else own
         box = box or [[column.min(), column.max()] for column in own.T][: len(spec.space)]
-        mesh = Geometry(extent=tuple((first, last) for first, last in box))
+        mesh = Geometry.of_extent(box)
     is_comparable = mesh.coords is not None or len(mesh.extent or ()) == len(spec.space)
-    if is_comparable and (places := places_of(nodes_of_grid(mesh, spec.space), own)) is not None:
+    if is_comparable and (places := places_of(mesh.places(spec.space), own)) is not None:
         return places
     is_alike = found.node_count == math.prod(spec.space) and ("node" in found.space or tuple(sides) == spec.space)
     if not (is_alike and have_same_cells(found.geometry, mesh)):

@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import h5py
 import numpy as np
 
+from hpc_ldm.data.geometry import grid_points
 from hpc_ldm.data.hdf5 import new_hdf5
 from hpc_ldm.data.topology import VERTEX, Topology
 from hpc_ldm.data.xdmf_cells import XDMF_TYPES, as_mixed, in_xdmf_types
@@ -49,9 +50,7 @@ def _mesh(predictions: Predictions) -> _Mesh:
     topology = predictions.mesh.typed_cells()
     space = predictions.spec.space
     if points is None:
-        extent = predictions.spec.settings.extent or [[0.0, 1.0]] * len(space)
-        lines = [np.linspace(first, last, side) for (first, last), side in zip(extent, space, strict=True)]
-        points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(space))
+        points = grid_points(predictions.spec.settings.extent or [(0.0, 1.0)] * len(space), space)
         topology = Topology.of_grid(space)
     topology = topology or Topology.of_table(np.arange(len(points))[:, None], VERTEX)
     points = points if topology.points is None else topology.points
