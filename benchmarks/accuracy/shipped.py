@@ -6,8 +6,9 @@ from typing import Any
 import hpc_ldm
 from benchmarks.accuracy.short_runs import Lab
 from benchmarks.page import marked, table
-from hpc_ldm.evaluation.report.text_tables import INTERVALS, MISS, PARTS, error_tables
+from hpc_ldm.evaluation.report.text_tables import MISS, error_tables
 from hpc_ldm.evaluation.report_folder import current_metrics
+from hpc_ldm.evaluation.wording import INTERVALS, PARTS
 from hpc_ldm.model.storage.location import SHIPPED
 from hpc_ldm.model.storage.model_file import read_model
 

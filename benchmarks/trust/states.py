@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.trust.subjects import Subject
 from hpc_ldm import Surrogate
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 
 MOST_FALSE_ALARMS = 1 / 50
 _ORDINARY = 200
@@ -25,7 +25,7 @@ def ordinary_states(subject: Subject) -> Iterator[np.ndarray]:
     for one in subject.tests:
         yield one.start
         count = np.count_nonzero(one.run.t <= subject.model.info.times[1])
-        yield from one.run.u[spread_snapshots(count, 1 + _ORDINARY // len(subject.tests))[1:]]
+        yield from one.run.u[evenly_spaced(count, 1 + _ORDINARY // len(subject.tests))[1:]]
 
 
 def unlike_states(subject: Subject) -> dict[str, np.ndarray]:

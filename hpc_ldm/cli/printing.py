@@ -6,14 +6,8 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from hpc_ldm.evaluation.report.text_tables import (
-    TOPICS,
-    error_tables,
-    estimate_table,
-    field_table,
-    field_value_table,
-    notes,
-)
+from hpc_ldm.evaluation.report.text_tables import error_tables, estimate_table, field_table, field_value_table, notes
+from hpc_ldm.evaluation.wording import TOPICS
 from hpc_ldm.progress import ForgivingStream
 
 

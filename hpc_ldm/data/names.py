@@ -3,7 +3,7 @@
 import logging
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from hpc_ldm.errors import HpcLdmError
 
@@ -30,6 +30,12 @@ def names_for(kind: str, given: Sequence[str] | None, count: int) -> tuple[str, 
         if uses > 1:
             raise HpcLdmError(f"{uses} {kind} are named {name!r}. Give each a name of its own.")
     return tuple(map(str, given))
+
+
+def describe_run(label: str, names: Sequence[str], mu: Iterable[float]) -> str:
+    """Adds a run's parameters to its label, since users know their runs by those."""
+    values = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, mu, strict=True))
+    return f"{label} ({values})" if values else label
 
 
 def order_by_name(

@@ -47,9 +47,3 @@ def usual_runs(ranges: np.ndarray) -> np.ndarray:
     """Marks the runs that are no outliers, or all of them if each is one in some field."""
     is_usual = ~np.isin(np.arange(len(ranges)), [outlier.index for outlier in find_outliers(ranges)])
     return is_usual if is_usual.any() else ~is_usual
-
-
-def with_parameters(name: str, names: Sequence[str], mu: np.ndarray) -> str:
-    """Adds a run's first few parameters to its name, since users know their runs by those."""
-    values = [f"{parameter} = {value:.6g}" for parameter, value in zip(names[:6], mu, strict=False)]
-    return f"{name} ({', '.join(values)})" if values else name

@@ -76,14 +76,3 @@ def training_snapshots(manifest: Manifest, t: np.ndarray, stride: int) -> slice:
 def kept_count(lengths: np.ndarray, held_back: float) -> np.ndarray:
     """Counts the snapshots that are left of each length without its last share. Two always stay."""
     return np.maximum(np.minimum(lengths, 2), lengths - np.ceil(held_back * (lengths - 1)).astype(int))
-
-
-def spread_snapshots(count: int, most: int = 101) -> np.ndarray:
-    """Picks up to `most` evenly spaced indices, with the first and the last."""
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
-
-
-def stratified(count: int, most: int, seed: int) -> np.ndarray:
-    """Draws one of the numbers below `count` from each of `most` equal stretches, or takes them all."""
-    edges = np.arange(min(count, most) + 1) * count // min(count, most)
-    return np.random.default_rng(seed).integers(edges[:-1], edges[1:])

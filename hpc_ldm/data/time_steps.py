@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpc_ldm.data.subsets import evenly_spaced
+
 # Each knot has a time, and the number of steps that lead to it from the first. Steps are equal between two knots.
 StepKnots = tuple[tuple[float, float], ...]
 
@@ -33,7 +35,7 @@ def step_knots(times: Sequence[np.ndarray], step: float, refinement: float) -> S
     times = [t for t in times if len(t) > 1]
     times = times[:: -(-len(times) // _MOST_TRAJECTORIES)]
     knots = np.unique(np.concatenate(times))
-    knots = knots[np.unique(np.linspace(0, len(knots) - 1, _MOST_KNOTS).round().astype(int))]
+    knots = knots[evenly_spaced(len(knots), _MOST_KNOTS)]
     widths = np.diff(knots)
     counted = np.zeros(len(widths))
     covered = np.zeros(len(widths))

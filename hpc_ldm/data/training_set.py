@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -15,8 +15,9 @@ from hpc_ldm.data.dataset import DatasetStore, SharedMap
 from hpc_ldm.data.outliers import usual_runs
 from hpc_ldm.data.polynomials import lagrange_weights, slope_weights
 from hpc_ldm.data.signals import Signal
-from hpc_ldm.data.splits import kept_count, stratified, training_snapshots
+from hpc_ldm.data.splits import kept_count, training_snapshots
 from hpc_ldm.data.streaming import StreamedSnapshots
+from hpc_ldm.data.subsets import stratified
 from hpc_ldm.data.survey import VALUES_A_READ
 from hpc_ldm.data.time_steps import typical_step
 from hpc_ldm.data.trajectory import field_ranges, joined_ranges, real_array
@@ -120,6 +121,11 @@ class TrainingSet:
     def sample(self) -> np.ndarray:
         """Returns evenly spaced snapshots, enough to find scales."""
         return self.u[self._sampled()]
+
+    def in_pieces(self, numbers: np.ndarray, least: int = 1) -> Iterator[np.ndarray]:
+        """Yields these snapshots, at `least` so many at a time."""
+        size = max(least, VALUES_A_READ // self.snapshot_size)
+        return (self.u[numbers[first : first + size]] for first in range(0, len(numbers), size))
 
     def sample_owners(self) -> np.ndarray:
         """Returns the index of the trajectory that each snapshot of `sample` is from."""

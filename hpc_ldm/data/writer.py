@@ -12,9 +12,9 @@ import numpy as np
 
 from hpc_ldm.data.geometry import Geometry
 from hpc_ldm.data.manifest import Manifest, Precision, Shard
-from hpc_ldm.data.names import names_for
+from hpc_ldm.data.names import describe_run, names_for
 from hpc_ldm.data.new_folder import new_dataset_folder
-from hpc_ldm.data.outliers import find_outliers, with_parameters
+from hpc_ldm.data.outliers import find_outliers
 from hpc_ldm.data.shards import shard_at, shard_name, stored_trajectory, write_shard, write_trajectories
 from hpc_ldm.data.splits import HoldOut
 from hpc_ldm.data.trajectory import (
@@ -166,7 +166,7 @@ class _Intake:
         names = self._labels.trajectories
         for outlier in find_outliers(np.stack(self._ranges)):
             name = names[outlier.index] if names else f"trajectory {outlier.index}"
-            description = outlier.describe(with_parameters(name, self.parameters, self.mu[outlier.index]), self.fields)
+            description = outlier.describe(describe_run(name, self.parameters, self.mu[outlier.index]), self.fields)
             log.warning("An outlying run, %s. Its solver may have blown up. See train.outlier_factor.", description)
 
     def _follow(self, first: Trajectory, name: str) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from hpc_ldm.data.dataset import DatasetStore
-from hpc_ldm.data.splits import intervals, spread_snapshots
+from hpc_ldm.data.splits import intervals
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.evaluation.baselines.interpolation import PodInterpolation
 from hpc_ldm.evaluation.baselines.operator_inference import OperatorInference
 from hpc_ldm.evaluation.baselines.paths import TrainingPaths, validation_paths
@@ -42,7 +43,7 @@ def error_breakdown(
     chosen = [(split, number) for split in studied_splits(selection) for number in selection[split]]
     with progress("Taking the error apart", len(chosen)) as advance:
         for split, number in chosen:
-            one = store.read(number, spread_snapshots(len(store.times(number))))
+            one = store.read(number, evenly_spaced(len(store.times(number))))
             spans = intervals(store.manifest, one.t)
             predicted = numpy_model.predict(one)
             reconstructed = numpy_model.reconstruct(one.u)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.evaluation.error_tables import Rollout
 from hpc_ldm.evaluation.indicators import finite
 from hpc_ldm.evaluation.selection import Selection, seeded_sample
 from hpc_ldm.model.surrogate import Surrogate
-from hpc_ldm.model.trust.estimator import LEVEL
+from hpc_ldm.model.trust.calibration import LEVEL
 
 _PLOTTED = 600  # A split keeps about so many pairs for the figure.
 _MOST_RUNS = 100
@@ -47,7 +47,7 @@ def _study(by_interval: Mapping[str, Sequence[np.ndarray]], runs: int) -> dict[s
         "coverage": {name: float(np.mean(pairs[:, 0] <= pairs[:, 1])) for name, pairs in joined.items()},
         "median_ratio": {name: finite(np.median(p[:, 1] / p[:, 0].clip(1e-30))) for name, p in joined.items()},
         "pairs": {
-            name: [list(map(finite, pair)) for pair in pairs[spread_snapshots(len(pairs), _share(pairs, joined))]]
+            name: [list(map(finite, pair)) for pair in pairs[evenly_spaced(len(pairs), _share(pairs, joined))]]
             for name, pairs in joined.items()
             if name != "all"
         },

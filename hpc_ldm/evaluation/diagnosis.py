@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from hpc_ldm.data.dataset import DatasetStore
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.evaluation.accuracy import trained_until
 from hpc_ldm.evaluation.baselines.projection import PodProjection
 from hpc_ldm.evaluation.indicators import Mean, nested_means, relative_error
@@ -48,7 +48,7 @@ def diagnose(
             t = store.times(number)
             if not (count := int(np.sum(t <= trained_until(model, store.manifest, t)))):
                 continue
-            one = store.read(number, spread_snapshots(count, _TIMES))
+            one = store.read(number, evenly_spaced(count, _TIMES))
             estimates = {"surrogate": numpy_model.predict(one), "autoencoder": numpy_model.reconstruct(one.u)}
             estimates["noise"] = one.u + noise
             estimates["rounding"] = one.u + _ULPS * np.spacing(one.u)

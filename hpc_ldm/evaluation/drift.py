@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpc_ldm.data.quadrature import integral_drift
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.evaluation.indicators import finite
 from hpc_ldm.evaluation.numpy_model import NumpyModel
@@ -19,7 +19,7 @@ def drift(numpy_model: NumpyModel, rules: np.ndarray, whole: Excerpt) -> dict[st
     quadrature `rules` under which the data drifts least.
     """
     model = numpy_model.model
-    chosen = spread_snapshots(len(whole.t))
+    chosen = evenly_spaced(len(whole.t))
     one = replace(whole, t=whole.t[chosen], u=whole.u[chosen])
     sources = {
         "data": one.u,

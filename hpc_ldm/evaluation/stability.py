@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from hpc_ldm.data.dataset import DatasetStore
-from hpc_ldm.data.splits import intervals, spread_snapshots
+from hpc_ldm.data.splits import intervals
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.evaluation.indicators import Mean, add_by_interval, finite, nested_means, relative_error
 from hpc_ldm.evaluation.numpy_model import NumpyModel
 from hpc_ldm.evaluation.selection import seeded_sample
@@ -29,7 +30,7 @@ def zero_stability(numpy_model: NumpyModel, store: DatasetStore, numbers: Sequen
     means: dict[tuple[str, ...], Mean] = defaultdict(Mean)
     result: dict[str, Any] = {"trajectories": len(sample)}
     for number in sorted({*sample, shown}):
-        one = store.read(number, spread_snapshots(len(store.times(number))))
+        one = store.read(number, evenly_spaced(len(store.times(number))))
         noise = half_ranges * np.random.default_rng(number).standard_normal(one.u[0].shape, np.float32)
         errors = {
             f"{level:g}": relative_error(one.u, numpy_model.predict(replace(one, u=one.u[:1] + level * noise)))

@@ -5,7 +5,8 @@ import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from hpc_ldm.evaluation.report.text_tables import INTERVALS, PARTS, TOPICS, describe_run, percent, rounded
+from hpc_ldm.data.names import describe_run
+from hpc_ldm.evaluation.wording import INTERVALS, PARTS, TOPICS, percent, rounded
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.model_file import ModelFile
 

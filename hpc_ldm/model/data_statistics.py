@@ -10,7 +10,7 @@ from hpc_ldm.config.schema import ParameterScale
 from hpc_ldm.data.augmentation import Periods
 from hpc_ldm.data.quadrature import quadrature_rules
 from hpc_ldm.data.regrid import Nodes
-from hpc_ldm.data.splits import spread_snapshots, stratified
+from hpc_ldm.data.subsets import evenly_spaced, stratified
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.facts import sides
 from hpc_ldm.model.facts.courses import Course, are_few, clock_gain, order_errors
@@ -21,7 +21,6 @@ from hpc_ldm.model.facts.period import MOST_RUNS, shared_period
 from hpc_ldm.model.facts.source import Coordinate, source_coordinates
 from hpc_ldm.model.facts.transforms import best_transforms, is_rate
 from hpc_ldm.model.pod import Pod
-from hpc_ldm.model.projection import in_pieces
 
 MOST_WHOLE_NODES = 2**14  # Training works on samples of the nodes of a larger mesh.
 _MOST_SNAPSHOTS = 256
@@ -208,7 +207,7 @@ class DataStatistics:
 
     @cached_property
     def _runs(self) -> np.ndarray:
-        return spread_snapshots(len(self.training_set.mu), self._most)
+        return evenly_spaced(len(self.training_set.mu), self._most)
 
     @cached_property
     def _course_runs(self) -> np.ndarray:
@@ -275,7 +274,7 @@ class DataStatistics:
         shape = (-1, len(self.nodes.places), len(mean))
         if whole or isinstance(self._picked, slice):
             return (self.training_set.u[numbers].reshape(shape) - mean) / spread
-        picked = [u.reshape(shape)[:, self._picked] for u in in_pieces(self.training_set, numbers)]
+        picked = [u.reshape(shape)[:, self._picked] for u in self.training_set.in_pieces(numbers)]
         return (np.concatenate([np.empty((0, len(self._picked), len(mean))), *picked]) - mean) / spread
 
     def _along(self, axis: int) -> np.ndarray:

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hpc_ldm.data.survey import VALUES_A_READ
 from hpc_ldm.data.training_set import TrainingSet
 
 # A snapshot counts as at least this share of the typical norm, so that one near zero cannot take over.
@@ -62,7 +61,7 @@ class Projection:
     def run(self, training_set: TrainingSet, run: int) -> np.ndarray:
         """Projects a training run, a piece at a time."""
         numbers = training_set.starts[run] + np.arange(training_set.lengths[run])
-        pieces = in_pieces(training_set, numbers, _FEWEST_PROJECTED)
+        pieces = training_set.in_pieces(numbers, _FEWEST_PROJECTED)
         return np.concatenate([self.rows(u, training_set.zero_level) for u in pieces])
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
@@ -82,9 +81,3 @@ def projected_errors(z: Tensor, rows: Tensor, grams: Tensor, floor: Tensor) -> T
     pulled = torch.einsum("...i,fij->...fj", miss[..., 0, :], grams) - 2 * products.unflatten(-1, (fields, modes))
     squares = ((pulled * miss).sum(-1) + rests) / norms.maximum(floor).square()
     return squares.clamp_min(1e-18).sqrt()
-
-
-def in_pieces(training_set: TrainingSet, numbers: np.ndarray, least: int = 1) -> Iterator[np.ndarray]:
-    """Yields these snapshots, at `least` so many at a time."""
-    size = max(least, VALUES_A_READ // training_set.snapshot_size)
-    return (training_set.u[numbers[first : first + size]] for first in range(0, len(numbers), size))

@@ -30,7 +30,8 @@ from hpc_ldm.model.query_guards import SMALLER, negative_fields, require_finite,
 from hpc_ldm.model.readout import Readout
 from hpc_ldm.model.sensors import SensorPlacer
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
-from hpc_ldm.model.trust.estimator import LEVEL, ErrorEstimator, parse_level, why_no_estimates
+from hpc_ldm.model.trust.calibration import LEVEL
+from hpc_ldm.model.trust.estimator import ErrorEstimator, parse_level, why_no_estimates
 from hpc_ldm.model.trust.novelty import StateWatch, unlike_message
 from hpc_ldm.model.trust.scaled_coder import ScaledCoder
 

@@ -18,7 +18,8 @@ from hpc_ldm.model.sensors import SensorPlacer
 from hpc_ldm.model.storage.location import model_path
 from hpc_ldm.model.storage.model_file import ModelFile, read_model
 from hpc_ldm.model.surrogate import Surrogate, surrogate_of
-from hpc_ldm.model.trust.estimator import LEVEL, parse_level, why_no_estimates
+from hpc_ldm.model.trust.calibration import LEVEL
+from hpc_ldm.model.trust.estimator import parse_level, why_no_estimates
 from hpc_ldm.model.trust.novelty import unlike_message
 from hpc_ldm.predicting.initial_states import read_states
 from hpc_ldm.predicting.largest_errors import LargestErrors

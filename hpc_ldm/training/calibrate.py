@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from hpc_ldm.data.dataset import DatasetStore
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.base import Twin
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.model.projection import in_pieces
 from hpc_ldm.model.storage.model_file import TrainingRecord
 from hpc_ldm.model.trust.calibration import Calibration, CalibrationRecord
 from hpc_ldm.model.trust.fitting import fit_scale
@@ -72,9 +71,9 @@ def _calibration(
     typical = np.median(root_mean_square(coder.scaled(training_set.sample()) - coder.zero_levels), 0)
     floor = SIZE_FLOOR * np.where(typical > 0, typical, 1.0)
     most = int(np.clip(_ENCODED_VALUES // training_set.snapshot_size, *_ENCODED))
-    started = spread_snapshots(len(training_set.mu), most)
+    started = evenly_spaced(len(training_set.mu), most)
     numbers = np.r_[training_set.starts[started], np.random.default_rng(0).permutation(len(training_set.t))[:most]]
-    z, shares = _encoded(coder, in_pieces(training_set, numbers), floor)
+    z, shares = _encoded(coder, training_set.in_pieces(numbers), floor)
     landmarks = z[_far_apart(z, int(np.clip(_LANDMARK_VALUES // z.shape[1], *_LANDMARKS)))]
     distances = patch_distances(z, landmarks)
     spread = max(math.sqrt(np.mean(lengths(z - z.mean(0)) ** 2)), _TINY)
@@ -125,7 +124,7 @@ def _held_out(record: TrainingRecord, store: DatasetStore, training_set: Trainin
     passed_over = {*record.capped, *record.left_out, *record.seen}
     if set(store.manifest.splits.get("val", ())) - passed_over:
         return [(number, -math.inf) for number in validated_numbers(store.manifest, passed_over, most)]
-    numbers = [training_set.numbers[index] for index in spread_snapshots(len(training_set.numbers), most)]
+    numbers = [training_set.numbers[index] for index in evenly_spaced(len(training_set.numbers), most)]
     # A stride may leave out the last snapshots before T1, which are still no later times.
     end = record.spec.last_time if record.train.hold_back else store.manifest.train_until
     return [(number, math.inf if end is None else max(end, record.spec.last_time)) for number in numbers]

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from hpc_ldm.data.dataset import DatasetStore
-from hpc_ldm.data.splits import intervals, stratified
+from hpc_ldm.data.splits import intervals
+from hpc_ldm.data.subsets import stratified
 from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from hpc_ldm.config.schema import TrainSettings
-from hpc_ldm.data.splits import stratified
+from hpc_ldm.data.subsets import stratified
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.base import CellCoder, Coder, Encoding
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
-from hpc_ldm.model.projection import in_pieces
 from hpc_ldm.training.batch import Batch
 from hpc_ldm.training.distributed import DistributedContext
 from hpc_ldm.training.loss import WindowLoss
@@ -52,7 +51,7 @@ class SampledRows:
         rows = np.empty((numbers.size, *self.shape[1:]), self.dtype)
         level = self._training_set.zero_level  # Sums without an offset keep their digits.
         done = 0
-        for u in in_pieces(self._training_set, numbers.ravel()):
+        for u in self._training_set.in_pieces(numbers.ravel()):
             averages, sampled = np.split(rows[done : done + len(u)], [-self.nodes.size], 1)
             sampled[:] = u.reshape(len(u), -1, u.shape[-1])[:, self.nodes.ravel()]
             u -= level

@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from hpc_ldm.data.manifest import Manifest
-from hpc_ldm.data.outliers import find_outliers, with_parameters
+from hpc_ldm.data.names import describe_run
+from hpc_ldm.data.outliers import find_outliers
 from hpc_ldm.data.survey import Survey
 from hpc_ldm.data.training_set import TrainingSet
 
@@ -23,7 +24,7 @@ def screen_runs(manifest: Manifest, survey: Survey, factor: float) -> tuple[tupl
         found = {}
         for outlier in find_outliers(np.stack([survey.runs[number].ranges for number in numbers])):
             number = numbers[outlier.index]
-            name = with_parameters(f"trajectory {number}", manifest.parameters, survey.runs[number].mu)
+            name = describe_run(f"trajectory {number}", manifest.parameters, survey.runs[number].mu)
             found[number] = (outlier.factor, outlier.describe(name, manifest.fields))
         return found
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from hpc_ldm.data.dataset import DatasetStore
-from hpc_ldm.data.splits import intervals, spread_snapshots
+from hpc_ldm.data.splits import intervals
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
@@ -78,7 +79,7 @@ class _Trial:
         if first.signal:
             first = replace(first, signal=first.signal.until(t[-1]))
         self._query = (torch.from_numpy(first.u), torch.from_numpy(t[None]), Conditions.of([first], "cpu"))
-        self._snapshots = spread_snapshots(len(t), _SNAPSHOTS)
+        self._snapshots = evenly_spaced(len(t), _SNAPSHOTS)
         self._decode = ValidationRuns(store).decoder(model)
         self._path = self._states(0.0)
 

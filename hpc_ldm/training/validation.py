@@ -11,7 +11,8 @@ import torch
 from hpc_ldm.config.schema import TrainSettings
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.manifest import Manifest
-from hpc_ldm.data.splits import intervals, kept_count, spread_snapshots
+from hpc_ldm.data.splits import intervals, kept_count
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
@@ -137,16 +138,14 @@ def search_runs(store: DatasetStore, stride: int, passed_over: Collection[int]) 
     for number in validated_numbers(store.manifest, passed_over, _SEARCH_RUNS):
         spans = intervals(store.manifest, store.times(number))
         parts = np.split(np.arange(0, spans["validation"].stop, stride), [math.ceil(spans["train"].stop / stride)])
-        yield store.read(
-            number, np.concatenate([part[spread_snapshots(len(part), most)] for part in parts if len(part)])
-        )
+        yield store.read(number, np.concatenate([part[evenly_spaced(len(part), most)] for part in parts if len(part)]))
 
 
 def validated_numbers(manifest: Manifest, left_out: Collection[int], most: int) -> list[int]:
     """If every run is to be left out, none is."""
     split = manifest.splits[validation_split(manifest)]
     numbers = [number for number in split if number not in left_out] or list(split)
-    return [numbers[index] for index in spread_snapshots(len(numbers), most)] if 0 < most < len(numbers) else numbers
+    return [numbers[index] for index in evenly_spaced(len(numbers), most)] if 0 < most < len(numbers) else numbers
 
 
 def _snapshots(spans: dict[str, range], settings: TrainSettings, balances: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -154,6 +153,6 @@ def _snapshots(spans: dict[str, range], settings: TrainSettings, balances: bool)
     visible = np.arange(0, spans["validation"].stop, settings.stride)
     count = int(kept_count(np.array(np.count_nonzero(visible < spans["train"].stop)), settings.hold_back or 0.0))
     if not balances or count in (0, len(visible)):
-        return visible[spread_snapshots(len(visible), _SNAPSHOTS)], visible[:0]
-    trained, later = (part[spread_snapshots(len(part), _SNAPSHOTS // 2)] for part in np.split(visible, [count]))
+        return visible[evenly_spaced(len(visible), _SNAPSHOTS)], visible[:0]
+    trained, later = (part[evenly_spaced(len(part), _SNAPSHOTS // 2)] for part in np.split(visible, [count]))
     return trained, later

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from hpc_ldm.data.dataset import DatasetStore
-from hpc_ldm.data.splits import stratified
+from hpc_ldm.data.subsets import stratified
 from hpc_ldm.data.survey import VALUES_A_READ
 from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.model.data_statistics import MOST_WHOLE_NODES

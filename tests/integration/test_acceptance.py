@@ -7,7 +7,7 @@ import pytest
 from support import HPC_LDM, ROOT, SMALL_BURGERS, borrowing_python, changed, launch, train_arguments
 
 from benchmarks.jobs import mpiexec, torchrun
-from hpc_ldm.evaluation.report.text_tables import INTERVALS
+from hpc_ldm.evaluation.wording import INTERVALS
 
 pytestmark = pytest.mark.acceptance
 

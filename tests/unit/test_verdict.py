@@ -14,7 +14,7 @@ from support import SMALL_BURGERS, changed, config_file, heat, modal, tiny, writ
 import hpc_ldm
 from hpc_ldm.evaluation import evaluate
 from hpc_ldm.evaluation.indicators import relative_error
-from hpc_ldm.evaluation.report.text_tables import TOPICS, percent
+from hpc_ldm.evaluation.wording import TOPICS, percent
 
 LONG = np.linspace(0, 2, 41)
 
@@ -57,7 +57,7 @@ def test_it_quotes_the_errors_and_the_worst_place(burgers_run, burgers_data, tmp
     assert f"is {percent(both.max())}, at t = {one.t[time]:g} in run" in verdict["worst"]
     place = np.linspace(-10, 10, 64)[differences.argmax()]
     assert (
-        f"(nu = {one.mu[0]:.4g}). There u is off by up to {differences.max():.2g}, at x = {place:g}" in verdict["worst"]
+        f"(nu = {one.mu[0]:.6g}). There u is off by up to {differences.max():.2g}, at x = {place:g}" in verdict["worst"]
     )
     parts = metrics["breakdown"]["interp"]
     assert percent(min(parts[name]["train"] for name in metrics["baselines"])) in verdict["baselines"]

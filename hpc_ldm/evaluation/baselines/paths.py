@@ -9,7 +9,8 @@ from scipy.interpolate import CubicSpline
 
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.signals import Signal
-from hpc_ldm.data.splits import intervals, spread_snapshots, training_snapshots
+from hpc_ldm.data.splits import intervals, training_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.evaluation.baselines.projection import PodProjection
 from hpc_ldm.evaluation.selection import seeded_sample
 
@@ -99,7 +100,7 @@ def validation_paths(pod: PodProjection, store: DatasetStore, trained: Sequence[
     paths = []
     for number in seeded_sample(own or trained, _VALIDATION_RUNS):
         spans = intervals(store.manifest, store.times(number))
-        if snapshots := spread_snapshots(spans["validation"].stop).clip(0).tolist():
+        if snapshots := evenly_spaced(spans["validation"].stop).clip(0).tolist():
             one = store.read(number, np.unique(snapshots))
             first = spans["train"].stop if spans["validation"] and not own else 0
             paths.append(

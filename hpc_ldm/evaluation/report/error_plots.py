@@ -19,7 +19,7 @@ from hpc_ldm.evaluation.report.canvas import (
     split_colour,
     wrapped_panels,
 )
-from hpc_ldm.evaluation.report.text_tables import INTERVALS
+from hpc_ldm.evaluation.wording import INTERVALS
 from hpc_ldm.model.spec import ParameterRange
 from hpc_ldm.model.storage.model_file import Validation
 

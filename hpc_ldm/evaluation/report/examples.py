@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from hpc_ldm.data.dataset import DatasetStore
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.names import describe_run
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.data.trajectory import Excerpt
 from hpc_ldm.evaluation.domain import Domain
 from hpc_ldm.evaluation.numpy_model import NumpyModel
-from hpc_ldm.evaluation.report.text_tables import describe_run
 
 MOST_DRAWN = 512  # A panel has fewer pixels along a side, and each value that is drawn costs hundreds of bytes.
 _FRAMES = 41
@@ -40,7 +40,7 @@ def shown_examples(
     examples = []
     for number, (split, which) in runs.items():
         t = store.times(number)
-        snapshots = spread_snapshots(len(t), MOST_DRAWN if len(domain.axes) == 1 else _FRAMES)
+        snapshots = evenly_spaced(len(t), MOST_DRAWN if len(domain.axes) == 1 else _FRAMES)
         marked = (
             np.searchsorted(t, worst["t"]) if worst and worst["number"] == number else snapshots[len(snapshots) // 2]
         )

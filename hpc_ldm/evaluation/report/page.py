@@ -12,6 +12,7 @@ from hpc_ldm.evaluation.report.canvas import data_url, style
 from hpc_ldm.evaluation.report.examples import Example
 from hpc_ldm.evaluation.report.sections import sections_of
 from hpc_ldm.evaluation.report.viewer import first_section, viewer_data
+from hpc_ldm.evaluation.wording import TOPICS
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.model_file import ModelFile
 from hpc_ldm.model.trust.estimator import why_no_estimates
@@ -53,9 +54,8 @@ def render_page(
             figures["inputs"] = solution_plots.input_figure(spec.inputs, examples)
         pictures = {name: data_url(figure) for name, figure in figures.items()}
         lines = [data_url(solution_plots.line_figure(one, domain, fields, ends)) for one in examples if not sections]
-    last_time = max(
-        spec.last_time, *(study["times"].get("trained", [spec.last_time])[-1] for study in metrics["accuracy"].values())
-    )
+    trained_times = [time for study in metrics["accuracy"].values() for time in study["times"].get("trained", ())]
+    last_time = max([spec.last_time, *trained_times])
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     return environment.from_string((_HERE / "page.html").read_text(encoding="utf-8")).render(
         metrics=metrics,
@@ -64,6 +64,7 @@ def render_page(
         no_estimates=why_no_estimates(metrics["model"], model_file),
         model=model,
         tables=text_tables,
+        topics=TOPICS,
         examples=examples,
         lines=lines,
         pictures=pictures,

@@ -9,7 +9,7 @@ from scipy.spatial import Delaunay, QhullError
 
 from hpc_ldm.data.regrid import Nodes
 from hpc_ldm.data.simplices import are_bridges, simplices_of
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.data.topology import Topology
 from hpc_ldm.evaluation.domain import Domain
 
@@ -105,7 +105,7 @@ def _of_grid(domain: Domain, most: int) -> Iterator[Section]:
 
 def _of_lattice(domain: Domain, axes: tuple[int, int], table: np.ndarray, most: int) -> Section:
     longest = max(math.isqrt(most), most // min(table.shape))
-    drawn = table[np.ix_(*(spread_snapshots(side, longest) for side in table.shape))]
+    drawn = table[np.ix_(*(evenly_spaced(side, longest) for side in table.shape))]
     triangles = Topology.of_grid(drawn.shape).nodes.reshape(-1, 4)[:, _SQUARE].reshape(-1, 3)
     section = Section.at_nodes(axes, domain.points[drawn.ravel()], triangles, drawn.ravel())
     return replace(section, is_coarsened=drawn.size < table.size)
@@ -161,7 +161,7 @@ def _of_cloud(domain: Domain) -> Iterator[Section]:
 
 def _as_dots(domain: Domain, most: int) -> Iterator[Section]:
     """Draws a small square at each node of what has no area, such as a network of pipes."""
-    nodes = spread_snapshots(len(domain.points), most // 4)
+    nodes = evenly_spaced(len(domain.points), most // 4)
     corners = _DOT * np.ptp(domain.points, axis=0).max() * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     triangles = (4 * np.arange(len(nodes))[:, None, None] + _SQUARE).reshape(-1, 3)
     for axes, across in _views(domain):

@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.evaluation.domain import Domain
 from hpc_ldm.evaluation.field_values import field_values
 from hpc_ldm.evaluation.indicators import relative_error
@@ -72,7 +72,7 @@ def _over_time(
     axes: Axes, places: np.ndarray, t: np.ndarray, values: np.ndarray, ends: Sequence[float], colours: Any
 ) -> ScalarMappable:
     x, order = np.unique(places, return_index=True)
-    drawn = spread_snapshots(len(x), MOST_DRAWN)
+    drawn = evenly_spaced(len(x), MOST_DRAWN)
     picture = axes.pcolormesh(x[drawn], t, values.reshape(len(t), -1)[:, order[drawn]], shading="nearest", **colours)
     for end, line in zip(ends, ("-", ":"), strict=False):
         axes.axhline(end, color="#9aa3b0", linestyle=line, linewidth=1)

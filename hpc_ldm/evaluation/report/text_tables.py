@@ -4,23 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-TOPICS = {
-    "accuracy": "Accuracy",
-    "baselines": "Baselines",
-    "speed": "Speed",
-    "worst": "Worst case",
-    "next": "Next step",
-}
+from hpc_ldm.evaluation.wording import INTERVALS, PARTS, percent
+
 MISS = " !"
-INTERVALS = {"train": "[0, T1]", "validation": "(T1, T2]", "extrapolation": "(T2, T]", "all": "[0, T]"}
-PARTS = {
-    "surrogate": "the model",
-    "autoencoder": "its autoencoder's part",
-    "dynamics": "its dynamics' part",
-    "pod_projection": "POD projection",
-    "pod_interpolation": "POD with interpolation",
-    "operator_inference": "operator inference",
-}
 
 
 @dataclass(frozen=True)
@@ -189,22 +175,6 @@ def baseline_notes(metrics: dict[str, Any]) -> list[str]:
         f"For {PARTS[name]}, the choice was {baseline['modes']} mode(s) and {baseline['method']}."
         for name, baseline in metrics["baselines"].items()
     ]
-
-
-def describe_run(label: str, names: Iterable[str], mu: Iterable[float]) -> str:
-    values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, mu, strict=True))
-    return f"{label} ({values})" if values else label
-
-
-def percent(error: float | None) -> str:
-    if error is None:
-        return "not finite"
-    return f"{rounded(100 * error)}%"
-
-
-def rounded(value: float) -> str:
-    """Keeps two digits. Only a value below 1e-4 or from 1e10 on gets an exponent."""
-    return f"{float(f'{value:.2g}'):,.10g}"
 
 
 def _label(metrics: dict[str, Any], split: str) -> str:

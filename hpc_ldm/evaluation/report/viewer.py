@@ -9,7 +9,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.evaluation.domain import Domain
 from hpc_ldm.evaluation.report.canvas import DIFFERENCE_COLOURS, LARGEST_DRAWN, SOLUTION_COLOURS
 from hpc_ldm.evaluation.report.examples import Example
@@ -67,7 +67,7 @@ def _ticks(low: float, high: float) -> list[float]:
 
 
 def _run(example: Example, sections: Sequence[Section], most_frames: int) -> dict[str, Any]:
-    frames = np.union1d(spread_snapshots(len(example.truth.t), most_frames), [example.frame])
+    frames = np.union1d(evenly_spaced(len(example.truth.t), most_frames), [example.frame])
     fields = []
     for field in range(example.prediction.shape[-1]):
         solver, model = (

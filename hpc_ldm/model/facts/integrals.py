@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_ldm.data.quadrature import integral_drift
-from hpc_ldm.data.survey import VALUES_A_READ
 from hpc_ldm.data.training_set import TrainingSet
 
 # An integral may drift by this share of how far its field moves, and by this share of the field's size.
@@ -26,13 +25,11 @@ def find_integrals(training_set: TrainingSet, rules: np.ndarray) -> Integrals:
     fields = training_set.u.shape[-1]
     excess = np.zeros((len(rules), fields))  # This is the largest drift so far, over what was allowed.
     moves = np.zeros(fields, bool)
-    piece = max(1, VALUES_A_READ // training_set.snapshot_size)
     for start, length in zip(training_set.starts, training_set.lengths, strict=True):
         first = training_set.u[np.array([start])][0].astype(np.float64)
         drift = np.zeros_like(excess)
         motion = np.zeros(fields)
-        for done in range(0, length, piece):
-            u = training_set.u[start + np.arange(done, min(done + piece, length))]
+        for u in training_set.in_pieces(start + np.arange(length)):
             drift = np.maximum(drift, integral_drift(u, first, rules).max(0))
             motion = np.maximum(motion, (rules[0] @ np.abs(u - first).reshape(len(u), -1, fields)).max(0))
         size = rules[0] @ np.abs(first).reshape(-1, fields)

@@ -12,7 +12,7 @@ import torch
 
 from hpc_ldm.config.schema import HELD_BACK
 from hpc_ldm.data.signals import Signal
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.model.modal.candidates import Candidate, Fitter, rollout_work
 from hpc_ldm.model.modal.reduction import ReducedRun, reduction_of
 from hpc_ldm.model.modal.rollouts import rollouts
@@ -155,7 +155,7 @@ class Judge:
 
 
 def _thinned(run: ReducedRun) -> ReducedRun:
-    kept = spread_snapshots(len(run.t), _SNAPSHOTS)
+    kept = evenly_spaced(len(run.t), _SNAPSHOTS)
     return replace(run, t=run.t[kept], rows=run.rows[kept])
 
 

@@ -10,7 +10,7 @@ from scipy.linalg import qr, solve_triangular
 from scipy.sparse import csr_array
 
 from hpc_ldm.config.schema import Regression
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.kernels import reference_dense
 from hpc_ldm.machine import require_memory
@@ -145,7 +145,7 @@ class LeastSquares:
         norms = np.linalg.norm(np.maximum(reduction.projection.norms(run.rows), reduction.floor), axis=1)
         ends = np.minimum(span * np.arange(1, 1 + rule.integrals.shape[0]), len(s) - 1)
         weights = 10 * np.linalg.norm(reduction.floor) / (span * norms[ends, None])
-        chosen = spread_snapshots(len(ends), math.ceil(min(1.0, self._share) * len(ends)))
+        chosen = evenly_spaced(len(ends), math.ceil(min(1.0, self._share) * len(ends)))
         kept = np.arange(len(ends)) if field.closure else chosen
         differences = csr_array(rule.differences * (weights * self._step if is_second_order else weights))[kept]
         integrals = csr_array(rule.integrals * (weights / self._step))[kept]

@@ -8,12 +8,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from hpc_ldm.data.signals import Signal
-from hpc_ldm.data.splits import spread_snapshots
+from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.machine import require_memory
 from hpc_ldm.model.data_statistics import DataStatistics
 from hpc_ldm.model.pod import streamed_pod
-from hpc_ldm.model.projection import SMALLEST_NORM, Projection, in_pieces
+from hpc_ldm.model.projection import SMALLEST_NORM, Projection
 from hpc_ldm.model.scaling import FieldScaling
 from hpc_ldm.model.spec import ModelSpec
 
@@ -89,9 +89,9 @@ def _projection(spec: ModelSpec, data: TrainingSet, count: int) -> Projection:
     drawn = np.random.default_rng(0).permutation(visible)[
         : int(np.clip(_VALUES // data.snapshot_size, 4 * kept, _BASIS_SNAPSHOTS))
     ]
-    numbers = np.union1d(drawn, data.starts[spread_snapshots(len(data.starts), _RUNS[1])])
+    numbers = np.union1d(drawn, data.starts[evenly_spaced(len(data.starts), _RUNS[1])])
     if len(data.mu) == 1:
-        total = reduce(np.add, (u.sum(0, dtype=np.float64) for u in in_pieces(data, numbers)))
+        total = reduce(np.add, (u.sum(0, dtype=np.float64) for u in data.in_pieces(numbers)))
         origin = total.reshape(origin.shape) / len(numbers)
     groups = np.array_split(numbers, math.ceil(len(numbers) / kept))
     pod = streamed_pod((weighed(data.u[group]) for group in groups), kept)

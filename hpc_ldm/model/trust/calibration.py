@@ -11,6 +11,7 @@ from hpc_ldm.config.schema import ModelSettings
 from hpc_ldm.records import Record
 
 PREFIX = "calibration/"  # The tensors have this before their names in a model file.
+LEVEL = 0.9  # By default, this share of the true errors should lie below their estimates.
 SCORES = np.linspace(-4, 4, 33)  # Quantiles are stored at the levels of these normal scores.
 ByField = tuple[float, ...]
 

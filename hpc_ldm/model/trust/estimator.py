@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import shlex
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -21,7 +22,6 @@ from hpc_ldm.model.trust.indicators import IndicatorProbe, Indicators, Landmarks
 from hpc_ldm.model.trust.novelty import StateWatch
 from hpc_ldm.model.trust.scaled_coder import ScaledCoder
 
-LEVEL = 0.9
 _LEVELS = (1e-3, 0.999)  # No calibration has the data to say more.
 
 
@@ -35,7 +35,7 @@ def parse_level(level: Any, name: str = "level") -> float:
 
 def why_no_estimates(name: str, file: ModelFile) -> str | None:
     """Says why a model cannot estimate its errors, and how it could."""
-    command = f"`hpc-ldm train --from {name} --data DATA --out NEW --set train.steps=0`"
+    command = f"`hpc-ldm train --from {shlex.quote(name)} --data DATA --out NEW --set train.steps=0`"
     if not file.calibration:
         cause = "has format version 1" if file.record.format_version == 1 else "is of a run that had not ended"
         return f"{name} {cause}, and so has no error estimates. {command} calibrates it, and leaves its answers alone."

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from hpc_ldm.model.trust.calibration import SCORES, ErrorScale, factor_at
+from hpc_ldm.model.trust.calibration import LEVEL, SCORES, ErrorScale, factor_at
 from hpc_ldm.model.trust.error_model import ErrorModel
 from hpc_ldm.model.trust.indicators import Indicators
 
@@ -25,7 +25,6 @@ _USUAL_BESIDE_FITTED = np.geomspace(0.1, 4.5, 12).tolist()
 _TWIN_MARGIN = 3.0  # One that is more than so many times as far off as its model counts for that much.
 # Runs whose parameters all have trained values, as on a grid, hide a part of a fit's error between those values.
 _BETWEEN_VALUES = 2.0
-_LEVEL = 0.9
 # A new run's errors are taken to scatter about the calibrated ones, in the logarithm: by the first number over the root
 # of the runs' count, and by the second however many there are.
 _SCATTER_BESIDE_TRAINED = (0.7, 0.28)
@@ -86,7 +85,7 @@ def fit_scale(
         model = ErrorModel(scale, size_floor, has_fitted_twin)
         guesses = np.concatenate([model.guess(run.found)[run.counts] for run in runs])
         factors = _quantiles(joined(errors) / joined(guesses), scatter)
-        factor = factor_at(_LEVEL, factors)
+        factor = factor_at(LEVEL, factors)
         if factor <= _FITTED_FACTORS[1]:
             break
     is_lone = len(runs) == 1 and not runs[0].counts[0, 1]  # Such a twin lacked times, and is far worse than its model.
@@ -114,7 +113,7 @@ def _point_scales(
     shapes = _pooled(runs, lambda run: model.point_shape(run.found, run.above, run.apart))
     ratios = _pooled(runs, lambda run: run.point_error / model.guess(run.found)[:, :, None]) / shapes
     factors = np.stack([_quantiles(field, scatter) + shift for field in ratios[:, 1:].T])
-    at_peaks = ratios[:, 0] / np.array([factor_at(_LEVEL, field) for field in factors])
+    at_peaks = ratios[:, 0] / np.array([factor_at(LEVEL, field) for field in factors])
     missing = shapes[:, 0] * np.sqrt(np.maximum(0, at_peaks**2 - 1))
     heights = _pooled(runs, lambda run: model.height(run.found, run.above))[:, 0]
     return factors, np.quantile(np.nan_to_num(missing / np.maximum(heights, 1)), _PEAKS_COVERED, 0)
