@@ -1,9 +1,11 @@
 """The processes of one training run."""
 
+import gc
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from importlib import import_module
 from inspect import signature
 from typing import Any, TypeVar
 
@@ -108,6 +110,8 @@ class DistributedContext:
 def open_group(device: torch.device, **options: Any) -> None:
     if device.type == "cuda":
         torch.cuda.set_device(device)
+    # DDP imports this module, whose default arguments would hold a group that is open by then for ever.
+    import_module("torch.distributed.nn")
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", **options)
 
 
@@ -118,8 +122,14 @@ def process_group(device: torch.device, **options: Any) -> Iterator[None]:
     try:
         yield
     except SystemExit:  # The ranks have agreed to stop.
-        distributed.destroy_process_group()
+        _close_group()
         raise
+    _close_group()
+
+
+def _close_group() -> None:
+    """Ends gloo's threads too. One that frees a tensor while Python exits aborts a rank that has done its work."""
+    gc.collect()  # A DDP module in a cycle of references would keep the group alive.
     distributed.destroy_process_group()
 
 

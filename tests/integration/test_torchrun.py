@@ -26,6 +26,8 @@ def test_three_ranks_give_the_gradient_of_one(burgers_data, tmp_path, loss):
     torch.testing.assert_close(others, [first, first], rtol=0, atol=0)
     assert torch.equal(first["gradient"], first["again"]), "a resumed run's first step would round differently"
     assert "Warning" not in result.stderr
+    assert result.stdout.count("Threads left:") == 3
+    assert "gloo" not in result.stdout, "such a thread can abort its rank while Python exits"
 
 
 def test_two_ranks_resume_what_one_began(burgers_data, burgers_run, tmp_path):
