@@ -1,4 +1,4 @@
-"""Writes a half-generated dataset and a half-finished sweep of today's formats into a new folder of tests/released.
+"""Writes a dataset, a run and a sweep of today's formats, each half done, into a new folder of tests/released.
 
 It kills the real commands. One of them starts Ray, so run it in a network namespace that has only loopback.
 """
@@ -16,7 +16,7 @@ import numpy as np
 
 import hpc_ldm
 
-# Both state every value that a preset would give them, and leave some settings to their defaults.
+# These state every value that a preset would give them, and leave some settings to their defaults.
 GENERATE = """\
 [problem]
 name = "burgers"
@@ -35,6 +35,19 @@ outer_high = [1.5]
 interp = 1
 extrap = 1
 shard_size = 1
+"""
+TRAIN = """\
+[model]
+widths = [4]
+channels = 4
+embedding = 4
+
+[train]
+steps = 1800
+batch_size = 4
+window = 4
+validations = 900
+patience = 1
 """
 TUNE = """\
 [model]
@@ -64,7 +77,7 @@ train.seed = 1
 [space]
 train.learning_rate = { low = 1e-3, high = 1e-2, log = true }
 """
-SWEEP_DATA = Path(__file__).parent.parent / "tests/released/v1/line/data"
+DATA = Path(__file__).parent.parent / "tests/released/v1/line/data"
 HPC_LDM = [sys.executable, "-m", "hpc_ldm"]
 
 
@@ -95,10 +108,17 @@ def write_dataset(folder: Path, scratch: Path) -> None:
     np.savez(folder / "expected.npz", **expected)
 
 
+def write_run(folder: Path) -> None:
+    """It has ended the first of its pilots, and has no checkpoint yet."""
+    (folder / "train.toml").write_text(TRAIN)
+    command = ["train", folder / "train.toml", "--data", DATA, "--device", "cpu"]
+    kill_when(command, folder / "run", (folder / "run/checkpoints/pilots.json").exists)
+
+
 def write_sweep(folder: Path, scratch: Path) -> None:
     """`expected.json` has the trials of a copy that the same release went on to finish."""
     (folder / "tune.toml").write_text(TUNE)
-    command = ["tune", folder / "tune.toml", "--data", SWEEP_DATA]
+    command = ["tune", folder / "tune.toml", "--data", DATA]
     kill_when(command, folder / "sweep", (folder / "sweep/trials/0002/checkpoints/step-000000100.safetensors").exists)
     shutil.copytree(folder / "sweep", scratch)
     subprocess.run([*HPC_LDM, *command, "--out", scratch], check=True)
@@ -110,6 +130,7 @@ def main(folder: Path) -> None:
     folder.mkdir()
     with tempfile.TemporaryDirectory() as scratch:
         write_dataset(folder, Path(scratch, "data"))
+        write_run(folder)
         write_sweep(folder, Path(scratch, "sweep"))
 
 
