@@ -105,14 +105,14 @@ def import_mesh(folder: Path) -> None:
 
 
 def write_run(folder: Path, config: object) -> None:
-    """Keeps the checkpoint before the last, so that there is something to resume."""
+    """Keeps the checkpoint before the last, so that there is something to resume. The reference takes no long steps."""
     model = hpc_ldm.train(folder / "data", folder, config, device="cpu", backend="reference")
     shutil.rmtree(folder / "tensorboard")
     max(folder.glob("checkpoints/step-*")).unlink()
     one = hpc_ldm.open_dataset(folder / "data")["train"][-1]
     query = {"t": one.t, "mu": one.mu} | ({} if one.inputs is None else {"inputs": one.inputs})
     answers = {"prediction": model.predict(one.u[0], **query), "estimate": model.estimate_error(one.u[0], **query)}
-    np.savez(folder / "expected.npz", u=one.u, **query, **answers)
+    np.savez(folder / "expected.npz", u=one.u, tolerance=model.info.tolerance, **query, **answers)
 
 
 def main(root: Path) -> None:

@@ -89,10 +89,10 @@ def kill_when(command: list[object], out: Path, is_half_done: Callable[[], bool]
             time.sleep(0.001)
         process.kill()
     time.sleep(5)  # Ray's processes follow their driver.
+    for folder in [*out.glob(".ray.*.partial"), *out.rglob("tensorboard")]:
+        shutil.rmtree(folder)
     for path in [*out.rglob("claim-*.json"), *out.rglob(".*.partial")]:
         path.unlink()
-    for folder in [*out.glob("ray"), *out.rglob("tensorboard")]:
-        shutil.rmtree(folder)
 
 
 def write_dataset(folder: Path, scratch: Path) -> None:
