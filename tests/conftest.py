@@ -78,10 +78,10 @@ def here(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.fixture
-def unfinished(tmp_path):
-    """Copies the half-generated dataset and the half-finished sweep of format version 1."""
-    return shutil.copytree(RELEASED / "v1-unfinished", tmp_path / "unfinished")
+@pytest.fixture(params=sorted(path.name for path in RELEASED.glob("v*-unfinished")))
+def unfinished(request, tmp_path):
+    """Copies the half-done work that a released format version has left."""
+    return shutil.copytree(RELEASED / request.param, tmp_path / "unfinished")
 
 
 @pytest.fixture

@@ -112,7 +112,7 @@ def test_a_half_generated_dataset_keeps_its_splits(next_release, unfinished):
 
 def test_a_half_finished_sweep_ends_as_it_would_have(next_release, sandbox, unfinished):
     sweep = unfinished / "sweep"
-    (sweep / "trials/0003.json").unlink()  # The sweep must then draw that point again, with its own seed.
+    (sweep / "trials/0003.json").unlink(missing_ok=True)  # The sweep must then draw that point, with its own seed.
     before = stamps(sweep, "000[01].json")
     stopped_at = newest_checkpoint(sweep / "trials/0002").record.history
     arguments = ["tune", unfinished / "tune.toml", "--data", RELEASED / "v1/line/data", "--out", sweep]

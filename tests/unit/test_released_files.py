@@ -12,18 +12,25 @@ from support import RELEASED, stamps
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
+from hpc_ldm.migrations import FORMAT_VERSION
 from hpc_ldm.model.storage.model_file import read_model
 
+RUNS = sorted(str(path.parent.relative_to(RELEASED)) for path in RELEASED.glob("v*/*/expected.npz"))
 
-@pytest.fixture(params=["v1/line", "v1/plane", "v1/mesh"])
+
+@pytest.fixture(params=RUNS)
 def run(request, tmp_path):
     return shutil.copytree(RELEASED / request.param, tmp_path / "run")
+
+
+def query_of(kept):
+    return {"u0": kept["u"][0], "t": kept["t"], "mu": kept["mu"], "inputs": kept.get("inputs")}
 
 
 def assert_predicts_as_it_did(model, run, tolerance):
     """Relative to each field's variation, so that an offset hides nothing."""
     kept = np.load(run / "expected.npz")
-    found = model.predict(kept["u"][0], kept["t"], kept["mu"])
+    found = model.predict(**query_of(kept), tolerance=0)
     expected = kept["prediction"]
     spread = expected.reshape(-1, expected.shape[-1]).std(0)
     np.testing.assert_allclose((found - expected) / spread, 0, atol=tolerance)
@@ -32,21 +39,36 @@ def assert_predicts_as_it_did(model, run, tolerance):
 def test_a_dataset_opens(cli, run):
     kept = np.load(run / "expected.npz")
     one = hpc_ldm.open_dataset(run / "data")["train"][-1]
-    for name in ("t", "mu", "u"):
+    for name in {"t", "mu", "u", "inputs"} & set(kept):
         np.testing.assert_array_equal(getattr(one, name), kept[name], strict=True)
     assert "checksums match" in cli("info", run / "data", "--verify")[1]
 
 
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
 def test_a_model_file_predicts(run, backend):
-    assert_predicts_as_it_did(hpc_ldm.load(run / "model.safetensors", backend=backend), run, 1e-4)
+    model = hpc_ldm.load(run / "model.safetensors", backend=backend)
+    assert model.info.tolerance == np.load(run / "expected.npz").get("tolerance", 0)
+    assert_predicts_as_it_did(model, run, 1e-4)
+
+
+@pytest.mark.parametrize("name", [name for name in RUNS if not name.startswith("v1/")])
+def test_a_model_file_estimates_its_error_as_it_did(name):
+    kept = np.load(RELEASED / name / "expected.npz")
+    found = hpc_ldm.load(RELEASED / name).estimate_error(**query_of(kept))
+    np.testing.assert_allclose(found, kept["estimate"], rtol=1e-3)
+
+
+def test_every_format_version_has_its_files():
+    versions = [f"v{version}" for version in range(1, FORMAT_VERSION + 1)]
+    assert sorted({name.partition("/")[0] for name in RUNS}) == versions
+    assert all((RELEASED / f"{version}-unfinished").is_dir() for version in versions)
 
 
 def test_a_config_keeps_every_setting(run):
     written = tomllib.loads((run / "config.toml").read_text())
     config = load_config(run / "config.toml")
     for section in ("model", "train"):
-        assert getattr(config, section).model_dump(include=set(written[section])) == written[section]
+        assert getattr(config, section).model_dump(mode="json", include=set(written[section])) == written[section]
 
 
 def test_a_checkpoint_resumes(run):
@@ -80,6 +102,15 @@ def test_a_newer_version_is_refused_and_left_as_it_is(cli, tmp_path, file):
     code, _, log = cli("train", run / "config.toml", "--data", run / "data", "--out", run)
     assert (code, f"{path} has format version 99" in log, "Upgrade hpc-ldm" in log) == (2, True, True), log
     assert path.read_bytes() == before
+
+
+def test_a_run_that_stopped_among_its_pilots_keeps_them(cli, tmp_path):
+    folder = RELEASED / "v2-unfinished"
+    run = shutil.copytree(folder / "run", tmp_path / "run")
+    (ended,) = json.loads((run / "checkpoints/pilots.json").read_text())["pilots"]
+    code, _, log = cli("train", folder / "train.toml", "--data", RELEASED / "v1/line/data", "--out", run)
+    assert (code, "Resuming after 1 pilot run" in log) == (0, True), log
+    assert ended.items() <= read_model(run).record.pilots[0].model_dump().items()
 
 
 def test_a_half_generated_dataset_is_finished(cli, unfinished):
