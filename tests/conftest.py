@@ -81,7 +81,7 @@ def here(tmp_path, monkeypatch):
 @pytest.fixture(params=sorted(path.name for path in RELEASED.glob("v*-unfinished")))
 def unfinished(request, tmp_path):
     """Copies the half-done work that a released format version has left."""
-    return shutil.copytree(RELEASED / request.param, tmp_path / "unfinished")
+    return shutil.copytree(RELEASED / request.param, tmp_path / request.param)
 
 
 @pytest.fixture

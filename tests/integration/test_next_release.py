@@ -124,5 +124,7 @@ def test_a_half_finished_sweep_ends_as_it_would_have(next_release, sandbox, unfi
     assert [(one["point"], one["status"]) for one in trials] == [(one["point"], one["status"]) for one in expected]
     np.testing.assert_allclose(trials[2]["history"], expected[2]["history"], rtol=0.05)
     best = load_config(sweep / "best.toml")
-    assert (best.model.scheme, best.train.decoded) == ("ralston2", 4)
-    assert read_model(sweep / "trials/0003").record.spec.settings.scheme == "ralston2"
+    begun_with = json.loads((RELEASED / unfinished.name / "sweep/sweep.json").read_text())["config"]["model"]["scheme"]
+    assert (best.model.scheme, best.train.decoded) == (begun_with, 4)
+    begun, new = (read_model(sweep / "trials" / name).record.spec.settings.scheme for name in ("0002", "0003"))
+    assert (begun, new) == ("ralston2", begun_with or "rk4"), "only a new trial works out what the sweep left open"
