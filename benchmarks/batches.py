@@ -1,13 +1,12 @@
 """Ten times the queries in one call, on all cores: the time, and the memory beside the result's size."""
 
-import re
 import statistics
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import numpy as np
 
+from benchmarks.memory import own_peak, reset_peak
 from benchmarks.page import table
 from benchmarks.timing import Bench
 from hpc_ldm.model.storage.model_file import read_model
@@ -38,12 +37,7 @@ def run(bench: Bench) -> Iterator[str]:
 def _measure(query: Callable[..., np.ndarray], times: int, batch: int) -> tuple[float, int, int]:
     """Returns the seconds of one call, the bytes of its result, and those by which the process grew at most."""
     u0 = np.exp(-(np.linspace(-10, 10, 1024) ** 2))[:, None]
-    Path("/proc/self/clear_refs").write_text("5")  # This resets the peak.
-    resident = _memory("VmRSS")
+    resident = reset_peak()
     started = time.perf_counter()
     size = query(u0, _STEP * np.arange(times), np.linspace(0.1, 0.5, batch)[:, None]).nbytes
-    return time.perf_counter() - started, size, _memory("VmHWM") - resident
-
-
-def _memory(name: str) -> int:
-    return 1024 * int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    return time.perf_counter() - started, size, own_peak() - resident

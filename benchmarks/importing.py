@@ -1,7 +1,6 @@
 """A series of 2 GB, imported, against reading it into NumPy with its format's own library."""
 
 import os
-import re
 import shutil
 import sys
 import tempfile
@@ -19,6 +18,7 @@ from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 from benchmarks.jobs import medians, output_of
+from benchmarks.memory import MEASURED_COMMAND, peaks_in
 from benchmarks.page import table
 from benchmarks.timing import Bench, times
 from hpc_ldm.data.dataset import DatasetStore
@@ -28,8 +28,6 @@ _FIELDS = ("p", "T", "u", "v")
 _STEPS = 50
 # Both sides keep the memory that they free. VTK then reads raw files more than twice as fast.
 _ALLOCATOR = ("MALLOC_TRIM_THRESHOLD_=400000000", "MALLOC_MMAP_THRESHOLD_=32000000")
-_STATUS = "print(open('/proc/self/status').read())"
-_IMPORT = f"import hpc_ldm.cli.app as app; app.main(); {_STATUS}"
 # Each peer reads every value of every step, and keeps none.
 _READ_VTK = """
 import glob, sys
@@ -160,10 +158,10 @@ def _row(bench: Bench, name: str, folder: Path) -> list[str]:
         _set_cache(folder, is_cached)
         started = time.perf_counter()
         output = output_of("env", *_ALLOCATOR, sys.executable, "-c", program, *arguments)
-        peaks.extend(int(peak) * 1024 for peak in re.findall(r"VmHWM:\s*(\d+)", output))
+        peaks.extend(peaks_in(output))
         return time.perf_counter() - started
 
-    programs = ((peer, folder), (_IMPORT, "import", "--snapshots", folder / "run*" / file, "--out", out))
+    programs = ((peer, folder), (MEASURED_COMMAND, "import", "--snapshots", folder / "run*" / file, "--out", out))
     row = [name, f"{size / 1e9:.1f}"]
     for is_cached in bench.size((False, True), (False,)):
         reading, importing = medians(bench, {one: partial(seconds, is_cached, *one) for one in programs}).values()

@@ -1,15 +1,14 @@
 """The Runge-Kutta kernel against itself: threads, batch, steps and memory."""
 
 import ctypes
-import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from pathlib import Path
 
 import torch
 
+from benchmarks.memory import own_peak, reset_peak
 from benchmarks.page import table
 from benchmarks.rollout import GRIDS, caller, problem
 from benchmarks.timing import Bench, threads, times
@@ -25,16 +24,11 @@ def on_threads(count: int, call: Callable[[], object]) -> None:
 
 def peak_growth(call: Callable[[], object]) -> int:
     """Measures by how many bytes a call raises the peak of resident memory."""
-
-    def status(name: str) -> int:
-        return 1024 * int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
     call()
     ctypes.CDLL(None).malloc_trim(0)  # or freed memory is reused and not counted
-    Path("/proc/self/clear_refs").write_text("5")
-    before = status("VmRSS")
+    before = reset_peak()
     result = call()
-    peak = max(status("VmHWM"), status("VmRSS"))
+    peak = own_peak()
     del result
     return peak - before
 

@@ -1,6 +1,5 @@
 """Ten times the data under the same budget: the first dataset fits in it, and the second is streamed."""
 
-import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -10,12 +9,10 @@ from pathlib import Path
 import hpc_ldm
 from benchmarks.cases import case_of
 from benchmarks.jobs import flags, medians, output_of
+from benchmarks.memory import MEASURED_COMMAND, peaks_in
 from benchmarks.page import table
 from benchmarks.timing import Bench, ms
 from hpc_ldm.model.storage.model_file import read_model
-
-# getrusage would count the memory of the process that started this one.
-_PROGRAM = "import hpc_ldm.cli.app as app; app.main(); print(open('/proc/self/status').read())"
 
 
 def run(bench: Bench) -> Iterator[str]:
@@ -29,11 +26,11 @@ def run(bench: Bench) -> Iterator[str]:
     def seconds_a_step(data: Path, factor: int) -> float:
         with tempfile.TemporaryDirectory() as out:
             command = ["train", "adr", "--data", data, "--out", out, "--device=cpu", *flags(settings)]
-            output = output_of(sys.executable, "-c", _PROGRAM, *command)
+            output = output_of(sys.executable, "-c", MEASURED_COMMAND, *command)
             middle, end = read_model(out).record.history
         if ("streamed" in output) != (factor > 1):
             raise SystemExit(f"Only the larger dataset should be streamed:\n{output}")
-        peaks[factor] = max(peaks.get(factor, 0), int(re.search(r"VmHWM:\s*(\d+)", output)[1]) / 1024)
+        peaks[factor] = max(peaks.get(factor, 0), peaks_in(output)[0] / 2**20)
         return (end.seconds - middle.seconds) / steps
 
     with tempfile.TemporaryDirectory() as folder:

@@ -7,6 +7,7 @@ import hpc_ldm
 from benchmarks.accuracy.shipped import PROBLEMS
 from benchmarks.accuracy.short_runs import Lab
 from benchmarks.page import table
+from benchmarks.timing import threads
 from hpc_ldm.evaluation.report_folder import current_metrics
 from hpc_ldm.model.storage.location import MODEL_NAME
 
@@ -16,7 +17,8 @@ MINUTES = 30
 def metrics_of(lab: Lab, name: str) -> dict[str, Any]:
     run = lab.out / f"{name}-untold"
     data = lab.dataset(name)
-    hpc_ldm.train(data, run, {"train": {"minutes": MINUTES}}, device="cpu")
+    with threads(1):
+        hpc_ldm.train(data, run, {"train": {"minutes": MINUTES}}, device="cpu")
     done = current_metrics(run / MODEL_NAME, run / "report")
     return done or hpc_ldm.evaluate(run, data, run / "report", all_trajectories=True)
 
