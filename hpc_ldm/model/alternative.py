@@ -16,6 +16,7 @@ class Alternative:
     settings: dict[str, Any]
     margin: float = 1.15  # Its pilot must be this many times better, which covers the luck of a short run.
     companions: dict[str, Any] = field(default_factory=dict)  # Each of these goes with it, unless it is stated.
+    suits_chaos: bool = False  # Where the pilots show chaos, it is taken whatever they score.
 
 
 Proposal = Callable[[ModelSpec, DataStatistics], Alternative | None]

@@ -39,6 +39,9 @@ _STEPS = (300, 1000)
 _STEPS_BETWEEN_POLLS = 10
 _COST_EXPONENT = 0.8  # A run's error falls about as this power of its steps.
 _LEAST_EFFORT = 0.2  # Whoever states few steps wants a quick run, and gets a shorter search too.
+# A pilot shows chaos if its error at the trained times is above the first, and grows by the second after them.
+_CHAOTIC_ERROR = 2e-2
+_CHAOTIC_GROWTH = 1.8
 _RUNNER_UP_STEPS = 200  # It comes to these when the budget is spent.
 
 
@@ -115,7 +118,13 @@ class PilotSearch:
             for question in () if builder.kind.search else questions(builder):
                 alternative = self.context.on_leader(partial(question, builder))
                 if alternative and builder.is_open(*alternative.settings):
-                    builder = self._better(builder, alternative)
+                    kept, other, tried = self._both_pilots(builder, alternative)
+                    if alternative.suits_chaos and self._shows_chaos(kept) and tried.score < math.inf:
+                        log.info("Taking %s: errors grow as in chaos, where pilots differ by luck.", alternative.name)
+                        return other
+                    if self._is_better(tried, kept, alternative.margin):
+                        log.info("Taking %s.", alternative.name)
+                        builder = other
         return builder
 
     def run_against(self, builder: ModelBuilder, earlier: dict[str, Any]) -> ModelBuilder:
@@ -185,18 +194,21 @@ class PilotSearch:
         builder = builder.changed({"model.kind": kind, **found}).agreed(self.context)
         return self._pilot(builder, f"the {kind} model", started).settings
 
-    def _better(self, builder: ModelBuilder, alternative: Alternative) -> ModelBuilder:
-        """Under a budget of time, a dearer step must also make up for the steps that it costs."""
+    def _both_pilots(self, builder: ModelBuilder, alternative: Alternative) -> tuple[Pilot, ModelBuilder, Pilot]:
+        """Returns the present settings' pilot, and the alternative's builder and pilot."""
         changes = builder.changes | builder.open_among(alternative.companions) | alternative.settings
         self._require_room_for(sum(self._done(settings) is None for settings in (builder.changes, changes)))
         other = builder.changed(changes).agreed(self.context)
-        kept = self._pilot(builder, "the statistics' choice")
-        tried = self._pilot(other, alternative.name)
+        return self._pilot(builder, "the statistics' choice"), other, self._pilot(other, alternative.name)
+
+    def _shows_chaos(self, pilot: Pilot) -> bool:
+        grows = _CHAOTIC_GROWTH * pilot.trained < pilot.later < math.inf
+        return self.has_own_runs and pilot.trained > _CHAOTIC_ERROR and grows
+
+    def _is_better(self, tried: Pilot, kept: Pilot, margin: float) -> bool:
+        """Under a budget of time, a dearer step must also make up for the steps that it costs."""
         cost = 1.0 if self.progress.config.train.steps else max(1.0, tried.seconds / kept.seconds)
-        if not tried.score * alternative.margin * cost**_COST_EXPONENT < kept.score:
-            return builder
-        log.info("Taking %s.", alternative.name)
-        return other
+        return tried.score * margin * cost**_COST_EXPONENT < kept.score
 
     def _require_room_for(self, count: int) -> None:
         """Stated steps are counted, so that the same command finds the same settings on any machine."""

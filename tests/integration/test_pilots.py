@@ -3,18 +3,20 @@
 import os
 import signal
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from siblings import pulse, rod
-from support import HPC_LDM, assert_same_weights, changed, launch, running, train_arguments, wait_until
+from support import HPC_LDM, assert_same_weights, changed, decaying_waves, launch, running, train_arguments, wait_until
 
 import hpc_ldm
 from benchmarks.jobs import torchrun
 from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training import facts
-from hpc_ldm.training.pilots import PilotLog
+from hpc_ldm.training.pilots import PilotLog, PilotSearch
+from hpc_ldm.training.validation import Errors
 
 # These steps allow two pilots, and the run itself ends at its first validation that is no better than the last.
 BRIEF = {
@@ -65,6 +67,31 @@ def test_two_ranks_train_each_pilot_together(steady_data, tmp_path):
     result = launch(*torchrun(2), "-m", "hpc_ldm", *train_arguments(config, steady_data, tmp_path / "run"))
     assert result.returncode == 0 and result.stderr.count("Pilot with") == 2, result.stderr
     assert [settings for settings, *_ in without_seconds(tmp_path / "run")] == [{}, {"model.time_input": "transient"}]
+
+
+@pytest.mark.parametrize(
+    ("trained", "later", "parameters", "is_taken"),
+    [(4e-2, 9e-2, 0, True), (4e-2, 6e-2, 0, False), (4e-3, 9e-2, 0, False), (4e-2, 9e-2, 1, False)],
+)
+def test_chaos_takes_the_larger_state_against_an_unlucky_pilot(
+    tmp_path, monkeypatch, trained, later, parameters, is_taken
+):
+    """The pilots' errors are given. Those of the first case are typical of Kuramoto-Sivashinsky's equation."""
+
+    def errors(search, builder, started):
+        luck = 2 if builder.changes else 1
+        return Errors(luck * trained, luck * later, luck * later)
+
+    monkeypatch.setattr(PilotSearch, "_errors", errors)
+    runs = decaying_waves(6, (16,), parameters=parameters)
+    hpc_ldm.write_dataset(tmp_path / "data", (replace(one, u=(1 + k) * one.u) for k, one in enumerate(runs)))
+    config = changed(BRIEF, model={"time_input": "none"}, train={"steps": 9000, "validations": 9000})
+    config["train"]["learning_rate"] = 1e-12  # The run then ends at once, for lack of progress.
+    hpc_ldm.train(tmp_path / "data", tmp_path, config, device="cpu")
+    record = read_model(tmp_path).record
+    (larger,) = (pilot for pilot in record.pilots if "model.latent_channels" in pilot.settings)
+    assert (record.spec.settings.latent_channels == larger.settings["model.latent_channels"]) == is_taken
+    assert (larger is record.pilots[-1]) == is_taken
 
 
 @pytest.mark.parametrize("config", [SMALL, pytest.param(DEFAULT_SIZES, marks=pytest.mark.acceptance)])

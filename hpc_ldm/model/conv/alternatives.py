@@ -35,13 +35,16 @@ def shifted_windows(spec: ModelSpec, statistics: DataStatistics) -> Alternative 
     return Alternative("shifted windows", {"train.shifts": True}, margin=0.85)
 
 
-def more_channels(spec: ModelSpec, _: DataStatistics) -> Alternative | None:
+def more_channels(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
     """Chaos needs both. A short pilot understates what a larger state gains, so a small loss goes to it."""
     channels = 2 * (spec.settings.latent_channels or 1)
     if channels > spec.settings.channels:
         return None
     companions = {"model.widths": spec.settings.widths, "train.substeps": 2}
-    return Alternative("a larger state and finer steps", {"model.latent_channels": channels}, 0.9, companions)
+    # With parameters, a pilot's errors also grow where it has not learnt their effect yet.
+    differ_by_starts = not spec.parameters and statistics.training_set.shared_initial_state() is None
+    settings = {"model.latent_channels": channels}
+    return Alternative("a larger state and finer steps", settings, 0.9, companions, suits_chaos=differ_by_starts)
 
 
 def finer_grid(spec: ModelSpec, statistics: DataStatistics) -> Alternative | None:
