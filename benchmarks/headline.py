@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from operator import itemgetter
 
-from benchmarks.page import DOCS, read_table
+from benchmarks.page import DOCS, read_cells, read_table
 
 _NUMBER = r"\d[\d,]*(?:\.\d+)?(?:e[+-]\d+)?"
 
@@ -35,7 +35,8 @@ def _scoreboard() -> str:
 
 def _paper() -> str:
     names = ("burgers", "adr")
-    cells = [cell for name in names for i in (0, 1) for cell in _cells(name, i) if "(" in cell]
+    rows = [row for name in names for index in (0, 1) for row in read_cells(DOCS / "results.md", name, index)[1]]
+    cells = [cell for row in rows for cell in row if "(" in cell]
     beaten = sum("missed" not in cell for cell in cells)
     burgers, adr = (_numbers(_rows("results", name)["interp"][-1]) for name in names)
     untold = sum(int(row[0].split()[0]) for row in _rows("results", "untold").values())
@@ -45,12 +46,6 @@ def _paper() -> str:
         f"ones have {burgers[0]:.1e} against {burgers[1]:.1e} (Burgers), and {adr[0]:.1e} against {adr[1]:.1e} "
         "(advection-diffusion-reaction)."
     )
-
-
-def _cells(name: str, index: int) -> list[str]:
-    """The short-term tables repeat their first cells, so their rows are read here as text."""
-    place = (DOCS / "results.md").read_text().partition(f"<!-- {name} -->")[2]
-    return [cell for line in re.findall(r"(?m)(?:^\|.*\n)+", place)[index].splitlines()[2:] for cell in line.split("|")]
 
 
 def _estimates() -> str:

@@ -32,10 +32,16 @@ def rewrite(page: Path, sections: Mapping[str, str]) -> None:
     page.write_text(replaced(page.read_text(), sections))
 
 
-def read_table(page: Path, name: str, index: int = 0) -> tuple[list[str], dict[str, list[str]]]:
-    """Returns the header of one of a place's tables, and its rows by their first cells."""
+def read_cells(page: Path, name: str, index: int = 0) -> tuple[list[str], list[list[str]]]:
+    """Returns the header and the rows of one of a place's tables."""
     text = re.findall(r"(?m)(?:^\|.*\n)+", _split(page.read_text(), name)[1])[index]
     header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines())
+    return header, rows
+
+
+def read_table(page: Path, name: str, index: int = 0) -> tuple[list[str], dict[str, list[str]]]:
+    """Returns the header and the rows by their first cells, which must differ."""
+    header, rows = read_cells(page, name, index)
     return header, {row[0]: row[1:] for row in rows}
 
 
