@@ -27,9 +27,10 @@ def _scoreboard() -> str:
     losses = {name: cells[0].partition("a loss, ")[2].rstrip("*") for name, cells in rows.items() if "loss" in cells[0]}
     lost = ", ".join(f"`{name}` ({ratio})" for name, ratio in losses.items())
     return (
-        f"With no config, hpc-ldm has the smallest error on {len(rows) - len(losses)} of the "
+        f"hpc-ldm has the smallest error on {len(rows) - len(losses)} of the "
         f"[scoreboard's](docs/results.md#scoreboard) {len(rows)} problems, beside operator inference, DMD, POD with a "
-        f"Gaussian process and APEBench's networks. It loses {lost or 'none'}."
+        f"Gaussian process and APEBench's networks. It gets no config, but for 30 minutes on one of them. "
+        f"It loses {lost or 'none'}."
     )
 
 
