@@ -121,6 +121,11 @@ def checked_cells(values: Any, nodes: int, name: str) -> np.ndarray:
     return cells.astype(np.int64)
 
 
+def in_space(coords: np.ndarray) -> np.ndarray:
+    """Pads (node, dimension) with zeros to three dimensions."""
+    return np.pad(coords, [(0, 0), (0, 3 - coords.shape[1])]) if coords.shape[1] < 3 else coords
+
+
 def varying_axes(coords: np.ndarray) -> np.ndarray:
     """Marks the columns of (node, dimension) that vary, as a plane mesh's z does not."""
     lengths = np.ptp(coords, axis=0)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_ldm.data.geometry import in_space
 from hpc_ldm.data.topology import END_OF_FACE, POLYHEDRON, Topology, offsets_of, ranges
 
 _POINT_SET = 2
@@ -36,7 +37,7 @@ def unstructured_grid(cells: Topology, points: np.ndarray) -> Any:
 
     grid = vtk_object("CommonDataModel", "UnstructuredGrid")
     own_points = vtk_object("CommonCore", "Points")
-    own_points.SetData(vtk_array(np.pad(points, [(0, 0), (0, 3 - points.shape[1])])))
+    own_points.SetData(vtk_array(in_space(points)))
     grid.SetPoints(own_points)
     nodes = np.where(cells.nodes == END_OF_FACE, np.roll(cells.nodes, 1), cells.nodes)
     array = vtk_object("CommonDataModel", "CellArray")

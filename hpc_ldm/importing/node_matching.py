@@ -5,16 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.geometry import Geometry, in_space
 from hpc_ldm.data.topology import Topology
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.lazy_trajectories import LazyTrajectories
 
 _SAME_PLACE = 1e-6  # Nodes are the same within this share of the mesh's size, which text and float32 keep.
-
-
-def in_space(coords: np.ndarray) -> np.ndarray:
-    return np.pad(coords, [(0, 0), (0, 3 - coords.shape[1])]) if coords.shape[1] < 3 else coords
 
 
 def are_same_nodes(coords: np.ndarray, wanted: np.ndarray) -> bool:

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_ldm.config.schema import AXES
-from hpc_ldm.data.geometry import Geometry
+from hpc_ldm.data.geometry import Geometry, in_space
 from hpc_ldm.data.topology import Topology
 from hpc_ldm.data.trajectory import real_array
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.importing.blocks import Mesh, x_fastest
 from hpc_ldm.importing.coordinates import geometry_of_lines
 from hpc_ldm.importing.frames import CELLS
-from hpc_ldm.importing.node_matching import in_space
 
 _SAME_PLACE = 1e-10  # Two pieces' nodes are one within this share of the mesh's size.
 _SAME_VALUE = 1e-4  # Their values agree within this share of the field's size.
