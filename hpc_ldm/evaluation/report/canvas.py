@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 SOLUTION_COLOURS = "viridis"
 DIFFERENCE_COLOURS = "RdBu_r"
 _SPLIT_COLOURS = {"train": "#6b7280", "val": "#009e73", "interp": "#0072b2", "extrap": "#d55e00"}
-LARGEST_DRAWN = 1e100  # Matplotlib overflows on larger values, which only a diverged model has.
+_LARGEST_DRAWN = 1e100  # Matplotlib overflows on larger values, which only a diverged model has.
 _PANEL_INCHES = (4.8, 3.3)
 
 
@@ -65,7 +65,12 @@ def split_colour(split: str) -> str:
 def numbers(values: Iterable[Any]) -> np.ndarray:
     """Prepares values for a logarithmic axis, on which nulls, zeros and infinities become gaps."""
     array = np.array(list(values), float)
-    return np.where((array > 0) & (array < LARGEST_DRAWN), array, np.nan)
+    return np.where((array > 0) & (array < _LARGEST_DRAWN), array, np.nan)
+
+
+def bounded(values: np.ndarray) -> np.ma.MaskedArray:
+    """Masks what is too large to draw, or not finite."""
+    return np.ma.masked_where(~(np.abs(values.astype(np.float64)) < _LARGEST_DRAWN), values)
 
 
 def error_axes(axes: Axes, xlabel: str, ylabel: str) -> None:

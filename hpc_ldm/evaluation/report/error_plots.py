@@ -94,10 +94,11 @@ def estimates(studies: dict[str, Any]) -> Figure:
 
 
 def each_parameter(trajectories: dict[str, list[Any]], parameters: Sequence[ParameterRange]) -> Figure:
+    points = _by_split(trajectories)
     figure, each = wrapped_panels(len(parameters))
     for index, (axes, parameter) in enumerate(zip(each, parameters, strict=True)):
         axes.axvspan(parameter.low, parameter.high, color="#eef1f5", label="training range")
-        for split, (mu, errors) in _by_split(trajectories).items():
+        for split, (mu, errors) in points.items():
             axes.plot(mu[:, index], errors, ".", color=split_colour(split), label=as_text(split))
         error_axes(axes, as_text(parameter.name), "mean relative error")
         axes.set_xscale(_scale(parameter))

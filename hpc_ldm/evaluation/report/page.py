@@ -33,6 +33,7 @@ def render_page(
     fields = [field.name for field in spec.fields]
     ends = [end for end in metrics["intervals"].values() if end is not None]
     sections = sections_of(domain)
+    first = sections[first_section(sections)] if sections else None
     with style():
         figures = {
             "course": solution_plots.course_figure(examples, domain, fields, ends),
@@ -40,10 +41,8 @@ def render_page(
             "stability": error_plots.stability(metrics["zero_stability"], ends),
             "training": error_plots.training_curves(record.history),
         }
-        if sections:
-            figures["still"] = solution_plots.still_figure(
-                examples[0], domain, sections[first_section(sections)], fields[0]
-            )
+        if first:
+            figures["still"] = solution_plots.still_figure(examples[0], domain, first, fields[0])
         if metrics["estimates"]:
             figures["estimates"] = error_plots.estimates(metrics["estimates"])
         if spec.parameters:
@@ -68,7 +67,7 @@ def render_page(
         examples=examples,
         lines=lines,
         pictures=pictures,
-        section=sections[first_section(sections)] if sections else None,
+        section=first,
         is_coarsened=any(section.is_coarsened for section in sections),
         viewer=viewer_data(domain, sections, fields, examples, last_time) if sections else None,
         script=(_HERE / "viewer.js").read_text(encoding="utf-8"),

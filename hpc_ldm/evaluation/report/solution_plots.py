@@ -15,9 +15,9 @@ from hpc_ldm.evaluation.field_values import field_values
 from hpc_ldm.evaluation.indicators import relative_error
 from hpc_ldm.evaluation.report.canvas import (
     DIFFERENCE_COLOURS,
-    LARGEST_DRAWN,
     SOLUTION_COLOURS,
     as_text,
+    bounded,
     error_axes,
     mark_ends,
     numbers,
@@ -29,18 +29,14 @@ from hpc_ldm.evaluation.report.sections import Section
 from hpc_ldm.model.spec import InputRange
 
 
-def _bounded(values: np.ndarray) -> np.ma.MaskedArray:
-    return np.ma.masked_where(~(np.abs(values.astype(np.float64)) < LARGEST_DRAWN), values)
-
-
 def _comparison(field: str, u: np.ndarray, estimate: np.ndarray) -> list[tuple[str, np.ndarray, dict[str, Any]]]:
     """Returns the title, the values and the colours of three panels."""
-    difference = _bounded(estimate - u)
+    difference = bounded(estimate - u)
     reach = float(np.abs(difference).filled(0).max()) or 1.0
     shared = {"vmin": u.min(), "vmax": u.max(), "cmap": SOLUTION_COLOURS}
     return [
         (f"the solver's {as_text(field)}", u, shared),
-        ("the model's", _bounded(estimate), shared),
+        ("the model's", bounded(estimate), shared),
         ("model \N{MINUS SIGN} solver", difference, {"vmin": -reach, "vmax": reach, "cmap": DIFFERENCE_COLOURS}),
     ]
 
@@ -55,7 +51,7 @@ def line_figure(example: Example, domain: Domain, fields: Sequence[str], ends: S
         for axes, (title, values, colours) in zip(row, pictures, strict=False):
             figure.colorbar(_over_time(axes, domain.points[:, axis], t, values, ends, colours), ax=axes)
             axes.set(title=title, xlabel=domain.name(axis))
-        latent = _bounded(_latent_picture(example.latent, index))
+        latent = bounded(_latent_picture(example.latent, index))
         figure.colorbar(_over_time(row[3], np.arange(latent[0].size), t, latent, ends, {"cmap": "cividis"}), ax=row[3])
         row[3].set(title="the latent state", xlabel="entry")
         row[3].locator_params(axis="x", integer=True)
@@ -111,7 +107,7 @@ def course_figure(examples: Sequence[Example], domain: Domain, fields: Sequence[
             others, ((i, value) for i in range(len(fields)) for value in true), strict=True
         ):
             axes.plot(one.t, true[value][:, field], color=colour, linewidth=3, alpha=0.35)
-            axes.plot(one.t, _bounded(predicted[value][:, field]), "--", color=colour, linewidth=1.2)
+            axes.plot(one.t, bounded(predicted[value][:, field]), "--", color=colour, linewidth=1.2)
             axes.set(xlabel="time", ylabel=f"{value} {as_text(fields[field])}")
     error_axes(first, "time", "relative error")
     first.plot([], [], color="k", linewidth=3, alpha=0.35, label="solver")

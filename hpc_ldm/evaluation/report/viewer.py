@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.evaluation.domain import Domain
-from hpc_ldm.evaluation.report.canvas import DIFFERENCE_COLOURS, LARGEST_DRAWN, SOLUTION_COLOURS
+from hpc_ldm.evaluation.report.canvas import DIFFERENCE_COLOURS, SOLUTION_COLOURS, bounded
 from hpc_ldm.evaluation.report.examples import Example
 from hpc_ldm.evaluation.report.sections import Section
 
@@ -85,7 +85,7 @@ def _run(example: Example, sections: Sequence[Section], most_frames: int) -> dic
 
 def _quantised(values: np.ndarray) -> dict[str, Any]:
     """Takes (frame, value). Each frame has its own range, so that a solution that fades keeps its detail."""
-    finite = np.ma.masked_where(~(np.abs(values) < LARGEST_DRAWN), values)
+    finite = bounded(values)
     low = finite.min(1).filled(0)
     high = finite.max(1).filled(0)
     shares = (finite - low[:, None]) / np.where(high > low, high - low, 1)[:, None]
