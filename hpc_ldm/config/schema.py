@@ -18,6 +18,8 @@ BUILT_IN = ("burgers", "adr")
 # A config with a built-in problem and no base has this, followed by the problem's name, as its preset.
 PROBLEM_PRESET = "the problem of "
 AXES = ("x", "y", "z")
+CONSTRAINTS = ("nonnegative", "conserved")  # These settings of [model] bind its answers.
+MOST_SEARCHED_MODES = 96  # A modal model has more only where they are stated.
 HELD_BACK = 0.2  # Pilot runs, and sweeps that compare time inputs, take this as `train.hold_back`.
 TimeInput = Literal["none", "periodic", "transient", "sinusoidal"]
 TimeScheme = Literal["backward-euler", "bdf2", "crank-nicolson"]

@@ -5,16 +5,17 @@ import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from hpc_ldm.config.schema import MOST_SEARCHED_MODES
 from hpc_ldm.data.names import describe_run
 from hpc_ldm.evaluation.wording import INTERVALS, PARTS, TOPICS, percent, rounded
 from hpc_ldm.model.latent_dynamics_model import LatentDynamicsModel
 from hpc_ldm.model.storage.model_file import ModelFile
+from hpc_ldm.model.trust.estimator import MOST_SUGGESTIONS
 
 _USELESS = 0.5
 _HIDDEN = 3.0  # A field's own error is named if it is this many times the snapshots'.
 _FADED = 0.05
 _GROWTH = 5.0  # Beyond the data, an error that is this many times as large asks for simulations there.
-_MOST_MODES = 96
 
 
 def verdict(metrics: dict[str, Any], file: ModelFile, model: LatentDynamicsModel) -> dict[str, str]:
@@ -184,7 +185,7 @@ def _next(metrics: dict[str, Any], file: ModelFile, model: LatentDynamicsModel) 
             f"{percent(train['surrogate'])} on the training runs."
         )
         if file.record.spec.parameters and file.calibration and file.calibration.record.scale:
-            count = min(1000, max(2, len(file.calibration.parameters) // 2))
+            count = min(MOST_SUGGESTIONS, max(2, len(file.calibration.parameters) // 2))
             yield f"{_command('suggest', metrics['model'], '--count', count, '--out', 'next.csv')} names them."
     elif limit == "latent":
         yield from _larger_latent_state(metrics, file, model)
@@ -203,7 +204,7 @@ def _larger_latent_state(metrics: dict[str, Any], file: ModelFile, model: Latent
     settings = file.record.spec.settings
     if settings.kind != "modal":
         changes = [f"model.latent_channels={2 * model.latent_shape[-1]}"]
-    elif settings.modes and 2 * settings.modes <= _MOST_MODES:
+    elif settings.modes and 2 * settings.modes <= MOST_SEARCHED_MODES:
         changes = ["model.kind=modal", f"model.modes={2 * settings.modes}"]
     else:
         changes = ["model.kind=conv"]

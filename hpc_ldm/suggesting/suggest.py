@@ -8,14 +8,12 @@ import numpy as np
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.model.surrogate import surrogate_of
-from hpc_ldm.model.trust.estimator import why_no_estimates
+from hpc_ldm.model.trust.estimator import MOST_SUGGESTIONS, why_no_estimates
 from hpc_ldm.suggesting.candidates import asked_box, candidates
 from hpc_ldm.suggesting.choice import choose
 from hpc_ldm.suggesting.table import prepare_table, write_table
 
 log = logging.getLogger(__name__)
-
-MOST_SUGGESTIONS = 1000
 
 
 def suggest_to_file(model: str, count: int, out: Path, low: np.ndarray, high: np.ndarray) -> list[list[str]]:

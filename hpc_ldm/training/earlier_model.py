@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hpc_ldm.config.loading import with_settings
 from hpc_ldm.config.resuming import SettingsComparison, flat_settings
-from hpc_ldm.config.schema import Config, for_each_field
+from hpc_ldm.config.schema import CONSTRAINTS, Config, for_each_field
 from hpc_ldm.data.dataset import DatasetStore
 from hpc_ldm.data.survey import Survey
 from hpc_ldm.errors import HpcLdmError
@@ -27,7 +27,6 @@ log = logging.getLogger(__name__)
 
 # These say how long a run is and where it runs, so a new run does not take them over.
 _NOT_INHERITED = ("steps", "minutes", "learning_rate", "seed", "validation_runs", "patience", "memory")
-_CONSTRAINTS = ("nonnegative", "conserved")
 _Range = TypeVar("_Range", ParameterRange, InputRange)
 
 
@@ -103,7 +102,7 @@ class EarlierModel:
         """Names the constraints that came from its data, and that nobody has stated."""
         origins = (self.file.record.origin, config.origin)
         stated = {key for origin in origins if origin for key in origin.stated}
-        return [key for key in _CONSTRAINTS if f"model.{key}" not in stated]
+        return [key for key in CONSTRAINTS if f"model.{key}" not in stated]
 
     def weights_for(self, spec: ModelSpec) -> dict[str, Tensor]:
         """A model that conserves nothing has no rule for its integrals."""
@@ -127,7 +126,7 @@ class EarlierModel:
                 f"{constant[0]} is a constant in {self.name}, and varies in the data. Train without --from."
             )
         changes = {
-            "settings": old.settings.model_copy(update={key: getattr(new.settings, key) for key in _CONSTRAINTS}),
+            "settings": old.settings.model_copy(update={key: getattr(new.settings, key) for key in CONSTRAINTS}),
             "fields": tuple(fields),
             "parameters": tuple(map(_with_range, old.parameters, new.parameters)),
             "inputs": tuple(map(_with_range, old.inputs, new.inputs)),

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from hpc_ldm.config.schema import AXES, ModelSettings, ParameterScale, TimeInput, for_each_field
+from hpc_ldm.config.schema import AXES, CONSTRAINTS, ModelSettings, ParameterScale, TimeInput, for_each_field
 from hpc_ldm.data.geometry import Geometry, spanning
 from hpc_ldm.errors import HpcLdmError
 from hpc_ldm.model.data_statistics import DataStatistics
@@ -80,7 +80,7 @@ def checked_constraints(
 ) -> dict[str, Any]:
     """Warns of each constraint that the data does not show. Returns the settings that drop the `inherited` ones."""
     changes = {}
-    for key in ("nonnegative", "conserved"):
+    for key in CONSTRAINTS:
         if not getattr(given, key):
             continue
         claimed = np.array(for_each_field(getattr(given, key), len(fields)))

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from hpc_ldm.config.schema import MOST_SEARCHED_MODES
 from hpc_ldm.data.signals import Signal
 from hpc_ldm.data.subsets import evenly_spaced
 from hpc_ldm.data.training_set import TrainingSet
@@ -17,8 +18,7 @@ from hpc_ldm.model.projection import SMALLEST_NORM, Projection
 from hpc_ldm.model.scaling import FieldScaling
 from hpc_ldm.model.spec import ModelSpec
 
-# Unless more modes are stated, the basis has at most so many modes and values.
-_MODES = 96
+# Unless more modes are stated, the basis has at most so many values.
 _BASIS_VALUES = 2**24
 _FEWEST_MODES = 16
 _ROUNDING = 3e-8  # Singular values below this share of the largest are noise of float32.
@@ -58,7 +58,7 @@ _KNOWN: WeakKeyDictionary[TrainingSet, dict[object, Reduction]] = WeakKeyDiction
 def reduction_of(spec: ModelSpec, statistics: DataStatistics) -> Reduction:
     """Reads the training set twice, once for all the specs that share their scaling and their trained times."""
     data = statistics.training_set
-    usual = int(np.clip(_BASIS_VALUES // data.snapshot_size, _FEWEST_MODES, _MODES))
+    usual = int(np.clip(_BASIS_VALUES // data.snapshot_size, _FEWEST_MODES, MOST_SEARCHED_MODES))
     key = (spec.fields, spec.last_time, max(usual, spec.settings.modes or 0))
     known = _KNOWN.setdefault(data, {})
     if key not in known:

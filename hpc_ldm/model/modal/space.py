@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_ldm.config.schema import ParameterScale, Regression, TimeInput
+from hpc_ldm.config.schema import MOST_SEARCHED_MODES, ParameterScale, Regression, TimeInput
 from hpc_ldm.model.modal.candidates import Candidate
 from hpc_ldm.model.modal.conversion import THETAS
 from hpc_ldm.model.modal.judge import Judge
@@ -21,7 +21,7 @@ DRIVE = ("input_degrees", "input_slopes", "smooth_inputs", "bilinear")
 # A descent settles the first settings before it tries the second, which cost more.
 SIZES = ("ridge", "nonlinear_ridge", "damping", "modes", "intervals", "corrections", "fineness")
 TERMS = (*DRIVE, *DEPENDENCE, "degree", "nonlinear_parameter_degree", "span", "rule", "closure", "neurons")
-_MODES = (1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96)
+_MODES = (1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, MOST_SEARCHED_MODES)
 _RIDGES = tuple(float(f"1e{power}") for power in range(-20, 3))
 _FIRST_RIDGES = (1e-13, 1e-9, 1e-5)
 _UNEQUAL_RIDGES = ((1e-12, 1e-10), (1e-9, 1e-7), (1e-6, 1e-4))  # Each pair is a linear and a nonlinear ridge.

@@ -22,6 +22,7 @@ from hpc_ldm.model.trust.indicators import IndicatorProbe, Indicators, Landmarks
 from hpc_ldm.model.trust.novelty import StateWatch
 from hpc_ldm.model.trust.scaled_coder import ScaledCoder
 
+MOST_SUGGESTIONS = 1000  # The estimates choose at most so many simulations at a time.
 _LEVELS = (1e-3, 0.999)  # No calibration has the data to say more.
 
 
