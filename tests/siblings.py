@@ -7,10 +7,15 @@ from scipy.linalg import expm
 import hpc_ldm
 
 X = np.linspace(0, 1, 48)
+PERIOD = 0.83
 
 
 def bump(centre, width=0.07):
     return np.exp(-(((X - centre) / width) ** 2))
+
+
+def sine(t):
+    return np.sin(2 * np.pi * t / PERIOD)
 
 
 def pulse(t):

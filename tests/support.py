@@ -134,6 +134,11 @@ def written(folder, trajectories):
     return folder
 
 
+def trained(folder, runs, config):
+    """Trains into the folder, whose data/ gets the runs."""
+    return hpc_ldm.train(written(folder / "data", runs), folder, config, device="cpu")
+
+
 def snapshots(folder):
     return {name: np.stack([one.u for one in split]) for name, split in hpc_ldm.open_dataset(folder).items()}
 

@@ -15,11 +15,7 @@ import hpc_ldm
 
 NAMES = ['=1+<b>"x"', "<script>'$y$"]
 SHORT = {"train": {"steps": 60, "validations": 1, "batch_size": 4}, "model": {"channels": 16}}
-
-
-@pytest.fixture(autouse=True)
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("here")
 
 
 @pytest.fixture(scope="module")

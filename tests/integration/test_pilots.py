@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from siblings import pulse, rod
+from siblings import PERIOD, pulse, rod, sine
 from support import HPC_LDM, assert_same_weights, changed, decaying_waves, launch, running, train_arguments, wait_until
 
 import hpc_ldm
@@ -25,10 +25,6 @@ BRIEF = {
 }
 SMALL = changed(BRIEF, train={"batch_size": 8, "window": 8})
 DEFAULT_SIZES = {"train": {"steps": 1800, "validations": 900, "patience": 1}}
-
-
-def sine(t):
-    return np.sin(2 * np.pi * t / 0.83)
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +97,7 @@ def test_pilots_overrule_a_statistic_that_misses_a_forcing(tmp_path, monkeypatch
     monkeypatch.setattr(facts, "time_inputs", lambda *_: ["none", "periodic"])
     hpc_ldm.train(tmp_path / "data", tmp_path, config, device="cpu")
     saved = tomllib.loads((tmp_path / "config.toml").read_text())
-    assert saved["model"]["period"] == pytest.approx(0.83, rel=1e-4) and saved["train"]["hold_back"] == 0
+    assert saved["model"]["period"] == pytest.approx(PERIOD, rel=1e-4) and saved["train"]["hold_back"] == 0
 
 
 @pytest.mark.acceptance

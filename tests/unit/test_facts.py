@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import qmc
-from siblings import X, bump, pulse, rod, stiff_decay, string
+from siblings import PERIOD, X, bump, pulse, rod, sine, stiff_decay, string
 from support import RELEASED
 
 import hpc_ldm
@@ -20,12 +20,6 @@ from hpc_ldm.model.facts.sides import is_flat
 from hpc_ldm.model.facts.transforms import best_transforms
 from hpc_ldm.training.alternatives import questions
 from hpc_ldm.training.model_builder import ModelBuilder
-
-PERIOD = 0.83
-
-
-def sine(t):
-    return np.sin(2 * np.pi * t / PERIOD)
 
 
 def settings_in_question(builder):

@@ -7,16 +7,11 @@ import pytest
 import torch
 from forced_problems import heated_modes
 from scipy.optimize import least_squares, minimize
-from support import heat, modal
+from support import heat, modal, trained
 
 import hpc_ldm
 
 T = np.linspace(0, 1, 5)
-
-
-def trained(folder, runs, config):
-    hpc_ldm.write_dataset(folder / "data", runs)
-    return hpc_ldm.train(folder / "data", folder, config, device="cpu")
 
 
 def assert_near(found, expected, share):

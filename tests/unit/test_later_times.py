@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 from siblings import stiff_decay, string
-from support import assert_same_weights, changed, heat, tiny
+from support import assert_same_weights, changed, heat, tiny, trained
 
 import hpc_ldm
 from hpc_ldm.data.dataset import DatasetStore
@@ -15,11 +15,6 @@ from hpc_ldm.data.training_set import TrainingSet
 from hpc_ldm.model.conditions import Conditions
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.search.sweep import load_sweep
-
-
-def trained(folder, runs, config):
-    hpc_ldm.write_dataset(folder / "data", runs)
-    return hpc_ldm.train(folder / "data", folder, config, device="cpu")
 
 
 def error_of(folder):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
 from siblings import X, linear_system, linear_systems, pulse, rod, stiff_decay, string, van_der_pol
-from support import assert_same_weights, batch_of, changed, decaying_waves, modal, stopped_copy, trainer_of
+from support import assert_same_weights, batch_of, changed, decaying_waves, modal, stopped_copy, trained, trainer_of
 
 import hpc_ldm
 from hpc_ldm.config.loading import load_config
@@ -27,18 +27,13 @@ T = np.linspace(0, 4, 41)
 LINEAR = {"parameter_scales": ["linear", "linear"]}
 
 
-def fitted(folder, runs, config):
-    hpc_ldm.write_dataset(folder / "data", runs)
-    return hpc_ldm.train(folder / "data", folder, config, device="cpu")
-
-
 def error_on(model, one):
     return relative_error(one.u, model.predict(one.u[0], one.t, one.mu)).max()
 
 
 @pytest.fixture(scope="module")
 def linear(tmp_path_factory):
-    return fitted(tmp_path_factory.mktemp("linear"), linear_systems(8, T), modal(**LINEAR))
+    return trained(tmp_path_factory.mktemp("linear"), linear_systems(8, T), modal(**LINEAR))
 
 
 def test_a_linear_system_is_followed_from_any_state_to_any_time(linear):
@@ -57,7 +52,7 @@ def test_a_growing_solution_is_held_within_three_times_the_trained_size(tmp_path
     runs = [
         hpc_ldm.Trajectory(t=T, mu=[], u=np.exp(0.5 * T)[:, None, None] * np.sin(3 * X)[:, None] * a) for a in (1, 2, 3)
     ]
-    model = fitted(tmp_path, {"train": runs}, modal(modes=1))
+    model = trained(tmp_path, {"train": runs}, modal(modes=1))
     for u0 in (runs[0].u[0], torch.tensor(runs[0].u[0])):
         u = np.asarray(model.predict(u0, [0, 5, 1000]))
         np.testing.assert_allclose(u[1:], [np.exp(2.5) * runs[0].u[0], 3 * runs[2].u[-1]], rtol=1e-3, atol=1e-4)
@@ -66,14 +61,14 @@ def test_a_growing_solution_is_held_within_three_times_the_trained_size(tmp_path
 def test_a_cubic_term_holds_a_limit_cycle(tmp_path):
     runs = [van_der_pol(damping, np.linspace(0, 15, 151)) for damping in np.linspace(0.5, 1.5, 5)]
     regression = {"nonlinear_parameter_degree": 1, "corrections": 2}
-    model = fitted(tmp_path, runs, modal(modes=2, degree=3, regression=regression, parameter_scales=["linear"]))
+    model = trained(tmp_path, runs, modal(modes=2, degree=3, regression=regression, parameter_scales=["linear"]))
     assert error_on(model, van_der_pol(0.9, np.linspace(0, 60, 77))) < 1e-3
 
 
 def test_neurons_fit_what_a_linear_term_cannot(tmp_path):
     run = van_der_pol(1, np.linspace(0, 20, 201))
     models = (
-        fitted(
+        trained(
             tmp_path / str(count),
             {"train": [run]},
             modal(modes=2, neurons=count, regression={"nonlinear_ridge": 1e-10}),
@@ -89,23 +84,25 @@ def test_a_wave_is_followed_without_its_velocity(tmp_path):
     config = modal(
         modes=6, substeps=8, second_order=True, regression={"parameter_degree": 2}, parameter_scales=["linear"]
     )
-    assert error_on(fitted(tmp_path, runs, config), last) < 1e-3
+    assert error_on(trained(tmp_path, runs, config), last) < 1e-3
 
 
 def test_a_parameter_that_is_left_out_has_no_say(tmp_path):
     runs = linear_systems(8, T)
-    model = fitted(tmp_path, runs, modal(regression={"left_out": ["mu2"]}, **LINEAR))
+    model = trained(tmp_path, runs, modal(regression={"left_out": ["mu2"]}, **LINEAR))
     plain, first, second = (model.predict(runs[0].u[0], T, runs[0].mu + step) for step in ([0, 0], [0.1, 0], [0, 0.1]))
     assert np.array_equal(plain, second) and not np.allclose(plain, first, atol=1e-3)
     assert load_config(tmp_path / "config.toml").model.regression.left_out == ("mu2",)
     with pytest.raises(hpc_ldm.HpcLdmError, match=r"leaves out 'w', but the parameters are \['mu1', 'mu2'\]"):
-        fitted(tmp_path / "other", runs, modal(regression={"left_out": ["w"]}, **LINEAR))
+        trained(tmp_path / "other", runs, modal(regression={"left_out": ["w"]}, **LINEAR))
 
 
 def test_corrections_take_a_crude_rules_error_off(tmp_path):
     runs = stiff_decay(30)
     configs = (modal(modes=2, regression={"rule": "trapezoid", "corrections": count}) for count in (0, 12))
-    errors = [error_on(fitted(tmp_path / str(i), {"train": runs}, config), runs[1]) for i, config in enumerate(configs)]
+    errors = [
+        error_on(trained(tmp_path / str(i), {"train": runs}, config), runs[1]) for i, config in enumerate(configs)
+    ]
     assert errors[1] < 1e-4 < 1e-3 < errors[0]
 
 
@@ -114,14 +111,14 @@ def test_a_periodic_forcing_goes_on(tmp_path):
         return rod(lambda t: np.sin(6 * t), count, 20 * end + 1, end, start=1, seed=seed)
 
     config = modal(modes=12, time_input="periodic", period=np.pi / 3, regression={"ridge": 1e-12}, **LINEAR)
-    assert error_on(fitted(tmp_path, runs(8, 3, 0), config), runs(1, 5, 5)[0]) < 1e-2
+    assert error_on(trained(tmp_path, runs(8, 3, 0), config), runs(1, 5, 5)[0]) < 1e-2
 
 
 @pytest.mark.parametrize("period", [None, 0.7])
 def test_a_transient_forcing_is_followed_and_then_stays_or_repeats(tmp_path, period):
     *runs, one = rod(pulse, 9, start=1)
     config = modal(modes=12, time_input="transient", period=period, regression={"intervals": 40}, **LINEAR)
-    model = fitted(tmp_path, runs, config)
+    model = trained(tmp_path, runs, config)
     assert error_on(model, one) < 1e-2
     inside, later, much_later = (model.predict(one.u[0], [t, t + 0.5], one.mu) for t in (1, 3.2, 10.2))
     np.testing.assert_allclose(later, much_later, atol=1e-4)
@@ -134,7 +131,7 @@ def test_a_closure_carries_a_source_to_a_new_place(tmp_path):
     middle = sorted(runs, key=lambda one: abs(one.mu[1] - 0.5))[0]
     data = {"train": [one for one in runs if one is not middle]}
     configs = (modal(modes=14, regression={"closure": n, "ridge": 1e-8}, **LINEAR) for n in (0, len(runs) - 1))
-    errors = [error_on(fitted(tmp_path / str(i), data, config), middle) for i, config in enumerate(configs)]
+    errors = [error_on(trained(tmp_path / str(i), data, config), middle) for i, config in enumerate(configs)]
     assert errors[1] < errors[0] / 10
 
 
@@ -182,7 +179,7 @@ def two_fields(request, tmp_path_factory):
     settings = KINDS_OF_MODEL[request.param]
     regression = {"ridge": 1e-4, "nonlinear_ridge": 1e-2} | settings.get("regression", {})
     config = modal(steps=6, **settings | {"regression": regression})
-    fitted(folder, runs, config)
+    trained(folder, runs, config)
     return folder, config, runs[0]
 
 
@@ -277,4 +274,4 @@ def test_the_settings_that_choose_a_kind(config, kinds):
 )
 def test_settings_that_cannot_work_are_refused(tmp_path, settings, message):
     with pytest.raises(hpc_ldm.HpcLdmError, match=message):
-        fitted(tmp_path, {"train": list(decaying_waves(3))}, modal(**settings))
+        trained(tmp_path, {"train": list(decaying_waves(3))}, modal(**settings))

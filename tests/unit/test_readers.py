@@ -64,11 +64,7 @@ SAMPLES = {
     npy.NPZ: ("u.npz", lambda path: save(path, u=U)),
     spreadsheet.CSV: ("t.csv", lambda path: path.write_text("1\n2\n")),
 }
-
-
-@pytest.fixture(autouse=True)
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("here")
 
 
 @pytest.mark.parametrize("reader", READERS, ids=lambda reader: reader.name)

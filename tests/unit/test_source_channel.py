@@ -23,7 +23,7 @@ def dynamics_of(space, scales, extent, **settings):
         "extent": extent,
     } | settings
     spec = ModelSpec(
-        settings=ModelSettings(kind="conv", **{"scheme": "ralston2"} | settings),
+        settings=ModelSettings(kind="conv", **settings),
         space=space,
         fields=(FieldRange(name="u", low=0, high=1, centre=0, radius=1),),
         parameters=tuple(ParameterRange(name=scale, low=0.1, high=1, scale=scale) for scale in scales),

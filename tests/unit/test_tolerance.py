@@ -10,7 +10,7 @@ from forced_problems import heated_modes
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import RK45, solve_ivp
-from support import RELEASED, changed, decaying_waves, modal, tiny
+from support import RELEASED, changed, decaying_waves, modal, tiny, trained
 
 import hpc_ldm
 from hpc_ldm import HpcLdmError
@@ -57,8 +57,7 @@ def runs():
 
 
 def briefly_trained(folder, runs, **model):
-    hpc_ldm.write_dataset(folder / "data", {"train": runs})
-    return hpc_ldm.train(folder / "data", folder, changed(tiny(1, validations=1), model=model), device="cpu")
+    return trained(folder, {"train": runs}, changed(tiny(1, validations=1), model=model))
 
 
 def test_the_pair_is_that_of_scipy():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SMALL_BURGERS, changed, config_file, heat, modal, tiny, written
+from support import SMALL_BURGERS, changed, config_file, heat, modal, tiny, trained, written
 
 import hpc_ldm
 from hpc_ldm.evaluation import evaluate
@@ -30,7 +30,7 @@ def errors_of(model, runs):
 
 
 def fitted(folder, splits, config):
-    hpc_ldm.train(written(folder / "data", splits), folder, config, device="cpu")
+    trained(folder, splits, config)
     return hpc_ldm.evaluate(folder, folder / "data", folder / "report")
 
 
