@@ -1,3 +1,4 @@
+import os
 import re
 import sys
 
@@ -5,6 +6,7 @@ import pytest
 import torch
 from support import DEVICE, ROOT, launch
 
+from benchmarks import __main__ as command
 from benchmarks import gpu
 from benchmarks.__main__ import PAGE, SECTIONS
 from benchmarks.timing import Bench, require_agreement
@@ -18,6 +20,15 @@ def test_a_miniature_runs_and_every_peer_agrees():
     assert all(name in result.stdout for name in ("torchode", "diffrax", "hpc-ldm, portable", "the final state"))
     assert "sm_80 | sm_90 | gfx942" in result.stdout
     assert len(re.findall(r"\| \d+ / \d+ / \d+ ", result.stdout)) == 18  # programs, grids and targets
+
+
+def test_one_core_does_not_rewrite_the_page(monkeypatch, capsys):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
+    monkeypatch.setattr(sys, "argv", ["benchmarks"])
+    monkeypatch.setattr(command, "describe_machine", lambda: pytest.fail("the run would start"))
+    with pytest.raises(SystemExit):
+        command.main()
+    assert "need two cores" in capsys.readouterr().err
 
 
 def test_the_gpu_section_runs_and_every_peer_agrees():
