@@ -29,7 +29,7 @@ def _scoreboard() -> str:
     return (
         f"hpc-ldm has the smallest error on {len(rows) - len(losses)} of the "
         f"[scoreboard's](docs/results.md#scoreboard) {len(rows)} problems, beside operator inference, DMD, POD with a "
-        f"Gaussian process and APEBench's networks. It gets no config, but for 30 minutes on one of them. "
+        "Gaussian process and APEBench's networks. It gets no config, except a budget of 30 minutes on one. "
         f"It loses {lost or 'none'}."
     )
 
