@@ -21,10 +21,12 @@ from support import (
     train_arguments,
     wait_until,
 )
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import hpc_ldm
 from benchmarks.jobs import torchrun
 from hpc_ldm.evaluation.indicators import relative_error
+from hpc_ldm.model.modal.judge import Judge
 from hpc_ldm.model.storage.model_file import read_model
 from hpc_ldm.training import pilots, start, train
 from hpc_ldm.training.checkpoints import checkpoint_paths
@@ -77,6 +79,19 @@ def test_an_exact_fit_leaves_a_stated_budget_unused(linear_run, tmp_path, monkey
     caplog.set_level("INFO", "hpc_ldm")
     hpc_ldm.train(linear_run / "data", tmp_path, {"model": {"kind": "modal"}, "train": {"minutes": 1}}, device="cpu")
     assert "Of 1 minutes, 0 s go to" in caplog.text
+
+
+def test_the_search_fits_on_one_blas_thread_and_gives_the_others_back(linear_run, tmp_path, monkeypatch):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen = set()
+    judge = Judge.__call__
+    monkeypatch.setattr(Judge, "__call__", lambda *arguments: seen.update(blas_threads()) or judge(*arguments))
+    with threadpool_limits(2, user_api="blas"):
+        before = blas_threads()
+        hpc_ldm.train(linear_run / "data", tmp_path, changed(BRIEF, model={"kind": "modal"}), device="cpu")
+        assert seen == {1} != before == blas_threads()
 
 
 def test_a_stop_in_the_search_changes_nothing(linear_run, tmp_path):

@@ -6,6 +6,8 @@ from contextlib import suppress
 from functools import reduce
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from hpc_ldm.model.modal.candidates import Candidate
 from hpc_ldm.model.modal.judge import Judge, Outcome
 from hpc_ldm.model.modal.space import DEPENDENCE, DRIVE, SIZES, TERMS, Space
@@ -36,7 +38,12 @@ class _ExhaustedError(Exception):
 
 def search(task: SearchTask) -> dict[str, Any]:
     """Returns the best settings, by their section.key. There are none if all are stated, or if the rival is better."""
-    return _Search(task).run() if any(map(task.is_open, _SEARCHED)) else {}
+    if not any(map(task.is_open, _SEARCHED)):
+        return {}
+    prepared = _Search(task)
+    # The fits are small and take turns between NumPy, SciPy and torch, whose idle threads slow each other down.
+    with threadpool_limits(1, user_api="blas"):
+        return prepared.run()
 
 
 class _Search:
